@@ -1,0 +1,1 @@
+"""Special functions, linear algebra, devices and seeded draws. Knows no model."""
