@@ -1,0 +1,7 @@
+"""What the response is: kernels, trends, the kriging algebra, the Student process and its fit."""
+
+from gprisk.models.fitting import fit
+from gprisk.models.likelihood import StudentMarginalLogLikelihood
+from gprisk.models.process import StudentProcess
+
+__all__ = ["StudentMarginalLogLikelihood", "StudentProcess", "fit"]

@@ -1,0 +1,42 @@
+"""A fitted model's hyperparameters, in the user's units."""
+
+from typing import Any
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from gprisk.models.field import Field
+from gprisk.models.kernels import RadialKernel, StandardisedKernel
+from gprisk.models.profiles import PROFILES
+
+
+def describe(field: Field, kernel: Kernel) -> list[dict[str, Any]]:
+    """Return, for each output, the hyperparameters of its heaviest draw."""
+    noise_std = (field.noise * field.variance).sqrt() * field.scale.unit[..., 0]
+    heaviest = field.weights.argmax(-1).tolist()
+    return [
+        {**_kernel(kernel, output, draw), "noise_std": noise_std[output, draw].item()}
+        for output, draw in enumerate(heaviest)
+    ]
+
+
+def _kernel(kernel: Kernel, output: int, draw: int) -> dict[str, Any]:
+    if isinstance(kernel, RadialKernel):
+        profile = PROFILES[int(kernel.family[output, draw])]
+        facts: dict[str, Any] = {
+            "kernel": profile.name,
+            "length_scales": kernel.lengthscale[output, draw].tolist(),
+        }
+        if profile.shape_name:
+            facts[profile.shape_name] = profile.shape(kernel.raw_shape[output, draw]).item()
+        return facts
+    unit: Tensor | float = 1.0
+    if isinstance(kernel, StandardisedKernel):
+        kernel, unit = kernel.base_kernel, 1 / kernel.inverse_spread
+    scales = [part.lengthscale * unit for part in kernel.modules() if _has_scales(part)]
+    rows = scales[0].flatten(0, -2).tolist() if len(scales) == 1 else [None]
+    return {"kernel": type(kernel).__name__, "length_scales": rows[output % len(rows)]}
+
+
+def _has_scales(part: Any) -> bool:
+    return bool(getattr(part, "has_lengthscale", False))

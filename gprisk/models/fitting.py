@@ -1,0 +1,113 @@
+"""`fit`: from runs to a model, with no tuning."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from gprisk.errors import InputError, check_choice
+from gprisk.models.criterion import THEOREMS
+from gprisk.models.kernels import StandardisedKernel
+from gprisk.models.likelihood import StudentMarginalLogLikelihood
+from gprisk.models.process import StudentProcess
+from gprisk.models.profiles import KERNELS
+from gprisk.models.runs import check_names, check_runs
+from gprisk.models.training import train, train_radial
+from gprisk.models.trends import TrendChoice
+from gprisk.numerics.arguments import as_tensor, check_seed, column_names, find_column
+from gprisk.numerics.devices import find_device
+
+
+def fit(
+    X: Any,
+    Y: Any,
+    *,
+    kernel: str | Kernel = "auto",
+    trend: TrendChoice = "constant",
+    noise: Any = "auto",
+    field: str = "student",
+    input_names: Sequence[str] | None = None,
+    output_names: Sequence[str] | None = None,
+    device: torch.device | str | None = None,
+    seed: int = 0,
+) -> StudentProcess:
+    """Fit one independent field to each output. Data may be in any units.
+
+    Args:
+        X: The runs' inputs, `(..., n, D)`, or a data frame.
+        Y: Their outputs, `(n,)` or `(..., n, outputs)`, or a data frame.
+        kernel: "matern12", "matern32", "matern52", "rbf", "gamma_exponential",
+            "rational_quadratic", or "auto" for the best of them. A GPyTorch kernel is copied,
+            and sees standardised inputs.
+        trend: "constant", "linear", "quadratic", a list of the inputs that it is linear in,
+            or a function from `(k, D)` points to `(k, p)` basis values.
+        noise: "auto" fits it. Otherwise known *standard deviations*: one number (0 for
+            none), one for each output, one for each run, or an array shaped like Y.
+        field: "student"; "gaussian", with an unknown mean; or "simple", with a plug-in mean.
+        input_names: Names of X's columns. They pick the columns of a data frame.
+        output_names: The same for Y.
+        device: Where to compute; by default, where X is.
+        seed: Chooses the subsets on which a fit to many runs starts.
+    """
+    check_choice("field", field, THEOREMS)
+    if not isinstance(kernel, Kernel):
+        check_choice("kernel", kernel, ("auto", *KERNELS))
+    seed = check_seed(seed)
+    inputs, input_names = _columns(X, "X", input_names, find_device(device))
+    outputs, output_names = _columns(Y, "Y", output_names, inputs.device)
+    flat = outputs.dim() == 1
+    inputs, outputs = (data[:, None] if data.dim() == 1 else data for data in (inputs, outputs))
+    check_runs(inputs, outputs, None)
+    input_names = check_names("input_names", input_names, inputs.shape[-1])
+    if isinstance(trend, list | tuple):
+        trend = [find_column("trend", key, input_names, inputs.shape[-1]) for key in trend]
+    own = (
+        StandardisedKernel(kernel, inputs, outputs.shape[-1])
+        if isinstance(kernel, Kernel)
+        else None
+    )
+    variances = _noise_variances(noise, outputs)
+    model = StudentProcess(inputs, outputs, variances, covar_module=own, trend=trend)
+    model.input_names = input_names
+    model.output_names = check_names("output_names", output_names, outputs.shape[-1])
+    model._flat, model._field_name = flat, field
+    if own is None:
+        families = [at for at, name in enumerate(KERNELS) if kernel in ("auto", name)]
+        train_radial(model, families, seed)
+    else:
+        train(StudentMarginalLogLikelihood(model.likelihood, model))
+    return model.eval()
+
+
+def _columns(
+    data: Any, argument: str, names: Sequence[str] | None, device: torch.device | None
+) -> tuple[Tensor, Sequence[str] | None]:
+    names = [names] if isinstance(names, str) else names
+    names = column_names(data) if names is None else list(names)
+    return as_tensor(data, argument, names=names, device=device).detach(), names
+
+
+def _noise_variances(noise: Any, Y: Tensor) -> Tensor | None:
+    if isinstance(noise, str):
+        check_choice("noise", noise, ("auto",))
+        return None
+    std = as_tensor(noise, "noise", device=Y.device)
+    runs, outputs = Y.shape[-2:]
+    if not (std.isfinite() & (std >= 0)).all():
+        raise InputError(
+            'noise has a negative or missing standard deviation. Give 0 or more, or "auto".'
+        )
+    if std.shape == (runs,) and runs == outputs:
+        raise InputError(
+            f"noise has {runs} values, which could be for the runs or for the outputs. "
+            f"Give it the shape ({runs}, 1) or (1, {runs})."
+        )
+    try:
+        return (std[:, None] if std.shape == (runs,) else std).expand_as(Y).square()
+    except RuntimeError:
+        raise InputError(
+            f"noise has the shape {tuple(std.shape)}. Give one standard deviation, one for each "
+            f"of the {outputs} outputs, one for each of the {runs} runs, or an array like Y."
+        ) from None

@@ -1,0 +1,138 @@
+"""The kriging algebra, batched over leading dimensions, which broadcast.
+
+With K = LLᵀ for the n runs, a trend basis F of p terms and targets y (Oger et al. 2015,
+Theorem 3, with a general trend):
+
+    G = FᵀK⁻¹F      β = G⁻¹FᵀK⁻¹y      S = (y − Fβ)ᵀK⁻¹(y − Fβ)
+    m(x)     = f(x)ᵀβ + k(x)ᵀK⁻¹(y − Fβ)
+    c(x, x') = k(x, x') − k(x)ᵀK⁻¹k(x') + u(x)ᵀG⁻¹u(x'),   u = f(x) − FᵀK⁻¹k(x)
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from gprisk.numerics.linalg import (
+    cholesky_or_nan,
+    concatenate,
+    log_det,
+    stable_cholesky,
+    unwhiten,
+    whiten,
+)
+
+LEAST_RESIDUAL = 1e-24
+"""A floor for S, of standardised targets, so that runs which lie on the trend give no NaN."""
+
+
+class Projection(NamedTuple):
+    """What the runs say about m points."""
+
+    location: Tensor  # m(x): ... x m
+    explained: Tensor  # L⁻¹k(x): ... x m x n
+    trend: Tensor  # G^(−1/2)·u(x): ... x m x p
+
+    def shape(self, prior: Tensor | float) -> Tensor:
+        """Return c(x, x), `... x m`, given k(x, x). Rounding cannot make it negative."""
+        left = prior - torch.linalg.vector_norm(self.explained, dim=-1).square()
+        return (left + self.trend.square().sum(-1)).clamp_min(0)
+
+    def shape_with(self, other: "Projection", prior: Tensor) -> Tensor:
+        """Return c(x, x'), `... x m x m'`, given k(x, x')."""
+        return prior - self.explained @ other.explained.mT + self.trend @ other.trend.mT
+
+
+@dataclass(frozen=True)
+class Kriging:
+    """The factorised runs. Rows hold vectors over the runs."""
+
+    cholesky: Tensor  # L: batch x n x n
+    basis: Tensor  # L⁻¹F: batch x p x n
+    targets: Tensor  # L⁻¹y: batch x 1 x n
+    trend_cholesky: Tensor  # of G: batch x p x p
+    coefficients: Tensor  # β: batch x 1 x p
+    residual: Tensor  # L⁻¹(y − Fβ): batch x 1 x n
+
+    @classmethod
+    def solve(cls, cholesky: Tensor, basis: Tensor, targets: Tensor) -> Self:
+        """Take L, F as `batch x n x p`, and y as `batch x n`."""
+        whitened = whiten(cholesky, basis.mT), whiten(cholesky, targets[..., None, :])
+        return cls._from_whitened(cholesky, *whitened)
+
+    @classmethod
+    def _from_whitened(cls, cholesky: Tensor, basis: Tensor, targets: Tensor) -> Self:
+        trend = cholesky_or_nan(basis @ basis.mT)
+        coefficients = unwhiten(trend, whiten(trend, targets @ basis.mT))
+        return cls(cholesky, basis, targets, trend, coefficients, targets - coefficients @ basis)
+
+    def extend(
+        self, cross: Tensor, corner: Tensor, basis: Tensor, targets: Tensor
+    ) -> tuple[Self, Tensor]:
+        """Add q runs in O(n²q), and return the jitter that they needed as well.
+
+        `cross` is k(new, old), `... x q x n`; `corner` is k(new, new) with its nugget.
+        """
+        below = whiten(self.cholesky, cross)
+        block, jitter = stable_cholesky(corner - below @ below.mT)
+        beside = self.cholesky.new_zeros(self.cholesky.shape[-1], corner.shape[-1])
+        rows = [concatenate([self.cholesky, beside], -1), concatenate([below, block], -1)]
+
+        def grown(old: Tensor, new: Tensor) -> Tensor:
+            return concatenate([old, whiten(block, new - old @ below.mT)], -1)
+
+        whitened = grown(self.basis, basis.mT), grown(self.targets, targets[..., None, :])
+        return self._from_whitened(concatenate(rows, -2), *whitened), jitter
+
+    def project(self, cross: Tensor, basis: Tensor) -> Projection:
+        """Take k(x, runs) as `... x m x n`, and f(x) as `... x m x p`."""
+        explained = whiten(self.cholesky, cross)
+        location = self.residual @ explained.mT + self.coefficients @ basis.mT
+        unexplained = basis.mT - self.basis @ explained.mT
+        return Projection(location[..., 0, :], explained, (self._trend_inverse @ unexplained).mT)
+
+    @cached_property
+    def _trend_inverse(self) -> Tensor:
+        eye = torch.eye(self.terms, dtype=self.basis.dtype, device=self.basis.device)
+        return torch.linalg.solve_triangular(self.trend_cholesky, eye, upper=False)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """K⁻¹(y − Fβ), `batch x 1 x n`."""
+        return unwhiten(self.cholesky, self.residual)
+
+    @cached_property
+    def trend_directions(self) -> Tensor:
+        """Orthonormal rows that span L⁻¹F, `batch x p x n`."""
+        return self._trend_inverse @ self.basis
+
+    def precision(self, *, with_trend: bool = True) -> Tensor:
+        """Return P = K⁻¹ − K⁻¹FG⁻¹FᵀK⁻¹, or K⁻¹ alone, `batch x n x n`."""
+        inverse = torch.cholesky_inverse(self.cholesky)
+        if not with_trend:
+            return inverse
+        spent = unwhiten(self.cholesky, self.trend_directions)
+        return inverse - spent.mT @ spent
+
+    @property
+    def runs(self) -> int:
+        return self.cholesky.shape[-1]
+
+    @property
+    def terms(self) -> int:
+        return self.basis.shape[-2]
+
+    @cached_property
+    def residual_norm2(self) -> Tensor:
+        """S, with shape `batch`."""
+        return self.residual.square().sum((-1, -2)) + LEAST_RESIDUAL
+
+    @property
+    def log_det(self) -> Tensor:
+        return log_det(self.cholesky)
+
+    @property
+    def trend_log_det(self) -> Tensor:
+        return log_det(self.trend_cholesky)

@@ -1,0 +1,102 @@
+"""The law of each output at each point, one point at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gprisk.errors import InputError
+from gprisk.models.multivariate import variance_of
+from gprisk.models.scales import OutputScale
+from gprisk.numerics.arguments import as_tensor, check_level
+from gprisk.numerics.student import student_cdf, student_quantile
+
+LEAST_SQUARED_SCALE = 1e-300
+BISECTIONS = 60
+
+
+@dataclass(frozen=True, repr=False)
+class Marginals:
+    """Mixtures of Student laws over the draws of the hyperparameters.
+
+    Results and arguments are shaped like Y: `... x m x outputs`, or `... x m` when Y had no
+    axis for its output. The fields are latent, `... x outputs x draws x m`.
+    """
+
+    dof: float
+    _location: Tensor
+    _squared_scale: Tensor
+    _weights: Tensor
+    _scale: OutputScale
+    _flat: bool
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean. With ν = 1 none exists, and this is the centre of the law."""
+        return self._like_y(self._mixed(self._scale.from_latent(self._location)))
+
+    @property
+    def median(self) -> Tensor:
+        return self.icdf(0.5)
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance, which is infinite up to ν = 2."""
+        within = variance_of(self._squared_scale, self.dof)
+        between = (self._location - self._mixed(self._location)).square()
+        return self._like_y(self._mixed((within + between) * self._scale.unit.square()))
+
+    def cdf(self, value: Any) -> Tensor:
+        """Return P(Y ≤ value)."""
+        return self._like_y(self._cdf(self._from_y(value, "value")))
+
+    def icdf(self, probability: Any) -> Tensor:
+        """Return the value that Y stays below with this probability."""
+        level = self._from_y(probability, "probability")
+        if not ((level >= 0) & (level <= 1)).all():
+            raise InputError("probability: a value is outside 0 to 1. Give 0.95 for 95%.")
+        latent = self._location + self._spread * student_quantile(level, self.dof)
+        ends = self._scale.from_latent(latent)
+        low, high = ends.amin(-2, keepdim=True), ends.amax(-2, keepdim=True)
+        for _ in range(BISECTIONS if ends.shape[-2] > 1 else 0):
+            middle = (low + high) / 2
+            below = self._cdf(middle) < level
+            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+        return self._like_y((low + high) / 2)
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """Return the ends of the equal-tailed interval that holds Y with probability `level`."""
+        tail = (1 - check_level("level", level)) / 2
+        return self.icdf(tail), self.icdf(1 - tail)
+
+    def to_dict(self) -> dict[str, Any]:
+        low, high = self.interval(0.9)
+        return {
+            "median": self.median.tolist(),
+            "level": 0.9,
+            "interval": [low.tolist(), high.tolist()],
+        }
+
+    def __repr__(self) -> str:
+        return f"Marginals(shape={tuple(self.mean.shape)}, dof={self.dof:g})"
+
+    @property
+    def _spread(self) -> Tensor:
+        return self._squared_scale.clamp_min(LEAST_SQUARED_SCALE).sqrt()
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        distance = (self._scale.to_latent(value) - self._location) / self._spread
+        return self._mixed(student_cdf(distance, self.dof))
+
+    def _mixed(self, values: Tensor) -> Tensor:
+        return (self._weights * values).sum(-2, keepdim=True)
+
+    def _like_y(self, values: Tensor) -> Tensor:
+        return values[..., 0, 0, :] if self._flat else values[..., 0, :].mT
+
+    def _from_y(self, values: Any, argument: str) -> Tensor:
+        tensor = as_tensor(values, argument, device=self._location.device)
+        if self._flat:
+            return torch.atleast_1d(tensor)[..., None, None, :]
+        return torch.atleast_2d(tensor).mT[..., None, :]

@@ -1,0 +1,96 @@
+"""The multivariate Student law (Oger et al. 2015, §2.3.1)."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import torch
+from gpytorch.distributions import Distribution
+from torch import Tensor
+
+from gprisk.numerics.chi_square import chi_square_from_normal
+from gprisk.numerics.linalg import log_det, stable_cholesky, whiten
+from gprisk.numerics.student import student_quantile
+
+
+def variance_of(squared_scale: Tensor, dof: float) -> Tensor:
+    """Return the variance of a Student law, which is infinite up to ν = 2."""
+    if dof > 2:
+        return squared_scale / (1 - 2 / dof)
+    return torch.where(squared_scale == 0, squared_scale, squared_scale.sign() * math.inf)
+
+
+class MultivariateStudent(Distribution):
+    """loc + L·z·sqrt(ν/χ²_ν), where LLᵀ is `scale_matrix`. An infinite `dof` makes it normal.
+
+    `loc` is `batch x q`. `size`, with shape `batch`, is the magnitude that rounding errors in
+    the scale matrix are relative to. `noise`, `batch x q`, is what `with_noise` adds.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    has_rsample = True
+
+    def __init__(
+        self, dof: float, loc: Tensor, scale_matrix: Tensor, size: Tensor, noise: Tensor
+    ) -> None:
+        self.dof, self.loc, self.scale_matrix = dof, loc, scale_matrix
+        self.size, self.noise = size, noise
+        super().__init__(loc.shape[:-1], loc.shape[-1:], validate_args=False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc
+
+    @property
+    def squared_scale(self) -> Tensor:
+        return self.scale_matrix.diagonal(dim1=-2, dim2=-1).clamp_min(0).expand_as(self.loc)
+
+    @property
+    def variance(self) -> Tensor:
+        return variance_of(self.squared_scale, self.dof)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        return variance_of(self.scale_matrix, self.dof)
+
+    @cached_property
+    def scale_tril(self) -> Tensor:
+        return stable_cholesky(self.scale_matrix, self.size.detach() / 100)[0]
+
+    def with_noise(self) -> "MultivariateStudent":
+        noisy = self.scale_matrix + torch.diag_embed(self.noise)
+        return MultivariateStudent(self.dof, self.loc, noisy, self.size, self.noise)
+
+    def confidence_region(self) -> tuple[Tensor, Tensor]:
+        """Return the band with the probability of GPyTorch's two standard deviations, 95.4%."""
+        level = self.loc.new_tensor((1 + math.erf(2**0.5)) / 2)
+        half = student_quantile(level, self.dof) * self.squared_scale.sqrt()
+        return self.loc - half, self.loc + half
+
+    def from_normals(self, radial: Tensor, normals: Tensor) -> Tensor:
+        """Return draws, `... x batch x q`, as a smooth function of standard normal numbers.
+
+        `radial`, `... x batch`, gives the χ² that the q points share.
+        """
+        spread = torch.einsum("...ij,...j->...i", self.scale_tril, normals)
+        if math.isfinite(self.dof):
+            spread = (
+                spread * (self.dof / chi_square_from_normal(radial, self.dof)).sqrt()[..., None]
+            )
+        return self.loc + spread
+
+    def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        shape = (*sample_shape, *self.batch_shape, self.loc.shape[-1] + 1)
+        normals = torch.randn(shape, dtype=self.loc.dtype, device=self.loc.device)
+        return self.from_normals(normals[..., 0], normals[..., 1:])
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        q, dof = self.loc.shape[-1], self.dof
+        distance2 = whiten(self.scale_tril, (value - self.loc)[..., None, :]).square().sum((-1, -2))
+        if math.isinf(dof):
+            return -(distance2 + log_det(self.scale_tril) + q * math.log(2 * math.pi)) / 2
+        constant = (
+            math.lgamma((dof + q) / 2) - math.lgamma(dof / 2) - q / 2 * math.log(dof * math.pi)
+        )
+        return constant - (log_det(self.scale_tril) + (dof + q) * (distance2 / dof).log1p()) / 2

@@ -1,0 +1,68 @@
+"""Checks on the runs that a model is given."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from gprisk.errors import InputError
+
+MAX_RUNS = 5000
+"""The exact algebra takes n² memory and n³ time."""
+
+
+def check_runs(X: Tensor, Y: Tensor, variances: Tensor | None) -> None:
+    """Refuse runs unless X is `... x n x D`, and Y and the noise are `... x n x outputs`."""
+    if X.dim() < 2 or Y.dim() != X.dim() or X.shape[:-1] != Y.shape[:-1]:
+        raise InputError(
+            f"X has the shape {tuple(X.shape)} and Y has {tuple(Y.shape)}. "
+            "Give one row for each run in both: X as (n, inputs), and Y as (n, outputs)."
+        )
+    if not X.shape[-1] or not Y.shape[-1]:
+        raise InputError("X or Y has no columns. Give at least one input and one output.")
+    if X.shape[-2] < 3:
+        raise InputError(
+            f"Too few runs: {X.shape[-2]} given, and a fit needs at least 3. Add runs."
+        )
+    if X.shape[-2] > MAX_RUNS:
+        raise InputError(
+            f"X has {X.shape[-2]:,} runs, and an exact fit takes at most {MAX_RUNS:,}. "
+            "Fit a subset, keeping the runs near the limits, and test on the rest."
+        )
+    check_finite("X", X)
+    check_finite("Y", Y)
+    if variances is not None:
+        if variances.shape != Y.shape:
+            raise InputError(
+                f"train_Yvar has the shape {tuple(variances.shape)}. "
+                f"Give one variance for each entry of Y, {tuple(Y.shape)}."
+            )
+        check_variances("train_Yvar", variances)
+
+
+def check_finite(argument: str, values: Tensor) -> None:
+    bad = ~values.isfinite()
+    if bad.any():
+        place = bad.nonzero()[0].tolist()
+        raise InputError(
+            f"{argument}{place} is {values[tuple(place)].item()}. "
+            "Correct it, or leave out that row if its run failed."
+        )
+
+
+def check_variances(argument: str, variances: Tensor) -> None:
+    if not (variances.isfinite() & (variances >= 0)).all():
+        raise InputError(f"{argument} has a negative or missing variance. Give 0 or more.")
+
+
+def check_names(argument: str, names: Sequence[str] | None, count: int) -> tuple[str, ...] | None:
+    """Return `names` as a tuple, if there is one distinct string for each column."""
+    if names is None:
+        return None
+    names = (names,) if isinstance(names, str) else tuple(names)
+    if (
+        len(set(names)) != count
+        or len(names) != count
+        or not all(isinstance(n, str) for n in names)
+    ):
+        raise InputError(f"{argument} is {list(names)}. Give {count} different names, as text.")
+    return names

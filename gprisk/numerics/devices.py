@@ -1,0 +1,36 @@
+"""Where tensors live, and how much work fits there at once."""
+
+import torch
+
+from gprisk.errors import InputError
+
+CPU_TILE = 2**17
+"""Numbers in one tile on a CPU: a tile and its temporaries stay in the cores' caches."""
+
+TILES_IN_MEMORY = 128
+"""On an accelerator, a tile takes this small a part of the memory, to leave room for copies."""
+
+
+def find_device(device: torch.device | str | None) -> torch.device | None:
+    """Return the device that is named, if this machine has it."""
+    if device is None:
+        return None
+    try:
+        found = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise InputError(f'device: {device!r} is not a device. Write "cpu" or "cuda".') from None
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=found).cpu().new_empty(0).to(found).device
+    except (RuntimeError, AssertionError, ImportError, TypeError):
+        raise InputError(
+            f'device: "{found}" is absent here, or has no float64 (torch {torch.__version__}). '
+            'Use "cpu", or install a build of torch for that device.'
+        ) from None
+
+
+def tile_size(device: torch.device) -> int:
+    """Return how many float64 numbers one temporary tensor should hold on `device`."""
+    if device.type == "cpu":
+        return CPU_TILE
+    memory = torch.get_device_module(device).get_device_properties(device).total_memory
+    return int(memory) // (8 * TILES_IN_MEMORY)

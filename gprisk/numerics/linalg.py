@@ -1,0 +1,78 @@
+"""Dense factorisations and solves, batched over leading dimensions."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+JITTERS = tuple(10.0**power for power in range(-12, 1))
+
+
+def cholesky_or_nan(matrix: Tensor) -> Tensor:
+    """Return the lower factor of `batch x n x n`, with NaN for a member that has none."""
+    factor, failure = torch.linalg.cholesky_ex(matrix)
+    return factor * torch.where(failure == 0, 1.0, torch.nan)[..., None, None]
+
+
+def stable_cholesky(matrix: Tensor, size: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
+    """Return the lower factor of `matrix + jitter·I`, and that jitter, with shape `batch`.
+
+    Each member gets the least jitter that works, as a share of `size`; most get none.
+    """
+    jitter = matrix.new_zeros(matrix.shape[:-2])
+    factor, failure = torch.linalg.cholesky_ex(matrix)
+    for share in JITTERS:
+        if not failure.any():
+            break
+        jitter = torch.where(failure == 0, jitter, share * (size + torch.zeros_like(jitter)))
+        eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+        factor, failure = torch.linalg.cholesky_ex(matrix + jitter[..., None, None] * eye)
+    return factor, jitter
+
+
+def whiten(factor: Tensor, rows: Tensor) -> Tensor:
+    """Return L⁻¹v for each row v of `rows`, `... x m x n`, where L is `factor`, `batch x n x n`.
+
+    Leading dimensions that only `rows` has are folded into m, so L is never copied for them.
+    """
+    extra = rows.dim() - factor.dim()
+    if extra > 0 and rows.numel():
+        leading, inner = tuple(range(extra)), tuple(range(-2 - extra, -2))
+        moved = rows.movedim(leading, inner)
+        solved = whiten(factor, moved.flatten(-2 - extra, -2))
+        return solved.unflatten(-2, moved.shape[-2 - extra : -1]).movedim(inner, leading)
+    return torch.linalg.solve_triangular(factor, rows.mT, upper=False).mT
+
+
+def unwhiten(factor: Tensor, rows: Tensor) -> Tensor:
+    """Return L⁻ᵀv for each row v of `rows`: after `whiten`, this completes a solve with LLᵀ."""
+    return torch.linalg.solve_triangular(factor.mT, rows.mT, upper=True).mT
+
+
+def log_det(factor: Tensor) -> Tensor:
+    """Return log|LLᵀ| with shape `batch`."""
+    return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def concatenate(tensors: list[Tensor], dim: int) -> Tensor:
+    """Concatenate along a negative `dim`, and broadcast all the other dimensions."""
+    moved = [tensor.movedim(dim, -1) for tensor in tensors]
+    shape = torch.broadcast_shapes(*(tensor.shape[:-1] for tensor in moved))
+    return torch.cat([tensor.expand(*shape, -1).movedim(-1, dim) for tensor in moved], dim)
+
+
+def pivots(matrix: Tensor) -> Iterator[Tensor]:
+    """Yield the pivots of a pivoted Cholesky factorisation of `n x n`, each with the shape `1`.
+
+    Each pivot is the row that the earlier ones explain worst.
+    """
+    left = matrix.diagonal().clone()
+    taken = torch.zeros_like(left, dtype=torch.bool)
+    factor = torch.empty_like(matrix)
+    for step in range(len(matrix)):
+        pivot = left.masked_fill(taken, -1).argmax(keepdim=True)
+        yield pivot
+        row = matrix[pivot] - factor[:step, pivot].mT @ factor[:step]
+        factor[step] = row[0] * left[pivot].clamp_min(JITTERS[0]).rsqrt()
+        left = (left - factor[step].square()).nan_to_num_(0).clamp_min_(0)
+        taken.index_fill_(0, pivot, True)

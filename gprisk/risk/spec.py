@@ -1,0 +1,86 @@
+"""What a good part is."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gprisk.errors import InputError
+from gprisk.numerics.arguments import as_tensor
+
+
+@dataclass(frozen=True, repr=False)
+class Spec:
+    """A part is good when `lower` ≤ y ≤ `upper`. Either limit may be left out.
+
+    `output` is an index or a name, and may be left out when the model has one output.
+    """
+
+    lower: Any = None
+    upper: Any = None
+    output: int | str | None = field(default=None, kw_only=True)
+    _inverted: bool = field(default=False, init=False)
+
+    def __post_init__(self) -> None:
+        for side, unbounded in (("lower", -math.inf), ("upper", math.inf)):
+            object.__setattr__(self, side, _limit(side, getattr(self, side), unbounded))
+        if not self.limits():
+            raise InputError("Spec: it has no limit. Give lower, upper or both.")
+        if len(self.limits()) == 2 and torch.as_tensor(self.lower >= self.upper).any():
+            raise InputError(
+                f"Spec: lower ({self.lower}) is not below upper ({self.upper}). Swap them; "
+                "for a part that is good outside an interval, use Spec.outside(a, b)."
+            )
+
+    @classmethod
+    def outside(cls, a: Any, b: Any, *, output: int | str | None = None) -> "Spec":
+        """Return the spec of a part that is good when y ≤ a or y ≥ b."""
+        spec = cls(a, b, output=output)
+        if len(spec.limits()) < 2:
+            raise InputError(
+                "Spec.outside: it needs two finite ends. For one, use Spec(lower=...)."
+            )
+        object.__setattr__(spec, "_inverted", True)
+        return spec
+
+    def limits(self) -> list[float | Tensor]:
+        """Return the values of y at which a part changes between good and bad."""
+        return [limit for limit in (self.lower, self.upper) if limit is not None]
+
+    def fails(self, y: Any) -> Tensor:
+        """Return, for each value of the output, whether the part is bad."""
+        y = as_tensor(y, "y")
+        lower, upper = (
+            torch.as_tensor(unbounded if limit is None else limit, dtype=y.dtype, device=y.device)
+            for limit, unbounded in ((self.lower, -math.inf), (self.upper, math.inf))
+        )
+        return (y > lower) & (y < upper) if self._inverted else (y < lower) | (y > upper)
+
+    def __repr__(self) -> str:
+        names = ("", "") if self._inverted else ("lower=", "upper=")
+        given = zip((*names, "output="), (self.lower, self.upper, self.output), strict=True)
+        arguments = ", ".join(f"{name}{value!r}" for name, value in given if value is not None)
+        return f"Spec{'.outside' if self._inverted else ''}({arguments})"
+
+
+def as_specs(specs: Any) -> tuple[Spec, ...]:
+    """Return one `Spec`, or several, as a tuple."""
+    several = tuple(specs) if hasattr(specs, "__iter__") else (specs,)
+    if not several or not all(isinstance(spec, Spec) for spec in several):
+        raise InputError(
+            f"specs is {specs!r}. Give a Spec, such as Spec(lower=0), or a list of them."
+        )
+    return several
+
+
+def _limit(side: str, value: Any, unbounded: float) -> float | Tensor | None:
+    if value is None:
+        return None
+    limit = as_tensor(value, f"Spec: {side}").detach()
+    if not limit.dim() and limit.item() == unbounded:
+        return None
+    if not limit.isfinite().all():
+        raise InputError(f"Spec: {side} is {value}. Give a finite number, or leave it out.")
+    return limit if limit.dim() else limit.item()

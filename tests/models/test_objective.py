@@ -1,0 +1,48 @@
+"""The fit's analytic gradient, and the minimum that it leads to."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize
+
+import gprisk
+from gprisk.models.training import objective_of
+
+
+def data(noise=0.05):
+    rng = np.random.default_rng(3)
+    X = rng.normal(size=(30, 3))
+    return X, np.sin(X[:, 0]) + X[:, 1] ** 2 + noise * rng.normal(size=30)
+
+
+@pytest.mark.parametrize("field", ["student", "gaussian", "simple"])
+@pytest.mark.parametrize("noise", ["auto", 0, 0.05])
+def test_gradient_is_the_slope_of_the_criterion_for_every_kernel(field, noise):
+    model = gprisk.fit(*data(), kernel="rbf", field=field, noise=noise, trend="linear")
+    objective = replace(objective_of(model), families=np.array([[0, 1, 2, 3, 4, 5, 0]]))
+    raw = torch.tensor(np.random.default_rng(0).normal(-1.5, 0.3, (7, 5)))
+    rows = torch.arange(7)
+    _, gradient, curvature = objective(rows, raw)
+    for at, step in enumerate(1e-5 * torch.eye(5, dtype=torch.float64)):
+        slope = (objective(rows, raw + step)[0] - objective(rows, raw - step)[0]) / 2e-5
+        np.testing.assert_allclose(gradient[:, at], slope, rtol=1e-4, atol=1e-5)
+    assert (torch.linalg.eigvalsh(curvature) > 0).all()
+
+
+@pytest.mark.parametrize("kernel", ["matern12", "matern52", "gamma_exponential"])
+def test_scipy_cannot_improve_on_the_fit_through_autograd(kernel):
+    model = gprisk.fit(*data(), kernel=kernel).train()
+    mll = gprisk.StudentMarginalLogLikelihood(model.likelihood, model)
+    parameters = list(model.parameters())
+
+    def criterion(vector):
+        torch.nn.utils.vector_to_parameters(torch.tensor(vector), parameters)
+        value = -60 * mll(model(*model.train_inputs), model.train_targets)
+        slopes = torch.autograd.grad(value, parameters)
+        return value.item(), torch.cat([slope.flatten() for slope in slopes]).numpy()
+
+    start = torch.nn.utils.parameters_to_vector(parameters).detach().numpy()
+    fitted = criterion(start)[0]
+    assert fitted - optimize.minimize(criterion, start, jac=True).fun < 0.1
