@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.numerics.arguments import find_column
-from gprisk.numerics.student import student_log_tail
+from gprisk.numerics.student import student_far_tail
 from gprisk.risk.spec import Spec
 
 
@@ -35,7 +35,7 @@ class FailureSets:
         Whole steps and tails are summed apart, so that a tiny probability keeps its digits.
         """
         above = (distance > 0).to(distance.dtype)
-        tails = student_log_tail(distance.abs(), dof).exp() * (1 - 2 * above)
+        tails = student_far_tail(distance.abs(), dof) * (1 - 2 * above)
         return (self.indicator(above) + self._steps(tails)).clamp(0, 1)
 
     def _steps(self, heights: Tensor) -> Tensor:

@@ -1,0 +1,37 @@
+"""Space-filling designs that reach into the tails, where failures are."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from gprisk.inputs.margins import Margin
+from gprisk.numerics.draws import Draws
+from gprisk.numerics.sobol import Sobol
+
+WIDENING = 1.3
+"""Tails are stretched by 1 + WIDENING/√D: in many dimensions, most points are far out already."""
+
+TRIMMED = 0.015
+"""The share of a stretched tail that is left out, so that no run is spent on the absurd."""
+
+
+def design_scores(margins: Sequence[Margin], count: int, seed: int) -> Tensor:
+    """Return the normal scores of a design, `count x D`, on the CPU.
+
+    The ranks of scrambled Sobol points make a Latin hypercube that keeps their evenness.
+    """
+    ranks = Sobol(len(margins), seed).block(0, count).argsort(0).argsort(0)
+    jitter = Draws(seed, "design", ranks.device).uniform(count, len(margins))
+    u = (ranks + 0.25 + jitter / 2) / count
+    lower, upper = torch.stack([tail_weights(margin) for margin in margins], -1)
+    weight = torch.where(u < 0.5, lower, upper)
+    trimmed = 0.5 + (u - 0.5) * (1 - 2 * TRIMMED * weight)
+    return torch.special.ndtri(trimmed) * (1 + weight * WIDENING / len(margins) ** 0.5)
+
+
+def tail_weights(margin: Margin) -> Tensor:
+    """Return how much of a tail the law has below and above: 1 if normal, near 0 at a bound."""
+    z = torch.tensor([[0, 1, 2.5, 3.5]], dtype=torch.float64)
+    x = margin.from_normal(torch.cat([-z, z]))
+    return ((x[:, 3] - x[:, 2]) / (x[:, 1] - x[:, 0])).nan_to_num(0).clamp(0, 1)
