@@ -1,6 +1,3 @@
-"""`python -m gprisk`."""
-
 from gprisk.cli import main
 
-if __name__ == "__main__":
-    main()
+main()

@@ -1,4 +1,4 @@
-"""The `gprisk` command. A command imports what it needs when it runs, so that help is instant."""
+"""The command line. It parses arguments and calls the packages below it."""
 
 from gprisk.cli.app import main
 

@@ -1,4 +1,4 @@
-"""Tables of runs, the study file, and the assessment of a study.
+"""Tables, the study file, and the jobs that the command line does with them.
 
-Nothing is imported here: the readers must answer a typo without waiting for torch or SciPy.
+Reading a file loads neither torch nor SciPy, so that a mistake in it is answered at once.
 """

@@ -1,85 +1,59 @@
-"""The main job: from a study and its runs to the risk, its checks and a verdict."""
+"""The main job: the risk, the checks on it, and a verdict."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 
-from gprisk.errors import InputError, warn
-from gprisk.models import StudentProcess, fit
-from gprisk.numerics.devices import find_device
+from gprisk.errors import warn
 from gprisk.risk import RiskDistribution, failure_risk
-from gprisk.study.crosschecks import CountCheck, LinearCheck, count_check, linear_check
-from gprisk.study.definition import Definition
-from gprisk.study.doubts import LEVEL, OutputFit, about_the_data, about_the_model
-from gprisk.study.runs import Runs
-from gprisk.study.verdict import Verdict, judge
+from gprisk.risk.caveats import too_few_runs
+from gprisk.risk.sweep import Progress
+from gprisk.study.cross_checks import broken, drawn_from_laws, linear_risk
+from gprisk.study.fitted import FittedStudy
+from gprisk.study.verdict import verdict
+
+
+@dataclass(frozen=True)
+class OutputCheck:
+    """One output's risk, its model, and how well that predicts runs left out."""
+
+    name: str
+    risk: RiskDistribution
+    model: dict[str, object]
+    q2: float
+    coverage: float
 
 
 @dataclass(frozen=True)
 class Assessment:
-    """All that a report shows. `fits` and `risk.per_spec` are in the order of the study's specs."""
-
-    study: Definition
-    runs: Runs
-    seed: int
-    level: float
+    study: FittedStudy
     risk: RiskDistribution
-    fits: dict[str, OutputFit]
-    linear: LinearCheck | None
-    count: CountCheck
-    verdict: Verdict
+    outputs: list[OutputCheck]
+    linear_risk: float | None
+    failing_runs: int
+    counted_risk: RiskDistribution | None  # None unless the runs look drawn from the laws
+    verdict: str
     warnings: tuple[str, ...]
 
 
-def assess(
-    study: Definition,
-    runs: Runs,
-    *,
-    samples: int | None = None,
-    seed: int = 0,
-    device: str | None = None,
-    progress: Callable[[int, int], None] | None = None,
-) -> Assessment:
-    inputs, specs = study.inputs(), study.specs()
-    model = _fit(study, runs, device, seed)
-    risk = failure_risk(model, inputs, specs, samples=samples, seed=seed, progress=progress)
-    fits = _output_fits(model, study)
-    count = count_check(runs, inputs, specs)
-    faults = list(about_the_model(fits, len(runs.Y), risk, count))
+def assess(study: FittedStudy, samples: int | None, progress: Progress | None) -> Assessment:
+    model, inputs, specs = study.model, study.inputs, study.specs
+    doubts = warn(study.doubts())
+    risk = failure_risk(model, inputs, specs, samples=samples, seed=study.seed, progress=progress)
+    check = model.validate()
+    q2, coverage = (torch.as_tensor(x).tolist() for x in (check.q2, check.coverage(0.9)))
+    columns = study.file.output_names, risk.per_spec, model.describe(), q2, coverage
+    outputs = [OutputCheck(*each) for each in zip(*columns, strict=True)]
+    X, Y = model.train_X.cpu(), model.train_Y.cpu()
+    failing = int(broken(specs, Y).sum())
+    counted = RiskDistribution.from_count(failing, len(X)) if drawn_from_laws(X, inputs) else None
     return Assessment(
         study=study,
-        runs=runs,
-        seed=seed,
-        level=LEVEL,
         risk=risk,
-        fits=fits,
-        linear=linear_check(runs, inputs, specs, seed),
-        count=count,
-        verdict=judge(risk, *runs.X.shape, faults),
-        warnings=warn([*about_the_data(study, runs), *faults]) + risk.warnings,
+        outputs=outputs,
+        linear_risk=linear_risk(X, Y, inputs, specs, study.seed),
+        failing_runs=failing,
+        counted_risk=counted,
+        verdict=verdict(risk, too_few_runs(model), {output.name: output.q2 for output in outputs}),
+        warnings=doubts + risk.warnings,
     )
-
-
-def _fit(study: Definition, runs: Runs, device: str | None, seed: int) -> StudentProcess:
-    place = find_device(device)
-    try:
-        return fit(runs.X, runs.Y, **study.file.fit_options(), device=place, seed=seed)
-    except InputError as error:
-        failed = f" ({len(runs.failed_lines)} failed runs aside)" if runs.failed_lines else ""
-        raise InputError(f"{runs.path}{failed}: {error}") from None
-
-
-def _output_fits(model: StudentProcess, study: Definition) -> dict[str, OutputFit]:
-    validation = model.validate()
-    q2, coverage = torch.as_tensor(validation.q2), torch.as_tensor(validation.coverage(LEVEL))
-    return {
-        name: OutputFit(
-            kernel=facts["kernel"],
-            length_scales=dict(zip(study.file.inputs, facts["length_scales"], strict=True)),
-            noise_std=facts["noise_std"],
-            q2=q2[at].item(),
-            coverage=coverage[at].item(),
-        )
-        for at, (name, facts) in enumerate(zip(study.file.specs, model.describe(), strict=True))
-    }

@@ -1,148 +1,104 @@
-"""A first study file, guessed from a table of runs."""
+"""Drafting a study file from a table of runs."""
 
+import json
 import math
-import os
+import re
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from gprisk.errors import InputError
-from gprisk.study.cells import read_number
-from gprisk.study.runs import select_runs
-from gprisk.study.section import toml_key, toml_string
-from gprisk.study.table import Table, read_table
+from gprisk.study.tables import Table
+from gprisk.study.tables.cells import looks_numeric
 
-EXPLAINED = 0.8
-"""A trailing column is taken for an output if the columns before it explain this much of it."""
-
-EVIDENCE = 2.0
-"""The log likelihood by which another law must beat the normal one."""
-
-_TEMPLATE = """\
-runs = {runs}
-
-# These laws are guessed from the spread of the runs, which is right only if the runs were drawn
-# from them. Put in the true law of each input, then delete its "guessed = true".
-[inputs]
-{inputs}
-
-# A part is good when every output is within its limits. Remove the # from each output that has
-# a limit, and give lower, upper or both. The numbers here are only the range of the runs.
-[specs]
-{specs}
-"""
+EXPLAINED = 0.9
+"""A column is taken for the first output if those before it explain this share of it."""
 
 
-def write_draft(
-    runs: Path, study: Path, outputs: Sequence[str] = ()
-) -> tuple[list[str], list[str]]:
-    """Write a study for a table, unless the file exists. Return its inputs and its outputs."""
-    table = read_table(runs)
-    columns = _varying_columns(table)
-    outputs = list(dict.fromkeys(outputs)) or _guess_outputs(columns)
-    inputs = [name for name in columns if name not in outputs]
-    if not inputs:
+def draft_study(table: Table, runs: str, outputs: Sequence[str] = ()) -> str:
+    """Return the text of a study file. `runs` is the table's path, as the file should give it."""
+    columns = _numeric_columns(table)
+    named = [table.names[table.column(name)] for name in outputs]
+    for name in named:
+        columns.setdefault(name, np.array(table.numbers(table.column(name), may_fail=True)))
+    if len(columns) < 2 or len(table.rows) < 3:
         raise InputError(
-            f"{runs}: a study needs an input and an output. Give two or more named columns "
-            "of numbers that vary, written with a decimal point."
+            f"{table.path}: a study needs an input, an output and 3 runs. It has "
+            f"{len(columns)} columns of varying numbers and {len(table.rows)} runs."
         )
-    selected = select_runs(table, inputs, outputs)
-    if not len(selected.Y):
-        raise InputError(f"{runs}: no run has a value for all of {', '.join(outputs)}. Add some.")
-    laws = [
-        f"{toml_key(name)} = {{ {_guess_law(columns[name])}, guessed = true }}" for name in inputs
+    named = named or _guess_outputs(columns)
+    lines = [
+        f"runs = {_quoted(runs)}",
+        "",
+        "# Each law is a guess from the runs, which may have been drawn from quite another law.",
+        "# Write what you know of each input, then remove its `guessed = true`.",
+        "[inputs]",
+        *(f"{_key(n)} = {_guess_law(values)}" for n, values in columns.items() if n not in named),
+        "",
+        "# A part is good within its limits. Uncomment the outputs that matter, and fill them in.",
+        "[specs]",
     ]
-    limits = [
-        f"# {toml_key(name)} = {{ {_range(y)} }}"
-        for name, y in zip(outputs, selected.Y.T, strict=True)
-    ]
-    text = _TEMPLATE.format(
-        runs=toml_string(Path(os.path.relpath(runs.resolve(), study.parent.resolve())).as_posix()),
-        inputs="\n".join(laws),
-        specs="\n".join(limits),
-    )
-    if unused := [name for name in table.names if name and name not in (*inputs, *outputs)]:
-        text += (
-            f"\n# Left out, as text, constants or counters: {', '.join(map(toml_key, unused))}\n"
+    for name in named:
+        seen = columns[name][np.isfinite(columns[name])]
+        span = (
+            f"runs span {seen.min():.4g} to {seen.max():.4g}" if len(seen) else "every run failed"
         )
-    _create(study, text)
-    return inputs, outputs
+        lines.append(f"# {_key(name)} = {{ lower = ..., upper = ... }}  # {span}")
+    return "\n".join(lines) + "\n"
 
 
-def _create(path: Path, text: str) -> None:
-    try:
-        with path.open("x", encoding="utf-8", errors="replace") as file:
-            file.write(text)
-    except FileExistsError:
-        raise InputError(f"{path} exists, and is kept. Name another file with --study.") from None
-    except OSError as error:
-        raise InputError(
-            f"{path}: it cannot be written ({error.strerror}). Name another file with --study."
-        ) from None
-
-
-def _varying_columns(table: Table) -> dict[str, np.ndarray]:
-    """Return the columns that are not text, constants or counters. A bad cell is NaN."""
+def _numeric_columns(table: Table) -> dict[str, np.ndarray]:
+    """Return the named columns of numbers that vary, without one that only counts the rows."""
     columns = {}
     for at, name in enumerate(table.names):
         cells = [row.cells[at] for row in table.rows if at < len(row.cells)]
-        cells += [""] * (len(table.rows) - len(cells))
-        values = np.array([read_number(cell) for cell in cells], dtype=float)
-        known = values[~np.isnan(values)]
-        counter = at == 0 and (known % 1 == 0).all() and (np.diff(known) > 0).all()
-        if name and len(set(known)) > 1 and not (counter and known[0] in (0, 1)):
+        if not name or 5 * sum(map(looks_numeric, cells)) < max(len(cells), 1):
+            continue
+        values = np.array(table.numbers(table.column(name), may_fail=True))
+        counts_rows = at == 0 and values[0] in (0, 1) and (np.diff(values) == 1).all()
+        if not (counts_rows and len(table.names) > 2) and np.nanmin(values) < np.nanmax(values):
             columns[name] = values
     return columns
 
 
 def _guess_outputs(columns: dict[str, np.ndarray]) -> list[str]:
-    """Return the last column, and those just before it that have gaps or follow from the rest."""
-    names, values = list(columns), list(columns.values())
-    first = len(names) - 1
-    while first > 1 and (np.isnan(values[first - 1]).any() or _follows(values[:first])):
-        first -= 1
-    return names[first:]
+    """Return the columns from the first that has gaps or follows from the earlier ones."""
+    names, data = list(columns), np.column_stack(list(columns.values()))
+    data = data / np.nanmax(np.abs(data), 0)
+    data = (data - np.nanmean(data, 0)) / np.nanstd(data, 0)
+    for at in range(1, len(names)):
+        if np.isnan(data[:, : at + 1]).any():
+            return names[at:]
+        spare = len(data) - at - 1
+        left = data[:, at] - data[:, :at] @ np.linalg.lstsq(data[:, :at], data[:, at])[0]
+        if spare > 4 and left @ left / spare < 1 - EXPLAINED:
+            return names[at:]
+    return names[-1:]
 
 
-def _follows(columns: list[np.ndarray]) -> bool:
-    """Return whether a linear model of the other columns explains the last, by adjusted R²."""
-    data = np.column_stack(columns)
-    data = data[~np.isnan(data).any(-1)]
-    dof = len(data) - len(columns)
-    if dof < 3 or not np.ptp(data, axis=0).all():
-        return False
-    data = (data - data.mean(0)) / np.ptp(data, axis=0)
-    X, y = data[:, :-1], data[:, -1]
-    residuals = y - X @ np.linalg.lstsq(X, y)[0]
-    return bool(residuals @ residuals / dof < (1 - EXPLAINED) * y.var(ddof=1))
-
-
-def _guess_law(x: np.ndarray) -> str:
-    """Return the likeliest of a normal, a uniform and a lognormal law, as TOML keys."""
-
-    def normal_score(values: np.ndarray) -> float:
-        return -len(x) * float(np.log(values.std() * math.sqrt(2 * math.pi * math.e)))
-
-    digits = _digits(x)
+def _guess_law(values: np.ndarray) -> str:
+    """Return the most likely of a normal, a uniform and a lognormal law."""
+    x = values[np.isfinite(values)]
     margin = np.ptp(x) / (len(x) - 1)
-    normal = f'"normal", mean = {x.mean():.{digits}g}, std = {x.std(ddof=1):.3g}'
-    scores = {
-        normal: normal_score(x) + EVIDENCE,
-        f'"uniform", {_range(x)}': -len(x) * math.log(np.ptp(x) + 2 * margin),
+    normal_width = math.sqrt(2 * math.pi * math.e)
+    widths = {
+        ("normal", ("mean", x.mean()), ("std", x.std(ddof=1))): normal_width * x.std(),
+        ("uniform", ("lower", x.min() - margin), ("upper", x.max() + margin)): np.ptp(x)
+        + 2 * margin,
     }
-    if x.min() > 0:
-        logs = np.log(x)
-        median, sigma = math.exp(logs.mean()), logs.std(ddof=1)
-        lognormal = f'"lognormal", median = {median:.{digits}g}, sigma_log = {sigma:.3g}'
-        scores[lognormal] = normal_score(logs) - logs.sum()
-    return f"distribution = {max(scores, key=lambda law: scores[law])}"
+    if x.min() > 0:  # it must be e times as likely, since a narrow one is all but normal
+        median, sigma = np.exp(np.log(x).mean()), np.log(x).std()
+        law = ("lognormal", ("median", median), ("sigma_log", sigma))
+        widths[law] = normal_width * sigma * median * math.exp(1 / len(x))
+    family, *parameters = min(widths, key=widths.__getitem__)
+    digits = 3 + int(np.clip(np.ceil(np.log10(np.abs(x).max() / np.ptp(x))), 1, 14))
+    numbers = ", ".join(f"{key} = {value:.{digits}g}" for key, value in parameters)
+    return f'{{ distribution = "{family}", {numbers}, guessed = true }}'
 
 
-def _range(x: np.ndarray) -> str:
-    return f"lower = {x.min():.{_digits(x)}g}, upper = {x.max():.{_digits(x)}g}"
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def _digits(x: np.ndarray) -> int:
-    """Return the significant digits that resolve a thousandth of the spread, whatever the offset."""
-    return 4 + max(0, math.ceil(math.log10(np.abs(x).max() / np.ptp(x)))) if np.ptp(x) else 6
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _quoted(name)

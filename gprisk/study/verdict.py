@@ -1,43 +1,25 @@
-"""Whether the runs are enough, in words."""
-
-from collections.abc import Sequence
-from dataclasses import dataclass
+"""Whether the runs at hand are enough, in words."""
 
 from gprisk.risk import RiskDistribution
-from gprisk.study.doubts import LEVEL
 
-NARROW, WIDE = 0.2, 1.0
-"""Widths of the interval, against the risk, or against the yield when that is smaller."""
+SETTLED, ROUGH = 0.2, 1.0
+"""Widths of the 90% interval, against the risk: up to the first is enough, above the second no use."""
 
-
-@dataclass(frozen=True)
-class Verdict:
-    """`summary` is one of a few fixed phrases, which programs may test."""
-
-    summary: str
-    reason: str
+POOR_Q2 = 0.5
 
 
-def judge(risk: RiskDistribution, runs: int, inputs: int, faults: Sequence[str]) -> Verdict:
-    """Return the verdict. `faults` are the checks that the model failed."""
-    low, high = risk.interval(LEVEL)
-    mean = float(risk.mean)
-    width = float(high - low) / min(mean, 1 - mean)
-    spans = f"The interval is {width:.0%} as wide as the {'risk' if mean <= 0.5 else 'yield'}"
-    if runs < max(inputs + 2, 5):
-        return Verdict("too few runs to tell", f"Aim for {max(10 * inputs, 20)} runs.")
-    if risk.needs_samples and risk.sampling_std > risk.model_std:
-        return Verdict("more samples needed", "Sampling noise sets the interval: raise --samples.")
-    if width > WIDE:
-        return Verdict("too few runs to tell", f"{spans}: add runs near the limits.")
-    if faults:
-        return Verdict(
-            "the model is in doubt", "It failed a check, so do not rely on the interval."
-        )
+def verdict(risk: RiskDistribution, too_few: bool, q2: dict[str, float]) -> str:
+    low, high = risk.interval(0.9)
+    width = (high - low) / min(risk.mean, 1 - risk.mean)
+    worst = min(q2, key=q2.__getitem__)
+    if too_few:
+        return "too few runs to tell: there are hardly more runs than inputs."
     if risk.needs_samples:
-        return Verdict(
-            "more samples needed", "Sampling noise widens the interval: raise --samples."
-        )
-    if width > NARROW:
-        return Verdict("a rough answer", f"{spans}: more runs would narrow it.")
-    return Verdict("enough runs", f"{spans}.")
+        return "more samples needed: sampling, not the runs, limits this answer. Raise --samples."
+    if width > ROUGH:
+        return f"too few runs to tell: the risk may be anywhere from {low:.2g} to {high:.2g}."
+    if q2[worst] < POOR_Q2 and risk.noise == "none":
+        return f"too few runs to tell: the model predicts {worst} poorly."
+    if width > SETTLED:
+        return f"a rough answer, good to about ±{width / 2:.0%} of the risk. More runs will sharpen it."
+    return f"enough runs: the answer is good to about ±{max(width / 2, 0.01):.0%} of the risk."

@@ -1,0 +1,47 @@
+"""How numbers and the user's names are written for a reader."""
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+
+def printable(text: str) -> str:
+    """Return `text` with control characters spelled out, so that a terminal shows them as text."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def percent(share: float) -> str:
+    """Write a share with three digits of whichever is smaller, it or its complement."""
+    small = min(share, 1 - share)
+    if 0 < share < 1e-5:
+        return f"{share:.2e}"
+    decimals = 2 - math.floor(math.log10(100 * small)) if small > 0 else 0
+    return f"{100 * share:.{min(max(decimals, 1), 13)}f}%"
+
+
+def ppm(share: float) -> str:
+    return f"{1e6 * share:,.0f}" if share >= 1e-4 else f"{1e6 * share:.3g}"
+
+
+def sigma(share: float) -> float:
+    """Return the distance, in standard deviations, beyond which a normal law has this share."""
+    return -NormalDist().inv_cdf(min(max(share, 1e-300), 1 - 1e-16))
+
+
+def limits(spec: Any) -> str:
+    if spec.lower is None or spec.upper is None:
+        return f"≥ {spec.lower:g}" if spec.upper is None else f"≤ {spec.upper:g}"
+    ends = f"{spec.lower:g} to {spec.upper:g}"
+    return f"outside {ends}" if spec.fails((spec.lower + spec.upper) / 2) else ends
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return the lines of a table, with its columns aligned."""
+    cells = [[printable(cell).replace("\n", " ") for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

@@ -1,0 +1,105 @@
+"""A table's named columns of cells, and their values."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from gprisk.errors import InputError, way_out
+from gprisk.study.tables.cells import FAILED, decimal_marks, read_number
+
+UNIT = re.compile(r"\s*\[[^][]*\]$|\s*\([^()]*\)$")
+
+
+class TableOptions(NamedTuple):
+    decimal: str | None = None
+    spice_suffixes: bool = False
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def plain_name(name: str) -> str:
+    """Return a name without what people vary freely: case, spaces, hyphens and underscores."""
+    return re.sub(r"[\s_-]+", "", name).casefold()
+
+
+@dataclass(frozen=True)
+class Table:
+    """A row may be short. Without a header, the names are made up and `headed` is false."""
+
+    path: Path
+    names: list[str]
+    rows: list[Row]
+    options: TableOptions
+    headed: bool = True
+
+    def find(self, name: str) -> int | None:
+        """Return the column of this name: as written, else in any case, else without its unit."""
+        for form in (str, plain_name, lambda text: plain_name(UNIT.sub("", text))):
+            wanted = name if form is str else plain_name(name)
+            found = [at for at, held in enumerate(self.names) if form(held) == wanted]
+            if len(found) > 1:
+                raise InputError(
+                    f'{self.path}: columns {found[0] + 1} and {found[1] + 1} are both "{name}". '
+                    "Rename or remove one."
+                )
+            if found:
+                return found[0]
+        return None
+
+    def column(self, name: str) -> int:
+        at = self.find(name)
+        if at is None:
+            raise InputError(
+                f'{self.path}: there is no column "{name}". {way_out(name, self.names)}'
+            )
+        return at
+
+    def numbers(self, at: int, *, may_fail: bool) -> list[float]:
+        """Return a column's values. If it `may_fail`, a cell that marks a failed run gives NaN."""
+        cells = [row.cells[at] if at < len(row.cells) else "" for row in self.rows]
+        marks = _evidence(cells) or _evidence([c for row in self.rows[:200] for c in row.cells])
+        values = []
+        for row, cell in zip(self.rows, cells, strict=True):
+            try:
+                if FAILED.fullmatch(cell) and may_fail:
+                    values.append(math.nan)
+                elif not cell:
+                    raise ValueError("is empty. Fill in the input's value, or remove the row.")
+                else:
+                    values.append(
+                        read_number(cell, self._mark(cell, marks), self.options.spice_suffixes)
+                    )
+            except ValueError as error:
+                shown = f'"{cell[:60]}"' if cell else "the cell"
+                raise InputError(
+                    f'{self.path}, line {row.line}, column "{self.names[at]}": {shown} {error}'
+                ) from None
+        return values
+
+    def _mark(self, cell: str, evidence: set[str]) -> str:
+        if self.options.decimal:
+            return self.options.decimal
+        possible = decimal_marks(cell)
+        if len(possible) == 1:
+            return possible.pop()
+        if not possible or not set(cell) & {".", ","}:
+            return "."
+        if len(evidence) == 1:
+            return next(iter(evidence))
+        if not evidence and "," not in cell:
+            return "."
+        raise ValueError(
+            'could have a decimal mark or a thousands separator. Set decimal = "." or '
+            'decimal = "," under [table] in the study file.'
+        )
+
+
+def _evidence(cells: list[str]) -> set[str]:
+    """Return the decimal marks that some cell can only be read with."""
+    sure = (decimal_marks(cell) for cell in cells if "." in cell or "," in cell)
+    return {mark for marks in sure if len(marks) == 1 for mark in marks}
