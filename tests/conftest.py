@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -15,3 +16,31 @@ def shared_data():
             pytest.fail("../shared/data is absent, and CI must test against it")
         pytest.skip("../shared/data is absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def examples():
+    return Path(__file__).resolve().parents[1] / "examples"
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command line in this process, and return its status and both of its streams."""
+    from gprisk.cli import main
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def cli_json(cli):
+    def run(*arguments):
+        status, out, err = cli(*arguments, "--json")
+        assert status == 0, err
+        return json.loads(out, parse_constant=pytest.fail)
+
+    return run

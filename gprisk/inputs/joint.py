@@ -52,7 +52,7 @@ class Inputs:
         return self.from_uniform(sobol.block(0, n)).contiguous()
 
     def design(self, n: int, *, seed: int = 0, device: torch.device | str | None = None) -> Tensor:
-        """Return `n x D` points to run: space-filling, and wider than the laws where they have tails."""
+        """Return `n x D` points to run: space-filling, and reaching into the laws' tails."""
         n = check_count("n", n, most=MAX_VALUES // len(self._laws))
         scores = design_scores(self._margins, n, check_seed(seed))
         return self.from_normal(scores).contiguous().to(find_device(device))

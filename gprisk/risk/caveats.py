@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from gprisk.models import StudentProcess
 from gprisk.models.priors import centre_and_spread
 from gprisk.risk.setting import Setting
 
@@ -13,15 +14,20 @@ SPREAD_RATIO = 30.0
 
 
 def caveats(setting: Setting) -> Iterator[str]:
-    yield from _too_few_runs(setting)
+    yield from _runs(setting)
     yield from _outputs(setting)
     yield from _inputs(setting)
 
 
-def _too_few_runs(setting: Setting) -> Iterator[str]:
+def too_few_runs(model: StudentProcess) -> bool:
+    runs, inputs = model.train_X.shape[-2:]
+    return runs < max(model.trend.size + 1 + LEAST_DOF, inputs + 2)
+
+
+def _runs(setting: Setting) -> Iterator[str]:
     runs, inputs = setting.model.train_X.shape[-2:]
     terms = setting.model.trend.size
-    if runs < max(terms + 1 + LEAST_DOF, inputs + 2):
+    if too_few_runs(setting.model):
         yield (
             f"There are too few runs to tell: {runs} for {inputs} "
             f"{'input' if inputs == 1 else 'inputs'}. Aim for {max(10 * inputs, 2 * terms, 20)}."

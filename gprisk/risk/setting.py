@@ -13,7 +13,7 @@ from gprisk.risk.limits import FailureSets, failure_sets
 from gprisk.risk.membership import Judge
 from gprisk.risk.spec import Spec, as_specs
 
-NEGLIGIBLE_NOISE = 1e-3
+NEGLIGIBLE_NOISE = 0.02
 """Noise below this share of its output's std is not worth a word."""
 
 

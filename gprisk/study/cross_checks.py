@@ -38,7 +38,7 @@ def linear_risk(
 
 
 def drawn_from_laws(X: Tensor, inputs: Inputs) -> bool:
-    """Whether the runs could be a sample of the laws: only then does counting failures mean much."""
+    """Whether the runs could be a sample of the laws: only then is a count an estimate."""
     z = inputs.to_normal(X).numpy()
     each = min(stats.kstest(column, "norm").pvalue for column in z.T) * z.shape[1]
     spread = stats.chi2(z.size)

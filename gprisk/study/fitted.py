@@ -56,6 +56,9 @@ def fit_study(file: StudyFile, runs: Sequence[Run], seed: int, device: str | Non
         torch.tensor([getattr(run, side) for run in good], dtype=torch.float64)
         for side in ("inputs", "outputs")
     )
-    names = {"input_names": file.input_names, "output_names": file.output_names}
-    model = fit(X, Y, device=device, seed=seed, **file.fit_options() | names)
+    options = file.fit_options() | {
+        "input_names": file.input_names,
+        "output_names": file.output_names,
+    }
+    model = fit(X, Y, device=device, seed=seed, **options)
     return FittedStudy(file, runs, inputs, file.specs(), model, seed)

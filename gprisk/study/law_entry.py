@@ -8,7 +8,7 @@ from pydantic import model_validator
 from gprisk.errors import way_out
 from gprisk.study.section import Number, Positive, Section
 
-PARAMETERS = {
+PARAMETERS: dict[str, list[tuple[str, ...]]] = {
     "normal": [("mean", "std")],
     "uniform": [("lower", "upper")],
     "lognormal": [("median", "sigma_log"), ("mean", "std")],
@@ -55,7 +55,8 @@ class LawEntry(Section):
         ):
             ways = ", or ".join(" and ".join(keys) for keys in PARAMETERS[self.family])
             raise ValueError(
-                f"it has {', '.join(sorted(given)) or 'no numbers'}. A {self.family} law needs {ways}."
+                f"it has {', '.join(sorted(given)) or 'no numbers'}. "
+                f"A {self.family} law needs {ways}."
             )
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise ValueError("lower is not below upper. Swap them.")

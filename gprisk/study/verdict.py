@@ -3,7 +3,7 @@
 from gprisk.risk import RiskDistribution
 
 SETTLED, ROUGH = 0.2, 1.0
-"""Widths of the 90% interval, against the risk: up to the first is enough, above the second no use."""
+"""Relative widths of the 90% interval: up to the first is enough, above the second no use."""
 
 POOR_Q2 = 0.5
 
@@ -21,5 +21,5 @@ def verdict(risk: RiskDistribution, too_few: bool, q2: dict[str, float]) -> str:
     if q2[worst] < POOR_Q2 and risk.noise == "none":
         return f"too few runs to tell: the model predicts {worst} poorly."
     if width > SETTLED:
-        return f"a rough answer, good to about ±{width / 2:.0%} of the risk. More runs will sharpen it."
+        return f"a rough answer, good to about ±{width / 2:.0%} of the risk. Add runs."
     return f"enough runs: the answer is good to about ±{max(width / 2, 0.01):.0%} of the risk."

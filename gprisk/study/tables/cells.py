@@ -6,7 +6,8 @@ import re
 SPICE_SUFFIXES = {"t": 12, "g": 9, "meg": 6, "k": 3, "m": -3, "u": -6, "n": -9, "p": -12, "f": -15}
 
 FAILED = re.compile(
-    r"[+-]?(|nan(\(\w*\))?|inf(inity)?|∞|1\.#\w+)|n/?a|null|none|fail(ed|ure)?|err(or)?|#.*|-+|[?–—.]",
+    r"[+-]?(|nan(\(\w*\))?|inf(inity)?|∞|1\.#\w+)|n/?a|null|none"
+    r"|fail(ed|ure)?|err(or)?|#.*|-+|[?–—.]",
     re.IGNORECASE,
 )
 """An output that says that its run gave no value."""
