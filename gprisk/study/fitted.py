@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -56,7 +57,7 @@ def fit_study(file: StudyFile, runs: Sequence[Run], seed: int, device: str | Non
         torch.tensor([getattr(run, side) for run in good], dtype=torch.float64)
         for side in ("inputs", "outputs")
     )
-    options = file.fit_options() | {
+    options: dict[str, Any] = file.fit_options() | {
         "input_names": file.input_names,
         "output_names": file.output_names,
     }

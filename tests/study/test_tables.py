@@ -73,7 +73,7 @@ def test_the_decimal_mark_can_be_stated(read):
     [
         (CLEAN.replace("0.25", "5p"), 'line 4, column "cl": "5p" is not a number. Write 5e-12'),
         (CLEAN.replace("7", "seven"), 'line 3, column "gain": "seven" is not a number'),
-        (CLEAN.replace("1.5,1234.5", "x,y"), "line 2"),
+        (CLEAN.replace("1.5,1234.5", "x,3"), "line 2"),
         (CLEAN.replace("0.25", ""), 'line 4, column "cl": the cell is empty'),
         (CLEAN.replace("0.25", "nan"), 'line 4, column "cl"'),
         (CLEAN.replace("0.25", "0,25"), "line 4: it has 3 cells"),

@@ -15,7 +15,8 @@ FAILED = re.compile(
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _NUMBER = re.compile(
     r"(?P<sign>[+-]?)(?P<digits>\d[\d.,' ]{0,400}?|[.,]\d{1,400})"
-    r"(?:[edED](?P<exponent>[+-]?\d{1,4})|(?<=\d)(?P<bare>[+-]\d{3}))? ?(?P<suffix>[a-zA-Zµμ%]{0,6})",
+    r"(?:[edED](?P<exponent>[+-]?\d{1,4})|(?<=\d)(?P<bare>[+-]\d{3}))?"
+    r" ?(?P<suffix>[a-zA-Zµμ%]{0,6})",
     re.ASCII,
 )
 _GROUPED = {

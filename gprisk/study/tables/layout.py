@@ -55,7 +55,11 @@ def _usual_width(rows: list[Row]) -> int:
 
 
 def _has_number(row: Row) -> bool:
-    return sum(map(looks_numeric, row.cells)) > sum(bool(UNITS.fullmatch(c)) for c in row.cells)
+    """Whether a row under the header is a run. In a row of units, 1 stands for no unit."""
+    return any(looks_numeric(cell) and cell != "1" for cell in row.cells) or set(row.cells) <= {
+        "1",
+        "",
+    }
 
 
 def _first_run(rows: list[Row]) -> int:
