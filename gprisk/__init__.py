@@ -10,7 +10,7 @@ from gprisk.errors import InputError, ReliabilityWarning
 
 if TYPE_CHECKING:
     from gprisk.inputs import Inputs
-    from gprisk.models import StudentMarginalLogLikelihood, StudentProcess, fit
+    from gprisk.models import StudentMarginalLogLikelihood, StudentProcess, fit, load, sample_paths
     from gprisk.risk import RiskDistribution, Spec, failure_risk
 
 __version__ = "0.1.0"
@@ -25,11 +25,13 @@ __all__ = [
     "StudentProcess",
     "failure_risk",
     "fit",
+    "load",
+    "sample_paths",
 ]
 
 _NAMES_BY_PACKAGE = {
     "inputs": ("Inputs",),
-    "models": ("StudentMarginalLogLikelihood", "StudentProcess", "fit"),
+    "models": ("StudentMarginalLogLikelihood", "StudentProcess", "fit", "load", "sample_paths"),
     "risk": ("RiskDistribution", "Spec", "failure_risk"),
     "problems": (),
 }

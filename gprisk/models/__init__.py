@@ -2,6 +2,8 @@
 
 from gprisk.models.fitting import fit
 from gprisk.models.likelihood import StudentMarginalLogLikelihood
+from gprisk.models.paths import sample_paths
 from gprisk.models.process import StudentProcess
+from gprisk.models.storage import load
 
-__all__ = ["StudentMarginalLogLikelihood", "StudentProcess", "fit"]
+__all__ = ["StudentMarginalLogLikelihood", "StudentProcess", "fit", "load", "sample_paths"]

@@ -51,6 +51,15 @@ class RadialKernel(Kernel):
         lengths = priors.LOG_LENGTH.penalty(self.log_length).sum(-1)
         return lengths + priors.SHAPE.penalty(self.raw_shape)
 
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        """Take on the batch of the stored draws, whose number is not known beforehand."""
+        lengths = state.get(f"{prefix}log_length")
+        if lengths is not None and lengths.shape[-1] == self.log_length.shape[-1]:
+            self.batch_shape = lengths.shape[:-1]
+            for name, tensor in [*self.named_parameters(), *self.named_buffers()]:
+                tensor.data = tensor.new_empty(state[prefix + name].shape)
+        super()._load_from_state_dict(state, prefix, *rest)
+
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         matrix = self.correlation().against(x2)(x1)
         return matrix.diagonal(dim1=-2, dim2=-1) if diag else matrix

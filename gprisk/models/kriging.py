@@ -8,7 +8,7 @@ Theorem 3, with a general trend):
     c(x, x') = k(x, x') − k(x)ᵀK⁻¹k(x') + u(x)ᵀG⁻¹u(x'),   u = f(x) − FᵀK⁻¹k(x)
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -67,6 +67,13 @@ class Kriging:
         trend = cholesky_or_nan(basis @ basis.mT)
         coefficients = unwhiten(trend, whiten(trend, targets @ basis.mT))
         return cls(cholesky, basis, targets, trend, coefficients, targets - coefficients @ basis)
+
+    def with_targets(self, rows: Tensor, *, keep_trend: bool) -> Self:
+        """Return the kriging of other targets at the same runs, one in each of `batch x r x n`."""
+        targets = whiten(self.cholesky, rows)
+        if keep_trend:
+            return replace(self, targets=targets, residual=targets - self.coefficients @ self.basis)
+        return self._from_whitened(self.cholesky, self.basis, targets)
 
     def extend(
         self, cross: Tensor, corner: Tensor, basis: Tensor, targets: Tensor

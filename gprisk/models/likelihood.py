@@ -34,7 +34,7 @@ class StudentMarginalLogLikelihood(MarginalLogLikelihood):
                 "The likelihood is of all the runs at once. "
                 "Call it as mll(model(*model.train_inputs), model.train_targets)."
             )
-        criterion = model.criterion(output.lazy_covariance_matrix.to_dense(), target)
+        criterion = model._criterion(output.lazy_covariance_matrix.to_dense(), target)
         criterion = criterion + self.likelihood.penalty()
         if isinstance(model.covar_module, RadialKernel):
             criterion = criterion + model.covar_module.penalty()

@@ -62,6 +62,14 @@ class MultivariateStudent(Distribution):
         noisy = self.scale_matrix + torch.diag_embed(self.noise)
         return MultivariateStudent(self.dof, self.loc, noisy, self.size, self.noise)
 
+    def with_variances(self, variances: Tensor) -> "MultivariateStudent":
+        """Return the law whose variances are larger by these, `batch x q`."""
+        share = 1 - 2 / self.dof if self.dof > 2 else 1.0
+        noise = (share * variances).expand_as(self.loc)
+        return MultivariateStudent(
+            self.dof, self.loc, self.scale_matrix, self.size, noise
+        ).with_noise()
+
     def confidence_region(self) -> tuple[Tensor, Tensor]:
         """Return the band with the probability of GPyTorch's two standard deviations, 95.4%."""
         level = self.loc.new_tensor((1 + math.erf(2**0.5)) / 2)

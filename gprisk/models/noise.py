@@ -40,8 +40,9 @@ class Nugget(Likelihood):
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         raise InputError(
-            "This likelihood's noise scales with the field, so it cannot be applied to samples. "
-            "Use model.posterior(X, observation_noise=True)."
+            "This likelihood's noise scales with the field, so it applies only to model(X) in eval "
+            "mode. Use model.posterior(X, observation_noise=True); for leave-one-out, "
+            "model.validate()."
         )
 
     def __call__(self, law: Any, *args: Any, **kwargs: Any) -> Any:

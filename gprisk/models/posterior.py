@@ -1,7 +1,7 @@
 """The joint posterior, as BoTorch's samplers and acquisition functions expect it."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from botorch.posteriors import Posterior
@@ -10,9 +10,14 @@ from botorch.sampling.normal import IIDNormalSampler, NormalMCSampler, SobolQMCN
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from gprisk.errors import InputError
 from gprisk.models.marginals import Marginals
 from gprisk.models.multivariate import MultivariateStudent
 from gprisk.models.scales import OutputScale
+
+
+class NotNormal(InputError, AttributeError):
+    """Raised for what only a normal posterior has, so that `hasattr` says no as well."""
 
 
 class StudentPosterior(Posterior):
@@ -29,6 +34,15 @@ class StudentPosterior(Posterior):
         self.law, self.weights, self.scale = law, weights, scale
         self._outputs, self._draws, self._points = law.loc.shape[-3:]
         self._shared = 1 if self._draws == 1 else 2
+
+    @property
+    def distribution(self) -> NoReturn:
+        raise NotNormal(
+            "This needs a normal posterior, and a Student process has none. Use a Monte Carlo "
+            "acquisition function such as qLogEI, or model.validate() for leave-one-out."
+        )
+
+    mvn = covariance_matrix = distribution
 
     @property
     def device(self) -> torch.device:

@@ -1,44 +1,30 @@
 """The Student process as a BoTorch and GPyTorch model."""
 
-from collections.abc import Callable
+import copy
+from os import PathLike
 from typing import Any, Self
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.model import Model
-from botorch.models.transforms.input import InputTransform
-from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.posteriors import Posterior
-from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import Kernel
-from gpytorch.models import GP
-from linear_operator import to_linear_operator
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.models.model import FantasizeMixin
+from botorch.posteriors import Posterior, TransformedPosterior
 from torch import Tensor
 
 from gprisk.errors import InputError
-from gprisk.models.correlation import Correlation, Foreign
-from gprisk.models.criterion import THEOREMS, Theorem
 from gprisk.models.description import describe
-from gprisk.models.field import Field, factorise, lifted
-from gprisk.models.kernels import RadialKernel
 from gprisk.models.marginals import Marginals
-from gprisk.models.noise import Nugget, nugget_of
+from gprisk.models.noise import nugget_of
 from gprisk.models.posterior import StudentPosterior
-from gprisk.models.priors import centre_and_spread
-from gprisk.models.runs import check_finite, check_runs
-from gprisk.models.scales import OutputScale
+from gprisk.models.runs import check_finite, check_runs, check_variances
+from gprisk.models.state import ProcessState, by_output
+from gprisk.models.storage import save
 from gprisk.models.training import train
-from gprisk.models.trends import Trend, TrendChoice
 from gprisk.models.validation import Validation, leave_one_out
-from gprisk.numerics.arguments import as_tensor
+from gprisk.numerics.arguments import as_tensor, find_column
+from gprisk.numerics.linalg import concatenate
 
 
-def by_output(values: Tensor) -> Tensor:
-    """Turn `... x n x outputs` into `... x outputs x 1 x n`, to broadcast over the draws."""
-    return values.mT[..., None, :]
-
-
-class StudentProcess(Model, GP):
+class StudentProcess(ProcessState, FantasizeMixin):
     """A Gaussian process whose trend and variance are integrated out (Oger et al. 2015, §2.3).
 
     It is built as `SingleTaskGP` is, and always computes in float64.
@@ -57,84 +43,6 @@ class StudentProcess(Model, GP):
     """
 
     _supports_cache_root = False
-    train_X: Tensor
-    train_Y: Tensor
-    train_Yvar: Tensor | None
-    output_centre: Tensor
-    output_unit: Tensor
-    draw_weights: Tensor
-
-    def __init__(
-        self,
-        train_X: Tensor,
-        train_Y: Tensor,
-        train_Yvar: Tensor | None = None,
-        *,
-        covar_module: Kernel | None = None,
-        trend: TrendChoice = "constant",
-        input_transform: InputTransform | None = None,
-        outcome_transform: OutcomeTransform | None = None,
-    ) -> None:
-        super().__init__()
-        X = as_tensor(train_X, "train_X").detach().clone()
-        Y = as_tensor(train_Y, "train_Y", device=X.device).detach().clone()
-        noise = None if train_Yvar is None else as_tensor(train_Yvar, "train_Yvar", device=X.device)
-        self._flat = Y.dim() == 1
-        if self._flat:
-            Y, noise = Y[:, None], None if noise is None else noise.reshape(-1, 1)
-        check_runs(X, Y, noise)
-        self.input_names: tuple[str, ...] | None = None
-        self.output_names: tuple[str, ...] | None = None
-        self._field_name = "student"
-        self._cache: tuple[Tensor, Field] | None = None
-        with torch.no_grad():
-            if input_transform is not None:
-                self.input_transform = input_transform.to(X)
-            runs = self.transform_inputs(X)
-            if outcome_transform is not None:
-                self.outcome_transform = outcome_transform.to(X).train()
-                Y, noise = outcome_transform(Y, noise, X=runs)
-                check_finite("the transformed train_Y", Y)
-        for name, data in (("train_X", X), ("train_Y", Y), ("train_Yvar", noise)):
-            self.register_buffer(name, data, persistent=False)
-        self.trend = Trend(trend, runs)
-        outputs = Y.shape[-1]
-        self.covar_module = (
-            RadialKernel(runs, outputs) if covar_module is None else covar_module.to(X)
-        )
-        batch = torch.Size([*X.shape[:-2], outputs, 1])
-        kind = "fitted" if noise is None else "known" if noise.any() else "none"
-        self.likelihood = Nugget(kind, X, batch)
-        self.register_buffer("draw_weights", X.new_ones(batch))
-        centre, spread = centre_and_spread(Y)
-        unit = torch.where(spread > 0, spread, torch.where(centre == 0, 1, centre.abs()))
-        # A user's basis may lack a constant, and then a shift would change the model.
-        centre = centre if self.trend.function is None else torch.zeros_like(centre)
-        self.register_buffer("output_centre", centre[..., None, None])
-        self.register_buffer("output_unit", unit[..., None, None])
-
-    @property
-    def num_outputs(self) -> int:
-        return self.train_Y.shape[-1]
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.train_Y.shape[:-2]
-
-    @property
-    def train_inputs(self) -> tuple[Tensor]:
-        """The runs as they were given, before any input transform."""
-        return (self.train_X,)
-
-    @property
-    def train_targets(self) -> Tensor:
-        """`batch x n` for one output, and `batch x outputs x n` for several, as in BoTorch."""
-        return self.train_Y.mT if self.num_outputs > 1 else self.train_Y[..., 0]
-
-    @property
-    def theorem(self) -> Theorem:
-        known = self.likelihood.kind == "known" and self._field_name == "student"
-        return THEOREMS["gaussian" if known else self._field_name]
 
     def predict(self, X: Any, *, noise: bool = False) -> Marginals:
         """Return the law of the smooth response at each row of X, or of a run if `noise`."""
@@ -154,7 +62,13 @@ class StudentProcess(Model, GP):
 
     def describe(self) -> list[dict[str, Any]]:
         """Return each output's kernel, length scales and noise, in the user's units."""
-        return describe(self.field(), self.covar_module)
+        if self.batch_shape:
+            raise InputError("describe: this model is a batch of studies. Fit one alone to see it.")
+        return describe(self._field(), self.covar_module)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model to a file that `gprisk.load` opens without running any code."""
+        save(self, path)
 
     def posterior(
         self,
@@ -163,113 +77,118 @@ class StudentProcess(Model, GP):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
-        """Return the joint law of the outputs at `batch x q x D` points."""
-        field = self.field()
+        """Return the joint law of the outputs at `batch x q x D` points.
+
+        A tensor of `observation_noise` holds variances of the transformed outcomes.
+        """
+        field = self._field()
         law = field.law(self.points(X))
-        law = law.with_noise() if observation_noise else law
-        return StudentPosterior(law, field.weights, field.scale)
+        if isinstance(observation_noise, Tensor):
+            variances = torch.atleast_2d(observation_noise.to(law.loc))
+            law = law.with_variances(by_output(variances) / self.output_unit.square())
+        elif observation_noise:
+            law = law.with_noise()
+        posterior: Posterior = StudentPosterior(law, field.weights, field.scale)
+        if self._has_curved_outcomes:
+            posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
+        if output_indices is not None:
+            count, names = self.num_outputs, self.output_names
+            chosen = [find_column("output_indices", key, names, count) for key in output_indices]
+            posterior = _linear(posterior, torch.eye(count).to(law.loc)[:, chosen], 0.0)
+        if isinstance(posterior_transform, ScalarizedPosteriorTransform):
+            weights, offset = posterior_transform.weights, posterior_transform.offset
+            return _linear(posterior, weights.to(law.loc)[:, None], offset)
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
-    def forward(self, x: Tensor) -> MultivariateNormal:
-        """Return the prior of the unit field W at `x`, with the batch `batch x outputs x draws`."""
-        points = lifted(self.transform_inputs(x.to(self.train_X)))
-        matrix = self._correlation(points).against(points)(points)
-        return MultivariateNormal(torch.zeros_like(matrix[..., 0]), to_linear_operator(matrix))
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
+        """Return the model with q more runs and the same hyperparameters, in O(n²q).
 
-    def criterion(self, matrix: Tensor, targets: Tensor) -> Tensor:
-        """Return −2 log likelihood of `targets`, shaped like `train_targets`, given K."""
-        values = targets[..., None, :] if self.num_outputs > 1 else targets[..., None, None, :]
-        latent = OutputScale(self.output_centre, self.output_unit).to_latent(values.double())
-        nugget = nugget_of(self.likelihood.raw, self.relative_variances())
-        kriging, _ = factorise(matrix, nugget, lifted(self.trend(self.runs())), latent)
-        units = 2 * self.theorem.count(kriging) * self.output_unit[..., 0].log()
-        return self.theorem.criterion(kriging, self.likelihood.given_variance()) + units
+        X is `batch x q x D`, and Y is `fantasies x batch x q x outputs`. `noise` holds variances
+        of the transformed outcomes, for a model with known noise; by default, their mean.
+        """
+        field = self._field()
+        X = as_tensor(X, "X", names=self.input_names, device=self.train_X.device)
+        Y = as_tensor(Y, "Y", names=self.output_names, device=X.device)
+        Y = Y[:, None] if Y.dim() == 1 else Y
+        if (
+            X.dim() < 2
+            or X.shape[-1] != self.train_X.shape[-1]
+            or Y.shape[-2:] != (X.shape[-2], self.num_outputs)
+        ):
+            raise InputError(
+                f"X has the shape {tuple(X.shape)} and Y has {tuple(Y.shape)}. Give one row for "
+                f"each run, of {self.train_X.shape[-1]} inputs and {self.num_outputs} outputs."
+            )
+        check_finite("X", X)
+        check_finite("Y", Y)
+        noise = self._noise_of_new_runs(X, Y, noise)
+        targets, variances = self._latent(X, Y, noise)
+        nugget = nugget_of(self.likelihood.raw.detach(), variances)
+        field = field.extend(self._runs(X), targets, nugget)
+        model = self._copy()
+        model.train_Y = concatenate([self.train_Y, Y], -2)
+        model.train_X = concatenate([self.train_X, X], -2).expand(*model.batch_shape, -1, -1)
+        if noise is not None and self.train_Yvar is not None:
+            model.train_Yvar = concatenate([self.train_Yvar, noise], -2).expand_as(model.train_Y)
+        model.draw_weights = field.weights.detach()
+        model._cache = model._state(), field
+        return model
+
+    def set_train_data(
+        self, inputs: Tensor | None = None, targets: Tensor | None = None, strict: bool = True
+    ) -> None:
+        """Replace the runs, as in GPyTorch. `targets` are shaped like `train_targets`."""
+        X, Y = self.train_X, self.train_Y
+        if inputs is not None:
+            X = as_tensor(inputs[0] if isinstance(inputs, tuple) else inputs, "inputs").to(X)
+        if targets is not None:
+            Y = (targets.mT if self.num_outputs > 1 else targets[..., None]).to(Y)
+            if hasattr(self, "outcome_transform"):
+                Y = self.outcome_transform.untransform(Y, X=X)[0]
+        if strict and (X.shape, Y.shape) != (self.train_X.shape, self.train_Y.shape):
+            raise InputError("set_train_data: the shapes have changed. Pass strict=False.")
+        check_runs(X, Y, self.train_Yvar)
+        self.train_X, self.train_Y = X.detach().clone(), Y.detach().clone()
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """Fit the hyperparameters, with restarts. `fit_gpytorch_mll` calls this."""
         return train(mll, **options)
 
-    def field(self) -> Field:
-        """Return the conditioned field, which is kept while no parameter or buffer changes."""
+    def __call__(self, X: Tensor) -> Any:
+        """As in GPyTorch: the prior in train mode, and the predictive law in eval mode."""
         if self.training:
-            self.eval()
-        state = self._state()
-        if self._cache is None or not torch.equal(self._cache[0], state):
-            with torch.no_grad():
-                self._cache = state, self._conditioned()
-        return self._cache[1]
+            return super().__call__(X)
+        field = self.field()
+        return field.scale.law_in_units(field.law(self.points(X)), self.num_outputs)
 
-    def points(self, X: Any) -> Tensor:
-        """Return the user's points as the field takes them, `... x m x D`."""
-        points = as_tensor(X, "X", names=self.input_names, device=self.train_X.device)
-        inputs = self.train_X.shape[-1]
-        if points.dim() == 1:
-            points = points[:, None] if inputs == 1 else points[None]
-        if not points.dim() or (
-            points.shape[-1] != inputs and not hasattr(self, "input_transform")
-        ):
-            raise InputError(
-                f"X has the shape {tuple(points.shape)}, and the model has {inputs} inputs. "
-                "Give one row for each point, and one column for each input."
-            )
-        return self.transform_inputs(points)
+    def _noise_of_new_runs(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> Tensor | None:
+        """Return the new runs' noise variances in the user's units, if noise is known."""
+        if noise is not None:
+            noise = as_tensor(noise, "noise", device=X.device)
+            noise = noise[:, None] if noise.dim() == 1 else noise
+            check_variances("noise", noise)
+            if self.train_Yvar is None or (self.likelihood.kind == "none" and noise.any()):
+                raise InputError(
+                    "noise: this model's runs have no known noise, so new ones cannot have any. "
+                    "Leave it out, or build the model with train_Yvar."
+                )
+            if hasattr(self, "outcome_transform"):
+                noise = self.outcome_transform.untransform(noise, noise, X=X)[1]
+        elif self.train_Yvar is not None:
+            noise = self.train_Yvar.mean(-2, keepdim=True)
+        return None if noise is None else noise.expand(*noise.shape[:-2], *Y.shape[-2:])
 
-    def runs(self) -> Tensor:
-        """Return the runs as the field takes them, `batch x n x D`."""
-        transform = getattr(self, "input_transform", None)
-        return self.train_X if transform is None else transform.preprocess_transform(self.train_X)
+    def _copy(self) -> Self:
+        """Return a copy with hyperparameters of its own, which shares the runs."""
+        runs = self.train_X, self.train_Y, self.train_Yvar
+        return copy.deepcopy(self, {id(data): data for data in runs if data is not None})
 
-    def relative_variances(self) -> Tensor:
-        """Return the v of `Nugget`, `batch x outputs x 1 x n`."""
-        if self.train_Yvar is None:
-            return torch.ones_like(by_output(self.train_Y))
-        return by_output(self.train_Yvar) / self.output_unit.square()
 
-    def latent_targets(self) -> Tensor:
-        """Return the standardised outputs, `batch x outputs x 1 x n`."""
-        return OutputScale(self.output_centre, self.output_unit).to_latent(by_output(self.train_Y))
-
-    def _correlation(self, runs: Tensor) -> Correlation:
-        if isinstance(self.covar_module, RadialKernel):
-            return self.covar_module.correlation()
-        return Foreign(self.covar_module, self.num_outputs).normalised_at(runs)
-
-    def _conditioned(self) -> Field:
-        runs, targets, variances = self.runs(), self.latent_targets(), self.relative_variances()
-        correlation = self._correlation(lifted(runs))
-        matrix = correlation.against(lifted(runs))(lifted(runs))
-        nugget = nugget_of(self.likelihood.raw, variances)
-        kriging, nugget = factorise(matrix, nugget, lifted(self.trend(runs)), targets)
-        return Field(
-            theorem=self.theorem,
-            correlation=correlation,
-            trend=self.trend,
-            scale=OutputScale(self.output_centre, self.output_unit),
-            runs=runs,
-            targets=targets,
-            nugget=nugget,
-            kriging=kriging,
-            noise=variances.mean(-1) * self.likelihood.raw.exp(),
-            given_variance=self.likelihood.given_variance(),
-            weights=self.draw_weights,
-        )
-
-    def _state(self) -> Tensor:
-        """Return every number that the field depends on. GPyTorch sets them without a trace."""
-        tensors = [*self.parameters(), *self.buffers()]
-        return torch.cat([t.detach().to(self.train_X).flatten() for t in tensors])
-
-    def _set_transformed_inputs(self) -> None:
-        """Keep `train_inputs` as they were given; BoTorch would overwrite them in eval mode."""
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow `.to()` to another device, but stay in float64."""
-
-        def keeping_dtype(tensor: Tensor) -> Tensor:
-            moved = fn(tensor)
-            return moved if moved.dtype == tensor.dtype else tensor.to(moved.device)
-
-        self._cache = None
-        return super()._apply(keeping_dtype, recurse)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": None}
+def _linear(posterior: Posterior, weights: Tensor, offset: float) -> Posterior:
+    """Return the law of Y·weights + offset, for independent outputs."""
+    return TransformedPosterior(
+        posterior,
+        sample_transform=lambda samples: samples @ weights + offset,
+        mean_transform=lambda mean, _: mean @ weights + offset,
+        variance_transform=lambda _, variance: (variance[..., None] * weights**2).nansum(-2),
+    )

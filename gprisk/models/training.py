@@ -56,19 +56,20 @@ def train_radial(model: "StudentProcess", families: list[int], seed: int) -> Non
 
 def objective_of(model: "StudentProcess") -> Objective:
     """Return the criterion of every output of every study, as one flat batch of problems."""
-    kernel, runs = model.covar_module, model.runs()
+    kernel, runs = model.covar_module, model._runs(model.train_X)
+    targets, variances = model._latent(model.train_X, model.train_Y, model.train_Yvar)
     shape = (*model.batch_shape, model.num_outputs)
 
     def flat(tensor: torch.Tensor) -> torch.Tensor:
         return tensor.expand(*shape, -1, -1).flatten(0, -3)
 
     return Objective(
-        theorem=model.theorem,
+        theorem=model._theorem,
         noise=model.likelihood.kind,
         points=flat((runs[..., None, :, :] - kernel.centre) * kernel.inverse_unit),
         basis=flat(model.trend(runs)[..., None, :, :]),
-        targets=flat(model.latent_targets())[:, 0],
-        variances=flat(model.relative_variances())[:, 0],
+        targets=flat(targets)[:, 0],
+        variances=flat(variances)[:, 0],
         families=np.empty((0, 0), int),
     )
 

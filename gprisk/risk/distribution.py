@@ -39,6 +39,7 @@ class RiskDistribution:
     """
 
     _estimate: Estimate
+    _pointwise: Estimate
     _device: torch.device
     _specs: tuple["RiskDistribution", ...] = ()
     _worst_case: "RiskDistribution | None" = None
@@ -50,7 +51,8 @@ class RiskDistribution:
         """Return the brute-force estimate Beta(failures + 1, runs − failures + 1)."""
         runs = check_count("runs", runs)
         failures = check_count("failures", failures, least=0, most=runs)
-        return cls(Estimate.from_count(np.array(float(failures)), runs), torch.device("cpu"))
+        estimate = Estimate.from_count(np.array(float(failures)), runs)
+        return cls(estimate, estimate, torch.device("cpu"))
 
     @property
     def mean(self) -> Figure:
@@ -88,7 +90,8 @@ class RiskDistribution:
     def at(self, alpha: float) -> "RiskDistribution":
         """Return the risk for someone who rejects a part whose failure probability exceeds α."""
         probit = float(special.ndtri(_probabilities("alpha", alpha)))
-        return RiskDistribution(self._estimate.at(probit), self._device, noise=self.noise)
+        estimate = self._pointwise.at(probit)
+        return RiskDistribution(estimate, estimate, self._device, noise=self.noise)
 
     @property
     def per_spec(self) -> tuple["RiskDistribution", ...]:
@@ -104,7 +107,7 @@ class RiskDistribution:
     def shares(self) -> Shares:
         """The shares of parts that the model is 95% sure are good, or bad, and the rest."""
         probit = special.ndtri(UNDECIDED)
-        maybe, surely = self._estimate.share_at(probit), self._estimate.share_at(-probit)
+        maybe, surely = self._pointwise.share_at(probit), self._pointwise.share_at(-probit)
         return Shares(*(self._figure(share) for share in (1 - maybe, surely, maybe - surely)))
 
     @property

@@ -1,6 +1,6 @@
 """From counts of failing points to the Beta components of the risk."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +18,8 @@ NEGLIGIBLE_SAMPLING = 1 / 3
 class Estimate:
     """The count of failing points under each of several opinions, `studies x opinions`.
 
-    An opinion is a cell of the tolerance α. Each gives Beta(n + 1, N − n + 1), which is
+    An opinion is a cell of the tolerance α, or a path; they are in order of falling count.
+    Each gives Beta(n + 1, N − n + 1), which is
     widened by `noise_variance`, the doubt about the level of the noise.
     """
 
@@ -26,22 +27,29 @@ class Estimate:
     failures: np.ndarray
     samples: int
     noise_variance: np.ndarray  # studies
+    probits: np.ndarray = field(default_factory=CELL_PROBITS.copy)  # Φ⁻¹ of each opinion's rank
 
     @classmethod
     def from_count(cls, failures: np.ndarray, samples: int) -> Self:
-        return cls(np.ones(1), failures[..., None], samples, np.zeros_like(failures))
+        return cls(np.ones(1), failures[..., None], samples, np.zeros_like(failures), np.zeros(1))
+
+    def over_paths(self, failures: np.ndarray) -> Self:
+        """Return the estimate whose opinions are paths, with these counts."""
+        count = len(failures)
+        probits = special.ndtri((np.arange(count) + 0.5) / count)
+        return replace(
+            self, weights=np.full(count, 1 / count), failures=-np.sort(-failures), probits=probits
+        )
 
     def share_at(self, probit: float) -> np.ndarray:
         """Return R(α) for α = Φ(probit)."""
-        if self.failures.shape[-1] == 1:
-            return self.failures[..., 0] / self.samples
-        place = np.interp(probit, CELL_PROBITS, np.arange(len(CELL_PROBITS)))
-        nearness = np.maximum(1 - np.abs(np.arange(len(CELL_PROBITS)) - place), 0)
+        places = np.arange(len(self.probits))
+        nearness = np.maximum(1 - np.abs(places - np.interp(probit, self.probits, places)), 0)
         return self.failures @ nearness / self.samples
 
     def at(self, probit: float) -> Self:
         failures = self.share_at(probit)[..., None] * self.samples
-        return replace(self, weights=np.ones(1), failures=failures)
+        return replace(self, weights=np.ones(1), failures=failures, probits=np.zeros(1))
 
     def mixture(self) -> BetaMixture:
         means = self._means()

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gprisk.models.field import Field
+from gprisk.models.priors import NUGGET_FLOOR
 from gprisk.risk import screening
 from gprisk.risk.limits import FailureSets
 
@@ -38,6 +40,10 @@ class OutputJudge:
     def limits(self) -> Tensor:
         """The latent limits, `studies x 1 x draws x K`."""
         return self.field.scale.to_latent(self.sets.limits[..., None, None, :])
+
+    @cached_property
+    def is_noisy(self) -> bool:
+        return bool((self.noise > NUGGET_FLOOR).any())
 
     def screened(self, tolerance: float, pilot: Tensor) -> Self:
         """Return the same judge with the screening that pays. A batch of studies gets none."""
@@ -93,24 +99,49 @@ class Judge:
         share = tolerance / len(self.outputs)
         return replace(self, outputs=[judge.screened(share, pilot) for judge in self.outputs])
 
+    def noise_doubt(self) -> np.ndarray:
+        """Return the variance of the log of a fitted noise std, with shape `studies`.
+
+        The runs that are left to tell the noise number Σ gᵢPᵢᵢ, and k of them give 1/2k.
+        """
+        doubt = np.zeros(())
+        for field in (output.field for output in self.outputs if output.is_noisy):
+            if field.given_variance is None:
+                precision = field.kriging.precision().diagonal(dim1=-2, dim2=-1)
+                left = (field.weights * (field.nugget * precision).sum(-1)).sum((-1, -2))
+                doubt = np.maximum(doubt, 1 / (2 * left.clamp_min(1)).cpu().numpy())
+        return doubt
+
     def __call__(self, points: Tensor) -> Membership:
         return self.combine([judge(points) for judge in self.outputs])
 
+    def rows(self, parts: Sequence[Tensor]) -> Tensor:
+        """Return the probabilities of all the events, given each output's own, `... x rows x m`."""
+        if self._single:
+            return parts[0]
+        unions = [part[..., -1, :] for part in parts]
+        joint = reduce(lambda a, b: a + b * (1 - a), unions)
+        return self._stacked([joint, reduce(torch.add, unions).clamp_max(1)], parts)
+
     def combine(self, parts: Sequence[Membership]) -> Membership:
-        """Return the rows of all the events, given each output's own."""
+        """Return `rows`, and the share of each row's doubt that is chance."""
+        if self._single:
+            return parts[0]
+        rows = self.rows([part.probability for part in parts])
+        unions = (part.probability[..., -1, :] for part in parts)
+        doubt = reduce(torch.add, (union * (1 - union) for union in unions)) + TINY
+        noisy_share = reduce(torch.add, (part.chance[..., -1, :] for part in parts)) / doubt
+        first = [row * (1 - row) * noisy_share for row in rows[..., :2, :].unbind(-2)]
+        return Membership(rows, self._stacked(first, [part.chance for part in parts]))
+
+    @property
+    def _single(self) -> bool:
+        return sum(len(judge.sets.specs) for judge in self.outputs) == 1
+
+    def _stacked(self, first: list[Tensor], parts: Sequence[Tensor]) -> Tensor:
         by_spec = {
-            spec: (part.probability[..., row, :], part.chance[..., row, :])
+            spec: part[..., row, :]
             for judge, part in zip(self.outputs, parts, strict=True)
             for row, spec in enumerate(judge.sets.specs)
         }
-        if len(by_spec) == 1:
-            return parts[0]
-        unions = [part.probability[..., -1, :] for part in parts]
-        doubt = reduce(torch.add, (union * (1 - union) for union in unions)) + TINY
-        noisy_share = reduce(torch.add, (part.chance[..., -1, :] for part in parts)) / doubt
-        joint = reduce(lambda a, b: a + b * (1 - a), unions)
-        worst = reduce(torch.add, unions).clamp_max(1)
-        rows = [(p, p * (1 - p) * noisy_share) for p in (joint, worst)]
-        rows += [by_spec[spec] for spec in sorted(by_spec)]
-        columns = zip(*rows, strict=True)
-        return Membership(*(torch.stack(torch.broadcast_tensors(*each), -2) for each in columns))
+        return torch.stack(torch.broadcast_tensors(*first, *map(by_spec.get, sorted(by_spec))), -2)

@@ -9,9 +9,16 @@ from torch import Tensor
 from gprisk.errors import InputError, way_out
 from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
+from gprisk.models.correlation import Radial
+from gprisk.models.paths.drawing import MAX_PATHS
+from gprisk.models.paths.finite import MAX_POINTS
+from gprisk.numerics.arguments import check_count
 from gprisk.risk.limits import FailureSets, failure_sets
 from gprisk.risk.membership import Judge
+from gprisk.risk.path_judge import PathJudge
 from gprisk.risk.spec import Spec, as_specs
+
+USUAL_PATHS = 1000
 
 NEGLIGIBLE_NOISE = 0.02
 """Noise below this share of its output's std is not worth a word."""
@@ -52,6 +59,19 @@ class Setting:
 
     def judge(self) -> Judge:
         return Judge.of(self.model.field(), self.sets, self.count_noise)
+
+    def path_judge(self, judge: Judge, count: int | None, seed: int) -> PathJudge:
+        if any(each.limits.dim() > 1 for each in self.sets):
+            raise InputError(
+                "Paths take one value for each limit, not a batch. Give plain numbers."
+            )
+        count = check_count("paths", USUAL_PATHS if count is None else count, most=MAX_PATHS)
+        return PathJudge(self.model.field(), judge, count, seed)
+
+    @property
+    def most_path_points(self) -> int | None:
+        """The limit on the points of paths, which only a user's own kernel has."""
+        return None if isinstance(self.model.field().correlation, Radial) else MAX_POINTS
 
     def arranged(self, sample: Tensor) -> Tensor:
         """Turn points in the order of `inputs` into points for the field."""

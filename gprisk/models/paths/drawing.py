@@ -1,0 +1,105 @@
+"""`sample_paths`: many paths of one output, shared among its draws of the hyperparameters."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gprisk.errors import InputError
+from gprisk.models.correlation import Radial
+from gprisk.models.field import Field
+from gprisk.models.paths.finite import FinitePaths
+from gprisk.models.paths.matheron import MatheronPaths
+from gprisk.models.process import StudentProcess
+from gprisk.numerics.arguments import check_count, check_seed, find_column
+from gprisk.numerics.chi_square import chi_square_from_normal
+from gprisk.numerics.devices import tile_size
+from gprisk.numerics.draws import Draws
+
+MAX_PATHS = 100_000
+
+
+class LatentPaths:
+    """`count` paths of one output, in latent values.
+
+    Attributes:
+        draws: Each path's draw of the hyperparameters, `count`.
+        scales: Each path's σ, `count`: sqrt(S/χ²_ν) for the Student field.
+    """
+
+    @torch.no_grad()
+    def __init__(self, field: Field, output: int, count: int, seed: int) -> None:
+        if field.kriging.residual.dim() > 4:
+            raise InputError(
+                "Paths are drawn for one study, and this model is a batch. Fit one alone."
+            )
+        self.field = field.take(output)
+        random = Draws(seed, f"paths of output {output}", field.runs.device)
+        marks = (np.arange(count) + random.host.random()) / count
+        chosen = np.searchsorted(self.field.weights[0].cumsum(0)[:-1].cpu().numpy(), marks)
+        in_order = torch.from_numpy(chosen).to(random.device)
+        scales = self.field.variance[0, in_order].sqrt()
+        if math.isfinite(field.dof):
+            scales = (
+                scales
+                * (field.dof / chi_square_from_normal(random.normal(count), field.dof)).sqrt()
+            )
+        used, counts = np.unique(chosen, return_counts=True)
+        self.groups: list[MatheronPaths | FinitePaths] = []
+        for draw, group in zip(used.tolist(), scales.split(counts.tolist()), strict=True):
+            part = field.take(output, draw)
+            if isinstance(part.correlation, Radial):
+                self.groups.append(MatheronPaths(part, part.correlation, group, random))
+            else:
+                self.groups.append(FinitePaths(part, group, random))
+        # Mixed up, so that any stretch of the paths is a fair sample.
+        self.order = random.uniform(count).argsort() if len(used) > 1 else slice(None)
+        self.draws, self.scales = in_order[self.order], scales[self.order]
+
+    @property
+    def tile(self) -> int:
+        """The number of points to evaluate at once."""
+        return max(2 * tile_size(self.scales.device) // self.groups[0].width, 256)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """Map `m x D` points to `count x m` latent values."""
+        if len(self.groups) == 1:
+            return self.groups[0](points)
+        return torch.cat([group(points) for group in self.groups])[self.order]
+
+    def in_units(self, points: Tensor) -> Tensor:
+        """Map `... x m x D` points to `count x ... x m` values in the user's units."""
+        flat, scale = points.reshape(-1, points.shape[-1]), self.field.scale.for_draws(self.draws)
+        parts = (scale.from_latent(self(part))[0] for part in flat.split(self.tile))
+        if points.requires_grad or not len(flat):
+            values = torch.cat(list(parts), -1)
+        else:
+            values = flat.new_empty(len(self.scales), len(flat))
+            for stretch, part in zip(values.split(self.tile, -1), parts, strict=True):
+                stretch.copy_(part)
+        return values.view(len(self.scales), *points.shape[:-1])
+
+
+def sample_paths(
+    model: StudentProcess, count: int, *, output: int | str | None = None, seed: int = 0
+) -> Callable[[Any], Tensor]:
+    """Draw `count` posterior paths of one output's smooth response.
+
+    Returns a differentiable function from `(m, D)` points to `(count, m)` values, which gives the
+    same value at the same point on every call. With a kernel of your own the paths are exact,
+    but have no gradient, and can be asked at 4,096 points in all.
+    """
+    if not isinstance(model, StudentProcess):
+        raise InputError(f"model is a {type(model).__name__}. Give the result of gprisk.fit.")
+    if output is None and model.num_outputs > 1:
+        raise InputError(f"output: the model has {model.num_outputs} outputs. Say which one.")
+    at = find_column("output", output or 0, model.output_names, model.num_outputs)
+    model = model._copy()  # later training must not change the paths
+    paths = LatentPaths(
+        model.field(), at, check_count("count", count, most=MAX_PATHS), check_seed(seed)
+    )
+    model.requires_grad_(False)
+    return lambda X: paths.in_units(model.points(X))

@@ -1,0 +1,43 @@
+"""Paths by Matheron's rule: a prior path, plus the kriging of what it misses at the runs."""
+
+import torch
+from torch import Tensor
+
+from gprisk.models.correlation import Radial
+from gprisk.models.field import Field, lifted
+from gprisk.models.paths.frequencies import choose_frequencies
+from gprisk.numerics.draws import Draws
+
+
+class MatheronPaths:
+    """Latent paths of the field of one output and draw. `scales` holds each path's own σ.
+
+    A path is a weighted sum of waves, of the kernels at the runs and of the trend's basis.
+    """
+
+    def __init__(self, field: Field, radial: Radial, scales: Tensor, draws: Draws) -> None:
+        self.field, self.radial = field, radial
+        self.frequencies, amplitudes = choose_frequencies(field, radial, draws)
+        count, runs = len(scales), field.kriging.runs
+        waves = draws.normal(count, 2 * len(amplitudes)) * amplitudes.repeat(2) * scales[:, None]
+        noise = draws.normal(count, runs) * field.nugget[0, 0].sqrt() * scales[:, None]
+        missed = field.targets - waves @ torch.cat(self._waves(field.runs), -1).mT - noise
+        update = field.kriging.with_targets(missed, keep_trend=not field.theorem.integrates_trend)
+        trend = update.coefficients[0, 0].expand(count, -1)
+        self.weights = torch.cat([waves, update.weights[0, 0], trend], -1)
+
+    @property
+    def width(self) -> int:
+        return self.weights.shape[-1]
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """Map `m x D` points to `count x m` values."""
+        kernels = self.field.cross(lifted(points))[0, 0]
+        return (
+            self.weights
+            @ torch.cat([*self._waves(points), kernels, self.field.trend(points)], -1).mT
+        )
+
+    def _waves(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        phases = self.radial.coordinates(lifted(points))[0, 0] @ self.frequencies
+        return phases.cos(), phases.sin()

@@ -1,0 +1,72 @@
+"""Judging points under each of many posterior paths (Oger et al. 2015, Appendix A.2)."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gprisk.models.field import Field
+from gprisk.models.paths import LatentPaths
+from gprisk.risk.membership import Judge, Membership, OutputJudge
+
+DECIDED = 1e-6
+"""A point whose M is this near to 0 or 1 counts as M under every path, which keeps the mean."""
+
+
+class Verdicts(NamedTuple):
+    """Failure probabilities, `paths x rows x k`, of the k points at the positions `at`."""
+
+    at: Tensor
+    fails: Tensor
+
+
+class PathJudge:
+    """Evaluates paths only at the points that the pointwise judge leaves undecided."""
+
+    def __init__(self, field: Field, judge: Judge, count: int, seed: int) -> None:
+        self.judge, self.count = judge, count
+        self.paths = [
+            LatentPaths(field, output.sets.output, count, seed) for output in judge.outputs
+        ]
+
+    def __call__(self, points: Tensor) -> tuple[Membership, Iterator[Verdicts]]:
+        """Return M at every point, and the verdicts at the undecided ones, a tile at a time."""
+        parts = [output(points) for output in self.judge.outputs]
+        doubts = torch.stack([((p > DECIDED) & (p < 1 - DECIDED)).any(0) for p, _ in parts])
+
+        def verdicts() -> Iterator[Verdicts]:
+            undecided = doubts.any(0).nonzero()[:, 0]
+            for at in (
+                undecided.split(min(paths.tile for paths in self.paths)) if len(undecided) else ()
+            ):
+                each = zip(self.judge.outputs, self.paths, parts, doubts[:, at], strict=True)
+                rows = [
+                    self._rows(output, paths, points[at], part.probability[:, at], doubt)
+                    for output, paths, part, doubt in each
+                ]
+                yield Verdicts(at, self.judge.rows(rows))
+
+        return self.judge.combine(parts), verdicts()
+
+    def _rows(
+        self, output: OutputJudge, paths: LatentPaths, points: Tensor, known: Tensor, doubt: Tensor
+    ) -> Tensor:
+        if len(self.paths) == 1:
+            return path_failures(output, paths, points)
+        at = doubt.nonzero()[:, 0]
+        rows = known.repeat(self.count, 1, 1)
+        return (
+            rows.index_copy_(-1, at, path_failures(output, paths, points[at])) if len(at) else rows
+        )
+
+
+def path_failures(output: OutputJudge, paths: LatentPaths, points: Tensor) -> Tensor:
+    """Return whether each path fails at each point, `paths x rows x m`; with noise, its chance."""
+    limits = output.limits[0].expand(output.noise.shape[-1], -1)[paths.draws]
+    gap = paths(points)[:, None] - limits[..., None]
+    if not output.is_noisy:
+        return output.sets.indicator(gap.gt_(0))
+    std = paths.scales * output.noise[0, paths.draws].sqrt()
+    above = gap.mul_((-(0.5**0.5) / std.clamp_min(1e-150))[:, None, None]).erfc_().mul_(0.5)
+    return output.sets.indicator(above).clamp_(0, 1)

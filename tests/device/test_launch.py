@@ -1,0 +1,11 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+
+def test_on_the_simulated_device():
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", str(Path(__file__).parent)]
+    environment = os.environ | {"GPRISK_SIMULATE_DEVICE": "1"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-6000:]
