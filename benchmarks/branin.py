@@ -29,9 +29,7 @@ def regret(seed: int, device: str) -> float:
 def main() -> None:
     given = options(__doc__, seeds=5)
     regrets = [regret(seed, given.device) for seed in range(given.seeds)]
-    print(
-        f"Distance from the optimum: median {statistics.median(regrets):.2g}, worst {max(regrets):.2g}"
-    )
+    print(f"From the optimum: median {statistics.median(regrets):.2g}, worst {max(regrets):.2g}")
 
 
 if __name__ == "__main__":

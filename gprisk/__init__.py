@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from gprisk.inputs import Inputs
     from gprisk.models import StudentMarginalLogLikelihood, StudentProcess, fit, load, sample_paths
     from gprisk.risk import RiskDistribution, Spec, failure_risk
+    from gprisk.study.loop import Study
 
 __version__ = "0.1.0"
 
@@ -23,6 +24,7 @@ __all__ = [
     "Spec",
     "StudentMarginalLogLikelihood",
     "StudentProcess",
+    "Study",
     "failure_risk",
     "fit",
     "load",
@@ -33,12 +35,14 @@ _NAMES_BY_PACKAGE = {
     "inputs": ("Inputs",),
     "models": ("StudentMarginalLogLikelihood", "StudentProcess", "fit", "load", "sample_paths"),
     "risk": ("RiskDistribution", "Spec", "failure_risk"),
+    "study.loop": ("Study",),
+    "acquisition": (),
     "problems": (),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in _NAMES_BY_PACKAGE:
+    if name in (*_NAMES_BY_PACKAGE, "study", "report"):
         return import_module(f"gprisk.{name}")
     for package, names in _NAMES_BY_PACKAGE.items():
         if name in names:
@@ -47,4 +51,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, *_NAMES_BY_PACKAGE})
+    return sorted({*__all__, *(name.partition(".")[0] for name in _NAMES_BY_PACKAGE)})

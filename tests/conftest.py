@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -44,3 +45,9 @@ def cli_json(cli):
         return json.loads(out, parse_constant=pytest.fail)
 
     return run
+
+
+@pytest.fixture
+def ngspice():
+    if shutil.which("ngspice") is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("ngspice is not installed")

@@ -35,7 +35,7 @@ def load(study: Path, runs: Path | None, seed: int, device: str | None) -> "Fitt
     from gprisk.study.study_file import read_study
 
     file = read_study(study)
-    found = file.table_runs(runs)
+    found = file.all_runs(runs)
     from gprisk.study.fitted import fit_study
 
     return fit_study(file, found, seed, device)

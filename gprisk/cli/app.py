@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from gprisk.cli import analysing, starting
+from gprisk.cli import analysing, running, starting
 from gprisk.cli.terminal import plain_warnings, tell
 from gprisk.errors import InputError
 
@@ -17,7 +17,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (starting.init, analysing.assess):
+for command in (
+    starting.init,
+    analysing.assess,
+    running.suggest,
+    running.check,
+    running.run,
+    running.export,
+):
     app.command()(command)
 
 

@@ -1,6 +1,6 @@
 """The joint law of the inputs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
@@ -66,6 +66,11 @@ class Inputs:
         """Map `... x D` independent standard normal numbers to points in the user's units."""
         columns = [m.from_normal(x) for m, x in zip(self._margins, z.unbind(-1), strict=True)]
         return torch.stack(columns).movedim(0, -1)
+
+    def quantiles_at(self, scores: Sequence[float]) -> Tensor:
+        """Return each input's own quantile at Φ(score), `scores x D`."""
+        z = torch.tensor(scores, dtype=torch.float64)
+        return torch.stack([margin.from_normal(z) for margin in self._margins], -1)
 
     def to_normal(self, X: Any) -> Tensor:
         """Undo `from_normal`. A point at or beyond a law's bound gets an infinite score."""

@@ -1,6 +1,6 @@
 """`fit`: from runs to a model, with no tuning."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -18,6 +18,13 @@ from gprisk.models.training import train, train_radial
 from gprisk.models.trends import TrendChoice
 from gprisk.numerics.arguments import as_tensor, check_seed, column_names, find_column
 from gprisk.numerics.devices import find_device
+
+CHOICES = {
+    "kernel": ("auto", *KERNELS),
+    "trend": ("constant", "linear", "quadratic"),
+    "noise": ("auto",),
+    "field": tuple(THEOREMS),
+}
 
 
 def fit(
@@ -51,12 +58,39 @@ def fit(
         device: Where to compute; by default, where X is.
         seed: Chooses the subsets on which a fit to many runs starts.
     """
+    options: dict[str, Any] = {
+        "kernel": kernel,
+        "trend": trend,
+        "noise": noise,
+        "field": field,
+        "device": device,
+    }
+    return refit(
+        X, Y, None, input_names=input_names, output_names=output_names, seed=seed, **options
+    )[0]
+
+
+def check_fit_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return `options`, if `fit` takes them. Faults that need no data to be seen are raised now."""
+    options = dict(options or {})
+    for name, value in options.items():
+        check_choice("fit_options", name, fit.__kwdefaults__ or ())
+        if name in CHOICES and isinstance(value, str):
+            check_choice(name, value, CHOICES[name])
+    find_device(options.get("device"))
+    return options
+
+
+def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess, Any]:
+    """`fit`, from where an earlier call ended. Returns the model, and plain lists for the next."""
+    options = (fit.__kwdefaults__ or {}) | check_fit_options(given)
+    kernel, trend, noise, field = (options[name] for name in ("kernel", "trend", "noise", "field"))
     check_choice("field", field, THEOREMS)
     if not isinstance(kernel, Kernel):
         check_choice("kernel", kernel, ("auto", *KERNELS))
-    seed = check_seed(seed)
-    inputs, input_names = _columns(X, "X", input_names, find_device(device))
-    outputs, output_names = _columns(Y, "Y", output_names, inputs.device)
+    seed = check_seed(options["seed"])
+    inputs, input_names = _columns(X, "X", options["input_names"], find_device(options["device"]))
+    outputs, output_names = _columns(Y, "Y", options["output_names"], inputs.device)
     flat = outputs.dim() == 1
     inputs, outputs = (data[:, None] if data.dim() == 1 else data for data in (inputs, outputs))
     check_runs(inputs, outputs, None)
@@ -75,10 +109,10 @@ def fit(
     model._flat, model._field_name = flat, field
     if own is None:
         families = [at for at, name in enumerate(KERNELS) if kernel in ("auto", name)]
-        train_radial(model, families, seed)
+        warm_start = train_radial(model, families, seed, warm_start)
     else:
         train(StudentMarginalLogLikelihood(model.likelihood, model))
-    return model.eval()
+    return model.eval(), warm_start
 
 
 def _columns(

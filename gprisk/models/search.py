@@ -1,6 +1,7 @@
 """The search for the built-in kernels' best hyperparameters: all starts as one batch."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,13 +43,28 @@ class Candidates:
     def best_of_each_family(self) -> "Candidates":
         """Return one candidate for each family; every problem must hold the same families."""
         codes = torch.from_numpy(self.families).to(self.value.device)
-        each = [self.value.masked_fill(codes != code, torch.inf) for code in set(self.families[0])]
+        each = [
+            self.value.masked_fill(codes != code, torch.inf)
+            for code in np.unique(self.families).tolist()
+        ]
         return self.pick(torch.stack(each, 1).argmin(-1))
 
 
-def search(objective: Objective, families: list[int], seed: int) -> Candidates:
-    """Return the candidates at the end of the search over `families`."""
+def search(
+    objective: Objective, families: list[int], seed: int, warm_start: Any = None
+) -> Candidates:
+    """Return the candidates at the end of the search over `families`.
+
+    `warm_start` holds earlier parameters, `problems x families x P`. One fresh start joins it.
+    """
     runs, device = objective.targets.shape[-1], objective.targets.device
+    codes, raw = _starts(objective, families, (STARTS[runs % len(STARTS)],))
+    if np.shape(warm_start) == raw.shape:
+        if runs > RESTART_UP_TO // 4 and runs % 10:
+            return descend(objective, codes, raw.new_tensor(warm_start))
+        return descend(
+            objective, np.hstack([codes, codes]), torch.cat([raw.new_tensor(warm_start), raw], 1)
+        )
     draws = Draws(seed, "search", device)
     order = draws.uniform(runs).argsort()
     found = None

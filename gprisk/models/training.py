@@ -49,9 +49,13 @@ def train(
 
 
 @torch.no_grad()
-def train_radial(model: "StudentProcess", families: list[int], seed: int) -> None:
-    """Give each output the best of the built-in `families`, and its best hyperparameters."""
-    adopt(model, search(objective_of(model), families, seed).best())
+def train_radial(
+    model: "StudentProcess", families: list[int], seed: int, warm_start: Any = None
+) -> Any:
+    """Give each output the best of the built-in `families`, and return a start for the next fit."""
+    found = search(objective_of(model), families, seed, warm_start)
+    adopt(model, found.best())
+    return found.best_of_each_family().raw.tolist()
 
 
 def objective_of(model: "StudentProcess") -> Objective:

@@ -2,11 +2,13 @@
 
 import json
 import math
+from dataclasses import asdict
 from typing import Any
 
 from gprisk.report.wording import sigma
 from gprisk.risk import RiskDistribution
 from gprisk.study.assessment import Assessment
+from gprisk.study.checking import Check
 
 FORMAT = 1
 
@@ -39,9 +41,16 @@ def assessment_record(result: Assessment) -> dict[str, Any]:
             "failing_runs": result.failing_runs,
             "count": counted,
         },
+        "crash_bounds": result.crash_bounds and result.crash_bounds._asdict(),
+        "stop_reason": study.stop_reason,
+        "history": [step._asdict() for step in study.history],
         "verdict": result.verdict,
         "warnings": list(result.warnings),
     }
+
+
+def check_record(result: Check) -> dict[str, Any]:
+    return {"format": FORMAT} | asdict(result)
 
 
 def _finite(value: Any) -> Any:

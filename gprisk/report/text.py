@@ -3,11 +3,17 @@
 from gprisk.report.wording import aligned, counted, limits, percent, ppm, printable, sigma
 from gprisk.risk import RiskDistribution
 from gprisk.study.assessment import Assessment
+from gprisk.study.checking import Check
 from gprisk.study.fitted import FittedStudy
 
 NOISE = {
     "counted": "The outputs are noisy, and their noise counts in the risk.",
     "excluded": "The known noise is taken for error of measurement, and is not in the risk.",
+}
+
+STOPS = {
+    "relative_width": "The study stopped by its rule: the interval stayed narrow.",
+    "max_runs": "The study stopped at max_runs. Raise it and run again to go on.",
 }
 
 
@@ -53,6 +59,11 @@ def checks(result: Assessment) -> list[str]:
     else:
         count += f", which alone would say {span(result.counted_risk)}"
     lines = [f"A linear model gives: {linear}.", f"Runs that break a spec: {count}."]
+    if result.crash_bounds is not None:
+        good, bad = map(percent, result.crash_bounds)
+        lines.append(f"Where runs fail: the risk is {good} if those parts are good, {bad} if bad.")
+    if result.study.stop_reason is not None:
+        lines.append(STOPS[result.study.stop_reason])
     return lines + ([NOISE[result.risk.noise]] if result.risk.noise in NOISE else [])
 
 
@@ -65,3 +76,14 @@ def assessment_text(result: Assessment) -> str:
         [printable(f"Verdict: {result.verdict}")],
     ]
     return "\n\n".join("\n".join(lines) for lines in parts)
+
+
+def check_text(result: Check) -> str:
+    rows = [["", *result.nominal], ["nominal", *(f"{y:.6g}" for y in result.nominal.values())]]
+    for name, changes in result.effects.items():
+        rows.append([f"{name} + 1 std", *(f"{change:+.3g}" for change in changes.values())])
+    findings = [*result.faults, *result.warnings] or [
+        "The simulator works, repeats itself, and feels every input."
+    ]
+    table = [*aligned(rows), ""] if result.nominal else []
+    return "\n".join([*table, *map(printable, findings)])

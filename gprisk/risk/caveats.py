@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from gprisk.models import StudentProcess
 from gprisk.models.priors import centre_and_spread
+from gprisk.risk.distribution import RiskDistribution
 from gprisk.risk.setting import Setting
 
 LEAST_DOF = 3
@@ -17,6 +18,11 @@ def caveats(setting: Setting) -> Iterator[str]:
     yield from _runs(setting)
     yield from _outputs(setting)
     yield from _inputs(setting)
+
+
+def sampling_caveats(risk: RiskDistribution) -> Iterator[str]:
+    if risk.needs_samples:
+        yield f"Sampling noise shapes this interval: more samples are needed than {risk.samples:,}."
 
 
 def too_few_runs(model: StudentProcess) -> bool:
@@ -35,9 +41,7 @@ def _runs(setting: Setting) -> Iterator[str]:
 
 
 def _outputs(setting: Setting) -> Iterator[str]:
-    Y = setting.model.train_Y
-    constant = centre_and_spread(Y)[1] == 0
-    failing = []
+    constant = centre_and_spread(setting.model.train_Y)[1] == 0
     for sets in setting.sets:
         if constant[..., sets.output].any():
             label = setting.output_label(sets.output)
@@ -45,11 +49,7 @@ def _outputs(setting: Setting) -> Iterator[str]:
                 f"Every run gives the same value of {label}, so the model cannot say how it "
                 "varies. Check that the inputs reach the simulator."
             )
-        above = Y[..., None, None, :, sets.output] > sets.limits[..., None, :, None]
-        failing.append(sets.indicator(above.double())[..., 0, -1, :] > 0.5)
-    fails = failing[0]
-    for other in failing[1:]:
-        fails = fails | other
+    fails = setting.runs_fail()
     if fails.all(-1).any():
         yield "Every run fails, so the yield is an extrapolation. Check the limits and their units."
     elif not fails.any(-1).all():

@@ -111,6 +111,11 @@ class RiskDistribution:
         return Shares(*(self._figure(share) for share in (1 - maybe, surely, maybe - surely)))
 
     @property
+    def plug_in(self) -> Figure:
+        """The excursion volume of the predictor m(x) itself (Vazquez and Piera-Martinez)."""
+        return self._figure(self._estimate.plug_in)
+
+    @property
     def samples(self) -> int:
         """The number of points that were judged."""
         return self._estimate.samples
@@ -140,6 +145,7 @@ class RiskDistribution:
             "interval": [plain(end) for end in self.interval(0.9)],
             "model_std": plain(self.model_std),
             "sampling_std": plain(self.sampling_std),
+            "plug_in": plain(self.plug_in),
             "samples": self.samples,
             "shares": {name: plain(share) for name, share in self.shares._asdict().items()},
             "noise": self.noise,

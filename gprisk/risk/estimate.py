@@ -10,6 +10,9 @@ from gprisk.errors import InputError
 from gprisk.numerics.beta_mixture import BetaMixture
 from gprisk.risk.histogram import CELL_PROBITS, NODES
 
+LEAST_RISK = 1e-20
+"""Importance sampling pursues no failure that is rarer than this."""
+
 NEGLIGIBLE_SAMPLING = 1 / 3
 """A sampling std below this share of the model's widens the interval by about 5%."""
 
@@ -27,18 +30,29 @@ class Estimate:
     failures: np.ndarray
     samples: int
     noise_variance: np.ndarray  # studies
+    plug_in: np.ndarray  # studies: the share of points at which the predictor fails
+    variances: np.ndarray | None = None  # of each opinion's risk, if the points had weights
     probits: np.ndarray = field(default_factory=CELL_PROBITS.copy)  # Φ⁻¹ of each opinion's rank
 
     @classmethod
     def from_count(cls, failures: np.ndarray, samples: int) -> Self:
-        return cls(np.ones(1), failures[..., None], samples, np.zeros_like(failures), np.zeros(1))
+        zero, share = np.zeros_like(failures), failures / samples
+        return cls(np.ones(1), failures[..., None], samples, zero, share, None, np.zeros(1))
 
     def over_paths(self, failures: np.ndarray) -> Self:
         """Return the estimate whose opinions are paths, with these counts."""
         count = len(failures)
         probits = special.ndtri((np.arange(count) + 0.5) / count)
+        return self._with_opinions(np.full(count, 1 / count), -np.sort(-failures), probits)
+
+    def _with_opinions(
+        self, weights: np.ndarray, failures: np.ndarray, probits: np.ndarray
+    ) -> Self:
+        variances = self.variances
+        if variances is not None:
+            variances = np.interp(failures, self.failures[::-1], variances[::-1])
         return replace(
-            self, weights=np.full(count, 1 / count), failures=-np.sort(-failures), probits=probits
+            self, weights=weights, failures=failures, probits=probits, variances=variances
         )
 
     def share_at(self, probit: float) -> np.ndarray:
@@ -49,7 +63,7 @@ class Estimate:
 
     def at(self, probit: float) -> Self:
         failures = self.share_at(probit)[..., None] * self.samples
-        return replace(self, weights=np.ones(1), failures=failures, probits=np.zeros(1))
+        return self._with_opinions(np.ones(1), failures, np.zeros(1))
 
     def mixture(self) -> BetaMixture:
         means = self._means()
@@ -80,10 +94,18 @@ class Estimate:
         return float(np.nan_to_num((self.sampling_std() / allowed) ** 2).max())
 
     def _means(self) -> np.ndarray:
-        return (self.failures + 1) / (self.samples + 2)
+        if self.variances is None:
+            return (self.failures + 1) / (self.samples + 2)
+        shares = self.failures / self.samples
+        # No sample proves a risk of 0 or 1: the floor is one point's part in the mean.
+        floor = np.maximum(shares @ self.weights / self.samples, LEAST_RISK)
+        return shares.clip(floor, 1 - 1 / (self.samples + 2))
 
     def _sampling_variances(self) -> np.ndarray:
-        return self._means() * (1 - self._means()) / (self.samples + 3)
+        means = self._means()
+        if self.variances is None:
+            return means * (1 - means) / (self.samples + 3)
+        return self.variances + (means / self.samples) ** 2
 
 
 def tolerance_weights(law: Any) -> np.ndarray:

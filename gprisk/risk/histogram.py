@@ -41,11 +41,12 @@ class Histogram:
     counts: Tensor
     points: int
 
+    WIDTHS = np.diff(NODES)
+
     @classmethod
-    def of(cls, judged: Membership) -> Self:
-        probability, chance = (values.flatten(0, -2) for values in judged)
-        rows, points = probability.shape
-        counts = probability.new_zeros(rows, LEVELS, len(NODES))
+    def of(cls, judged: Membership, weights: Tensor | None) -> list[Self]:
+        """Return the histogram; with weights, one by them and one by their squares."""
+        probability, chance = judged.probability.flatten(0, -2), judged.chance.flatten(0, -2)
         row, at = probability.nonzero().unbind(-1)
         value, noisy = probability[row, at], chance[row, at]
         nodes = _nodes(value.device)
@@ -54,8 +55,14 @@ class Histogram:
         log_odds = (value * (1 - value) / noisy - 1).clamp_min(0).log().nan_to_num(math.inf)
         level = ((log_odds - _LEAST_LOG_ODDS) / _LOG_ODDS_STEP).round().clamp(0, LEVELS - 1).long()
         cell = (row * LEVELS + level) * len(NODES) + above
-        counts.view(-1).index_add_(0, cell, share).index_add_(0, cell - 1, 1 - share)
-        return cls(counts.view(*judged.probability.shape[:-1], LEVELS, len(NODES)), points)
+        histograms = []
+        for weight in [1.0] if weights is None else [weights[at], weights[at].square()]:
+            counts = value.new_zeros(*judged.probability.shape[:-1], LEVELS, len(NODES))
+            counts.view(-1).index_add_(0, cell, weight * share).index_add_(
+                0, cell - 1, weight * (1 - share)
+            )
+            histograms.append(cls(counts, probability.shape[-1]))
+        return histograms
 
     def __add__(self, other: Self) -> Self:
         return type(self)(self.counts + other.counts, self.points + other.points)
@@ -70,7 +77,7 @@ class Histogram:
         for level in used.tolist():
             failures += counts[..., level, 1:-1] @ _failing_share(level)
             slope += counts[..., level, 1:-1] @ density * (1 - _ignorance(level))
-        return failures.clip(0, self.points), slope
+        return failures.clip(0), slope
 
 
 @cache

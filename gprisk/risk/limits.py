@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -24,6 +25,11 @@ class FailureSets:
     limits: Tensor  # studies x K, rising
     base: Tensor  # studies x rows
     jumps: Tensor  # studies x rows x K
+
+    @cached_property
+    def edges(self) -> Tensor:
+        """The positions of the limits at which the union begins or ends, for one study."""
+        return self.jumps[-1].nonzero()[:, 0]
 
     def indicator(self, above: Tensor) -> Tensor:
         """Map P(y > limit), `... x draws x K x m`, to P(y fails), `... x draws x rows x m`."""

@@ -21,10 +21,12 @@ class Membership(NamedTuple):
     """M for several events, `studies x rows x m`.
 
     `chance` is the part of the doubt M(1 − M) that comes from noise, which no run can remove.
+    `plug_in` is 1 where the predictor m(x) itself fails.
     """
 
     probability: Tensor
     chance: Tensor
+    plug_in: Tensor
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class OutputJudge:
             return self.exactly(points)
         gap, is_open = self.stages[stage].test(points, self.limits)
         probability = self._mixed(self.sets.indicator(gap.gt_(0)))
-        judged = Membership(probability, torch.zeros_like(probability))
+        judged = Membership(probability, torch.zeros_like(probability), probability.clone())
         left = is_open.nonzero()[:, 0]
         if len(left):
             for whole, part in zip(judged, self(points[left], stage + 1), strict=True):
@@ -72,7 +74,17 @@ class OutputJudge:
         gap = location[..., 0, :, None, :] - self.limits[..., 0, :, :, None]
         each = self.sets.probability(gap / spread[..., 0, :, None, :], self.field.dof)
         noisy_share = (noise / (shape + noise + TINY))[..., 0, :, None, :]
-        return Membership(self._mixed(each), self._mixed(each * (1 - each) * noisy_share))
+        plug_in = self._mixed(self.sets.indicator(gap.gt_(0)))
+        return Membership(self._mixed(each), self._mixed(each * (1 - each) * noisy_share), plug_in)
+
+    def margin(self, points: Tensor) -> Tensor:
+        """Return how far each point is from failing, less one predictive scale, in latent units."""
+        location, shape = self.field.moments(points)
+        gap = location[0, :, None] - self.limits[0, :, :, None]
+        side = 1 - 2 * self.sets.indicator((gap > 0).double())[:, -1]
+        spread = ((shape + self.noise[..., None]) * self.field.variance[..., None]).sqrt()[0]
+        edges = gap[:, self.sets.edges] if len(self.sets.edges) else torch.ones_like(gap)
+        return self.field.weights[0] @ (side * edges.abs().amin(1) - spread)
 
     def _mixed(self, values: Tensor) -> Tensor:
         if values.shape[-3] == 1:
@@ -115,6 +127,10 @@ class Judge:
     def __call__(self, points: Tensor) -> Membership:
         return self.combine([judge(points) for judge in self.outputs])
 
+    def margin(self, points: Tensor) -> Tensor:
+        """Return a score, `m`, that falls towards failure and is below 0 where it is likely."""
+        return reduce(torch.minimum, (judge.margin(points) for judge in self.outputs))
+
     def rows(self, parts: Sequence[Tensor]) -> Tensor:
         """Return the probabilities of all the events, given each output's own, `... x rows x m`."""
         if self._single:
@@ -132,7 +148,8 @@ class Judge:
         doubt = reduce(torch.add, (union * (1 - union) for union in unions)) + TINY
         noisy_share = reduce(torch.add, (part.chance[..., -1, :] for part in parts)) / doubt
         first = [row * (1 - row) * noisy_share for row in rows[..., :2, :].unbind(-2)]
-        return Membership(rows, self._stacked(first, [part.chance for part in parts]))
+        chance = self._stacked(first, [part.chance for part in parts])
+        return Membership(rows, chance, self.rows([part.plug_in for part in parts]))
 
     @property
     def _single(self) -> bool:

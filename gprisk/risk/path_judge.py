@@ -33,7 +33,7 @@ class PathJudge:
     def __call__(self, points: Tensor) -> tuple[Membership, Iterator[Verdicts]]:
         """Return M at every point, and the verdicts at the undecided ones, a tile at a time."""
         parts = [output(points) for output in self.judge.outputs]
-        doubts = torch.stack([((p > DECIDED) & (p < 1 - DECIDED)).any(0) for p, _ in parts])
+        doubts = torch.stack([((p > DECIDED) & (p < 1 - DECIDED)).any(0) for p, *_ in parts])
 
         def verdicts() -> Iterator[Verdicts]:
             undecided = doubts.any(0).nonzero()[:, 0]

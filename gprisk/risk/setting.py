@@ -79,6 +79,15 @@ class Setting:
             sample = sample[..., self.columns]
         return self.model.transform_inputs(sample)
 
+    def runs_fail(self) -> Tensor:
+        """Return whether each run breaks a spec, `studies x n`."""
+        Y = self.model.train_Y
+        broken = torch.zeros_like(Y[..., 0])
+        for sets in self.sets:
+            above = Y[..., None, None, :, sets.output] > sets.limits[..., None, :, None]
+            broken = broken + sets.indicator(above.double())[..., 0, -1, :]
+        return broken > 0.5
+
     def output_label(self, output: int) -> str:
         names = self.model.output_names
         if names is None:

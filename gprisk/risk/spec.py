@@ -45,6 +45,10 @@ class Spec:
         object.__setattr__(spec, "_inverted", True)
         return spec
 
+    def on(self, output: int | str) -> "Spec":
+        """Return the same limits on another output."""
+        return (Spec.outside if self._inverted else Spec)(self.lower, self.upper, output=output)
+
     def limits(self) -> list[float | Tensor]:
         """Return the values of y at which a part changes between good and bad."""
         return [limit for limit in (self.lower, self.upper) if limit is not None]

@@ -1,60 +1,103 @@
 """The summary of a sweep for the risk."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from gprisk.risk.estimate import Estimate
 from gprisk.risk.histogram import Histogram
 from gprisk.risk.membership import Judge
 from gprisk.risk.path_judge import PathJudge
+from gprisk.risk.points import REPLICATES
 
 
 @dataclass(frozen=True)
 class Tally:
-    """A histogram of M and, for the law over paths, each path's count of failing points."""
+    """Sums over the points, each point with its weight if it has one."""
 
     histogram: Histogram
-    by_path: Tensor | None = None  # paths x rows
+    plug_in: Tensor  # studies x rows: the points at which the predictor itself fails
+    squared: Histogram | None = None  # the histogram by squared weights
+    replicates: Tensor | None = None  # rows x REPLICATES: ΣM in each replicate
+    by_path: Tensor | None = None  # paths x rows: each path's failing points
     undecided: int = 0  # the points at which paths were evaluated
 
     @classmethod
-    def of(cls, judge: Judge | PathJudge, points: Tensor) -> Self:
-        if isinstance(judge, Judge):
-            return cls(Histogram.of(judge(points)))
-        judged, verdicts = judge(points)
-        by_path, undecided = judged.probability.sum(-1).repeat(judge.count, 1), 0
-        for at, fails in verdicts:
-            by_path += fails.sum(-1) - judged.probability[:, at].sum(-1)
-            undecided += len(at)
-        return cls(Histogram.of(judged), by_path, undecided)
+    def of(
+        cls, judge: Judge | PathJudge, points: Tensor, weights: Tensor | None, start: int
+    ) -> Self:
+        judged, verdicts = (judge(points), ()) if isinstance(judge, Judge) else judge(points)
+
+        def total(values: Tensor, at: Tensor | slice = slice(None)) -> Tensor:
+            return values.sum(-1) if weights is None else values @ weights[at]
+
+        histogram, *squared = Histogram.of(judged, weights)
+        tally = cls(histogram, total(judged.plug_in))
+        if weights is not None:
+            before = start % REPLICATES
+            padding = before, -(before + len(points)) % REPLICATES
+            terms = torch.nn.functional.pad(judged.probability * weights, padding)
+            replicates = terms.unflatten(-1, (-1, REPLICATES)).sum(-2)
+            tally = replace(tally, squared=squared[0], replicates=replicates)
+        if isinstance(judge, PathJudge):
+            by_path, undecided = total(judged.probability).repeat(judge.count, 1), 0
+            for at, fails in verdicts:
+                by_path += total(fails, at) - total(judged.probability[:, at], at)
+                undecided += len(at)
+            tally = replace(tally, by_path=by_path, undecided=undecided)
+        return tally
 
     def __add__(self, other: Self) -> Self:
-        by_path = (
-            None if self.by_path is None or other.by_path is None else self.by_path + other.by_path
-        )
-        return type(self)(
-            self.histogram + other.histogram, by_path, self.undecided + other.undecided
-        )
+        sums = {
+            field.name: getattr(self, field.name) + getattr(other, field.name)
+            for field in fields(self)
+            if getattr(self, field.name) is not None
+        }
+        return type(self)(**sums)
 
     @property
     def points(self) -> int:
         return self.histogram.points
 
     def estimates(
-        self, weights: np.ndarray, noise_doubt: np.ndarray
+        self, cells: np.ndarray, noise_doubt: np.ndarray
     ) -> list[tuple[Estimate, Estimate]]:
         """Return, for each row, the estimate that was asked for and the pointwise one.
 
-        `weights` are those of the cells of α; `noise_doubt` is the variance of log(noise std).
+        `cells` weights the cells of α; `noise_doubt` is the variance of log(noise std).
         """
         failures, slopes = self.histogram.failures()
-        variances = (slopes / self.points) ** 2 * noise_doubt[..., None]
-        rows = zip(np.moveaxis(failures, -2, 0), np.moveaxis(variances, -1, 0), strict=True)
-        pointwise = [Estimate(weights, row, self.points, variance) for row, variance in rows]
+        noise = (slopes / self.points) ** 2 * noise_doubt[..., None]
+        plug_in = self.plug_in.cpu().numpy() / self.points
+        variances = self._weighted_variances(failures)
+        pointwise = [
+            Estimate(
+                weights=cells,
+                failures=failures[..., row, :],
+                samples=self.points,
+                noise_variance=noise[..., row],
+                plug_in=plug_in[..., row],
+                variances=None if variances is None else variances[row],
+            )
+            for row in range(failures.shape[-2])
+        ]
         if self.by_path is None:
             return list(zip(pointwise, pointwise, strict=True))
         counts = self.by_path.cpu().numpy().T.clip(0, self.points)
         return [(each.over_paths(row), each) for each, row in zip(pointwise, counts, strict=True)]
+
+    def _weighted_variances(self, failures: np.ndarray) -> np.ndarray | None:
+        """Return the sampling variance of each cell's risk, `rows x cells`, for weighted points.
+
+        It is that of independent points, scaled by what the replicates show Sobol points to gain.
+        """
+        if self.squared is None or self.replicates is None:
+            return None
+        squares = self.squared.failures()[0] / self.points
+        independent = np.maximum(squares - (failures / self.points) ** 2, 0) / self.points
+        seen = self.replicates.cpu().numpy().var(-1, ddof=1) * REPLICATES / self.points**2
+        expected = independent @ Histogram.WIDTHS
+        return independent * np.minimum(seen / np.maximum(expected, 1e-300), 2)[:, None]

@@ -7,9 +7,14 @@ import torch
 from gprisk.errors import warn
 from gprisk.risk import RiskDistribution, failure_risk
 from gprisk.risk.caveats import too_few_runs
+from gprisk.risk.setting import Setting
+from gprisk.risk.survey import Survey
 from gprisk.risk.sweep import Progress
+from gprisk.study.crashes import CrashBounds
 from gprisk.study.cross_checks import broken, drawn_from_laws, linear_risk
 from gprisk.study.fitted import FittedStudy
+from gprisk.study.learning import crash_model
+from gprisk.study.runs import failed_runs_doubt
 from gprisk.study.verdict import verdict
 
 
@@ -32,14 +37,21 @@ class Assessment:
     linear_risk: float | None
     failing_runs: int
     counted_risk: RiskDistribution | None  # None unless the runs look drawn from the laws
+    crash_bounds: CrashBounds | None
     verdict: str
     warnings: tuple[str, ...]
 
 
 def assess(study: FittedStudy, samples: int | None, progress: Progress | None) -> Assessment:
     model, inputs, specs = study.model, study.inputs, study.specs
-    doubts = warn(study.doubts())
     risk = failure_risk(model, inputs, specs, samples=samples, seed=study.seed, progress=progress)
+    crashes = crash_model(study.runs, model.train_X.device)
+    bounds = None
+    if crashes is not None:
+        bounds = crashes.bounds(
+            Survey.weighted(Setting.of(model, inputs, specs), study.seed), risk.mean
+        )
+    doubts = warn([*study.file.doubts(), *failed_runs_doubt(study.runs, bounds)])
     check = model.validate()
     q2, coverage = (torch.as_tensor(x).tolist() for x in (check.q2, check.coverage(0.9)))
     columns = study.file.output_names, risk.per_spec, model.describe(), q2, coverage
@@ -54,6 +66,7 @@ def assess(study: FittedStudy, samples: int | None, progress: Progress | None) -
         linear_risk=linear_risk(X, Y, inputs, specs, study.seed),
         failing_runs=failing,
         counted_risk=counted,
+        crash_bounds=bounds,
         verdict=verdict(risk, too_few_runs(model), {output.name: output.q2 for output in outputs}),
         warnings=doubts + risk.warnings,
     )

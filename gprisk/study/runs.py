@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gprisk.errors import InputError
+from gprisk.study.journal import Entry
 from gprisk.study.tables import Table, TableOptions, read_table
+
+FAILED_RUNS_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -16,10 +19,28 @@ class Run:
     inputs: tuple[float, ...]
     outputs: tuple[float, ...]
     source: str
+    message: str = ""
 
     @property
     def failed(self) -> bool:
         return any(math.isnan(value) for value in self.outputs)
+
+
+def failed_runs_doubt(runs: Sequence[Run], bounds: tuple[float, float] | None) -> list[str]:
+    """Return the warning about failed runs, if there are any, with the risk both ways."""
+    failed = [run.source for run in runs if run.failed]
+    if not failed:
+        return []
+    places = "; ".join(failed[:FAILED_RUNS_NAMED]) + (
+        "; and others" if failed[FAILED_RUNS_NAMED:] else ""
+    )
+    text = f"{len(failed)} of {len(runs)} runs failed ({places}), and the model leaves them out."
+    if bounds is not None:
+        text += (
+            f" The risk is {bounds[0]:.3g} if the parts where runs fail are good, and "
+            f"{bounds[1]:.3g} if bad."
+        )
+    return [text]
 
 
 def read_runs(
@@ -55,3 +76,24 @@ def _positions(table: Table, names: Sequence[str]) -> list[int]:
                 f'column "{table.names[at]}". Give each its own column.'
             )
     return positions
+
+
+def journal_runs(
+    entries: Sequence[Entry], outputs: Sequence[str], known: Sequence[Run] = ()
+) -> list[Run]:
+    """Return the journal's finished runs, but for those that are among the `known` already.
+
+    A good run that never measured one of `outputs` says nothing about it, and is left out.
+    """
+    seen, runs = {run.inputs for run in known}, []
+    for entry in entries:
+        if entry.outcome is None or entry.inputs in seen:
+            continue
+        held = {
+            name.casefold(): y for name, y in entry.outcome.outputs.items()
+        } | entry.outcome.outputs
+        values = [held.get(name, held.get(name.casefold())) for name in outputs]
+        if None not in values or entry.outcome.message:
+            finite = (y if y is not None and math.isfinite(y) else math.nan for y in values)
+            runs.append(Run(entry.inputs, tuple(finite), f"run {entry.id}", entry.outcome.message))
+    return runs

@@ -1,12 +1,13 @@
 """The keys of the study file."""
 
 import math
+import re
 from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from gprisk.study.law_entry import LawEntry
-from gprisk.study.section import Number, Section, one_of
+from gprisk.study.section import Number, Positive, Section, one_of
 
 KERNELS = ("matern12", "matern32", "matern52", "rbf", "gamma_exponential", "rational_quadratic")
 
@@ -60,8 +61,55 @@ class TableSection(Section):
     spice_suffixes: bool = False
 
 
+def _with_one_group(pattern: str) -> str:
+    if _compiled(pattern).groups != 1:
+        raise ValueError(r"it needs one group around the number, as in 'gain: (\S+)'.")
+    return pattern
+
+
+def _compiled(pattern: str) -> re.Pattern[str]:
+    try:
+        return re.compile(pattern)
+    except (re.error, OverflowError) as error:
+        raise ValueError(f"it is not a regular expression ({error}). Correct it.") from None
+
+
+class OutputEntry(Section):
+    pattern: Annotated[str, AfterValidator(_with_one_group)] | None = None
+    file: str | None = None
+
+
+class SimulatorSection(Section):
+    command: Annotated[list[str], Field(min_length=1)]
+    templates: list[str] = Field(default_factory=list)
+    files: list[str] = Field(default_factory=list)
+    timeout: Positive | None = None
+    jobs: Annotated[int, Field(ge=1, le=1000)] = 1
+    outputs: dict[str, OutputEntry] = Field(default_factory=dict)
+    failure_pattern: Annotated[str, AfterValidator(lambda text: _compiled(text).pattern)] | None = (
+        None
+    )
+
+
+class StopSection(Section):
+    max_runs: Annotated[int, Field(ge=3, le=5000)] = 200
+    relative_width: Positive | None = None
+
+    @property
+    def width(self) -> float | None:
+        """A file that gives `max_runs` alone asks for all of them."""
+        return self.relative_width if self.model_fields_set else 0.2
+
+
 class Content(Section):
     runs: str | None = None
+    journal: str | None = None
+    strategy: Annotated[str, one_of("sur", "entropy", "u", "eff")] = "sur"
+    bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = Field(
+        default_factory=dict
+    )
+    simulator: SimulatorSection | None = None
+    stop: StopSection = Field(default_factory=StopSection)
     table: TableSection = Field(default_factory=TableSection)
     inputs: dict[str, LawEntry] = Field(default_factory=dict)
     specs: dict[str, SpecEntry] = Field(default_factory=dict)

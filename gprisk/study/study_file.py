@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
-from gprisk.errors import InputError, way_out
+from gprisk.errors import InputError, warn, way_out
 from gprisk.study.files import decode, read_bytes
-from gprisk.study.runs import Run, read_runs
+from gprisk.study.journal import Journal
+from gprisk.study.runs import Run, journal_runs, read_runs
 from gprisk.study.schema import Content
 from gprisk.study.tables import TableOptions
 
@@ -58,9 +59,31 @@ class StudyFile:
         except (OSError, ValueError):
             return written
 
-    def table_runs(self, table: Path | None = None) -> list[Run]:
+    @property
+    def journal_path(self) -> Path:
+        name = self.content.journal
+        return self.path.with_suffix(".db") if name is None else self.beside(name)
+
+    @property
+    def jobs(self) -> int:
+        return self.content.simulator.jobs if self.content.simulator else 1
+
+    def journal(self) -> Journal:
+        return Journal(self.journal_path, self.input_names)
+
+    def all_runs(self, table: Path | None = None) -> list[Run]:
+        """Return the runs of the table and of the journal."""
+        listed = self.table_runs(table, may_be_absent=self.journal_path.exists())
+        return listed + journal_runs(self.journal().entries, self.output_names, listed)
+
+    def table_runs(self, table: Path | None = None, *, may_be_absent: bool = False) -> list[Run]:
         """Return the runs in the study's table, or in `table` in its place."""
         if table is None and self.content.runs is None:
+            return []
+        if table is None and may_be_absent and not self.beside(self.content.runs or "").exists():
+            warn(
+                [f"{self.content.runs} does not exist yet, so the study has no runs from a table."]
+            )
             return []
         options = TableOptions(**self.content.table.model_dump())
         path = table or self.beside(self.content.runs or "")

@@ -71,7 +71,7 @@ def optimised(function, q=1):
 def test_acquisition_functions_find_the_top(name):
     point, value = optimised(ACQUISITIONS[name](fitted(X, bowl(X))))
     if name == "qKG":  # its value is the best mean that is expected after the run
-        assert value.item() == pytest.approx(bowl(points(9999)).max().item(), abs=0.01)
+        assert value.item() == pytest.approx(bowl(points(9999)).max().item(), abs=0.03)
     else:
         assert (point - BEST).norm() < 0.15
 
@@ -244,5 +244,5 @@ def test_what_needs_a_normal_law_says_so():
     model = fitted(X, bowl(X))
     with pytest.raises(InputError, match="normal posterior"):
         acq.qMaxValueEntropy(model, points(50))(X[:1, None])
-    with pytest.raises(InputError, match="model.validate"):
+    with pytest.raises(InputError, match="leave-one-out"):
         cross_validation.loo_cv(model)

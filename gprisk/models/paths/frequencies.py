@@ -15,7 +15,7 @@ from gprisk.models.paths.spectra import LOG_RADII, STEP, radius_masses
 from gprisk.numerics.draws import Draws
 from gprisk.numerics.linalg import unwhiten
 
-POOL, PROBES = 3072, 48
+POOL_FACTOR, PROBES = 10, 64
 PRIOR_SHARE = 0.25
 """The share of the features that follow the spectrum itself, for points far from every run."""
 
@@ -24,24 +24,27 @@ CYCLES_BETWEEN_RUNS = 300.0
 
 
 def frequency_count(runs: int) -> int:
-    return 224 if runs <= 128 else 448
+    """More runs leave a finer variance, which takes more waves."""
+    return min(max(256, 3 * runs), 1024)
 
 
 def choose_frequencies(field: Field, radial: Radial, draws: Draws) -> tuple[Tensor, Tensor]:
     """Return frequencies, `d x J`, and amplitudes, `J`, for the field of one output and draw."""
     runs = radial.coordinates(lifted(field.runs))[0, 0]
-    radii, masses = (runs.new_tensor(x) for x in _pool(radial, runs, draws))
-    directions = draws.normal(runs.shape[-1], POOL)
+    count = frequency_count(len(runs))
+    size = POOL_FACTOR * count
+    radii, masses = (runs.new_tensor(x) for x in _pool(radial, runs, size, draws))
+    directions = draws.normal(runs.shape[-1], size)
     pool = directions / directions.norm(dim=0) * radii
     need = masses * _left_after_kriging(field, radial, pool, draws)
     share = (1 - PRIOR_SHARE) * need / need.sum().clamp_min(1e-300) + PRIOR_SHARE * masses
-    share, count = share / share.sum(), frequency_count(len(runs))
+    share = share / share.sum()
     marks = (torch.arange(count, device=runs.device) + draws.uniform(1)) / count
-    picked = torch.searchsorted(share.cumsum(0), marks).clamp_max(POOL - 1)
+    picked = torch.searchsorted(share.cumsum(0), marks).clamp_max(size - 1)
     return pool[:, picked], (masses[picked] / (count * share[picked])).sqrt()
 
 
-def _pool(radial: Radial, runs: Tensor, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+def _pool(radial: Radial, runs: Tensor, size: int, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """Return rising radii, and the share of the spectrum that each stands for."""
     profile = radial.families.members[0][0]
     masses = radius_masses(profile, profile.shape(radial.raw_shape).item(), runs.shape[-1])
@@ -53,10 +56,10 @@ def _pool(radial: Radial, runs: Tensor, draws: Draws) -> tuple[np.ndarray, np.nd
     masses = np.append(masses[:last], beyond[last])
     even = (beyond[: last + 1] < 0.8) | (np.arange(last + 1) == last)
     proposal = 0.3 * masses + 0.7 * even / even.sum()
-    cells = np.searchsorted(proposal.cumsum(), (np.arange(POOL) + draws.host.random()) / POOL)
+    cells = np.searchsorted(proposal.cumsum(), (np.arange(size) + draws.host.random()) / size)
     cells = cells.clip(max=last)
-    radii = np.exp(LOG_RADII[cells] + STEP * (draws.host.random(POOL) - 0.5))
-    return radii, masses[cells] / proposal[cells] / POOL
+    radii = np.exp(LOG_RADII[cells] + STEP * (draws.host.random(size) - 0.5))
+    return radii, masses[cells] / proposal[cells] / size
 
 
 def _left_after_kriging(field: Field, radial: Radial, pool: Tensor, draws: Draws) -> Tensor:

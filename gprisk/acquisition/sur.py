@@ -1,0 +1,114 @@
+"""Stepwise uncertainty reduction for a failure set (Vazquez and Piera-Martinez)."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gprisk.acquisition.base import LEAST_SHAPE, FieldAcquisition, batch_factor, doubts, log_total
+from gprisk.errors import InputError
+from gprisk.models.field import lifted
+from gprisk.numerics.arguments import as_tensor
+from gprisk.numerics.devices import tile_size
+from gprisk.numerics.linalg import whiten
+
+NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(10)
+NEGLIGIBLE = 12.0
+"""The integral ends where its integrand has fallen by this many factors of e."""
+
+
+class ExcursionSUR(FieldAcquisition):
+    """Minus the log of the expected share of `points` that is misclassified after the batch.
+
+    It is exact for one limit and one draw of the hyperparameters, and an approximation for more.
+
+    Args:
+        model: A `StudentProcess` or a `SingleTaskGP`.
+        specs: One `Spec` or several.
+        points: `N x D` points of the inputs' law.
+        weights: Their weights, if they are not an even sample of it.
+        root: Average the square root of each point's probability, as in the paper's equation 9.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        specs: Any,
+        points: Any,
+        *,
+        weights: Any = None,
+        root: bool = False,
+        X_pending: Tensor | None = None,
+    ) -> None:
+        super().__init__(model, X_pending)
+        device, names = self.field.runs.device, getattr(model, "input_names", None)
+        points = as_tensor(points, "points", names=names, device=device)
+        weights = (
+            torch.ones_like(points[..., 0])
+            if weights is None
+            else as_tensor(weights, "weights", device=device)
+        )
+        if (
+            points.dim() != 2
+            or weights.shape != points.shape[:1]
+            or not weights.min() >= 0 < weights.sum()
+        ):
+            raise InputError(
+                "points: give N x D points, and N weights of 0 or more, or no weights."
+            )
+        self.outputs, self.power = self.judges(specs), 0.5 if root else 1.0
+        with torch.no_grad():
+            self.points, self.log_weights = self.placed(points), (weights / weights.sum()).log()
+            self.seen = [judge.field.project(self.points) for judge in self.outputs]
+            self.moments = [
+                (
+                    seen.location,
+                    seen.shape(judge.field.correlation.diagonal(lifted(self.points))) + LEAST_SHAPE,
+                )
+                for judge, seen in zip(self.outputs, self.seen, strict=True)
+            ]
+            self.doubts = doubts(self.outputs, self.moments)
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Map `b x q x D` points to `b` values."""
+        batches = self.with_pending(X)
+        width = max(doubt.distance.numel() for doubt in self.doubts) * max(
+            len(NODES), batches.shape[-2]
+        )
+        parts = batches.flatten(0, -3).split(max(4 * tile_size(batches.device) // width, 1))
+        return -torch.cat([self._log_left(part) for part in parts]).view(batches.shape[:-2])
+
+    def _log_left(self, batches: Tensor) -> Tensor:
+        terms = []
+        for judge, seen, (_, shape), doubt in zip(
+            self.outputs, self.seen, self.moments, self.doubts, strict=True
+        ):
+            own, factor = batch_factor(judge.field, batches, noisy=True)
+            cross = own.shape_with(seen, judge.field.prior(self.points, batches).mT)
+            explained = whiten(factor, cross.mT).square().sum(-1) / shape
+            left = log_misclassified(doubt.distance, explained[:, 0, :, None], judge.field.dof)
+            terms.append(left + doubt.log_weight)
+        return (self.power * log_total(terms) + self.log_weights).logsumexp(-1)
+
+
+def log_misclassified(distance: Tensor, explained: Tensor, dof: float) -> Tensor:
+    """Return the log expected probability of misclassifying a point after a batch.
+
+    With h the `distance` to the limit in scales, and r the share of c(x, x) that is `explained`,
+    it is (1/π) ∫ (1 + h²/(ν·cos²θ))^(−ν/2) dθ, for θ from 0 to arccos √r.
+    """
+    h2, r = distance.square().clamp_min(1e-30), explained.clamp(1e-14, 1 - 1e-14)
+    if math.isinf(dof):
+        peak, rate, reach = -h2 / 2, h2 / 2, NEGLIGIBLE
+    else:
+        peak, rate, reach = (
+            -dof / 2 * (h2 / dof).log1p(),
+            h2 / (dof + h2),
+            math.expm1(2 * NEGLIGIBLE / dof),
+        )
+    end = torch.minimum(1 / r - 1, reach / rate).sqrt().atan()
+    stretch = rate[..., None] * (end[..., None] * end.new_tensor((NODES + 1) / 2)).tan().square()
+    integrand = (-stretch if math.isinf(dof) else -dof / 2 * stretch.log1p()).exp()
+    return peak + (end * (integrand @ end.new_tensor(NODE_WEIGHTS / 2 / math.pi))).log()

@@ -1,0 +1,95 @@
+"""Commands that choose, make and hand out runs."""
+
+import shlex
+import signal
+from typing import Annotated
+
+import typer
+
+from gprisk.cli import options
+from gprisk.cli.analysing import show
+from gprisk.cli.terminal import progress_bar, tell
+
+
+def suggest(
+    study: options.StudyPath,
+    count: Annotated[
+        int | None,
+        typer.Option(
+            "-n", min=1, max=5000, metavar="N", help="How many. By default: a first design, or one."
+        ),
+    ] = None,
+    runs: options.Runs = None,
+    seed: options.Seed = 0,
+    device: options.Device = None,
+) -> None:
+    """Print the next points to run by hand, as CSV. Add their results to your table."""
+    from gprisk.study.study_file import read_study
+
+    file = read_study(study)
+    table = file.table_runs(runs, may_be_absent=True)
+    from gprisk.report.as_csv import csv_text
+    from gprisk.study import jobs
+
+    print(
+        csv_text(file.input_names, jobs.suggest(jobs.open_study(file, table, seed, device), count)),
+        end="",
+    )
+
+
+def check(study: options.StudyPath, json: options.Json = False) -> None:
+    """Try the simulator: run the nominal point twice, and move each input once."""
+    from gprisk.study.command_setup import command_of
+    from gprisk.study.study_file import read_study
+
+    file = read_study(study)
+    command = command_of(file)
+    from gprisk.report import as_json, text
+    from gprisk.study import checking, jobs
+
+    with progress_bar("Running") as progress, jobs.workers(command, file.jobs) as executor:
+        result = checking.check(file, command, executor, progress)
+    print(as_json.dumps(as_json.check_record(result)) if json else text.check_text(result))
+    if result.faults:
+        raise typer.Exit(2)
+
+
+def run(
+    study: options.StudyPath,
+    runs: options.Runs = None,
+    json: options.Json = False,
+    samples: options.Samples = None,
+    seed: options.Seed = 0,
+    device: options.Device = None,
+    max_risk: options.MaxRisk = None,
+) -> None:
+    """Drive the simulator until the stop rule holds. Run it again to resume."""
+    from gprisk.study.command_setup import command_of
+    from gprisk.study.study_file import read_study
+
+    file = read_study(study)
+    table, command = file.table_runs(runs, may_be_absent=True), command_of(file)
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        from gprisk.study import assessment, jobs
+
+        with progress_bar("Running") as progress:
+            fitted = jobs.run_study(file, table, command, seed, device, progress)
+        show(assessment.assess(fitted, samples, None), json, max_risk)
+    except KeyboardInterrupt:
+        tell(
+            f"Stopped. Finished runs are in {file.journal_path}. To resume: gprisk run "
+            f"{shlex.quote(str(study))}"
+        )
+        raise typer.Exit(1) from None
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def export(study: options.StudyPath, runs: options.Runs = None) -> None:
+    """Print all runs, from the table and the journal, as CSV."""
+    from gprisk.report.as_csv import runs_csv
+    from gprisk.study.study_file import read_study
+
+    file = read_study(study)
+    print(runs_csv(file.input_names, file.output_names, file.all_runs(runs)), end="")

@@ -1,0 +1,54 @@
+"""The points of a sweep. Any stretch of them can be made on its own, on the device."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gprisk.inputs import Inputs
+from gprisk.inputs.margins import normal_from_uniform
+from gprisk.numerics.draws import Draws
+from gprisk.numerics.sobol import Sobol
+from gprisk.risk.proposal import Proposal
+
+REPLICATES = 32
+"""Weighted points are this many random shifts of one Sobol sequence, which shows their error."""
+
+
+class Block(NamedTuple):
+    values: Tensor  # m x D, in the order and the units of the inputs
+    weights: Tensor | None = None  # m
+    radii: Tensor | None = None  # m: of weighted points, the length of their normal scores
+
+    def weights_or_ones(self) -> Tensor:
+        return torch.ones_like(self.values[:, 0]) if self.weights is None else self.weights
+
+
+@dataclass(frozen=True)
+class PlainPoints:
+    """The points of `Inputs.sample`."""
+
+    inputs: Inputs
+    sobol: Sobol
+
+    def block(self, start: int, count: int) -> Block:
+        return Block(self.inputs.from_uniform(self.sobol.block(start, count)))
+
+
+class WeightedPoints:
+    """Points of a proposal. Point i belongs to the replicate i mod `REPLICATES`."""
+
+    def __init__(self, inputs: Inputs, proposal: Proposal, seed: int) -> None:
+        self.inputs, self.proposal = inputs, proposal
+        dimension, device = len(inputs.names) + 1, proposal.centres.device
+        self.sobol = Sobol(dimension, seed, device)
+        self.shifts = Draws(seed, "replicates", device).uniform(REPLICATES, dimension)
+
+    def block(self, start: int, count: int) -> Block:
+        first, skipped = divmod(start, REPLICATES)
+        shared = self.sobol.block(first, -(-(skipped + count) // REPLICATES))
+        u = (shared[:, None] + self.shifts).frac_().flatten(0, 1)[skipped : skipped + count]
+        normals = normal_from_uniform(u[:, 1:].clamp(1e-15, 1 - 1e-15))
+        scores, weights = self.proposal.draw(u[:, 0], normals)
+        return Block(self.inputs.from_normal(scores), weights, scores.norm(dim=-1))

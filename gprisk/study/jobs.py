@@ -1,0 +1,65 @@
+"""A study file's jobs that choose or make runs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+
+from gprisk.study.command import Command
+from gprisk.study.driving import drive
+from gprisk.study.fitted import FittedStudy
+from gprisk.study.loop import Study
+from gprisk.study.runs import Run
+from gprisk.study.stopping import StopRule
+from gprisk.study.study_file import StudyFile
+
+
+def open_study(file: StudyFile, table: Sequence[Run], seed: int, device: str | None) -> Study:
+    """Return the study of the file's journal and of the runs in its `table`."""
+    study = Study(
+        file.inputs(),
+        file.specs(),
+        path=file.journal_path,
+        strategy=file.content.strategy,
+        fit_options=file.fit_options() | {"device": device},
+        bounds=file.content.bounds or None,
+        seed=seed,
+    )
+    study._table = table
+    return study
+
+
+def suggest(study: Study, count: int | None) -> list[list[float]]:
+    """Return points to run by hand, and record nothing. By default: the first design, or one."""
+    missing = study._region.first_design - sum(not run.failed for run in study._runs())
+    return study._choose(count or max(missing, 1), None)[1].tolist()
+
+
+@contextmanager
+def workers(command: Command, jobs: int) -> Iterator[Executor]:
+    """Yield threads for the command's runs. Leaving ends any that are still going."""
+    with ThreadPoolExecutor(jobs) as executor:
+        try:
+            yield executor
+        finally:
+            command.stopping = True
+            executor.shutdown(cancel_futures=True)
+
+
+def run_study(
+    file: StudyFile,
+    table: Sequence[Run],
+    command: Command,
+    seed: int,
+    device: str | None,
+    progress: Callable[[int, int], None] | None,
+) -> FittedStudy:
+    """Drive the simulator, and return the study as it then stands."""
+    rule = None if file.content.stop.width is None else StopRule(file.content.stop.width)
+    with open_study(file, table, seed, device) as study, workers(command, file.jobs) as executor:
+        reason = drive(
+            study, command.outcomes, file.content.stop.max_runs, rule, file.jobs, executor, progress
+        )
+        study._note_step()
+    return FittedStudy(
+        file, study._runs(), file.inputs(), file.specs(), study.model, seed, study.history, reason
+    )

@@ -1,0 +1,99 @@
+"""What a study knows after some number of runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gprisk.inputs import Inputs
+from gprisk.models import StudentProcess
+from gprisk.models.fitting import refit
+from gprisk.risk import RiskDistribution, Spec
+from gprisk.risk.setting import Setting
+from gprisk.risk.survey import Survey
+from gprisk.study.crashes import CrashBounds, CrashModel
+from gprisk.study.runs import Run, failed_runs_doubt
+from gprisk.study.stopping import Step
+
+SAMPLES = 2**15
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StudyRisk(RiskDistribution):
+    """A study's risk.
+
+    Attributes:
+        stop_reason: Why `Study.run` ended: "relative_width" or "max_runs"; None outside it.
+        crash_bounds: The risk with the region where runs fail counted as good, and as bad.
+    """
+
+    stop_reason: str | None = None
+    crash_bounds: CrashBounds | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        bounds = self.crash_bounds and self.crash_bounds._asdict()
+        return super().to_dict() | {"stop_reason": self.stop_reason, "crash_bounds": bounds}
+
+    def __repr__(self) -> str:
+        reason = f", stopped by {self.stop_reason})" if self.stop_reason else ")"
+        return super().__repr__()[:-1] + reason
+
+
+def as_tensors(runs: Sequence[Run], device: torch.device | None = None) -> tuple[Tensor, Tensor]:
+    """Return X and Y of `runs`, of which there is at least one."""
+    X = torch.tensor([run.inputs for run in runs], dtype=torch.float64, device=device)
+    return X, torch.tensor([run.outputs for run in runs], dtype=torch.float64, device=device)
+
+
+def crash_model(runs: Sequence[Run], device: torch.device) -> CrashModel | None:
+    if not any(run.failed for run in runs):
+        return None
+    X, Y = as_tensors(runs, device)
+    return CrashModel(X, Y.isnan().any(-1))
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    runs: Sequence[Run]
+    model: StudentProcess
+    warm_start: Any  # plain lists, for the next fit
+    survey: Survey
+    risk: RiskDistribution
+    step: Step
+    crashes: CrashModel | None
+
+    @classmethod
+    def of(
+        cls,
+        runs: Sequence[Run],
+        inputs: Inputs,
+        specs: Sequence[Spec],
+        options: dict[str, Any],
+        warm_start: Any,
+    ) -> Self:
+        model, warm_start = refit(
+            *as_tensors([run for run in runs if not run.failed]), warm_start, **options
+        )
+        survey = Survey.weighted(
+            Setting.of(model, inputs, specs), (options["seed"] + len(runs)) % 2**63
+        )
+        risk = survey.distribution(survey.tally(range(SAMPLES)))
+        step = Step(len(runs), risk.mean, *risk.interval(0.9))
+        return cls(
+            runs, model, warm_start, survey, risk, step, crash_model(runs, model.train_X.device)
+        )
+
+    @property
+    def saw_both_sides(self) -> bool:
+        """Whether some run fails a spec and some run passes them all."""
+        setting = self.survey.setting
+        fails = setting.runs_fail()
+        return bool(fails.any() and not fails.all())
+
+    def result(self, stop_reason: str | None, doubts: Sequence[str] = ()) -> StudyRisk:
+        bounds = self.crashes.bounds(self.survey, self.risk.mean) if self.crashes else None
+        parts = {field.name: getattr(self.risk, field.name) for field in fields(self.risk)}
+        parts["warnings"] = (*self.risk.warnings, *failed_runs_doubt(self.runs, bounds), *doubts)
+        return StudyRisk(**parts, stop_reason=stop_reason, crash_bounds=bounds)

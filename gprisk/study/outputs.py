@@ -1,0 +1,71 @@
+"""Reading outputs from what a simulator printed. A doubtful line gives no number at all."""
+
+import math
+import re
+from collections import defaultdict
+
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+ASSIGNMENT = re.compile(
+    r"^[ \t]*([^\s=]{1,200}(?: [^\s=]{1,200}){0,4})[ \t]*=[ \t]*(.{0,400})$", re.MULTILINE
+)
+QUALIFIERS = re.compile(r"(\s+\w+\s*=\s*\S+)+$")
+"""Such as ngspice's `at=4.99e-06` after a value."""
+
+MOST_EXTRA_OUTPUTS = 200
+
+
+def number(text: str) -> float:
+    """Return the value of a plain finite number, or raise a `ValueError`. A suffix is refused."""
+    value = float(text.lower().replace("d", "e")) if NUMBER.fullmatch(text) else math.nan
+    if not math.isfinite(value):
+        raise ValueError(f'is "{text[:60]}", which is not a finite real number')
+    return value
+
+
+def assignments(text: str) -> dict[str, list[str]]:
+    """Return the values of each `name = value` line, by name."""
+    found = defaultdict(list)
+    for name, value in ASSIGNMENT.findall(text):
+        found[name].append(QUALIFIERS.sub("", value.strip()))
+    return found
+
+
+def single_value(texts: list[str]) -> float:
+    """Return the one number that all `texts` state, to the digits that are usually printed."""
+    if not texts:
+        raise ValueError("was not printed")
+    values = [number(text.strip()) for text in texts]
+    if not math.isclose(min(values), max(values), rel_tol=1e-5):
+        raise ValueError(
+            f"was printed as {min(values):g} and as {max(values):g}; give it a pattern"
+        )
+    return values[-1]
+
+
+def read_output(name: str, text: str, pattern: str | None, *, own_file: bool) -> float:
+    if pattern is not None:
+        matches = re.finditer(pattern, text, re.MULTILINE)
+        return single_value([_whole_token(match) for match in matches])
+    if own_file and "=" not in text:
+        return number(text.strip())
+    found = assignments(text)
+    alike = [value for key in found if key.casefold() == name.casefold() for value in found[key]]
+    return single_value(found.get(name) or alike)
+
+
+def extra_outputs(text: str) -> dict[str, float]:
+    """Return every sound `name = number`, so that a spec added later finds its runs."""
+    values = {}
+    for name, texts in list(assignments(text).items())[:MOST_EXTRA_OUTPUTS]:
+        try:
+            values[name] = single_value(texts)
+        except ValueError:
+            continue
+    return values
+
+
+def _whole_token(match: re.Match[str]) -> str:
+    """Return a pattern's value with what clings to it, so that half a number is not taken."""
+    rest = match.string[match.end(1) : match.end(1) + 200]
+    clinging = re.match(r"[\w.]*( failed)?", rest) if match.end(1) == match.end() else None
+    return (match[1] or "") + (clinging[0].rstrip(".") if clinging else "")
