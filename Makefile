@@ -8,7 +8,7 @@ demo: .venv/.package
 	$(BIN)/gprisk assess examples/opamp/opamp.toml
 
 test: .venv/.test
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -1,10 +1,13 @@
 """What the benchmarks share: their options, their problems, and fair timing."""
 
 import argparse
+import os
 import statistics
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +15,10 @@ import torch
 
 import gprisk
 from gprisk.problems import PROBLEMS
+
+COMMON = [name for name, problem in PROBLEMS.items() if problem.pf > 1e-4]
+SINGLE_FIT = {"hyperparameters": "mode", "directions": "axes", "transform": "none"}
+"""A single best fit with length scales alone, on which speed is measured."""
 
 
 class Timing(NamedTuple):
@@ -31,6 +38,13 @@ def options(description: str | None, **defaults: Any) -> argparse.Namespace:
         kind = type(default[0] if several else default)
         parser.add_argument(f"--{name}", type=kind, default=default, nargs="+" if several else None)
     return parser.parse_args()
+
+
+def workers(jobs: int) -> ProcessPoolExecutor:
+    """Return processes of one thread each, for runs that are counted and not timed."""
+    os.environ["OMP_NUM_THREADS"] = "1"
+    quiet = {"initializer": warnings.simplefilter, "initargs": ("ignore",)}
+    return ProcessPoolExecutor(jobs, get_context("spawn"), **quiet)
 
 
 def designed(name: str, runs: int, seed: int = 0) -> tuple[gprisk.Inputs, np.ndarray, np.ndarray]:

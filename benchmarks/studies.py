@@ -4,24 +4,16 @@
 """
 
 import statistics
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
-
-import torch
 
 import gprisk
-from benchmarks.harness import header, options, row
+from benchmarks.harness import COMMON, header, options, row, workers
 from gprisk.problems import PROBLEMS
 
 BUDGETS = {"four_branch": 50, "oscillator": 30, "rp28": 35, "rp107": 40, "four_branch_rare": 110}
-COMMON = [name for name, problem in PROBLEMS.items() if problem.pf > 1e-4]
 
 
 def study(name: str, strategy: str, device: str, keywords: dict, seed: int) -> tuple:
-    warnings.simplefilter("ignore")
-    torch.set_num_threads(1)
     problem = PROBLEMS[name]
     loop = gprisk.Study(
         gprisk.Inputs(problem.inputs),
@@ -62,7 +54,7 @@ def main() -> None:
         else ("stopped", "median runs", "truth held", "off by over 20%")
     )
     header("problem", "strategy", "batch", *figures)
-    with ProcessPoolExecutor(given.jobs, get_context("spawn")) as pool:
+    with workers(given.jobs) as pool:
         for name in COMMON if given.problems == ["all"] else given.problems:
             for strategy, batch in ((s, b) for s in given.strategies for b in given.batch):
                 keywords = {

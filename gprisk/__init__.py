@@ -9,46 +9,64 @@ from typing import TYPE_CHECKING, Any
 from gprisk.errors import InputError, ReliabilityWarning
 
 if TYPE_CHECKING:
-    from gprisk.inputs import Inputs
+    from gprisk.inputs import Inputs, Measured
+    from gprisk.losses import decide
     from gprisk.models import StudentMarginalLogLikelihood, StudentProcess, fit, load, sample_paths
-    from gprisk.risk import RiskDistribution, Spec, failure_risk
+    from gprisk.risk import (
+        RiskCurve,
+        RiskDistribution,
+        Spec,
+        failure_risk,
+        output_quantile,
+        pli,
+        risk_curve,
+        risk_estimates,
+        sobol_indices,
+        yield_gradient,
+        yield_map,
+    )
     from gprisk.study.loop import Study
 
 __version__ = "0.1.0"
-
 __all__ = [
     "InputError",
     "Inputs",
+    "Measured",
     "ReliabilityWarning",
+    "RiskCurve",
     "RiskDistribution",
     "Spec",
     "StudentMarginalLogLikelihood",
     "StudentProcess",
     "Study",
+    "decide",
     "failure_risk",
     "fit",
     "load",
+    "output_quantile",
+    "pli",
+    "risk_curve",
+    "risk_estimates",
     "sample_paths",
+    "sobol_indices",
+    "yield_gradient",
+    "yield_map",
 ]
 
-_NAMES_BY_PACKAGE = {
-    "inputs": ("Inputs",),
-    "models": ("StudentMarginalLogLikelihood", "StudentProcess", "fit", "load", "sample_paths"),
-    "risk": ("RiskDistribution", "Spec", "failure_risk"),
-    "study.loop": ("Study",),
-    "acquisition": (),
-    "problems": (),
-}
+_HOMES = ("inputs", "losses", "models", "risk", "study.loop")
+"""Where the names live, in an order in which each needs only those before it."""
+
+_PACKAGES = ("acquisition", "inputs", "losses", "models", "problems", "report", "risk", "study")
 
 
 def __getattr__(name: str) -> Any:
-    if name in (*_NAMES_BY_PACKAGE, "study", "report"):
+    if name in _PACKAGES:
         return import_module(f"gprisk.{name}")
-    for package, names in _NAMES_BY_PACKAGE.items():
-        if name in names:
-            return getattr(import_module(f"gprisk.{package}"), name)
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := import_module(f"gprisk.{home}"), name):
+            return getattr(module, name)
     raise AttributeError(f"module 'gprisk' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, *(name.partition(".")[0] for name in _NAMES_BY_PACKAGE)})
+    return sorted({*__all__, *_PACKAGES})

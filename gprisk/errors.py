@@ -1,8 +1,10 @@
 """The user's mistakes, and doubts about a result."""
 
 import difflib
+import importlib
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 __all__ = ["InputError", "ReliabilityWarning"]
 
@@ -37,3 +39,14 @@ def check_choice(argument: str, given: object, choices: Iterable[str]) -> None:
     choices = list(choices)
     if not isinstance(given, str) or given not in choices:
         raise InputError(f"{argument}: {given!r} is not known. {way_out(given, choices)}")
+
+
+def needs_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional module, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed. Install gprisk "
+            f'with its extra "{extra}": in its folder, pip install ".[{extra}]".'
+        ) from None

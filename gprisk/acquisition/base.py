@@ -14,7 +14,7 @@ from gprisk.models.kriging import Projection
 from gprisk.numerics.linalg import concatenate, stable_cholesky
 from gprisk.numerics.student import student_cdf
 from gprisk.risk.limits import failure_sets
-from gprisk.risk.membership import Judge, OutputJudge
+from gprisk.risk.membership import OutputJudge, output_judges
 from gprisk.risk.spec import as_specs
 
 LEAST_SHAPE = 1e-14
@@ -37,7 +37,7 @@ class FieldAcquisition(AcquisitionFunction):
         """Return a judge of the smooth response for each output that has a spec."""
         names, device = getattr(self.model, "output_names", None), self.field.runs.device
         sets = failure_sets(as_specs(specs), names, self.model.num_outputs, device)
-        return Judge.of(self.field, sets, count_noise=False).outputs
+        return output_judges(self.field, sets, count_noise=False)
 
     def placed(self, X: Tensor) -> Tensor:
         return self.model.transform_inputs(X.to(self.field.runs))

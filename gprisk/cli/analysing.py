@@ -1,53 +1,156 @@
 """Commands that answer from the runs at hand. Files are read before torch is loaded."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
+from typer import Context, Option
 
 from gprisk.cli import options
-from gprisk.cli.terminal import progress_bar, tell
+from gprisk.cli.delivery import Delivery
+from gprisk.cli.terminal import progress_bar
+from gprisk.errors import InputError
 
 if TYPE_CHECKING:
-    from gprisk.study.assessment import Assessment
     from gprisk.study.fitted import FittedStudy
+    from gprisk.study.study_file import StudyFile
 
 
 def assess(
+    context: Context,
     study: options.StudyPath,
     runs: options.Runs = None,
     json: options.Json = False,
+    report: options.Report = None,
     samples: options.Samples = None,
     seed: options.Seed = 0,
     device: options.Device = None,
     max_risk: options.MaxRisk = None,
+    cost_ratio: options.CostRatio = None,
+    wanted_yield: options.WantedYield = None,
+    by: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="Give a row for each design or corner in this column."),
+    ] = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Estimate the yield and the risk from the runs at hand, and say how sure that is."""
-    fitted = load(study, runs, seed, device)
-    from gprisk.study import assessment
+    from gprisk.study.cluster import connected
+
+    delivery, file = Delivery(context, json, report, max_risk=max_risk), _read(study)
+    if by is not None and (report or cost_ratio or wanted_yield):
+        raise InputError("--by gives a table, without --report, --cost-ratio or --limits-for.")
+    with connected(scheduler) as cluster:
+        if by is not None:
+            return _by_group(
+                file,
+                runs,
+                by,
+                delivery,
+                samples=samples,
+                seed=seed,
+                device=device,
+                executor=cluster,
+            )
+        fitted = _fitted(file, runs, seed, device)
+        from gprisk.report.findings import Findings
+        from gprisk.study import assessment
+
+        questions = assessment.Questions(cost_ratio, wanted_yield)
+        with progress_bar("Sampling") as progress:
+            result = assessment.assess(fitted, samples, progress, questions, cluster)
+    return delivery.deliver(Findings(result))
+
+
+def curve(
+    context: Context,
+    study: options.StudyPath,
+    runs: options.Runs = None,
+    json: options.Json = False,
+    report: options.Report = None,
+    plot: options.Plot = None,
+    samples: options.Samples = None,
+    seed: options.Seed = 0,
+    device: options.Device = None,
+) -> None:
+    """Give the risk as a function of the input under [curve]: a POD or a fragility curve.
+
+    The curve is the probability that a spec is broken. So for a probability of detection, give
+    the detection threshold as the spec's upper limit.
+    """
+    delivery, file = Delivery(context, json, report, plot), _read(study)
+    file.curve()
+    fitted = _fitted(file, runs, seed, device)
+    from gprisk.report.findings import Findings
+    from gprisk.study import assessment, drivers
 
     with progress_bar("Sampling") as progress:
-        result = assessment.assess(fitted, samples, progress)
-    show(result, json, max_risk)
+        found = drivers.curve_of(fitted, samples, progress)
+    delivery.deliver(Findings(assessment.assess(fitted, None, None), curve=found))
 
 
-def load(study: Path, runs: Path | None, seed: int, device: str | None) -> "FittedStudy":
+def sensitivity(
+    context: Context,
+    study: options.StudyPath,
+    runs: options.Runs = None,
+    json: options.Json = False,
+    report: options.Report = None,
+    plot: options.Plot = None,
+    moment: Annotated[
+        str, Option(metavar="NAME", help="What to perturb: mean, variance or quantile.")
+    ] = "mean",
+    level: Annotated[
+        float | None, Option(metavar="P", help="The quantile's level, such as 0.95.")
+    ] = None,
+    deltas: Annotated[
+        list[float] | None,
+        Option(
+            "--delta",
+            metavar="D",
+            help="A move in stds, or a share of the variance; repeat for more.",
+        ),
+    ] = None,
+    convention: Annotated[
+        str, Option(metavar="NAME", help="Of the index: symmetric, bounded or relative.")
+    ] = "symmetric",
+    samples: options.Samples = None,
+    seed: options.Seed = 0,
+    device: options.Device = None,
+) -> None:
+    """Rank the inputs by how the risk moves with their laws (PLI), and by Sobol' indices."""
+    delivery = Delivery(context, json, report, plot)
+    fitted = _fitted(_read(study), runs, seed, device)
+    from gprisk.report.findings import Findings
+    from gprisk.study import assessment, drivers
+
+    perturbation = drivers.Perturbation(moment, level, deltas or (), convention)
+    with progress_bar("Sampling") as progress:
+        found = drivers.sensitivity_of(fitted, perturbation, samples, progress)
+    delivery.deliver(Findings(assessment.assess(fitted, samples, None), drivers=found))
+
+
+def _read(study: Path) -> "StudyFile":
     from gprisk.study.study_file import read_study
 
-    file = read_study(study)
+    return read_study(study)
+
+
+def _fitted(file: "StudyFile", runs: Path | None, seed: int, device: str | None) -> "FittedStudy":
     found = file.all_runs(runs)
     from gprisk.study.fitted import fit_study
 
     return fit_study(file, found, seed, device)
 
 
-def show(result: "Assessment", json: bool, max_risk: float | None) -> None:
+def _by_group(
+    file: "StudyFile", runs: Path | None, by: str, delivery: Delivery, **keywords: Any
+) -> None:
+    found = file.table_runs(runs, by=by)
     from gprisk.report import as_json, text
+    from gprisk.study.groups import assess_groups
 
+    with progress_bar("Groups") as progress:
+        result = assess_groups(file, found, by, progress=progress, **keywords)
     print(
-        as_json.dumps(as_json.assessment_record(result)) if json else text.assessment_text(result)
+        as_json.dumps(as_json.groups_record(result)) if delivery.json else text.groups_text(result)
     )
-    upper = result.risk.interval(0.9)[1]
-    if max_risk is not None and not upper <= max_risk:
-        tell(f"The interval's upper end, {upper:.3g}, exceeds --max-risk {max_risk:g}.")
-        raise typer.Exit(3)
+    delivery.judge(max(group.risk["interval"][1] if group.risk else 1.0 for group in result.groups))

@@ -18,8 +18,11 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for command in (
+    starting.example,
     starting.init,
     analysing.assess,
+    analysing.curve,
+    analysing.sensitivity,
     running.suggest,
     running.check,
     running.run,
@@ -33,7 +36,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with plain_warnings():
-            app(arguments, prog_name="gprisk")
+            app(arguments, prog_name="gprisk", obj=sys.argv[1:] if arguments is None else arguments)
     except InputError as error:
         tell(f"error: {error}")
         sys.exit(2)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from gprisk.cli import options
-from gprisk.cli.analysing import show
+from gprisk.cli.delivery import Delivery
 from gprisk.cli.terminal import progress_bar, tell
 
 
@@ -55,27 +55,35 @@ def check(study: options.StudyPath, json: options.Json = False) -> None:
 
 
 def run(
+    context: typer.Context,
     study: options.StudyPath,
     runs: options.Runs = None,
     json: options.Json = False,
+    report: options.Report = None,
     samples: options.Samples = None,
     seed: options.Seed = 0,
     device: options.Device = None,
     max_risk: options.MaxRisk = None,
+    cost_ratio: options.CostRatio = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Drive the simulator until the stop rule holds. Run it again to resume."""
     from gprisk.study.command_setup import command_of
     from gprisk.study.study_file import read_study
 
-    file = read_study(study)
+    delivery, file = Delivery(context, json, report, max_risk=max_risk), read_study(study)
     table, command = file.table_runs(runs, may_be_absent=True), command_of(file)
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        from gprisk.study import assessment, jobs
+        from gprisk.report.findings import Findings
+        from gprisk.study import assessment, drivers, jobs
+        from gprisk.study.cluster import connected
 
-        with progress_bar("Running") as progress:
-            fitted = jobs.run_study(file, table, command, seed, device, progress)
-        show(assessment.assess(fitted, samples, None), json, max_risk)
+        with connected(scheduler) as cluster, progress_bar("Running") as progress:
+            fitted = jobs.run_study(file, table, command, seed, device, cluster, progress)
+        result = assessment.assess(fitted, samples, None, assessment.Questions(cost_ratio))
+        curve = drivers.curve_of(fitted, None, None) if file.is_for_a_curve else None
+        delivery.deliver(Findings(result, curve))
     except KeyboardInterrupt:
         tell(
             f"Stopped. Finished runs are in {file.journal_path}. To resume: gprisk run "

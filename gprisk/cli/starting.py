@@ -1,8 +1,9 @@
 """Commands that start a study."""
 
 import os
+import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
@@ -11,6 +12,9 @@ from gprisk.cli.terminal import tell
 
 def init(
     runs: Annotated[Path, Argument(metavar="RUNS", help="A table with one run on each row.")],
+    results: Annotated[
+        Path | None, Argument(metavar="[OUTPUTS]", help="The outputs, if they have their own file.")
+    ] = None,
     outputs: Annotated[
         list[str] | None,
         Option("--output", metavar="NAME", help="A column that is an output; repeat for more."),
@@ -18,17 +22,40 @@ def init(
     to: Annotated[
         Path | None, Option(metavar="FILE", help="Write the draft here, not to standard output.")
     ] = None,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None,
+    decimal: Annotated[
+        Literal[".", ","] | None, Option(help="The decimal mark, if it is in doubt.")
+    ] = None,
+    spice_suffixes: Annotated[
+        bool, Option("--spice-suffixes", help="Read 5p and 1meg as SPICE does.")
+    ] = False,
 ) -> None:
     """Draft a study file from a table of runs."""
     from gprisk.study.draft import draft_study
     from gprisk.study.files import write_new
-    from gprisk.study.tables import read_table
+    from gprisk.study.runs import read_tables
+    from gprisk.study.tables import TableOptions
 
-    table = read_table(runs, outputs or ())
-    written = runs if to is None or runs.is_absolute() else Path(os.path.relpath(runs, to.parent))
-    text = draft_study(table, written.as_posix(), outputs or ())
+    paths = [runs] if results is None else [runs, results]
+    tables = read_tables(paths, [[], outputs or []], TableOptions(decimal, spice_suffixes, sheet))
+    written = [
+        p if to is None or p.is_absolute() else Path(os.path.relpath(p, to.parent)) for p in paths
+    ]
+    text = draft_study(tables, [path.as_posix() for path in written], outputs or ())
     if to is None:
         print(text, end="")
     else:
         write_new(to, text)
     tell(f"Check the laws and fill in the limits, then run: gprisk assess {to or 'STUDY.toml'}")
+
+
+def example(
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="Where to write it.")] = Path(
+        "example"
+    ),
+    name: Annotated[Literal["opamp", "sram"], Option(help="Which circuit.")] = "opamp",
+) -> None:
+    """Write an example study, with its runs and its netlist, to a folder."""
+    from gprisk.study.examples import write_example
+
+    tell(f"Now run: gprisk assess {shlex.quote(str(write_example(name, folder)))}")

@@ -2,5 +2,6 @@
 
 from gprisk.inputs.joint import Inputs
 from gprisk.inputs.laws import truncated
+from gprisk.inputs.measured import Measured
 
-__all__ = ["Inputs", "truncated"]
+__all__ = ["Inputs", "Measured", "truncated"]

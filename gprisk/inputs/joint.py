@@ -1,19 +1,23 @@
 """The joint law of the inputs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.inputs.copula import check_correlation
 from gprisk.inputs.design import design_scores
+from gprisk.inputs.from_samples import fit_laws
 from gprisk.inputs.laws import as_law
-from gprisk.inputs.margins import Margin, normal_scores
+from gprisk.inputs.margins import Margin, normal_from_uniform, normal_scores
+from gprisk.inputs.measured import Measured
 from gprisk.numerics.arguments import as_tensor, check_count, check_seed
 from gprisk.numerics.devices import find_device
+from gprisk.numerics.linalg import whiten
 from gprisk.numerics.sobol import Sobol
 
 MAX_INPUTS = 1000
@@ -22,20 +26,47 @@ MAX_VALUES = 2**30
 
 
 class Inputs:
-    """What varies: a continuous SciPy law for each named input.
+    """What varies: a continuous SciPy law, or `Measured` values, for each named input.
+
+    `correlation` is the matrix of a normal copula, in the order of `laws`: the correlation of
+    the inputs' normal scores. Without it, they are independent.
 
     Example:
         Inputs({"r": stats.norm(4, 1), "s": stats.lognorm(0.2, scale=2)})
     """
 
-    def __init__(self, laws: Mapping[str, Any]) -> None:
+    def __init__(self, laws: Mapping[str, Any], *, correlation: Any = None) -> None:
         if not isinstance(laws, Mapping) or not laws or not all(isinstance(n, str) for n in laws):
             raise InputError(
                 'inputs: give a mapping from names to laws, as {"r": stats.norm(4, 1)}.'
             )
         check_count("the number of inputs", len(laws), most=MAX_INPUTS)
-        self._laws = {name: as_law(name, law) for name, law in laws.items()}
+        self._measured = {name: law for name, law in laws.items() if isinstance(law, Measured)}
+        self._laws = {
+            name: law.law() if name in self._measured else as_law(name, law)
+            for name, law in laws.items()
+        }
         self._margins = [Margin(law) for law in self._laws.values()]
+        self._correlation = check_correlation(correlation, self.names)
+        self._factors: dict[torch.device, Tensor] = {}
+        for name, row in zip(
+            laws, () if self._correlation is None else self._correlation, strict=False
+        ):
+            if name in self._measured and row.count_nonzero() > 1:
+                raise InputError(
+                    f'correlation: "{name}" is given by measurements, whose doubt is carried only '
+                    "for an independent input. Give its .law() instead, or no correlation for it."
+                )
+
+    @classmethod
+    def from_samples(cls, table: Any) -> Self:
+        """Fit a law to each column of a table of observed inputs, and a normal copula to them all.
+
+        Each law is the likeliest of the normal, lognormal, uniform, Gumbel and Weibull ones.
+        Columns without names are called x1, x2 and so on.
+        """
+        laws, correlation = fit_laws(table)
+        return cls(laws, correlation=correlation)
 
     @property
     def names(self) -> list[str]:
@@ -44,6 +75,33 @@ class Inputs:
     @property
     def laws(self) -> Mapping[str, Any]:
         return MappingProxyType(self._laws)
+
+    @property
+    def measured(self) -> Mapping[str, Measured]:
+        """The inputs that were given by measurements. `laws` holds their predictive laws."""
+        return MappingProxyType(self._measured)
+
+    @property
+    def correlation(self) -> Tensor | None:
+        """The copula's matrix, or None if the inputs are independent."""
+        return None if self._correlation is None else self._correlation.clone()
+
+    def without(self, names: Collection[str]) -> "Inputs | None":
+        """Return the joint law of the other inputs, if there are any."""
+        kept = [at for at, name in enumerate(self._laws) if name not in names]
+        laws = {
+            name: law for name, law in (self._laws | self._measured).items() if name not in names
+        }
+        matrix = None if self._correlation is None else self._correlation[kept][:, kept]
+        return Inputs(laws, correlation=matrix) if kept else None
+
+    def with_laws(self, laws: Mapping[str, Any]) -> "Inputs":
+        """Return the inputs with some laws replaced, or added as independent ones."""
+        every, matrix = self._laws | self._measured | dict(laws), None
+        if self._correlation is not None:
+            added = torch.eye(len(every) - len(self._laws), dtype=torch.float64)
+            matrix = torch.block_diag(self._correlation, added)
+        return Inputs(every, correlation=matrix)
 
     def sample(self, n: int, *, seed: int = 0, device: torch.device | str | None = None) -> Tensor:
         """Return `n x D` scrambled Sobol points that follow the laws."""
@@ -59,11 +117,15 @@ class Inputs:
 
     def from_uniform(self, u: Tensor) -> Tensor:
         """Map `... x D` independent uniform numbers to points in the user's units."""
+        if self._correlation is not None:
+            return self.from_normal(normal_from_uniform(u))
         columns = [m.from_uniform(x) for m, x in zip(self._margins, u.unbind(-1), strict=True)]
         return torch.stack(columns).movedim(0, -1)
 
     def from_normal(self, z: Tensor) -> Tensor:
         """Map `... x D` independent standard normal numbers to points in the user's units."""
+        if self._correlation is not None:
+            z = z @ self._factor(z.device).mT
         columns = [m.from_normal(x) for m, x in zip(self._margins, z.unbind(-1), strict=True)]
         return torch.stack(columns).movedim(0, -1)
 
@@ -77,11 +139,23 @@ class Inputs:
         points = as_tensor(X, "X", names=self.names)
         columns = zip(self._laws.values(), points.detach().cpu().unbind(-1), strict=True)
         scores = np.stack([normal_scores(law, x.numpy()) for law, x in columns], -1)
-        return torch.from_numpy(scores).to(points.device)
+        z = torch.from_numpy(scores).to(points.device)
+        if self._correlation is None:
+            return z
+        return whiten(self._factor(z.device), z.clamp(-40, 40)[..., None, :])[..., 0, :]
+
+    def _factor(self, device: torch.device) -> Tensor:
+        if device not in self._factors:
+            self._factors[device] = torch.linalg.cholesky(self._correlation).to(device)
+        return self._factors[device]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_factors": {}}
 
     def __repr__(self) -> str:
         parts = (
             f"{name}: {law.dist.name}, 90% in [{law.ppf(0.05):.4g}, {law.ppf(0.95):.4g}]"
             for name, law in self._laws.items()
         )
-        return "Inputs(\n" + "".join(f"  {part}\n" for part in parts) + ")"
+        copula = "" if self._correlation is None else "  with a normal copula\n"
+        return "Inputs(\n" + "".join(f"  {part}\n" for part in parts) + copula + ")"

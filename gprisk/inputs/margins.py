@@ -84,19 +84,25 @@ class Margin:
         return (FROM_UNIFORM[self.family](u, *self.shapes) * self.scale).add_(self.loc)
 
 
-def _tabulated(law: Any) -> NormalMap:
-    z = NormalMap.nodes(TABLE_CELLS)
-    # Far in the tails some laws have no quantile to give: the nearest sound one stands in.
+def sound_quantiles(law: Any, z: np.ndarray) -> np.ndarray:
+    """Return F⁻¹(Φ(z)) at rising scores centred on 0.
+
+    Far in the tails some laws have no quantile to give: the nearest sound one stands in.
+    """
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:
             x = quantiles(law, z)
         except (ValueError, RuntimeError, OverflowError):
             x = quantiles(law, z.clip(-6, 6))
-        x[~np.isfinite(x)] = np.nan
-        middle = len(z) // 2
-        x[middle:], x[middle::-1] = (
-            np.fmax.accumulate(x[middle:]),
-            np.fmin.accumulate(x[middle::-1]),
-        )
+    x[~np.isfinite(x)] = np.nan
+    middle = len(z) // 2
+    x[middle:], x[middle::-1] = np.fmax.accumulate(x[middle:]), np.fmin.accumulate(x[middle::-1])
+    return x
+
+
+def _tabulated(law: Any) -> NormalMap:
+    z = NormalMap.nodes(TABLE_CELLS)
+    x = sound_quantiles(law, z)
+    with np.errstate(all="ignore"):
         return NormalMap(x, np.exp(stats.norm.logpdf(z) - law.logpdf(x)))

@@ -44,18 +44,25 @@ def squared_distances_to(runs: Tensor) -> Callable[[Tensor], Tensor]:
     return squared_distances
 
 
+def mapped(points: Tensor, inverse_scales: Tensor, directions: Tensor) -> Tensor:
+    """Return A·x for `... x m x D` points, where A is a diagonal above the rows `directions`."""
+    scaled = points * inverse_scales[..., None, :]
+    return torch.cat([scaled, points @ directions.mT], -1) if directions.shape[-2] else scaled
+
+
 @dataclass(frozen=True)
 class Radial:
-    """k(‖A(x − x')‖), where A is diagonal with the entries `inverse_scales`."""
+    """k(‖A(x − x')‖), where A has a row for each length scale and for each learned direction."""
 
     families: Families
     centre: Tensor  # studies x 1 x 1 x D
     inverse_scales: Tensor  # batch x D
     raw_shape: Tensor  # batch
+    directions: Tensor  # batch x rank x D
 
     def coordinates(self, points: Tensor) -> Tensor:
         """Return A(x − centre), `... x batch x m x d`."""
-        return (points - self.centre[..., None, :]) * self.inverse_scales[..., None, :]
+        return mapped(points - self.centre[..., None, :], self.inverse_scales, self.directions)
 
     def against(self, runs: Tensor) -> Callable[[Tensor], Tensor]:
         distances = squared_distances_to(self.coordinates(runs))
@@ -70,6 +77,7 @@ class Radial:
             families=Families(self.families.codes[..., outputs, draws], self.centre.device),
             inverse_scales=self.inverse_scales[..., outputs, draws, :],
             raw_shape=self.raw_shape[..., outputs, draws],
+            directions=self.directions[..., outputs, draws, :, :],
         )
 
 

@@ -15,9 +15,22 @@ def describe(field: Field, kernel: Kernel) -> list[dict[str, Any]]:
     noise_std = (field.noise * field.variance).sqrt() * field.scale.unit[..., 0]
     heaviest = field.weights.argmax(-1).tolist()
     return [
-        {**_kernel(kernel, output, draw), "noise_std": noise_std[output, draw].item()}
+        _kernel(kernel, output, draw)
+        | {
+            "noise_std": noise_std[output, draw].item(),
+            "transform": _transform(field, output, draw),
+            "draws": field.weights.shape[-1],
+        }
         for output, draw in enumerate(heaviest)
     ]
+
+
+def _transform(field: Field, output: int, draw: int) -> dict[str, float] | None:
+    """Describe |y − origin|^power, which is the logarithm at the power 0."""
+    if field.scale.curve is None:
+        return None
+    origin, _, power = field.scale.curve[output, draw].tolist()
+    return None if power == 1 else {"power": power, "origin": origin}
 
 
 def _kernel(kernel: Kernel, output: int, draw: int) -> dict[str, Any]:
@@ -27,6 +40,8 @@ def _kernel(kernel: Kernel, output: int, draw: int) -> dict[str, Any]:
             "kernel": profile.name,
             "length_scales": kernel.lengthscale[output, draw].tolist(),
         }
+        directions = kernel.correlation().directions[output, draw].tolist()
+        facts["directions"] = [row for row in directions if any(row)]
         if profile.shape_name:
             facts[profile.shape_name] = profile.shape(kernel.raw_shape[output, draw]).item()
         return facts

@@ -92,6 +92,11 @@ class Field:
         """Return k(x, x'), `... x batch x m x m'`."""
         return self.correlation.against(lifted(right))(lifted(left))
 
+    def widened(self, factor: Tensor) -> Self:
+        """Return the field whose doubt is `factor` times as wide, with the same noise."""
+        squared = factor.square()
+        return replace(self, given_variance=self.variance * squared, noise=self.noise / squared)
+
     def subset(self, chosen: Tensor) -> Self:
         """Return the field that knows only the `chosen` runs, with the same hyperparameters."""
         runs, targets = self.runs[..., chosen, :], self.targets[..., chosen]
@@ -101,8 +106,11 @@ class Field:
         )
         return replace(self, runs=runs, targets=targets, nugget=nugget, kriging=kriging)
 
-    def extend(self, points: Tensor, targets: Tensor, nugget: Tensor) -> Self:
-        """Return the field with q more runs, in O(n²q). Bayes' rule reweights the draws."""
+    def extend(self, points: Tensor, targets: Tensor, nugget: Tensor, log_jacobian: Tensor) -> Self:
+        """Return the field with q more runs, in O(n²q). Bayes' rule reweights the draws.
+
+        `log_jacobian`, with shape `batch`, is that of the map from their outputs to `targets`.
+        """
         corner = self.prior(points, points) + torch.diag_embed(nugget)
         basis = lifted(self.trend(points))
         kriging, jitter = self.kriging.extend(self.cross(lifted(points)), corner, basis, targets)
@@ -111,7 +119,7 @@ class Field:
             before, after = (
                 self.theorem.criterion(k, self.given_variance) for k in (self.kriging, kriging)
             )
-            weights = (weights.log() + (before - after) / 2).softmax(-1)
+            weights = (weights.log() + (before - after) / 2 + log_jacobian).softmax(-1)
         return replace(
             self,
             runs=concatenate([self.runs, points], -2),

@@ -1,6 +1,7 @@
 """`fit`: from runs to a model, with no tuning."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -8,22 +9,26 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gprisk.errors import InputError, check_choice
+from gprisk.models.batches import with_stand_ins
+from gprisk.models.choices import OPTIONS, Choices
 from gprisk.models.criterion import THEOREMS
 from gprisk.models.kernels import StandardisedKernel
 from gprisk.models.likelihood import StudentMarginalLogLikelihood
 from gprisk.models.process import StudentProcess
 from gprisk.models.profiles import KERNELS
-from gprisk.models.runs import check_names, check_runs
+from gprisk.models.runs import check_names, check_shapes
 from gprisk.models.training import train, train_radial
 from gprisk.models.trends import TrendChoice
 from gprisk.numerics.arguments import as_tensor, check_seed, column_names, find_column
 from gprisk.numerics.devices import find_device
+from gprisk.numerics.remote import as_executor
 
 CHOICES = {
     "kernel": ("auto", *KERNELS),
     "trend": ("constant", "linear", "quadratic"),
     "noise": ("auto",),
     "field": tuple(THEOREMS),
+    **OPTIONS,
 }
 
 
@@ -35,12 +40,19 @@ def fit(
     trend: TrendChoice = "constant",
     noise: Any = "auto",
     field: str = "student",
+    hyperparameters: str = "auto",
+    directions: str = "auto",
+    transform: str = "auto",
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
     device: torch.device | str | None = None,
     seed: int = 0,
+    executor: Any = None,
 ) -> StudentProcess:
     """Fit one independent field to each output. Data may be in any units.
+
+    Leading axes make a batch of studies. One that cannot be fitted, such as one with a NaN, is
+    marked in the model's `failed`, gives NaN, and spoils no other.
 
     Args:
         X: The runs' inputs, `(..., n, D)`, or a data frame.
@@ -53,17 +65,29 @@ def fit(
         noise: "auto" fits it. Otherwise known *standard deviations*: one number (0 for
             none), one for each output, one for each run, or an array shaped like Y.
         field: "student"; "gaussian", with an unknown mean; or "simple", with a plug-in mean.
+        hyperparameters: "mode" takes the best ones. "average" mixes 32 draws of the kernel, its
+            length scales and the nugget. "auto" mixes 8 while the runs are few for the dimension.
+        directions: "axes" gives each input a length scale. "learned" adds one or two oblique
+            directions. "auto" adds them where the runs support them.
+        transform: "none"; "log" or "boxcox", for positive outputs; or "auto", which takes a
+            shifted Box-Cox transform where the runs support it. Limits and predictions stay
+            in the user's units.
         input_names: Names of X's columns. They pick the columns of a data frame.
         output_names: The same for Y.
         device: Where to compute; by default, where X is.
-        seed: Chooses the subsets on which a fit to many runs starts.
+        seed: Decides the draws, and the subsets on which a fit to many runs starts.
+        executor: A `concurrent.futures` executor or a Dask client, for the chunks of a batch.
     """
     options: dict[str, Any] = {
         "kernel": kernel,
         "trend": trend,
         "noise": noise,
         "field": field,
+        "hyperparameters": hyperparameters,
+        "directions": directions,
+        "transform": transform,
         "device": device,
+        "executor": executor,
     }
     return refit(
         X, Y, None, input_names=input_names, output_names=output_names, seed=seed, **options
@@ -92,11 +116,16 @@ def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess
     inputs, input_names = _columns(X, "X", options["input_names"], find_device(options["device"]))
     outputs, output_names = _columns(Y, "Y", options["output_names"], inputs.device)
     flat = outputs.dim() == 1
+    if inputs.dim() > 2 and outputs.shape == inputs.shape[:-1]:
+        flat, outputs = True, outputs[..., None]
     inputs, outputs = (data[:, None] if data.dim() == 1 else data for data in (inputs, outputs))
-    check_runs(inputs, outputs, None)
+    check_shapes(inputs, outputs)
     input_names = check_names("input_names", input_names, inputs.shape[-1])
     if isinstance(trend, list | tuple):
         trend = [find_column("trend", key, input_names, inputs.shape[-1]) for key in trend]
+    failed = None
+    if inputs.dim() > 2:
+        inputs, outputs, failed = with_stand_ins(inputs, outputs, trend)
     own = (
         StandardisedKernel(kernel, inputs, outputs.shape[-1])
         if isinstance(kernel, Kernel)
@@ -104,15 +133,37 @@ def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess
     )
     variances = _noise_variances(noise, outputs)
     model = StudentProcess(inputs, outputs, variances, covar_module=own, trend=trend)
-    model.input_names = input_names
+    model.input_names, model.failed = input_names, model.failed if failed is None else failed
     model.output_names = check_names("output_names", output_names, outputs.shape[-1])
     model._flat, model._field_name = flat, field
+    model._choices = _possible(Choices.of(kernel, **{key: options[key] for key in OPTIONS}), model)
     if own is None:
-        families = [at for at, name in enumerate(KERNELS) if kernel in ("auto", name)]
-        warm_start = train_radial(model, families, seed, warm_start)
+        warm_start = train_radial(model, seed, warm_start, as_executor(options["executor"]))
     else:
         train(StudentMarginalLogLikelihood(model.likelihood, model))
     return model.eval(), warm_start
+
+
+def _possible(choices: Choices, model: StudentProcess) -> Choices:
+    """Refuse a choice that this model cannot have, and leave it out of the automatic ones."""
+    if not choices.families:
+        for name, plain in asdict(Choices()).items():
+            if name in OPTIONS and getattr(choices, name) not in ("auto", plain):
+                raise InputError(
+                    f'{name}="{getattr(choices, name)}" needs a built-in kernel. Leave out one '
+                    "of the two; a transform you can apply to Y and the limits yourself."
+                )
+        return Choices()
+    if choices.transform in ("log", "boxcox") and not (model.train_Y > 0).all():
+        *_, run, output = place = (model.train_Y <= 0).nonzero()[0].tolist()
+        name = f'"{model.output_names[output]}"' if model.output_names else output
+        raise InputError(
+            f'transform="{choices.transform}" needs positive outputs, and output {name} is '
+            f'{model.train_Y[tuple(place)]:g} in run {run + 1}. Use "auto", which may shift them.'
+        )
+    # Known noise and a user's trend are both stated in the output's own units.
+    fixed = model.likelihood.kind == "known" or model.trend.function is not None
+    return replace(choices, transform="none") if fixed and choices.transform == "auto" else choices
 
 
 def _columns(

@@ -17,13 +17,14 @@ from gprisk.models.profiles import KERNELS, Families
 class RadialKernel(Kernel):
     """The built-in kernels, with the batch `studies x outputs x draws`.
 
-    Each member has its own family and length scales. They are stored relative to the spread
-    of `runs`, `studies x n x D`, so that a fit does not depend on the inputs' units.
+    Each member has its own family, length scales and directions. They are stored relative to the
+    spread of `runs`, `studies x n x D`, so that a fit does not depend on the inputs' units.
     """
 
     centre: Tensor
     inverse_unit: Tensor
     family: Tensor
+    directions: Tensor
 
     def __init__(self, runs: Tensor, outputs: int, draws: int = 1) -> None:
         batch = torch.Size([*runs.shape[:-2], outputs, draws])
@@ -32,6 +33,7 @@ class RadialKernel(Kernel):
         self.register_buffer("centre", centre)
         self.register_buffer("inverse_unit", priors.inverse_usual_length(spread))
         self.register_buffer("family", runs.new_full(batch, KERNELS.index("matern52")).long())
+        self.register_buffer("directions", runs.new_zeros(*batch, 0, runs.shape[-1]))
         self.log_length = nn.Parameter(runs.new_full((*batch, runs.shape[-1]), -1.0))
         self.raw_shape = nn.Parameter(runs.new_full(batch, priors.SHAPE.mean))
 
@@ -44,7 +46,8 @@ class RadialKernel(Kernel):
         """Return the correlation function at the present hyperparameters."""
         families = Families(self.family.cpu().numpy().copy(), self.family.device)
         inverse_scales = self.inverse_unit * (-self.log_length).exp()
-        return Radial(families, self.centre, inverse_scales, self.raw_shape.clone())
+        directions = self.directions * self.inverse_unit[..., None, :]
+        return Radial(families, self.centre, inverse_scales, self.raw_shape.clone(), directions)
 
     def penalty(self) -> Tensor:
         """Return −2 log prior, up to a constant, with shape `batch`."""

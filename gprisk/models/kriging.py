@@ -18,6 +18,7 @@ from torch import Tensor
 from gprisk.numerics.linalg import (
     cholesky_or_nan,
     concatenate,
+    inverse_of_lower,
     log_det,
     stable_cholesky,
     unwhiten,
@@ -102,8 +103,7 @@ class Kriging:
 
     @cached_property
     def _trend_inverse(self) -> Tensor:
-        eye = torch.eye(self.terms, dtype=self.basis.dtype, device=self.basis.device)
-        return torch.linalg.solve_triangular(self.trend_cholesky, eye, upper=False)
+        return inverse_of_lower(self.trend_cholesky)
 
     @cached_property
     def weights(self) -> Tensor:
@@ -122,6 +122,18 @@ class Kriging:
             return inverse
         spent = unwhiten(self.cholesky, self.trend_directions)
         return inverse - spent.mT @ spent
+
+    @cached_property
+    def precision_diagonal(self) -> Tensor:
+        """The diagonal of P, `batch x n`."""
+        spent = unwhiten(self.cholesky, self.trend_directions)
+        whole = torch.linalg.vector_norm(self.inverse_factor, dim=-2).square()
+        return (whole - spent.square().sum(-2)).clamp_min(1e-300)
+
+    @cached_property
+    def inverse_factor(self) -> Tensor:
+        """L⁻¹, `batch x n x n`."""
+        return inverse_of_lower(self.cholesky)
 
     @property
     def runs(self) -> int:

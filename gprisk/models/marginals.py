@@ -33,7 +33,7 @@ class Marginals:
 
     @property
     def mean(self) -> Tensor:
-        """The mean. With ν = 1 none exists, and this is the centre of the law."""
+        """The mean. With ν = 1 or a transform none exists, and this mixes the draws' medians."""
         return self._like_y(self._mixed(self._scale.from_latent(self._location)))
 
     @property
@@ -42,10 +42,10 @@ class Marginals:
 
     @property
     def variance(self) -> Tensor:
-        """The variance, which is infinite up to ν = 2."""
-        within = variance_of(self._squared_scale, self.dof)
-        between = (self._location - self._mixed(self._location)).square()
-        return self._like_y(self._mixed((within + between) * self._scale.unit.square()))
+        """The variance, which is infinite up to ν = 2. A transform is linearised for it."""
+        centres = self._scale.from_latent(self._location)
+        within = variance_of(self._squared_scale, self.dof) / self._scale.slope(centres).square()
+        return self._like_y(self._mixed(within + (centres - self._mixed(centres)).square()))
 
     def cdf(self, value: Any) -> Tensor:
         """Return P(Y ≤ value)."""
@@ -58,12 +58,16 @@ class Marginals:
             raise InputError("probability: a value is outside 0 to 1. Give 0.95 for 95%.")
         latent = self._location + self._spread * student_quantile(level, self.dof)
         ends = self._scale.from_latent(latent)
-        low, high = ends.amin(-2, keepdim=True), ends.amax(-2, keepdim=True)
-        for _ in range(BISECTIONS if ends.shape[-2] > 1 else 0):
+        if ends.shape[-2] == 1:
+            return self._like_y(ends)
+        # Halved on a scale that is logarithmic far out, where a transformed draw may end.
+        centre, unit = self._scale.centre, self._scale.unit
+        low, high = ((ends - centre) / unit).asinh().aminmax(dim=-2, keepdim=True)
+        for _ in range(BISECTIONS):
             middle = (low + high) / 2
-            below = self._cdf(middle) < level
+            below = self._cdf(centre + unit * middle.sinh()) < level
             low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-        return self._like_y((low + high) / 2)
+        return self._like_y(centre + unit * ((low + high) / 2).sinh())
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Return the ends of the equal-tailed interval that holds Y with probability `level`."""

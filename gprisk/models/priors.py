@@ -26,11 +26,20 @@ LOG_LENGTH = Prior(0.0, 1.7, -7.0, 9.0)
 
 SHAPE = Prior(1.0, 2.0, -2.0, 24.0)
 
-LOG_NUGGET = Prior(math.log(NUGGET_FLOOR), 12.0, math.log(NUGGET_FLOOR) - 3, 5.0)
+LOG_NUGGET = Prior(math.log(NUGGET_FLOOR), 12.0, -90.0, 5.0)
 """Of a fitted nugget. It leans towards a simulator without noise."""
 
 LOG_PRECISION = Prior(0.0, 12.0, -25.0, 15.0)
 """Of 1/σ² for a standardised output, which is fitted in the nugget's place if noise is known."""
+
+POWER = Prior(1.0, 1.0, 0.0, 3.0)
+"""Of Box-Cox's λ. Below 0 the transform is bounded, which only a user who asks for it gets."""
+
+LOG_GAP = Prior(-1.0, 2.5, -25.0, 3.0)
+"""Of the distance from the runs to the origin of a shifted Box-Cox transform, in their stds."""
+
+DIRECTION = Prior(0.0, 3.0, -200.0, 200.0)
+"""Of an entry of a learned direction, in inverse usual lengths."""
 
 
 def centre_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """The Student process as a BoTorch and GPyTorch model."""
 
 import copy
+from dataclasses import replace
 from os import PathLike
 from typing import Any, Self
 
@@ -53,12 +54,14 @@ class StudentProcess(ProcessState, FantasizeMixin):
         if noise:
             shape = shape + field.noise[..., None]
         squared_scale = shape * field.variance[..., None]
-        weights = field.weights[..., None]
+        weights, location = field.weights[..., None], self._blanked(location)
         return Marginals(field.dof, location, squared_scale, weights, field.scale, self._flat)
 
     def validate(self) -> Validation:
         """Return how well each run is predicted from the others."""
-        return leave_one_out(self.field(), self.train_Y, self._flat)
+        field = self.field()
+        blanked = replace(field, targets=self._blanked(field.targets))
+        return leave_one_out(blanked, self.train_Y, self._flat)
 
     def describe(self) -> list[dict[str, Any]]:
         """Return each output's kernel, length scales and noise, in the user's units."""
@@ -83,9 +86,11 @@ class StudentProcess(ProcessState, FantasizeMixin):
         """
         field = self._field()
         law = field.law(self.points(X))
+        law.loc = self._blanked(law.loc)
         if isinstance(observation_noise, Tensor):
             variances = torch.atleast_2d(observation_noise.to(law.loc))
-            law = law.with_variances(by_output(variances) / self.output_unit.square())
+            slope = self._scale().slope(self._scale().from_latent(law.loc))
+            law = law.with_variances(by_output(variances) * slope.square())
         elif observation_noise:
             law = law.with_noise()
         posterior: Posterior = StudentPosterior(law, field.weights, field.scale)
@@ -124,7 +129,8 @@ class StudentProcess(ProcessState, FantasizeMixin):
         noise = self._noise_of_new_runs(X, Y, noise)
         targets, variances = self._latent(X, Y, noise)
         nugget = nugget_of(self.likelihood.raw.detach(), variances)
-        field = field.extend(self._runs(X), targets, nugget)
+        slopes = field.scale.slope(by_output(Y))
+        field = field.extend(self._runs(X), targets, nugget, slopes.log().sum(-1))
         model = self._copy()
         model.train_Y = concatenate([self.train_Y, Y], -2)
         model.train_X = concatenate([self.train_X, X], -2).expand(*model.batch_shape, -1, -1)
@@ -160,6 +166,12 @@ class StudentProcess(ProcessState, FantasizeMixin):
             return super().__call__(X)
         field = self.field()
         return field.scale.law_in_units(field.law(self.points(X)), self.num_outputs)
+
+    def _blanked(self, latent: Tensor) -> Tensor:
+        """Return `... x batch x m` values with NaN for the studies that could not be fitted."""
+        if not self.failed.dim():
+            return latent
+        return torch.where(self.failed[..., None, None, None], torch.nan, latent)
 
     def _noise_of_new_runs(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> Tensor | None:
         """Return the new runs' noise variances in the user's units, if noise is known."""

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 
-MAX_RUNS = 5000
+MAX_RUNS, MAX_INPUTS = 5000, 500
 """The exact algebra takes n² memory and n³ time."""
 
 
-def check_runs(X: Tensor, Y: Tensor, variances: Tensor | None) -> None:
-    """Refuse runs unless X is `... x n x D`, and Y and the noise are `... x n x outputs`."""
+def check_shapes(X: Tensor, Y: Tensor) -> None:
+    """Refuse runs unless X is `... x n x D` and Y is `... x n x outputs`, within the limits."""
     if X.dim() < 2 or Y.dim() != X.dim() or X.shape[:-1] != Y.shape[:-1]:
         raise InputError(
             f"X has the shape {tuple(X.shape)} and Y has {tuple(Y.shape)}. "
@@ -28,6 +28,15 @@ def check_runs(X: Tensor, Y: Tensor, variances: Tensor | None) -> None:
             f"X has {X.shape[-2]:,} runs, and an exact fit takes at most {MAX_RUNS:,}. "
             "Fit a subset, keeping the runs near the limits, and test on the rest."
         )
+    if X.shape[-1] > MAX_INPUTS:
+        raise InputError(
+            f"X has {X.shape[-1]:,} inputs, and a fit takes at most {MAX_INPUTS}. Leave out those "
+            "that a linear fit shows not to matter, or reduce them by principal components."
+        )
+
+
+def check_runs(X: Tensor, Y: Tensor, variances: Tensor | None) -> None:
+    check_shapes(X, Y)
     check_finite("X", X)
     check_finite("Y", Y)
     if variances is not None:

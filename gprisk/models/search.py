@@ -1,15 +1,16 @@
 """The search for the built-in kernels' best hyperparameters: all starts as one batch."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from gprisk.models.candidates import FAMILY, RANK, SIDE, Candidates, Parameters
+from gprisk.models.choices import Choices
+from gprisk.models.descent import descend
 from gprisk.models.objective import Objective
+from gprisk.models.simpler_forms import simpler_forms
 from gprisk.numerics.draws import Draws
-from gprisk.numerics.newton import minimise
 
 STARTS = ((-0.7, -16.0), (-2.0, -12.0), (-0.7, -4.0))
 """Log length scale and log nugget of a smooth, a wavy and a noisy response."""
@@ -20,76 +21,68 @@ FIRST_RUNG = 128
 RESTART_UP_TO = 400
 """Up to this many runs, a rung tries fresh starts too: a smaller subset may have missed a wave."""
 
-LEAD = 4.0
-"""A candidate that cannot come this near to the best criterion is given up."""
-
-
-@dataclass(frozen=True)
-class Candidates:
-    """Hyperparameters and their penalised criterion, `problems x candidates`."""
-
-    families: np.ndarray
-    raw: Tensor  # with a last axis for the parameters
-    value: Tensor
-
-    def pick(self, chosen: Tensor) -> "Candidates":
-        families = np.take_along_axis(self.families, chosen.cpu().numpy(), 1)
-        raw = self.raw.take_along_dim(chosen[..., None], 1)
-        return Candidates(families, raw, self.value.take_along_dim(chosen, 1))
-
-    def best(self, count: int = 1) -> "Candidates":
-        return self.pick(self.value.argsort(dim=1, stable=True)[:, :count])
-
-    def best_of_each_family(self) -> "Candidates":
-        """Return one candidate for each family; every problem must hold the same families."""
-        codes = torch.from_numpy(self.families).to(self.value.device)
-        each = [
-            self.value.masked_fill(codes != code, torch.inf)
-            for code in np.unique(self.families).tolist()
-        ]
-        return self.pick(torch.stack(each, 1).argmin(-1))
+KEPT_FORMS = 2
 
 
 def search(
-    objective: Objective, families: list[int], seed: int, warm_start: Any = None
-) -> Candidates:
-    """Return the candidates at the end of the search over `families`.
+    objective: Objective, choices: Choices, seed: int, warm_start: Any = None
+) -> tuple[Candidates, Any]:
+    """Return the candidates at the end of the search, and plain lists to start the next one."""
+    draws, families = Draws(seed, "search", objective.points.device), list(choices.families)
+    earlier = _remembered(warm_start, _starts(objective, choices, STARTS[:1]))
+    if earlier is None:
+        plain, found = _climb(objective, choices, draws)
+    else:
+        plain, found = _go_on(objective, choices, earlier, draws)
+    kept = plain.best_of_each(families)
+    if found is None:
+        return plain, {"forms": kept.forms.tolist(), "raw": kept.raw.tolist()}
+    kept += found.best(KEPT_FORMS)
+    found = plain + found
+    if choices.directions == "learned" and found.forms[..., RANK].any():
+        found = found.where(found.forms[..., RANK] > 0)
+    return found, {"forms": kept.forms.tolist(), "raw": kept.raw.tolist()}
 
-    `warm_start` holds earlier parameters, `problems x families x P`. One fresh start joins it.
-    """
-    runs, device = objective.targets.shape[-1], objective.targets.device
-    codes, raw = _starts(objective, families, (STARTS[runs % len(STARTS)],))
-    if np.shape(warm_start) == raw.shape:
-        if runs > RESTART_UP_TO // 4 and runs % 10:
-            return descend(objective, codes, raw.new_tensor(warm_start))
-        return descend(
-            objective, np.hstack([codes, codes]), torch.cat([raw.new_tensor(warm_start), raw], 1)
-        )
-    draws = Draws(seed, "search", device)
-    order = draws.uniform(runs).argsort()
-    found = None
-    for size in _rungs(runs):
-        if found is None:
-            codes, raw = _starts(objective, families, STARTS)
-        elif size <= RESTART_UP_TO:
-            found = found.best_of_each_family()
-            codes, raw = _starts(objective, families, STARTS[1:2])
-            codes, raw = np.hstack([found.families, codes]), torch.cat([found.raw, raw], 1)
+
+def _climb(
+    objective: Objective, choices: Choices, draws: Draws
+) -> tuple[Candidates, Candidates | None]:
+    """Return plain candidates and those of simpler forms, from nothing."""
+    order, families = draws.uniform(objective.runs).argsort(), list(choices.families)
+    first, *sizes = _rungs(objective.runs)
+    part = objective.part(runs=order[:first]) if sizes else objective
+    plain = descend(part, _starts(objective, choices, STARTS))
+    found = simpler_forms(part, plain, choices, draws)
+    for size in sizes:
+        part = objective if size == objective.runs else objective.part(runs=order[:size])
+        if found is not None:
+            bar = torch.inf if choices.directions == "learned" else plain.best().score
+            found = descend(part, found.where(found.score < bar).best(KEPT_FORMS))
+        plain = plain.best_of_each(families)
+        if size <= RESTART_UP_TO:
+            plain = descend(part, plain + _starts(objective, choices, STARTS[1:2]))
         else:
-            found = found.best_of_each_family().best(3 if size <= 2 * RESTART_UP_TO else 2)
-            codes, raw = found.families, found.raw
-        found = descend(objective if size == runs else objective.on_runs(order[:size]), codes, raw)
-    assert found is not None
-    return found
+            plain = descend(part, plain.best(3 if size <= 2 * RESTART_UP_TO else 2))
+    return plain, found
 
 
-def descend(objective: Objective, families: np.ndarray, raw: Tensor) -> Candidates:
-    """Improve each start, `problems x candidates x P`, while it has a chance to be the best."""
-    problems, count = families.shape
-    _, _, lower, upper = objective.prior()
-    rivals = replace(objective, families=families)
-    minima = minimise(rivals, raw.flatten(0, 1), (lower, upper), rivals=count, lead=LEAD)
-    return Candidates(families, minima.point.view_as(raw), minima.value.view(problems, count))
+def _go_on(
+    objective: Objective, choices: Choices, earlier: Candidates, draws: Draws
+) -> tuple[Candidates, Candidates | None]:
+    """The same, from where a fit of fewer runs ended. Now and then, fresh starts join in."""
+    runs, count = objective.runs, len(choices.families)
+    places = torch.arange(earlier.score.shape[1], device=draws.device)[None]
+    plain, fresh = earlier.pick(places[:, :count]), runs <= RESTART_UP_TO // 4 or not runs % 10
+    if fresh:
+        plain += _starts(objective, choices, (STARTS[runs % len(STARTS)],))
+    plain = descend(objective, plain)
+    if places.shape[1] == count:
+        return plain, simpler_forms(objective, plain, choices, draws)
+    found = descend(objective, earlier.pick(places[:, count:]))
+    if runs <= 20 or not runs % (3 if runs <= RESTART_UP_TO // 4 else 10):
+        more = simpler_forms(objective, plain, choices, draws)
+        found = found if more is None else found + more
+    return plain, found
 
 
 def _rungs(runs: int) -> list[int]:
@@ -97,12 +90,29 @@ def _rungs(runs: int) -> list[int]:
 
 
 def _starts(
-    objective: Objective, families: list[int], starts: tuple[tuple[float, float], ...]
-) -> tuple[np.ndarray, Tensor]:
-    problems = len(objective.targets)
-    raw = objective.prior()[0].repeat(problems, len(families), len(starts), 1)
+    objective: Objective, choices: Choices, starts: tuple[tuple[float, float], ...]
+) -> Candidates:
+    dimension, shape = objective.dimension, (len(objective.points), len(choices.families))
+    size = dimension + 4 + dimension * choices.rank(objective.runs, dimension)
+    raw = objective.points.new_tensor(objective.prior(size)[0]).repeat(*shape, len(starts), 1)
     for at, (log_length, log_nugget) in enumerate(starts):
-        raw[:, :, at, :-2] = log_length
+        p = Parameters.of(raw[:, :, at], dimension)
+        p.log_length.fill_(log_length)
         if objective.noise == "fitted":
-            raw[:, :, at, -1] = log_nugget
-    return np.tile(np.repeat(families, len(starts)), (problems, 1)), raw.flatten(1, 2)
+            p.nugget.fill_(log_nugget)
+    forms = np.zeros((shape[0], shape[1] * len(starts), 3), int)
+    forms[..., FAMILY] = np.repeat(choices.families, len(starts))
+    forms[..., SIDE] = objective.transform in ("log", "boxcox")
+    return Candidates(forms, raw.flatten(1, 2), raw.new_zeros(forms.shape[:2]))
+
+
+def _remembered(warm_start: Any, fresh: Candidates) -> Candidates | None:
+    """Return the candidates that `search` handed out, if they suit this problem."""
+    if not isinstance(warm_start, dict):
+        return None
+    forms, raw = np.array(warm_start["forms"]), fresh.raw.new_tensor(warm_start["raw"])
+    missing = fresh.raw.shape[-1] - raw.shape[-1]  # more runs may allow more directions
+    if missing < 0 or not np.array_equal(forms[:, : fresh.forms.shape[1]], fresh.forms):
+        return None
+    raw = torch.nn.functional.pad(raw, (0, missing))
+    return Candidates(forms, raw, raw.new_zeros(forms.shape[:2]))

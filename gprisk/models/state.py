@@ -13,6 +13,7 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.models.choices import Choices
 from gprisk.models.correlation import Correlation, Foreign
 from gprisk.models.criterion import THEOREMS, Theorem
 from gprisk.models.field import Field, factorise, lifted
@@ -38,7 +39,10 @@ class ProcessState(Model, GP):
     train_Yvar: Tensor | None
     output_centre: Tensor
     output_unit: Tensor
+    output_curve: Tensor
     draw_weights: Tensor
+    converged: Tensor  # batch x outputs: whether the chains of the draws did
+    failed: Tensor  # batch: the studies that could not be fitted
 
     def __init__(
         self,
@@ -63,7 +67,7 @@ class ProcessState(Model, GP):
             self.register_buffer(name, data, persistent=False)
         self.input_names: tuple[str, ...] | None = None
         self.output_names: tuple[str, ...] | None = None
-        self._field_name = "student"
+        self._field_name, self._choices = "student", Choices()
         self._cache: tuple[Tensor, Field] | None = None
         with torch.no_grad():
             if input_transform is not None:
@@ -88,6 +92,9 @@ class ProcessState(Model, GP):
         centre = centre if self.trend.function is None else torch.zeros_like(centre)
         self.register_buffer("output_centre", centre[..., None, None])
         self.register_buffer("output_unit", unit[..., None, None])
+        self.register_buffer("output_curve", X.new_zeros(*batch, 0))
+        self.register_buffer("converged", torch.ones_like(unit, dtype=torch.bool))
+        self.register_buffer("failed", torch.zeros_like(unit[..., 0], dtype=torch.bool))
 
     @property
     def num_outputs(self) -> int:
@@ -161,18 +168,19 @@ class ProcessState(Model, GP):
         return X if transform is None else transform.preprocess_transform(X)
 
     def _latent(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Return standardised outputs and the v of `Nugget`, each `... x outputs x 1 x n`."""
+        """Return latent outputs and the v of `Nugget`, which broadcast to `batch x n`."""
         Y, noise = self._outcomes(X, Y, noise)
         targets = self._scale().to_latent(by_output(Y))
         if noise is None:
             return targets, torch.ones_like(self.output_unit).expand(
                 *self.output_unit.shape[:-1], Y.shape[-2]
             )
-        return targets, by_output(noise) / self.output_unit.square()
+        return targets, by_output(noise) * self._scale().slope(by_output(Y)).square()
 
     def _scale(self) -> OutputScale:
         """Return the map from the transformed outcomes to latent values."""
-        return OutputScale(self.output_centre, self.output_unit)
+        curve = self.output_curve if self.output_curve.shape[-1] else None
+        return OutputScale(self.output_centre, self.output_unit, curve)
 
     def _correlation(self, runs: Tensor) -> Correlation:
         if isinstance(self.covar_module, RadialKernel):
@@ -236,9 +244,9 @@ class ProcessState(Model, GP):
         """Take on the shapes of the stored draws, whose number is not known beforehand."""
         stored = state.get(f"{prefix}draw_weights")
         if stored is not None and stored.shape[-2] == self.num_outputs:
-            self.draw_weights = self.draw_weights.new_empty(stored.shape)
-            self.output_centre = self.output_centre.new_empty(state[f"{prefix}output_centre"].shape)
-            self.output_unit = self.output_unit.new_empty(state[f"{prefix}output_unit"].shape)
+            for name, buffer in self.named_buffers(recurse=False):
+                if prefix + name in state:
+                    setattr(self, name, buffer.new_empty(state[prefix + name].shape))
             raw = self.likelihood.raw
             raw.data = raw.new_empty(state[f"{prefix}likelihood.raw"].shape)
         super()._load_from_state_dict(state, prefix, *rest)

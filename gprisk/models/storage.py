@@ -8,6 +8,7 @@ import io
 import json
 import zipfile
 import zlib
+from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,7 @@ from gpytorch.kernels import Kernel
 
 from gprisk.atomic import write_atomically
 from gprisk.errors import InputError
+from gprisk.models.choices import Choices
 from gprisk.models.kernels import RadialKernel, StandardisedKernel
 from gprisk.numerics.devices import find_device
 
@@ -39,6 +41,7 @@ def save(model: "StudentProcess", path: str | PathLike[str]) -> None:
         "output_names": model.output_names,
         "flat": model._flat,
         "field": model._field_name,
+        "choices": asdict(model._choices),
         "trend": model.trend.choice,
         "kernel": {RadialKernel: "built-in", StandardisedKernel: "fitted"}.get(
             type(kernel), "given"
@@ -138,6 +141,7 @@ def _rebuild(
         header[names] and tuple(header[names]) for names in ("input_names", "output_names")
     )
     model._flat, model._field_name = header["flat"], header["field"]
+    model._choices = Choices(**header["choices"])
     model.load_state_dict(state)
     return model.eval()
 

@@ -9,8 +9,18 @@ from torch import Tensor, nn
 from gprisk.errors import InputError, check_choice
 from gprisk.models.priors import centre_and_spread
 from gprisk.numerics.arguments import as_tensor, find_column
+from gprisk.numerics.linalg import inverse_of_lower
 
 TrendChoice: TypeAlias = str | Sequence[int | str] | Callable[[Tensor], Tensor]
+
+
+class RepeatedTerms(InputError):
+    def __init__(self, studies: Tensor) -> None:
+        super().__init__(
+            "trend: its terms repeat each other at these runs, so they cannot be told apart. "
+            "Use fewer terms, or runs with more distinct values."
+        )
+        self.studies = studies
 
 
 class Trend(nn.Module):
@@ -96,11 +106,7 @@ def _orthonormalising(basis: Tensor) -> Tensor:
         raise InputError("trend: the basis is not finite at every run. Check its formula.")
     sizes = basis.norm(dim=-2, keepdim=True).clamp_min(1e-300)
     triangle = torch.linalg.qr(basis / sizes, mode="r").R
-    if (triangle.diagonal(dim1=-2, dim2=-1).abs() < 1e-12).any():
-        raise InputError(
-            "trend: its terms repeat each other at these runs, so they cannot be told apart. "
-            "Use fewer terms, or runs with more distinct values."
-        )
-    eye = torch.eye(basis.shape[-1], dtype=basis.dtype, device=basis.device)
-    inverse = torch.linalg.solve_triangular(triangle, eye, upper=True)
-    return inverse / sizes.mT * basis.shape[-2] ** 0.5
+    repeated = (triangle.diagonal(dim1=-2, dim2=-1).abs() < 1e-12).any(-1)
+    if repeated.any():
+        raise RepeatedTerms(repeated)
+    return inverse_of_lower(triangle.mT).mT / sizes.mT * basis.shape[-2] ** 0.5

@@ -70,7 +70,7 @@ def leave_one_out(field: Field, observed: Tensor, flat: bool) -> Validation:
     With P the precision and α = Py, run i is missed by αᵢ/Pᵢᵢ, and S falls by αᵢ²/Pᵢᵢ without it.
     """
     kriging, theorem = field.kriging, field.theorem
-    precision = kriging.precision().diagonal(dim1=-2, dim2=-1).clamp_min(1e-300)
+    precision = kriging.precision_diagonal
     alpha = kriging.weights[..., 0, :]
     error = alpha / precision
     variance = field.variance[..., None]

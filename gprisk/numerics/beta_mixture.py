@@ -71,6 +71,13 @@ class BetaMixture:
             np.isnan(self.mean()), np.nan, special.expit(np.where(inside, root, beyond))
         )
 
+    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return rising values and their weights, `batch x nodes`, for expectations."""
+        edges = special.ndtr(np.linspace(-6, 6, 602))
+        levels = ((edges[1:] + edges[:-1]) / 2).reshape(-1, *[1] * (self.a.ndim - 1))
+        values = np.moveaxis(self.quantile(levels), 0, -1)
+        return values, np.broadcast_to(np.diff(edges), values.shape)
+
     def shortest(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the shortest interval of this probability, by a grid over its lower tail."""
         batch = self.a.shape[:-1]

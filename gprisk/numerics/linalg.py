@@ -49,6 +49,11 @@ def unwhiten(factor: Tensor, rows: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, rows.mT, upper=True).mT
 
 
+def inverse_of_lower(factor: Tensor) -> Tensor:
+    eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    return torch.linalg.solve_triangular(factor, eye, upper=False)
+
+
 def log_det(factor: Tensor) -> Tensor:
     """Return log|LLᵀ| with shape `batch`."""
     return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)

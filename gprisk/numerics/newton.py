@@ -28,6 +28,7 @@ def minimise(
     start: Tensor,
     bounds: tuple[Tensor, Tensor],
     *,
+    active: Tensor | None = None,
     rivals: int = 1,
     lead: float = torch.inf,
     tolerance: float = 0.01,
@@ -37,11 +38,16 @@ def minimise(
 
     Runs of `rivals` consecutive rows compete: a row is given up once it has no prospect of
     coming within `lead` of the best. A value that is not finite counts as a step uphill.
+    Rows that are not `active` are never evaluated, and keep an infinite value.
     """
     lower, upper = (bound.expand_as(start) for bound in bounds)
-    rows = torch.arange(len(start), device=start.device)
     point = start.clamp(lower, upper)
-    value, gradient, curvature = _finite(*objective(rows, point))
+    value, gradient = torch.full_like(start[:, 0], torch.inf), torch.zeros_like(start)
+    curvature = torch.diag_embed(torch.ones_like(start))
+    rows = (value > 0 if active is None else active).nonzero()[:, 0]
+    if not len(rows):
+        return Minima(point, value, curvature)
+    value[rows], gradient[rows], curvature[rows] = _finite(*objective(rows, point[rows]))
     reach = torch.full_like(value, FIRST_REACH)
     gained = torch.full_like(value, torch.inf)
     for count in range(steps):

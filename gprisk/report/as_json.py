@@ -5,10 +5,12 @@ import math
 from dataclasses import asdict
 from typing import Any
 
+from gprisk.report.findings import Findings
 from gprisk.report.wording import sigma
 from gprisk.risk import RiskDistribution
 from gprisk.study.assessment import Assessment
 from gprisk.study.checking import Check
+from gprisk.study.groups import Groups
 
 FORMAT = 1
 
@@ -22,7 +24,46 @@ def brief(risk: RiskDistribution) -> dict[str, Any]:
     return {"mean": risk.mean, "interval": list(risk.interval(0.9))}
 
 
-def assessment_record(result: Assessment) -> dict[str, Any]:
+def findings_record(findings: Findings) -> dict[str, Any]:
+    record = _assessment_record(findings.assessment) | {"warnings": findings.warnings}
+    if findings.curve is not None:
+        record["curve"] = findings.curve.to_dict()
+    if findings.drivers is not None:
+        parts = {
+            "pli": findings.drivers.pli,
+            "sobol": findings.drivers.sobol,
+            "pli_along": findings.drivers.maps,
+        }
+        record |= {key: part.to_dict() for key, part in parts.items() if part is not None}
+    return record
+
+
+def groups_record(result: Groups) -> dict[str, Any]:
+    """`risk` and `specs` are those of the group with the highest risk."""
+    groups = {
+        group.name: {
+            "runs": {"used": group.used, "failed": group.failed},
+            "risk": group.risk,
+            "specs": group.specs,
+            "error": group.fault,
+        }
+        for group in result.groups
+    }
+    return {
+        "format": FORMAT,
+        "runs": {
+            key: sum(getattr(group, key) for group in result.groups) for key in ("used", "failed")
+        },
+        "risk": result.worst.risk,
+        "specs": result.worst.specs,
+        "by": result.by,
+        "worst": result.worst.name,
+        "groups": groups,
+        "warnings": list(result.warnings),
+    }
+
+
+def _assessment_record(result: Assessment) -> dict[str, Any]:
     risk, study = result.risk, result.study
     figures = {key: value for key, value in risk.to_dict().items() if key != "warnings"}
     counted = None if result.counted_risk is None else brief(result.counted_risk)
@@ -45,7 +86,13 @@ def assessment_record(result: Assessment) -> dict[str, Any]:
         "stop_reason": study.stop_reason,
         "history": [step._asdict() for step in study.history],
         "verdict": result.verdict,
-        "warnings": list(result.warnings),
+        "decision": result.decision
+        and {"cost_ratio": result.questions.cost_ratio, "risk": result.decision},
+        "estimates": result.estimates and result.estimates.to_dict(),
+        "limits": {
+            name: {side: limit.to_dict() for side, limit in sides.items()}
+            for name, sides in result.limits.items()
+        },
     }
 
 

@@ -45,3 +45,16 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     cells = [[printable(cell).replace("\n", " ") for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def moved(result: Any) -> str:
+    """Say what the deltas of a PLI are."""
+    if result.deltas.dim() > 1:
+        return f"new {result.moment}"
+    if result.moment == "variance":
+        return "change of the variance, as a share of itself"
+    return f"shift of the {result.moment}, in std"
+
+
+def landmark(value: float | None) -> str:
+    return "not reached" if value is None else f"{value:.5g}"

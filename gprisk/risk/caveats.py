@@ -1,28 +1,75 @@
-"""Reasons to doubt a risk that can be read from the runs alone."""
+"""Reasons to doubt a risk in words."""
 
 from collections.abc import Iterator
+
+import numpy as np
+import torch
+from scipy import special, stats
+from torch import Tensor
 
 from gprisk.models import StudentProcess
 from gprisk.models.priors import centre_and_spread
 from gprisk.risk.distribution import RiskDistribution
+from gprisk.risk.responses import Surrogate
 from gprisk.risk.setting import Setting
 
 LEAST_DOF = 3
 """With fewer degrees of freedom, the predictions have no variance."""
 
+OUTSIDE = "The failure region lies outside the runs"
+
+STRONG, BEYOND = 0.6, 0.02
+"""A strong rank correlation; and the share of the runs' range by which a point lies beyond it."""
+
 SPREAD_RATIO = 30.0
 """Runs so much wider or narrower than their law point to a slip of units."""
 
 
-def caveats(setting: Setting) -> Iterator[str]:
+def caveats(setting: Setting, *, limits: bool = True) -> Iterator[str]:
+    """Yield the doubts; without `limits`, only those that have nothing to do with the specs."""
+    if not isinstance(setting.response, Surrogate):
+        return
     yield from _runs(setting)
-    yield from _outputs(setting)
+    if limits:
+        yield from _outputs(setting.response)
     yield from _inputs(setting)
+    yield from _dependence(setting)
 
 
-def sampling_caveats(risk: RiskDistribution) -> Iterator[str]:
+def result_caveats(risk: RiskDistribution) -> Iterator[str]:
     if risk.needs_samples:
         yield f"Sampling noise shapes this interval: more samples are needed than {risk.samples:,}."
+    if np.ndim(risk._estimate.plug_in) == 0 and risk._pointwise.far_tail_share() > 0.5:
+        yield (
+            "Student tails at points far from any run dominate the mean: most of it comes from "
+            f"parts that are over 99% sure to be good. The median, {risk.median:.3g}, is the "
+            "better guess, and runs out there would settle it."
+        )
+
+
+def predictive_caveats(setting: Setting, what: str) -> Iterator[str]:
+    if setting.inputs.measured:
+        yield (
+            f"{what} takes the predictive laws of {', '.join(setting.inputs.measured)}, and its "
+            "intervals leave out the doubt about those laws."
+        )
+
+
+def outside_the_runs(setting: Setting, values: Tensor, risks: Tensor) -> Iterator[str]:
+    """Warn if most of `risks`, at the points `values`, lies beyond the range of the runs."""
+    if not isinstance(setting.response, Surrogate) or not risks.sum() > 0:
+        return
+    points, (least, most) = setting.in_model_order(values), setting.model.train_X.aminmax(dim=0)
+    slack = torch.where(most > least, (most - least) * BEYOND, torch.inf)
+    beyond = (points < least - slack) | (points > most + slack)
+    share = float(risks @ beyond.any(-1).double() / risks.sum())
+    if share > 0.5:
+        column = setting.columns[int((risks @ beyond.double()).argmax())]
+        yield (
+            f"{OUTSIDE}: {share:.0%} of the risk is beyond their "
+            f'range, most of all in "{[*setting.inputs.names, *setting.held][column]}". '
+            "Add runs there; `gprisk suggest` or a Study will find the places."
+        )
 
 
 def too_few_runs(model: StudentProcess) -> bool:
@@ -40,16 +87,22 @@ def _runs(setting: Setting) -> Iterator[str]:
         )
 
 
-def _outputs(setting: Setting) -> Iterator[str]:
-    constant = centre_and_spread(setting.model.train_Y)[1] == 0
-    for sets in setting.sets:
+def _outputs(surrogate: Surrogate) -> Iterator[str]:
+    constant = centre_and_spread(surrogate.model.train_Y)[1] == 0
+    for sets, trust in zip(surrogate.sets, surrogate.trust, strict=True):
+        label = surrogate.label(sets.output)
+        yield from trust.doubt(label)
+        if not surrogate.model.converged[..., sets.output].all():
+            yield (
+                f"The draws of the hyperparameters of {label} did not converge, so the interval "
+                "may be too narrow. Add runs, or name one kernel."
+            )
         if constant[..., sets.output].any():
-            label = setting.output_label(sets.output)
             yield (
                 f"Every run gives the same value of {label}, so the model cannot say how it "
                 "varies. Check that the inputs reach the simulator."
             )
-    fails = setting.runs_fail()
+    fails = surrogate.runs_fail()
     if fails.all(-1).any():
         yield "Every run fails, so the yield is an extrapolation. Check the limits and their units."
     elif not fails.any(-1).all():
@@ -60,6 +113,8 @@ def _inputs(setting: Setting) -> Iterator[str]:
     runs = setting.model.train_X.flatten(0, -2)
     ranges = zip(setting.columns, runs.amin(0).tolist(), runs.amax(0).tolist(), strict=True)
     for column, least, most in ranges:
+        if column >= len(setting.inputs.names):
+            continue
         name = setting.inputs.names[column]
         low, high = setting.inputs.laws[name].ppf([0.05, 0.95])
         ratio = (most - least) / (high - low)
@@ -73,3 +128,25 @@ def _inputs(setting: Setting) -> Iterator[str]:
                 f'The runs of input "{name}" span {least:.4g} to {most:.4g}, but its law lies '
                 f"mostly between {low:.4g} and {high:.4g}. Check its units."
             )
+
+
+def _dependence(setting: Setting) -> Iterator[str]:
+    """Warn of runs that are strongly correlated, far beyond chance, where the laws are not."""
+    runs, names = setting.model.train_X, setting.inputs.names
+    kept = [at for at, column in enumerate(setting.columns) if column < len(names)]
+    if runs.dim() > 2 or len(kept) < 2 or len(runs) < 8:
+        return
+    with np.errstate(all="ignore"):
+        ranks = stats.rankdata(runs[:, kept].cpu().numpy(), axis=0)
+        seen = np.triu(np.nan_to_num(np.corrcoef(ranks.T)), 1)
+    columns, stated = [setting.columns[at] for at in kept], setting.inputs.correlation
+    if stated is not None:
+        seen *= stated.numpy()[np.ix_(columns, columns)] == 0
+    one, other = np.unravel_index(np.abs(seen).argmax(), seen.shape)
+    by_chance = np.tanh(-special.ndtri(1e-3 / len(kept) ** 2) / (len(runs) - 3) ** 0.5)
+    if abs(seen[one, other]) > max(STRONG, by_chance):
+        yield (
+            f'The runs of "{names[columns[one]]}" and "{names[columns[other]]}" are correlated '
+            f"({seen[one, other]:+.2f}), and their laws are independent. If the parts are "
+            "correlated too, give the correlation, or take the laws from a table of samples."
+        )

@@ -10,9 +10,11 @@ from scipy import special
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.losses import Loss, best_estimate
 from gprisk.numerics.arguments import as_tensor, check_count, check_level
 from gprisk.numerics.beta_mixture import BetaMixture
 from gprisk.risk.estimate import Estimate
+from gprisk.risk.regions import FailureRegion
 
 Figure = Any
 """A float, or a tensor with an entry for each study of a batch."""
@@ -35,6 +37,7 @@ class RiskDistribution:
 
     Attributes:
         noise: Whether the outputs' noise was "counted" in the risk or "excluded", or "none".
+        regions: After rare-event sampling, each failure region and its most probable point.
         warnings: Reasons to doubt the result.
     """
 
@@ -45,6 +48,8 @@ class RiskDistribution:
     _worst_case: "RiskDistribution | None" = None
     noise: str = "none"
     warnings: tuple[str, ...] = ()
+    regions: tuple[FailureRegion, ...] = ()
+    _with_laws: Estimate | None = None  # `_estimate`, with the doubt about the inputs' laws
 
     @classmethod
     def from_count(cls, failures: int, runs: int) -> Self:
@@ -86,6 +91,10 @@ class RiskDistribution:
 
     def pdf(self, risk: Any) -> Figure:
         return self._figure(self._mixture.pdf(as_tensor(risk, "risk").detach().cpu().numpy()))
+
+    def decide(self, loss: Loss) -> Figure:
+        """Return the estimate of the risk with the least expected loss: see `gprisk.losses`."""
+        return self._figure(best_estimate(self._mixture, loss))
 
     def at(self, alpha: float) -> "RiskDistribution":
         """Return the risk for someone who rejects a part whose failure probability exceeds α."""
@@ -131,9 +140,22 @@ class RiskDistribution:
         return self._figure(self._estimate.sampling_std())
 
     @property
+    def inputs_std(self) -> Figure:
+        """The part of `std` that more measurements of the inputs would remove."""
+        whole = self._with_laws or self._estimate
+        return self._figure(
+            np.maximum(whole.model_std() ** 2 - self._estimate.model_std() ** 2, 0) ** 0.5
+        )
+
+    @property
+    def sampler(self) -> str:
+        """How the points were drawn: "plain" or "rare"."""
+        return "plain" if self._pointwise.variances is None else "rare"
+
+    @property
     def needs_samples(self) -> bool:
         """Whether sampling noise shapes the interval, and exceeds 2% of the risk."""
-        return self._estimate.shortfall(0.02) > 1
+        return (self._with_laws or self._estimate).shortfall(0.02) > 1
 
     def to_dict(self) -> dict[str, Any]:
         def plain(value: Figure) -> Any:
@@ -145,6 +167,9 @@ class RiskDistribution:
             "interval": [plain(end) for end in self.interval(0.9)],
             "model_std": plain(self.model_std),
             "sampling_std": plain(self.sampling_std),
+            "inputs_std": plain(self.inputs_std),
+            "sampler": self.sampler,
+            "regions": [region.to_dict() for region in self.regions],
             "plug_in": plain(self.plug_in),
             "samples": self.samples,
             "shares": {name: plain(share) for name, share in self.shares._asdict().items()},
@@ -164,7 +189,7 @@ class RiskDistribution:
 
     @cached_property
     def _mixture(self) -> BetaMixture:
-        return self._estimate.mixture()
+        return (self._with_laws or self._estimate).mixture()
 
     def _figure(self, value: np.ndarray) -> Figure:
         return torch.tensor(value, device=self._device) if np.ndim(value) else float(value)

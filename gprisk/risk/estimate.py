@@ -1,5 +1,6 @@
 """From counts of failing points to the Beta components of the risk."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -39,6 +40,26 @@ class Estimate:
         zero, share = np.zeros_like(failures), failures / samples
         return cls(np.ones(1), failures[..., None], samples, zero, share, None, np.zeros(1))
 
+    @classmethod
+    def from_opinions(cls, risks: np.ndarray, variance: float, samples: int) -> Self:
+        """Return the estimate of equally likely risks, whose mean has this sampling variance."""
+        mean = np.array(risks.mean())
+        alone = cls(np.ones(1), mean[None] * samples, samples, 0 * mean, mean, None, np.zeros(1))
+        estimate = alone.over_paths(risks * samples)
+        relative = estimate.failures / max(mean * samples, LEAST_RISK)
+        return replace(estimate, variances=variance * relative)
+
+    def share(self) -> np.ndarray:
+        """Return ΣM/N, the mean without the Beta laws' prior."""
+        return (self.failures @ self.weights / self.samples).clip(0, 1)
+
+    def effective_samples(self) -> float:
+        """Return how many plain points would have the same sampling error."""
+        if self.variances is None:
+            return self.samples
+        mean = float(self._means() @ self.weights)
+        return max(mean * (1 - mean) / float(self.sampling_std()) ** 2, 1)
+
     def over_paths(self, failures: np.ndarray) -> Self:
         """Return the estimate whose opinions are paths, with these counts."""
         count = len(failures)
@@ -57,13 +78,85 @@ class Estimate:
 
     def share_at(self, probit: float) -> np.ndarray:
         """Return R(α) for α = Φ(probit)."""
-        places = np.arange(len(self.probits))
-        nearness = np.maximum(1 - np.abs(places - np.interp(probit, self.probits, places)), 0)
-        return self.failures @ nearness / self.samples
+        return self.failures @ self._nearness(probit) / self.samples
 
     def at(self, probit: float) -> Self:
-        failures = self.share_at(probit)[..., None] * self.samples
-        return self._with_opinions(np.ones(1), failures, np.zeros(1))
+        nearness = self._nearness(probit)[:, None]
+        return replace(
+            self,
+            weights=np.ones(1),
+            failures=self.failures @ nearness,
+            variances=None if self.variances is None else self.variances @ nearness,
+            probits=np.zeros(1),
+        )
+
+    def far_tail_share(self) -> float:
+        """Return the share of the mean that comes from points with M below 1%."""
+        level = self.share_at(special.ndtri(0.01)) * self.samples
+        excess = np.maximum(self.failures - level, 0) @ self.weights
+        return float(excess / (self.failures @ self.weights + (self.variances is None) + 1e-300))
+
+    def scaled_by(self, risks: np.ndarray, weights: np.ndarray) -> Self:
+        """Add the doubt about the inputs' laws, given the mean risk under each draw of them.
+
+        Each opinion is scaled by each law's risk over their mean; a yield is, if it is smaller.
+        The products are pooled into the cells of α again.
+        """
+        means, mean = self._means(), float(self._means() @ self.weights)
+        flip = (lambda x: 1 - x) if mean > 0.5 else (lambda x: x)
+        ratios = flip(risks.clip(0, 1))
+        products = np.outer(flip(means), ratios / max(ratios @ weights, 1e-300)).ravel()
+        order = products.argsort()
+        masses = np.outer(self.weights, weights).ravel()[order]
+        below, sums = (np.append(0, x.cumsum()) for x in (masses, masses * products[order]))
+        pooled = np.diff(np.interp(NODES, below / below[-1], sums)) / np.diff(NODES)
+        shares = np.sort(flip(pooled.clip(LEAST_RISK, 1)))[::-1]
+        return replace(
+            self,
+            weights=np.diff(NODES),
+            failures=shares * self.samples,
+            variances=(self.sampling_std() * flip(shares) / flip(mean)) ** 2,
+            probits=CELL_PROBITS,
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self], shape: tuple[int, ...]) -> Self:
+        """Return the estimate of a batch of this shape, from stretches of it, all alike."""
+        weighted = any(part.variances is not None for part in parts)
+
+        def join(arrays: Iterable[np.ndarray], *trailing: int) -> np.ndarray:
+            return np.concatenate([np.ravel(x) for x in arrays]).reshape(*shape, *trailing)
+
+        return replace(
+            parts[0],
+            failures=join((part.failures for part in parts), -1),
+            noise_variance=join(part.noise_variance for part in parts),
+            plug_in=join(part.plug_in for part in parts),
+            variances=join((p._sampling_variances() for p in parts), -1) if weighted else None,
+        )
+
+    def with_studies(self, where: np.ndarray, parts: Sequence[Self]) -> Self:
+        """Return the estimate in which some studies have these, of weighted points, instead."""
+        failures, variances = self._means() * self.samples, self._sampling_variances()
+        noise, plug_in = self.noise_variance.copy(), self.plug_in.copy()
+        failures[where] = [part._means() * self.samples for part in parts]
+        variances[where] = [part._sampling_variances() for part in parts]
+        noise[where] = [part.noise_variance for part in parts]
+        plug_in[where] = [part.plug_in for part in parts]
+        return replace(
+            self, failures=failures, variances=variances, noise_variance=noise, plug_in=plug_in
+        )
+
+    def blanked(self, where: np.ndarray) -> Self:
+        """Return the estimate that has NaN for these studies."""
+        blank = np.where(where, np.nan, 0)
+        return replace(
+            self, failures=self.failures + blank[..., None], plug_in=self.plug_in + blank
+        )
+
+    def _nearness(self, probit: float) -> np.ndarray:
+        places = np.arange(len(self.probits))
+        return np.maximum(1 - np.abs(places - np.interp(probit, self.probits, places)), 0)
 
     def mixture(self) -> BetaMixture:
         means = self._means()
@@ -82,6 +175,9 @@ class Estimate:
         return np.sqrt(self._sampling_variances() @ self.weights)
 
     def shortfall(self, precision: float) -> float:
+        return float(self.shortfalls(precision).max())
+
+    def shortfalls(self, precision: float) -> np.ndarray:
         """Return the factor by which the samples must grow for their noise not to matter.
 
         It matters while it shapes the 90% interval, and exceeds `precision` times the risk.
@@ -91,7 +187,7 @@ class Estimate:
         model = np.sqrt(width**2 + self.noise_variance)
         mean = self._means() @ self.weights
         allowed = np.maximum(NEGLIGIBLE_SAMPLING * model, precision * np.minimum(mean, 1 - mean))
-        return float(np.nan_to_num((self.sampling_std() / allowed) ** 2).max())
+        return np.nan_to_num((self.sampling_std() / allowed) ** 2)
 
     def _means(self) -> np.ndarray:
         if self.variances is None:
@@ -99,7 +195,7 @@ class Estimate:
         shares = self.failures / self.samples
         # No sample proves a risk of 0 or 1: the floor is one point's part in the mean.
         floor = np.maximum(shares @ self.weights / self.samples, LEAST_RISK)
-        return shares.clip(floor, 1 - 1 / (self.samples + 2))
+        return shares.clip(floor[..., None], 1 - 1 / (self.samples + 2))
 
     def _sampling_variances(self) -> np.ndarray:
         means = self._means()

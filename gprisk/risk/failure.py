@@ -1,40 +1,53 @@
 """`failure_risk`: from a model and the laws of its inputs to the distribution of the risk."""
 
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from gprisk.errors import InputError, check_choice, warn
 from gprisk.inputs import Inputs
-from gprisk.models import StudentProcess
 from gprisk.numerics.arguments import check_count, check_seed
+from gprisk.numerics.remote import as_executor
 from gprisk.numerics.sobol import MAX_POINTS
+from gprisk.risk.batches import batch_risk
 from gprisk.risk.distribution import RiskDistribution
 from gprisk.risk.estimate import tolerance_weights
 from gprisk.risk.setting import Setting
-from gprisk.risk.survey import FIRST_SAMPLES, PILOT, Survey
-from gprisk.risk.sweep import Progress
+from gprisk.risk.survey import FIRST_SAMPLES, PILOT, SAMPLERS, Survey
+from gprisk.risk.sweep import Progress, Workers
+from gprisk.risk.tally import Tally
+
+RARE = 0.02
+"""Below this risk, "auto" tries importance sampling if plain points would have to grow much."""
 
 
 def failure_risk(
-    model: StudentProcess,
+    model: Any,
     inputs: Inputs,
     specs: Any,
     *,
     samples: int | None = None,
+    sampler: str = "auto",
     law: str = "pointwise",
     paths: int | None = None,
     tolerance: Any = None,
     noise: bool | None = None,
     seed: int = 0,
+    executor: Any = None,
     progress: Progress | None = None,
 ) -> RiskDistribution:
     """Return the distribution of the share of parts that break any spec (Oger et al. 2015, §3).
 
     Args:
-        model: A fitted model.
+        model: A fitted model, perhaps of a batch of studies. Or a cheap exact function, from an
+            `(m, D)` NumPy array in the order of `inputs` to Y.
         inputs: The laws of its inputs, matched by name if the model has names.
-        specs: One `Spec` or several.
-        samples: How many points of `inputs.sample` to judge. By default, sampling goes on until
+        specs: One `Spec` or several. Limits may be tensors with an entry for each study.
+        samples: How many points to judge. By default, sampling goes on until
             its noise no longer shapes the interval or is 0.5% of the risk, up to 8,388,608.
+        sampler: "plain" takes the points of `inputs.sample`. "rare" takes weighted points near
+            the failures. "auto" changes to it when plain points would see too few of them.
         law: "pointwise" is the paper's mixture over tolerances. "paths" is the law of the risk
             over posterior paths (its Appendix A.2), which has the same mean and is narrower.
         paths: How many paths the second law takes; 1,000 by default.
@@ -42,6 +55,7 @@ def failure_risk(
         noise: Whether the outputs' noise can fail a part. By default fitted noise does, and
             known noise, which is an error of measurement, does not.
         seed: Scrambles the points.
+        executor: A `concurrent.futures` executor or a Dask client, to share out the work.
         progress: Called with the points done and the points aimed at, after each block.
     """
     setting = Setting.of(model, inputs, specs, noise)
@@ -53,14 +67,43 @@ def failure_risk(
             'tolerance belongs to law="pointwise", and paths to law="paths". Leave it out.'
         )
     cells, seed = tolerance_weights(tolerance), check_seed(seed)
-    survey = Survey.plain(setting, seed, screened=samples is None or samples > 2 * PILOT)
-    by_paths = None
-    if law == "paths":
-        by_paths = setting.path_judge(survey.judge, paths, seed)
-        samples = samples or setting.most_path_points
-    tally = survey.tally(range(samples or FIRST_SAMPLES), by_paths, progress)
-    if samples is None:
-        tally = survey.settled(tally, cells, by_paths, progress)
-    risk = survey.distribution(tally, cells)
+    check_choice("sampler", sampler, SAMPLERS)
+    executor = as_executor(executor)
+    workers = None if executor is None else Workers(executor, setting.device)
+    if setting.studies:
+        if law == "paths" or setting.inputs.measured:
+            setting.check_single("Paths and measured inputs")
+        risk = batch_risk(setting, samples, sampler, cells, seed, workers, progress)
+    else:
+        survey = Survey.plain(setting, seed, screened=samples is None or samples > 2 * PILOT)
+        if law == "paths":
+            survey = survey.with_paths(setting.response.path_judge(survey.judge, paths, seed))
+            if setting.response.most_path_points:  # such paths remember their points, so stay here
+                samples, workers = samples or setting.response.most_path_points, None
+        if samples is None:
+            survey, tally = _first_look(survey, sampler, cells)
+            tally = survey.settled(tally, cells, progress, workers)
+        else:
+            survey = survey.suited(sampler, samples).with_paths(survey.paths).with_law_draws()
+            tally = survey.tally(range(samples), progress, workers)
+        risk = replace(survey.distribution(tally, cells), regions=survey.regions())
     warn(risk.warnings)
     return risk
+
+
+def _first_look(plain: Survey, sampler: str, cells: np.ndarray) -> tuple[Survey, Tally]:
+    """Return the survey that suits the risk, and the tally of its first points."""
+    tried = []
+    if sampler != "rare":
+        survey = plain.with_law_draws()
+        tally = survey.tally(range(FIRST_SAMPLES))
+        estimate = survey.estimates(tally, cells)[0][0]
+        risk = float(estimate.share())
+        enough = survey.shortfall(tally, cells) < 4 and risk * FIRST_SAMPLES > 100
+        if sampler == "plain" or risk > RARE or enough:
+            return survey, tally
+        tried.append((float(estimate.sampling_std()), survey, tally))
+    survey = Survey.weighted(plain.setting, plain.seed).with_paths(plain.paths).with_law_draws()
+    tally = survey.tally(range(FIRST_SAMPLES))
+    tried.append((float(survey.estimates(tally, cells)[0][0].sampling_std()), survey, tally))
+    return min(tried, key=lambda each: each[0])[1:]

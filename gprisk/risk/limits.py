@@ -44,6 +44,13 @@ class FailureSets:
         tails = student_far_tail(distance.abs(), dof) * (1 - 2 * above)
         return (self.indicator(above) + self._steps(tails)).clamp(0, 1)
 
+    def clearance(self, gap: Tensor) -> Tensor:
+        """Map y − limit, `draws x K x m`, to the distance from failing; negative inside."""
+        side = 1 - 2 * self.indicator((gap > 0).double())[:, -1]
+        return side * (gap[:, self.edges] if len(self.edges) else torch.ones_like(gap)).abs().amin(
+            1
+        )
+
     def _steps(self, heights: Tensor) -> Tensor:
         jumps = self.jumps[..., None, :, :]
         return jumps * heights if jumps.shape[-1] == 1 else jumps @ heights

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,9 +28,19 @@ class Membership(NamedTuple):
     plug_in: Tensor
 
 
+class SpecJudge(Protocol):
+    """Judges points by the specs on one output."""
+
+    @property
+    def sets(self) -> FailureSets: ...
+    def screened(self, tolerance: float, pilot: Tensor) -> Self: ...
+    def __call__(self, points: Tensor) -> Membership: ...
+    def margin(self, points: Tensor, caution: float) -> Tensor: ...
+
+
 @dataclass(frozen=True)
 class OutputJudge:
-    """Judges points by the specs on one output."""
+    """The `SpecJudge` of a field."""
 
     field: Field
     sets: FailureSets
@@ -77,19 +86,24 @@ class OutputJudge:
         plug_in = self._mixed(self.sets.indicator(gap.gt_(0)))
         return Membership(self._mixed(each), self._mixed(each * (1 - each) * noisy_share), plug_in)
 
-    def margin(self, points: Tensor) -> Tensor:
-        """Return how far each point is from failing, less one predictive scale, in latent units."""
+    def margin(self, points: Tensor, caution: float) -> Tensor:
+        """Return each point's latent distance from failing, less `caution` predictive scales."""
         location, shape = self.field.moments(points)
-        gap = location[0, :, None] - self.limits[0, :, :, None]
-        side = 1 - 2 * self.sets.indicator((gap > 0).double())[:, -1]
         spread = ((shape + self.noise[..., None]) * self.field.variance[..., None]).sqrt()[0]
-        edges = gap[:, self.sets.edges] if len(self.sets.edges) else torch.ones_like(gap)
-        return self.field.weights[0] @ (side * edges.abs().amin(1) - spread)
+        clearance = self.sets.clearance(location[0, :, None] - self.limits[0, :, :, None])
+        return self.field.weights[0] @ (clearance - caution * spread)
 
     def _mixed(self, values: Tensor) -> Tensor:
         if values.shape[-3] == 1:
             return values[..., 0, :, :]
         return (values * self.field.weights[..., 0, :, None, None]).sum(-3).clamp_max(1)
+
+
+def output_judges(
+    field: Field, sets: Sequence[FailureSets], count_noise: bool
+) -> list[OutputJudge]:
+    parts = [(field.take(each.output), each) for each in sets]
+    return [OutputJudge(part, each, part.noise * count_noise) for part, each in parts]
 
 
 @dataclass(frozen=True)
@@ -100,36 +114,18 @@ class Judge:
     follow: independent outputs fail with 1 − Π(1 − Mⱼ), and any outputs with at most ΣMⱼ.
     """
 
-    outputs: Sequence[OutputJudge]
-
-    @classmethod
-    def of(cls, field: Field, sets: Sequence[FailureSets], count_noise: bool) -> Self:
-        parts = [(field.take(each.output), each) for each in sets]
-        return cls([OutputJudge(part, each, part.noise * count_noise) for part, each in parts])
+    outputs: Sequence[SpecJudge]
 
     def screened(self, tolerance: float, pilot: Tensor) -> Self:
         share = tolerance / len(self.outputs)
         return replace(self, outputs=[judge.screened(share, pilot) for judge in self.outputs])
 
-    def noise_doubt(self) -> np.ndarray:
-        """Return the variance of the log of a fitted noise std, with shape `studies`.
-
-        The runs that are left to tell the noise number Σ gᵢPᵢᵢ, and k of them give 1/2k.
-        """
-        doubt = np.zeros(())
-        for field in (output.field for output in self.outputs if output.is_noisy):
-            if field.given_variance is None:
-                precision = field.kriging.precision().diagonal(dim1=-2, dim2=-1)
-                left = (field.weights * (field.nugget * precision).sum(-1)).sum((-1, -2))
-                doubt = np.maximum(doubt, 1 / (2 * left.clamp_min(1)).cpu().numpy())
-        return doubt
-
     def __call__(self, points: Tensor) -> Membership:
         return self.combine([judge(points) for judge in self.outputs])
 
-    def margin(self, points: Tensor) -> Tensor:
+    def margin(self, points: Tensor, caution: float = 1.0) -> Tensor:
         """Return a score, `m`, that falls towards failure and is below 0 where it is likely."""
-        return reduce(torch.minimum, (judge.margin(points) for judge in self.outputs))
+        return reduce(torch.minimum, (judge.margin(points, caution) for judge in self.outputs))
 
     def rows(self, parts: Sequence[Tensor]) -> Tensor:
         """Return the probabilities of all the events, given each output's own, `... x rows x m`."""

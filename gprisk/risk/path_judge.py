@@ -1,7 +1,8 @@
 """Judging points under each of many posterior paths (Oger et al. 2015, Appendix A.2)."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
@@ -21,14 +22,30 @@ class Verdicts(NamedTuple):
     fails: Tensor
 
 
+@dataclass(frozen=True)
 class PathJudge:
     """Evaluates paths only at the points that the pointwise judge leaves undecided."""
 
-    def __init__(self, field: Field, judge: Judge, count: int, seed: int) -> None:
-        self.judge, self.count = judge, count
-        self.paths = [
-            LatentPaths(field, output.sets.output, count, seed) for output in judge.outputs
-        ]
+    judge: Judge
+    paths: Sequence[LatentPaths]  # of each output that is judged
+    count: int
+
+    @classmethod
+    def of(cls, field: Field, judge: Judge, count: int, seed: int) -> Self:
+        paths = [LatentPaths(field, output.sets.output, count, seed) for output in judge.outputs]
+        return cls(judge, paths, count)
+
+    def screened_by(self, judge: Judge) -> Self:
+        """Return the same paths under the same judge, with other screening."""
+        return replace(self, judge=judge)
+
+    def everywhere(self, points: Tensor) -> Tensor:
+        """Return whether any spec fails, under each path and at each point, `paths x m`."""
+        judged, verdicts = self(points)
+        fails = judged.probability[0].repeat(self.count, 1)
+        for at, rows in verdicts:
+            fails.index_copy_(1, at, rows[:, 0])
+        return fails
 
     def __call__(self, points: Tensor) -> tuple[Membership, Iterator[Verdicts]]:
         """Return M at every point, and the verdicts at the undecided ones, a tile at a time."""
@@ -40,7 +57,8 @@ class PathJudge:
             for at in (
                 undecided.split(min(paths.tile for paths in self.paths)) if len(undecided) else ()
             ):
-                each = zip(self.judge.outputs, self.paths, parts, doubts[:, at], strict=True)
+                outputs = cast(Sequence[OutputJudge], self.judge.outputs)
+                each = zip(outputs, self.paths, parts, doubts[:, at], strict=True)
                 rows = [
                     self._rows(output, paths, points[at], part.probability[:, at], doubt)
                     for output, paths, part, doubt in each

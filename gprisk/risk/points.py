@@ -18,11 +18,15 @@ REPLICATES = 32
 
 class Block(NamedTuple):
     values: Tensor  # m x D, in the order and the units of the inputs
+    source: Tensor  # m x D: the uniform numbers behind them, or normal ones if they have weights
     weights: Tensor | None = None  # m
-    radii: Tensor | None = None  # m: of weighted points, the length of their normal scores
 
     def weights_or_ones(self) -> Tensor:
         return torch.ones_like(self.values[:, 0]) if self.weights is None else self.weights
+
+    def scores(self, at: Tensor | slice = slice(None)) -> Tensor:
+        """Return the independent normal scores of some of the points."""
+        return normal_from_uniform(self.source[at]) if self.weights is None else self.source[at]
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,8 @@ class PlainPoints:
     sobol: Sobol
 
     def block(self, start: int, count: int) -> Block:
-        return Block(self.inputs.from_uniform(self.sobol.block(start, count)))
+        u = self.sobol.block(start, count)
+        return Block(self.inputs.from_uniform(u), u)
 
 
 class WeightedPoints:
@@ -51,4 +56,4 @@ class WeightedPoints:
         u = (shared[:, None] + self.shifts).frac_().flatten(0, 1)[skipped : skipped + count]
         normals = normal_from_uniform(u[:, 1:].clamp(1e-15, 1 - 1e-15))
         scores, weights = self.proposal.draw(u[:, 0], normals)
-        return Block(self.inputs.from_normal(scores), weights, scores.norm(dim=-1))
+        return Block(self.inputs.from_normal(scores), scores, weights)

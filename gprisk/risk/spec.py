@@ -69,6 +69,11 @@ class Spec:
         return f"Spec{'.outside' if self._inverted else ''}({arguments})"
 
 
+def any_spec(output: int | str | None) -> Spec:
+    """Return a spec for a job that has no limit: one so far off that all runs are equally far."""
+    return Spec(upper=1e300, output=output)
+
+
 def as_specs(specs: Any) -> tuple[Spec, ...]:
     """Return one `Spec`, or several, as a tuple."""
     several = tuple(specs) if hasattr(specs, "__iter__") else (specs,)

@@ -1,23 +1,27 @@
 """A setting with its points and its screened judge: what every sweep starts from."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Self
 
 import numpy as np
+import torch
 
+from gprisk.inputs.law_draws import LawDraws
 from gprisk.numerics.draws import Draws
 from gprisk.numerics.sobol import Sobol
-from gprisk.risk.caveats import caveats, sampling_caveats
+from gprisk.risk.caveats import caveats, outside_the_runs, result_caveats
 from gprisk.risk.distribution import RiskDistribution
-from gprisk.risk.estimate import tolerance_weights
+from gprisk.risk.estimate import Estimate, tolerance_weights
 from gprisk.risk.membership import Judge
 from gprisk.risk.path_judge import PathJudge
 from gprisk.risk.points import PlainPoints, WeightedPoints
 from gprisk.risk.rare import find_proposal
+from gprisk.risk.regions import FailureRegion, failure_regions
 from gprisk.risk.setting import Setting
-from gprisk.risk.sweep import Progress, block_size, sweep
+from gprisk.risk.sweep import Progress, Workers, block_size, sweep
 from gprisk.risk.tally import Tally
 
 FIRST_SAMPLES, MOST_SAMPLES = 2**15, 2**23
@@ -27,7 +31,11 @@ PRECISION = 0.005
 MOST_UNDECIDED = 2**18
 """Sampling ends too before paths would be evaluated at more points than this."""
 
-PILOT = 2048
+SAMPLERS = ("auto", "plain", "rare")
+FEW = 10.0
+"""With fewer failing points than this in a sample of a given size, "auto" changes to "rare"."""
+
+PILOT, LAW_DRAWS = 2048, 1024
 TOLERANCE = 1e-10
 """The most that screening may change any plain point's M: a tenth of the least possible risk."""
 
@@ -37,19 +45,23 @@ class Survey:
     setting: Setting
     source: PlainPoints | WeightedPoints
     judge: Judge
+    seed: int
+    paths: PathJudge | None = None
+    laws: LawDraws | None = None
 
     @classmethod
     def plain(cls, setting: Setting, seed: int, *, screened: bool = True) -> Self:
         source = PlainPoints(setting.inputs, Sobol(len(setting.inputs.names), seed, setting.device))
-        judge = setting.judge()
+        judge = setting.response.judge()
         if screened:
             judge = judge.screened(TOLERANCE, setting.arranged(source.block(0, PILOT).values))
-        return cls(setting, source, judge)
+        return cls(setting, source, judge, seed)
 
     @classmethod
+    @torch.no_grad()
     def weighted(cls, setting: Setting, seed: int) -> Self:
         """Return the survey by importance sampling, with the screening scaled to its risk."""
-        inputs, judge = setting.inputs, setting.judge()
+        inputs, judge = setting.inputs, setting.response.judge()
         proposal = find_proposal(
             judge,
             lambda scores: setting.arranged(inputs.from_normal(scores)),
@@ -60,29 +72,56 @@ class Survey:
         pilot = source.block(0, PILOT)
         points = setting.arranged(pilot.values)
         risk = float((judge(points).probability[0] * pilot.weights_or_ones()).mean())
-        return cls(setting, source, judge.screened(min(TOLERANCE, 1e-6 * risk + 1e-30), points))
-
-    @cached_property
-    def noise_doubt(self) -> np.ndarray:
-        return self.judge.noise_doubt()
-
-    def tally(
-        self, span: range, paths: PathJudge | None = None, progress: Progress | None = None
-    ) -> Tally:
-        block = block_size(self.setting.device, self.setting.width)
-        return sweep(partial(self._summarise, paths), span, block, progress)
-
-    def _summarise(self, paths: PathJudge | None, start: int, count: int) -> Tally:
-        block = self.source.block(start, count)
-        return Tally.of(
-            paths or self.judge, self.setting.arranged(block.values), block.weights, start
+        return cls(
+            setting, source, judge.screened(min(TOLERANCE, 1e-6 * risk + 1e-30), points), seed
         )
 
+    @torch.no_grad()
+    def suited(self, sampler: str, samples: int, least: float = FEW) -> Self:
+        """Return this plain survey, or a weighted one if `samples` hold under `least` failures."""
+        if sampler == "plain" or not self.setting.varies:
+            return self
+        for count in () if sampler == "rare" else (PILOT, 2 * FIRST_SAMPLES):
+            values = self.source.block(0, min(count, samples)).values
+            failures = float(self.judge(self.setting.arranged(values)).probability[0].sum())
+            wanted = least * len(values) / samples
+            if failures >= max(wanted, FEW if count == PILOT else min(wanted + 3, FEW)):
+                return self
+        return self.weighted(self.setting, self.seed)
+
+    def with_paths(self, paths: PathJudge | None) -> Self:
+        return replace(self, paths=paths and paths.screened_by(self.judge))
+
+    def with_law_draws(self, count: int = LAW_DRAWS) -> Self:
+        """Return the survey that carries the doubt about the laws of any measured inputs."""
+        inputs = self.setting.inputs
+        measured = {inputs.names.index(name): each for name, each in inputs.measured.items()}
+        draws = Draws(self.seed, "laws", self.setting.device)
+        return replace(self, laws=LawDraws(measured, count, draws)) if measured else self
+
+    def tally(
+        self, span: range, progress: Progress | None = None, workers: Workers | None = None
+    ) -> Tally:
+        block = block_size(self.setting.device, self.setting.width)
+        return sweep(partial(Survey._summarise, self), span, block, progress, workers)
+
+    def _summarise(self, start: int, count: int) -> Tally:
+        block = self.source.block(start, count)
+        points = self.setting.arranged(block.values)
+        return Tally.of(self.paths or self.judge, points, block, start, self.laws)
+
+    def estimates(
+        self, tally: Tally, cells: np.ndarray | None = None
+    ) -> list[tuple[Estimate, Estimate]]:
+        """Return, for each row, the estimate that was asked for and the pointwise one."""
+        cells = tolerance_weights(None) if cells is None else cells
+        return tally.estimates(cells, self.setting.response.noise_doubt)
+
     def shortfall(self, tally: Tally, cells: np.ndarray) -> float:
-        return tally.estimates(cells, self.noise_doubt)[0][0].shortfall(PRECISION)
+        return self.estimates(tally, cells)[0][0].shortfall(PRECISION)
 
     def settled(
-        self, tally: Tally, cells: np.ndarray, paths: PathJudge | None, progress: Progress | None
+        self, tally: Tally, cells: np.ndarray, progress: Progress | None, workers: Workers | None
     ) -> Tally:
         """Add points to `tally` until their noise no longer matters, or a cap is reached."""
         while (factor := self.shortfall(tally, cells)) > 1:
@@ -90,16 +129,60 @@ class Survey:
             if room < 2:
                 break
             doublings = min(math.ceil(math.log2(factor)), int(math.log2(room)))
-            tally += self.tally(range(tally.points, tally.points << doublings), paths, progress)
+            tally += self.tally(range(tally.points, tally.points << doublings), progress, workers)
         return tally
 
     def distribution(self, tally: Tally, cells: np.ndarray | None = None) -> RiskDistribution:
         """Return the risk, with its warnings kept but not yet issued."""
-        rows = tally.estimates(
-            tolerance_weights(None) if cells is None else cells, self.noise_doubt
+        rows, with_laws = self.estimates(tally, cells), None
+        if self.laws is not None and tally.by_law is not None:
+            risks = tally.by_law.cpu().numpy().T[:-1] / tally.points
+            each = zip(rows, risks, strict=True)
+            with_laws = [row[0].scaled_by(risk, self.laws.weights) for row, risk in each]
+        risk = distribution_of(self.setting, rows, with_laws)
+        doubts = *risk.warnings, *self._caveats(tally)
+        return replace(risk, warnings=doubts)
+
+    @torch.no_grad()
+    def regions(self) -> tuple[FailureRegion, ...]:
+        """Return the failure regions, which only weighted points are sure to have visited."""
+        setting, block = self.setting, self.source.block(0, 4 * PILOT)
+        if block.weights is None:
+            return ()
+        return failure_regions(
+            lambda z: self.judge.margin(setting.arranged(setting.inputs.from_normal(z)), caution=0),
+            setting.inputs.from_normal,
+            setting.inputs.names,
+            block.scores(),
+            block.weights,
         )
-        noise = self.setting.noise_treatment()
-        joint, *others = (RiskDistribution(*row, self.setting.device, noise=noise) for row in rows)
-        doubts = (*caveats(self.setting), *sampling_caveats(joint))
-        worst_case = others[0] if others else None
-        return replace(joint, _worst_case=worst_case, _specs=tuple(others[1:]), warnings=doubts)
+
+    @torch.no_grad()
+    def _caveats(self, tally: Tally) -> Iterator[str]:
+        block = self.source.block(0, PILOT)
+        risks = self.judge(self.setting.arranged(block.values)).probability[0]
+        if risks.sum() > 3:
+            yield from outside_the_runs(self.setting, block.values, risks * block.weights_or_ones())
+        if self.laws is not None and tally.by_law is not None:
+            effective = (tally.by_law[:, 0].square() / tally.by_law[:, -1]).nan_to_num(0)
+            if self.laws.weights @ (effective.cpu().numpy() < FEW) > 0.05:
+                yield (
+                    "Too few failing points carry the doubt about the measured inputs' laws, so "
+                    "the interval's lower end is rough. Use more samples, or more measurements."
+                )
+
+
+def distribution_of(
+    setting: Setting, rows: list[tuple[Estimate, Estimate]], with_laws: list[Estimate] | None = None
+) -> RiskDistribution:
+    """Return the risk of a judge's rows: any spec, and perhaps the worst case and each spec."""
+    noise = setting.response.noise_treatment()
+    joint, *others = (
+        RiskDistribution(
+            *row, setting.device, noise=noise, _with_laws=with_laws[at] if with_laws else None
+        )
+        for at, row in enumerate(rows)
+    )
+    doubts = (*caveats(setting), *result_caveats(joint))
+    worst_case = others[0] if others else None
+    return replace(joint, _worst_case=worst_case, _specs=tuple(others[1:]), warnings=doubts)

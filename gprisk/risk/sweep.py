@@ -1,14 +1,26 @@
 """The one sweep: blocks of points are streamed into summaries, which add up."""
 
-from collections.abc import Callable
-from typing import Protocol, Self, TypeVar
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from functools import partial
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import torch
+from torch import Tensor
 
 from gprisk.numerics.devices import tile_size
+from gprisk.numerics.remote import mapped
 
 Progress = Callable[[int, int], None]
 """Told the points done so far, and the points now aimed at."""
+
+
+STRETCHES = 32
+
+
+class Workers(NamedTuple):
+    executor: Executor
+    device: torch.device  # where their summaries are added up
 
 
 class Summary(Protocol):
@@ -16,6 +28,13 @@ class Summary(Protocol):
 
 
 S = TypeVar("S", bound=Summary)
+
+
+class Sums(dict[str, Tensor]):
+    """A summary of named tensors, which add up name by name."""
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums({name: total + other[name] for name, total in self.items()})
 
 
 def block_size(device: torch.device, width: int) -> int:
@@ -28,19 +47,24 @@ def sweep(
     points: range,
     block: int,
     progress: Progress | None = None,
+    workers: Workers | None = None,
 ) -> S:
     """Return the sum of `summarise(start, count)` over blocks of `points`, in constant memory.
 
     A block depends on its range alone, so the sum does not depend on how it is cut. Within a
-    block, torch spreads each operation over its threads.
+    block, torch spreads each operation over its threads. `workers` each sweep a stretch of blocks.
     """
+    step = block if workers is None else block * -(-len(points) // (block * STRETCHES))
+    spans = (range(start, min(start + step, points.stop)) for start in points[::step])
+    if workers is None:
+        parts: Iterable[S] = (summarise(span.start, len(span)) for span in spans)
+    else:
+        parts = mapped(partial(sweep, summarise, block=block), spans, *workers)
     total: S | None = None
     with torch.no_grad():
-        for start in points[::block]:
-            count = min(block, points.stop - start)
-            part = summarise(start, count)
+        for start, part in zip(points[::step], parts, strict=True):
             total = part if total is None else total + part
             if progress is not None:
-                progress(start + count, points.stop)
+                progress(min(start + step, points.stop), points.stop)
     assert total is not None
     return total

@@ -7,11 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gprisk.inputs.law_draws import LawDraws
+from gprisk.numerics.devices import tile_size
 from gprisk.risk.estimate import Estimate
 from gprisk.risk.histogram import Histogram
-from gprisk.risk.membership import Judge
+from gprisk.risk.membership import Judge, Membership
 from gprisk.risk.path_judge import PathJudge
-from gprisk.risk.points import REPLICATES
+from gprisk.risk.points import REPLICATES, Block
+
+ALLOWANCE = 1.4
+"""A variance from the replicates is itself off by a quarter, more often too low than too high."""
 
 
 @dataclass(frozen=True)
@@ -23,12 +28,19 @@ class Tally:
     squared: Histogram | None = None  # the histogram by squared weights
     replicates: Tensor | None = None  # rows x REPLICATES: ΣM in each replicate
     by_path: Tensor | None = None  # paths x rows: each path's failing points
+    by_law: Tensor | None = None  # draws x rows + 1: ΣM under each draw of the laws; then ΣM²
     undecided: int = 0  # the points at which paths were evaluated
 
     @classmethod
     def of(
-        cls, judge: Judge | PathJudge, points: Tensor, weights: Tensor | None, start: int
+        cls,
+        judge: Judge | PathJudge,
+        points: Tensor,
+        block: Block,
+        start: int,
+        laws: LawDraws | None,
     ) -> Self:
+        weights = block.weights
         judged, verdicts = (judge(points), ()) if isinstance(judge, Judge) else judge(points)
 
         def total(values: Tensor, at: Tensor | slice = slice(None)) -> Tensor:
@@ -48,7 +60,7 @@ class Tally:
                 by_path += total(fails, at) - total(judged.probability[:, at], at)
                 undecided += len(at)
             tally = replace(tally, by_path=by_path, undecided=undecided)
-        return tally
+        return tally if laws is None else replace(tally, by_law=_by_law(judged, block, laws))
 
     def __add__(self, other: Self) -> Self:
         sums = {
@@ -61,6 +73,11 @@ class Tally:
     @property
     def points(self) -> int:
         return self.histogram.points
+
+    def path_risks(self) -> list[float]:
+        """Return the share of the points that break any spec, under each path."""
+        assert self.by_path is not None
+        return (self.by_path[:, 0] / self.points).clamp(0, 1).tolist()
 
     def estimates(
         self, cells: np.ndarray, noise_doubt: np.ndarray
@@ -100,4 +117,18 @@ class Tally:
         independent = np.maximum(squares - (failures / self.points) ** 2, 0) / self.points
         seen = self.replicates.cpu().numpy().var(-1, ddof=1) * REPLICATES / self.points**2
         expected = independent @ Histogram.WIDTHS
-        return independent * np.minimum(seen / np.maximum(expected, 1e-300), 2)[:, None]
+        return independent * ALLOWANCE * np.minimum(seen / np.maximum(expected, 1e-300), 2)[:, None]
+
+
+def _by_law(judged: Membership, block: Block, laws: LawDraws) -> Tensor:
+    risks = judged.probability * block.weights_or_ones()
+    active = (risks > 1e-7 * risks.mean(-1, keepdim=True)).any(0).nonzero()[:, 0]
+    risks, ratios = risks[:, active], laws.density_ratios(block.values[active])
+    sums = risks.new_zeros(len(laws.weights), len(risks) + 1)
+    tile = max(tile_size(risks.device) // len(laws.weights), 1)
+    for start in range(0, len(active), tile):
+        stretch = slice(start, start + tile)
+        ratio = ratios(stretch)
+        sums[:, :-1] += ratio @ risks[:, stretch].mT
+        sums[:, -1] += ratio.square_() @ risks[0, stretch].square()
+    return sums

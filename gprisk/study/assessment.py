@@ -1,12 +1,17 @@
 """The main job: the risk, the checks on it, and a verdict."""
 
+import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
-from gprisk.errors import warn
+from gprisk.errors import ReliabilityWarning, warn
+from gprisk.losses import Absolute
 from gprisk.risk import RiskDistribution, failure_risk
 from gprisk.risk.caveats import too_few_runs
+from gprisk.risk.estimators import RiskEstimates, estimates_beside
+from gprisk.risk.quantiles import OutputQuantile, output_quantile
 from gprisk.risk.setting import Setting
 from gprisk.risk.survey import Survey
 from gprisk.risk.sweep import Progress
@@ -30,6 +35,14 @@ class OutputCheck:
 
 
 @dataclass(frozen=True)
+class Questions:
+    """What is asked beyond the risk: a decision at a cost ratio, and the limits for a yield."""
+
+    cost_ratio: float | None = None
+    wanted_yield: float | None = None
+
+
+@dataclass(frozen=True)
 class Assessment:
     study: FittedStudy
     risk: RiskDistribution
@@ -40,11 +53,27 @@ class Assessment:
     crash_bounds: CrashBounds | None
     verdict: str
     warnings: tuple[str, ...]
+    questions: Questions
+    decision: float | None
+    estimates: RiskEstimates | None  # if some input is measured
+    limits: dict[str, dict[str, OutputQuantile]]  # by output, then "lower" or "upper"
 
 
-def assess(study: FittedStudy, samples: int | None, progress: Progress | None) -> Assessment:
+def assess(
+    study: FittedStudy,
+    samples: int | None,
+    progress: Progress | None,
+    questions: Questions | None = None,
+    executor: Any = None,
+) -> Assessment:
     model, inputs, specs = study.model, study.inputs, study.specs
-    risk = failure_risk(model, inputs, specs, samples=samples, seed=study.seed, progress=progress)
+    questions = questions or Questions()
+    loss = None if questions.cost_ratio is None else Absolute(under=questions.cost_ratio)
+    options: dict[str, Any] = {"samples": samples, "seed": study.seed, "executor": executor}
+    risk = failure_risk(model, inputs, specs, progress=progress, **options)
+    estimates = (
+        estimates_beside(risk, model, inputs, specs, loss, **options) if inputs.measured else None
+    )
     crashes = crash_model(study.runs, model.train_X.device)
     bounds = None
     if crashes is not None:
@@ -69,4 +98,26 @@ def assess(study: FittedStudy, samples: int | None, progress: Progress | None) -
         crash_bounds=bounds,
         verdict=verdict(risk, too_few_runs(model), {output.name: output.q2 for output in outputs}),
         warnings=doubts + risk.warnings,
+        questions=questions,
+        decision=None if loss is None else risk.decide(loss),
+        estimates=estimates,
+        limits={} if questions.wanted_yield is None else _limits(study, questions.wanted_yield),
     )
+
+
+def _limits(study: FittedStudy, wanted: float) -> dict[str, dict[str, OutputQuantile]]:
+    """Return the limits at which each spec, on its own, has the yield; two sides share the loss."""
+    found = {}
+    for name, entry in study.file.content.specs.items():
+        sides = [side for side in ("lower", "upper") if getattr(entry, side) is not None]
+        tail = (1 - wanted) / max(len(sides), 1)
+        levels = {side: tail if side == "lower" else 1 - tail for side in sides}
+        with warnings.catch_warnings():  # its doubts are about limits that the study does not have
+            warnings.simplefilter("ignore", ReliabilityWarning)
+            found[name] = {
+                side: output_quantile(
+                    study.model, study.inputs, level, output=name, seed=study.seed
+                )
+                for side, level in levels.items()
+            }
+    return found

@@ -37,9 +37,8 @@ class Chooser:
     def learn(self, strategy: str, pending: Tensor, count: int) -> Tensor:
         """Return `count` points that the strategy wants, each chosen given the earlier ones."""
         model, specs = self.survey.setting.model, self.survey.setting.specs
-        values, weights, radii = self.survey.source.block(0, POOL)
+        values, scores, weights = self.survey.source.block(0, POOL)
         assert weights is not None
-        assert radii is not None
         if strategy == "sur":
             log_doubt = UFunction(model, specs)(values[:, None])
             at, log_shares = self._resample(
@@ -53,7 +52,7 @@ class Chooser:
             function, values = Entropy(model), self._plausible()
         else:
             function = (UFunction if strategy == "u" else ExpectedFeasibility)(model, specs)
-            values = values[radii <= self._radius()]
+            values = values[scores.norm(dim=-1) <= self._radius()]
         values = self._allowed(torch.cat([values, self._plausible()[: 16 + count]]))
         log_chance = self._log_chance_to_run(values)
         for _ in range(count):

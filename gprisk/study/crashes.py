@@ -22,7 +22,14 @@ class CrashModel:
     """A field fitted to 1 at failed runs and 0 elsewhere. Failures at random become its noise."""
 
     def __init__(self, X: Tensor, failed: Tensor) -> None:
-        self.model = fit(X, failed.double(), kernel="matern12")
+        self.model = fit(
+            X,
+            failed.double(),
+            kernel="matern12",
+            hyperparameters="mode",
+            directions="axes",
+            transform="none",
+        )
 
     def __call__(self, points: Tensor) -> Tensor:
         """Return the probability that a run fails at each of `m x D` points."""

@@ -15,20 +15,32 @@ EXPLAINED = 0.9
 """A column is taken for the first output if those before it explain this share of it."""
 
 
-def draft_study(table: Table, runs: str, outputs: Sequence[str] = ()) -> str:
-    """Return the text of a study file. `runs` is the table's path, as the file should give it."""
-    columns = _numeric_columns(table)
+def draft_study(tables: Sequence[Table], paths: Sequence[str], outputs: Sequence[str] = ()) -> str:
+    """Return the text of a study file, for one table or for one of inputs and one of outputs.
+
+    `paths` are the tables' paths, as the file should give them.
+    """
+    table, columns = tables[-1], _numeric_columns(tables[0])
     named = [table.names[table.column(name)] for name in outputs]
+    if len(tables) > 1:
+        others = {name: y for name, y in _numeric_columns(table).items() if name not in columns}
+        columns, named = columns | others, named or list(others)
     for name in named:
         columns.setdefault(name, np.array(table.numbers(table.column(name), may_fail=True)))
     if len(columns) < 2 or len(table.rows) < 3:
         raise InputError(
-            f"{table.path}: a study needs an input, an output and 3 runs. It has "
-            f"{len(columns)} columns of varying numbers and {len(table.rows)} runs."
+            f"{table.path}: a study needs an input, an output and 3 runs. It has {len(columns)} "
+            f"columns of varying numbers and {len(table.rows)} runs. If its inputs and outputs "
+            "are in separate files, name both: gprisk init INPUTS OUTPUTS."
         )
     named = named or _guess_outputs(columns)
+    first, *second = map(_quoted, paths)
+    runs = f"{{ inputs = {first}, outputs = {second[0]} }}" if second else first
+    given = {key: x for key, x in table.options._asdict().items() if x}
+    options = [f"{key} = {_quoted(x)}" for key, x in given.items()]
     lines = [
-        f"runs = {_quoted(runs)}",
+        f"runs = {runs}",
+        *(["", "[table]", *options] if options else []),
         "",
         "# Each law is a guess from the runs, which may have been drawn from quite another law.",
         "# Write what you know of each input, then remove its `guessed = true`.",
@@ -96,7 +108,7 @@ def _guess_law(values: np.ndarray) -> str:
     return f'{{ distribution = "{family}", {numbers}, guessed = true }}'
 
 
-def _quoted(text: str) -> str:
+def _quoted(text: object) -> str:
     return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 

@@ -42,9 +42,9 @@ def fit_study(file: StudyFile, runs: Sequence[Run], seed: int, device: str | Non
             "and a fit needs at least 3. Add runs to its table (see `gprisk suggest`), or use "
             "`gprisk run`."
         )
-    options: dict[str, Any] = file.fit_options() | {
-        "input_names": file.input_names,
-        "output_names": file.output_names,
-    }
-    model = fit(*as_tensors(good), device=device, seed=seed, **options)
+    model = fit(*as_tensors(good), device=device, seed=seed, **fit_keywords(file))
     return FittedStudy(file, runs, inputs, file.specs(), model, seed)
+
+
+def fit_keywords(file: StudyFile) -> dict[str, Any]:
+    return file.fit_options() | {"input_names": file.input_names, "output_names": file.output_names}

@@ -1,9 +1,12 @@
 """A study file's jobs that choose or make runs."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
 
+from gprisk.numerics.remote import as_executor
 from gprisk.study.command import Command
 from gprisk.study.driving import drive
 from gprisk.study.fitted import FittedStudy
@@ -15,6 +18,11 @@ from gprisk.study.study_file import StudyFile
 
 def open_study(file: StudyFile, table: Sequence[Run], seed: int, device: str | None) -> Study:
     """Return the study of the file's journal and of the runs in its `table`."""
+    aim: dict[str, Any] = {}
+    if file.is_for_a_curve:
+        curve = file.curve()
+        crossing = 0.9 if curve.aim == "a90" else None
+        aim = {"along": curve.along, "grid": curve.grid(), "crossing": crossing}
     study = Study(
         file.inputs(),
         file.specs(),
@@ -23,9 +31,18 @@ def open_study(file: StudyFile, table: Sequence[Run], seed: int, device: str | N
         fit_options=file.fit_options() | {"device": device},
         bounds=file.content.bounds or None,
         seed=seed,
+        **aim,
     )
     study._table = table
     return study
+
+
+def with_history(study: FittedStudy) -> FittedStudy:
+    """Return the study with the history of the risk that its journal holds, if it has one."""
+    if study.history or not study.file.journal_path.exists():
+        return study
+    table = [run for run in study.runs if not run.source.startswith("run ")]
+    return replace(study, history=open_study(study.file, table, study.seed, None).history)
 
 
 def suggest(study: Study, count: int | None) -> list[list[float]]:
@@ -35,8 +52,11 @@ def suggest(study: Study, count: int | None) -> list[list[float]]:
 
 
 @contextmanager
-def workers(command: Command, jobs: int) -> Iterator[Executor]:
-    """Yield threads for the command's runs. Leaving ends any that are still going."""
+def workers(command: Command, jobs: int, cluster: Any = None) -> Iterator[Any]:
+    """Yield the `cluster`, or else threads for the command's runs, which leaving ends."""
+    if cluster is not None:
+        yield as_executor(cluster)
+        return
     with ThreadPoolExecutor(jobs) as executor:
         try:
             yield executor
@@ -51,11 +71,15 @@ def run_study(
     command: Command,
     seed: int,
     device: str | None,
+    cluster: Any,
     progress: Callable[[int, int], None] | None,
 ) -> FittedStudy:
     """Drive the simulator, and return the study as it then stands."""
     rule = None if file.content.stop.width is None else StopRule(file.content.stop.width)
-    with open_study(file, table, seed, device) as study, workers(command, file.jobs) as executor:
+    with (
+        open_study(file, table, seed, device) as study,
+        workers(command, file.jobs, cluster) as executor,
+    ):
         reason = drive(
             study, command.outcomes, file.content.stop.max_runs, rule, file.jobs, executor, progress
         )

@@ -21,6 +21,7 @@ PARAMETERS: dict[str, list[tuple[str, ...]]] = {
 }
 """The sets of keys that define each law. `lower` and `upper` may truncate any of them."""
 
+MEASURABLE = ("normal", "lognormal", "exponential", "weibull", "gumbel")
 EULER = 0.5772156649015329
 
 
@@ -38,6 +39,9 @@ class LawEntry(Section):
     lower: Number | None = None
     upper: Number | None = None
     guessed: bool = False
+    measurements: list[Number] | str | None = None
+    column: str | None = None
+    prior: dict[str, "LawEntry"] | None = None
 
     @property
     def family(self) -> str:
@@ -50,6 +54,8 @@ class LawEntry(Section):
                 f'"{self.family}" is not a known law. {way_out(self.family, PARAMETERS)}'
             )
         given = self.model_fields_set - {"distribution", "guessed"}
+        if given & {"measurements", "column", "prior"}:
+            return self._check_measured(given)
         if not any(
             set(keys) <= given <= {*keys, "lower", "upper"} for keys in PARAMETERS[self.family]
         ):
@@ -62,6 +68,18 @@ class LawEntry(Section):
             raise ValueError("lower is not below upper. Swap them.")
         if self.family in ("lognormal", "exponential") and self.mean is not None and self.mean <= 0:
             raise ValueError(f"a {self.family} law is positive. Give a mean above 0.")
+        return self
+
+    def _check_measured(self, given: set[str]) -> Self:
+        if self.family not in MEASURABLE:
+            raise ValueError(f"measurements go with one of these laws: {', '.join(MEASURABLE)}.")
+        if self.measurements is None or given - {"measurements", "column", "prior"}:
+            raise ValueError(
+                "it mixes measurements and parameters. Give measurements, with column and prior "
+                "if need be, and no other number."
+            )
+        if any(entry.measurements is not None for entry in (self.prior or {}).values()):
+            raise ValueError("a prior has measurements of its own. Give its parameters.")
         return self
 
     def law(self) -> Any:

@@ -11,6 +11,7 @@ from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
 from gprisk.models.fitting import refit
 from gprisk.risk import RiskDistribution, Spec
+from gprisk.risk.responses import Surrogate
 from gprisk.risk.setting import Setting
 from gprisk.risk.survey import Survey
 from gprisk.study.crashes import CrashBounds, CrashModel
@@ -88,12 +89,17 @@ class Knowledge:
     @property
     def saw_both_sides(self) -> bool:
         """Whether some run fails a spec and some run passes them all."""
-        setting = self.survey.setting
-        fails = setting.runs_fail()
+        response = self.survey.setting.response
+        assert isinstance(response, Surrogate)
+        fails = response.runs_fail()
         return bool(fails.any() and not fails.all())
 
     def result(self, stop_reason: str | None, doubts: Sequence[str] = ()) -> StudyRisk:
         bounds = self.crashes.bounds(self.survey, self.risk.mean) if self.crashes else None
-        parts = {field.name: getattr(self.risk, field.name) for field in fields(self.risk)}
-        parts["warnings"] = (*self.risk.warnings, *failed_runs_doubt(self.runs, bounds), *doubts)
+        # No run can lessen the doubt about measured inputs, so it joins in only here.
+        survey = self.survey.with_law_draws()
+        risk = survey.distribution(survey.tally(range(SAMPLES))) if survey.laws else self.risk
+        parts = {field.name: getattr(risk, field.name) for field in fields(risk)}
+        parts["regions"] = survey.regions()
+        parts["warnings"] = (*risk.warnings, *failed_runs_doubt(self.runs, bounds), *doubts)
         return StudyRisk(**parts, stop_reason=stop_reason, crash_bounds=bounds)

@@ -17,7 +17,9 @@ from gprisk.models.fitting import check_fit_options
 from gprisk.models.runs import MAX_RUNS, check_finite
 from gprisk.numerics.arguments import as_tensor, check_count, check_seed
 from gprisk.numerics.draws import Draws
+from gprisk.numerics.remote import as_executor
 from gprisk.risk.spec import as_specs
+from gprisk.study.aiming import Aim
 from gprisk.study.choosing import STRATEGIES, Chooser
 from gprisk.study.columns import Columns
 from gprisk.study.driving import PythonSimulator, drive
@@ -39,6 +41,10 @@ class Study:
         fit_options: Keywords for `fit`. Outputs without a spec are recorded, but not fitted.
         bounds: Where it may ask: `2 x D`, or (lower, upper) by input name. By default, within
             the laws' quantiles at 8 standard deviations.
+        along: The input of a risk curve, if the runs are for one. It is taken to be uniform over
+            `grid`, so the risk is the curve's mean. Without a law in `inputs`, its column is last.
+        grid: The curve's abscissae, or just its two ends.
+        crossing: Aim at where the curve reaches this, 0.9 for a90, and not at all of it.
         seed: Decides the design and all sampling.
     """
 
@@ -51,10 +57,16 @@ class Study:
         strategy: str = "sur",
         fit_options: Mapping[str, Any] | None = None,
         bounds: Any = None,
+        along: int | str | None = None,
+        grid: Any = None,
+        crossing: float | None = None,
         seed: int = 0,
     ) -> None:
         check_choice("strategy", strategy, STRATEGIES)
-        self._inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+        if not isinstance(inputs, Inputs) and (inputs or along is None):
+            inputs = Inputs(inputs)
+        self._aim = aim = Aim.of(inputs.names if inputs else [], along, grid, crossing)
+        self._inputs = inputs if aim is None else aim.spread_over(inputs, aim.lower, aim.upper)
         self._strategy, self._seed = strategy, check_seed(seed)
         options = check_fit_options(fit_options)
         self._columns = Columns(as_specs(specs), options.get("output_names"))
@@ -68,7 +80,10 @@ class Study:
         self._unclaimed = self._pending()
         self._knowledge: Knowledge | None = None
         plain = {k: v for k, v in self._options.items() if isinstance(v, str | int | float | list)}
-        setup = repr((self._inputs, self._columns.specs, sorted(plain.items())))
+        plain.pop("device", None)
+        setup = repr(
+            (self._inputs, self._inputs.correlation, self._columns.specs, sorted(plain.items()))
+        )
         self._setup = hashlib.sha256(setup.encode()).hexdigest()[:16]
 
     @property
@@ -175,7 +190,8 @@ class Study:
             relative_width: Stop once the 90% interval is this narrow against the mean, at
                 several refits in a row, between which runs probe the tails.
             batch: Points for each call; with an executor, the runs that are going at once.
-            executor: A `concurrent.futures` executor. A new point is asked as each run ends.
+            executor: A `concurrent.futures` executor or a Dask client. A new point is asked as
+                each run ends.
             progress: Called with the runs so far and `max_runs`.
         """
         max_runs, batch = (
@@ -190,7 +206,7 @@ class Study:
             )
         rule = None if relative_width is None else StopRule(relative_width)
         work = PythonSimulator(simulator, self._columns)
-        reason = drive(self, work, max_runs, rule, batch, executor, progress)
+        reason = drive(self, work, max_runs, rule, batch, as_executor(executor), progress)
         doubts = []
         if rule is not None and reason == "max_runs":
             doubts.append(
@@ -295,7 +311,7 @@ class Study:
         crashed = tried[[run.failed for run in self._runs()]]
         draws = Draws(self._seed, f"choice after {len(tried)} and {len(pending)}", device)
         chooser = Chooser(
-            known.survey,
+            known.survey if self._aim is None else self._aim.narrowed(known.survey),
             known.step.mean,
             bounds.to(device),
             tried.to(device),

@@ -37,6 +37,9 @@ class ModelSection(Section):
     trend: Annotated[str | list[str], one_of("constant", "linear", "quadratic")] = "constant"
     noise: Any = "auto"
     field: Annotated[str, one_of("student", "gaussian", "simple")] = "student"
+    hyperparameters: Annotated[str, one_of("auto", "mode", "average")] = "auto"
+    directions: Annotated[str, one_of("auto", "axes", "learned")] = "auto"
+    transform: Annotated[str, one_of("auto", "none", "log", "boxcox")] = "auto"
 
     @field_validator("noise")
     @classmethod
@@ -59,6 +62,41 @@ class ModelSection(Section):
 class TableSection(Section):
     decimal: Annotated[str, one_of(".", ",")] | None = None
     spice_suffixes: bool = False
+    sheet: str | Annotated[int, Field(ge=1)] | None = None
+
+
+class SeparateFiles(Section):
+    inputs: str
+    outputs: str
+
+
+class CurveSection(Section):
+    along: str
+    lower: Number
+    upper: Number
+    points: Annotated[int, Field(ge=2, le=1000)] = 31
+    log: bool = False
+    aim: Annotated[str, one_of("curve", "a90")] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.lower >= self.upper:
+            raise ValueError("lower is not below upper. Swap them.")
+        if self.log and self.lower <= 0:
+            raise ValueError("log = true needs a lower end above 0. Raise it.")
+        return self
+
+    def grid(self, points: int | None = None) -> list[float]:
+        last = (points or self.points) - 1
+        shares = [at / last for at in range(last + 1)]
+        if self.log:
+            return [self.lower ** (1 - share) * self.upper**share for share in shares]
+        return [self.lower * (1 - share) + self.upper * share for share in shares]
+
+
+class FromSamplesSection(Section):
+    table: str
+    inputs: Annotated[list[str], Field(min_length=1)]
 
 
 def _with_one_group(pattern: str) -> str:
@@ -102,7 +140,7 @@ class StopSection(Section):
 
 
 class Content(Section):
-    runs: str | None = None
+    runs: str | SeparateFiles | None = None
     journal: str | None = None
     strategy: Annotated[str, one_of("sur", "entropy", "u", "eff")] = "sur"
     bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = Field(
@@ -112,5 +150,8 @@ class Content(Section):
     stop: StopSection = Field(default_factory=StopSection)
     table: TableSection = Field(default_factory=TableSection)
     inputs: dict[str, LawEntry] = Field(default_factory=dict)
+    from_samples: FromSamplesSection | None = None
+    correlation: list[list[Number]] | dict[str, dict[str, Number]] | None = None
+    curve: CurveSection | None = None
     specs: dict[str, SpecEntry] = Field(default_factory=dict)
     model: ModelSection = Field(default_factory=ModelSection)

@@ -1,7 +1,10 @@
 """Reading the study file, and turning it into the library's objects."""
 
+import os
 import re
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +15,7 @@ from gprisk.errors import InputError, warn, way_out
 from gprisk.study.files import decode, read_bytes
 from gprisk.study.journal import Journal
 from gprisk.study.runs import Run, journal_runs, read_runs
-from gprisk.study.schema import Content
+from gprisk.study.schema import Content, CurveSection
 from gprisk.study.tables import TableOptions
 
 if TYPE_CHECKING:
@@ -20,6 +23,9 @@ if TYPE_CHECKING:
     from gprisk.risk import Spec
 
 MAX_BYTES = 2**20
+
+TYPE = re.compile(r"^(str|float|constrained-int|SeparateFiles|(list|dict|function-\w+)\[.*)$")
+"""How pydantic names a member of a union, among the keys of a fault."""
 
 EXPECTED = {
     "float_type": "a number, written without quotes, such as 2e-12",
@@ -41,7 +47,34 @@ class StudyFile:
 
     @property
     def input_names(self) -> list[str]:
-        return list(self.content.inputs)
+        """Those under [inputs], then those from samples, then the curve's if it has no law."""
+        content = self.content
+        sampled = content.from_samples.inputs if content.from_samples else []
+        along = [content.curve.along] if content.curve else []
+        return list(dict.fromkeys([*content.inputs, *sampled, *along]))
+
+    @property
+    def lawless(self) -> str | None:
+        """The curve's input, if the file gives it no law. It is then uniform over the curve."""
+        content = self.content
+        stated = [*content.inputs, *(content.from_samples.inputs if content.from_samples else [])]
+        return content.curve.along if content.curve and content.curve.along not in stated else None
+
+    @property
+    def is_for_a_curve(self) -> bool:
+        """Whether new runs are chosen for the curve, and not for the risk."""
+        return bool(self.content.curve and (self.content.curve.aim or self.lawless))
+
+    @property
+    def table_options(self) -> TableOptions:
+        return TableOptions(**self.content.table.model_dump())
+
+    @property
+    def table_paths(self) -> list[Path]:
+        """The table of the runs; or that of their inputs, and that of their outputs."""
+        runs = self.content.runs
+        names = [runs] if isinstance(runs, str) else [runs.inputs, runs.outputs] if runs else []
+        return [self.beside(name) for name in names]
 
     @property
     def output_names(self) -> list[str]:
@@ -49,6 +82,14 @@ class StudyFile:
 
     def error(self, keys: tuple[Any, ...], cause: str) -> InputError:
         return _error(self.path, self.text, keys, cause)
+
+    @contextmanager
+    def blaming(self, *keys: str) -> Iterator[None]:
+        """Name these keys in any mistake that the library finds."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(keys, str(error)) from None
 
     def beside(self, name: str) -> Path:
         """Return a path that the file gives, which is relative to the file."""
@@ -68,6 +109,12 @@ class StudyFile:
     def jobs(self) -> int:
         return self.content.simulator.jobs if self.content.simulator else 1
 
+    def curve(self) -> CurveSection:
+        if self.content.curve is None:
+            example = f'along = "{self.input_names[0]}", lower and upper'
+            raise self.error(("curve",), f"there is none. Add [curve], with {example}.")
+        return self.content.curve
+
     def journal(self) -> Journal:
         return Journal(self.journal_path, self.input_names)
 
@@ -76,29 +123,23 @@ class StudyFile:
         listed = self.table_runs(table, may_be_absent=self.journal_path.exists())
         return listed + journal_runs(self.journal().entries, self.output_names, listed)
 
-    def table_runs(self, table: Path | None = None, *, may_be_absent: bool = False) -> list[Run]:
+    def table_runs(
+        self, table: Path | None = None, *, may_be_absent: bool = False, by: str | None = None
+    ) -> list[Run]:
         """Return the runs in the study's table, or in `table` in its place."""
-        if table is None and self.content.runs is None:
+        paths = self.table_paths if table is None else [table]
+        if table is None and may_be_absent and paths and not os.path.exists(paths[0]):
+            warn([f"{paths[0].name} does not exist yet, so the study has no runs from a table."])
             return []
-        if table is None and may_be_absent and not self.beside(self.content.runs or "").exists():
-            warn(
-                [f"{self.content.runs} does not exist yet, so the study has no runs from a table."]
-            )
+        if not paths:
             return []
-        options = TableOptions(**self.content.table.model_dump())
-        path = table or self.beside(self.content.runs or "")
-        return read_runs(path, self.input_names, self.output_names, options)
+        names = self.input_names, self.output_names
+        return read_runs(paths, *names, self.table_options, by=by, ordered=not self.lawless)
 
     def inputs(self) -> "Inputs":
-        from gprisk.inputs import Inputs
+        from gprisk.study.joint_law import joint_law
 
-        laws = {}
-        for name, entry in self.content.inputs.items():
-            try:
-                laws[name] = entry.law()
-            except InputError as error:
-                raise self.error(("inputs", name), str(error)) from None
-        return Inputs(laws)
+        return joint_law(self)
 
     def specs(self) -> list["Spec"]:
         from gprisk.risk import Spec
@@ -118,12 +159,14 @@ class StudyFile:
 
     def doubts(self) -> list[str]:
         guessed = [name for name, entry in self.content.inputs.items() if entry.guessed]
-        if not guessed:
-            return []
-        return [
-            f"The laws of {', '.join(guessed)} were guessed from the runs, and the risk is only "
-            f'as right as they are. Check each in {self.path.name}, then remove "guessed = true".'
-        ]
+        doubts = []
+        if guessed:
+            doubts.append(
+                f"The laws of {', '.join(guessed)} were guessed from the runs, and the risk is "
+                f"only as right as they are. Check each in {self.path.name}, then remove "
+                '"guessed = true".'
+            )
+        return doubts
 
 
 def read_study(path: Path) -> StudyFile:
@@ -141,7 +184,7 @@ def read_study(path: Path) -> StudyFile:
 
 def _check_names(study: StudyFile) -> None:
     content = study.content
-    if not content.inputs:
+    if not study.input_names:
         example = 'x = { distribution = "normal", mean = 0, std = 1 }'
         raise study.error(("inputs",), f"there are none. Give each input a law, as in {example}.")
     if not content.specs:
@@ -149,18 +192,30 @@ def _check_names(study: StudyFile) -> None:
         raise study.error(
             ("specs",), f"there are none. Give an output its limits, as in {example}."
         )
-    for name in content.model.trend if isinstance(content.model.trend, list) else ():
-        if name not in study.input_names:
-            cause = f'"{name}" is not an input. {way_out(name, study.input_names)}'
-            raise study.error(("model", "trend"), cause)
+    pairs = content.correlation if isinstance(content.correlation, dict) else {}
+    used = {
+        ("model", "trend"): content.model.trend if isinstance(content.model.trend, list) else [],
+        ("correlation",): [name for one, row in pairs.items() for name in (one, *row)],
+    }
+    for keys, names in used.items():
+        for name in (name for name in names if name not in study.input_names):
+            raise study.error(keys, f'"{name}" is not an input. {way_out(name, study.input_names)}')
+    for one, row in pairs.items():
+        for other in (x for x, value in row.items() if pairs.get(x, {}).get(one, value) != value):
+            raise study.error(
+                ("correlation", one), f'it and "{other}" disagree. Give the pair once.'
+            )
     if isinstance(content.model.noise, dict) and set(content.model.noise) != set(content.specs):
         cause = f"it does not match the specs. Give a std for each of {', '.join(content.specs)}."
         raise study.error(("model", "noise"), cause)
 
 
 def _explained(path: Path, text: str, error: ValidationError) -> InputError:
-    first = error.errors()[0]
-    keys = tuple(key for key in first["loc"] if isinstance(key, str) and "[" not in key)
+    # Of the ways in which a key may be written, the one that was followed furthest has the fault.
+    faults = error.errors()
+    rivals = [fault for fault in faults if fault["loc"][:1] == faults[0]["loc"][:1]]
+    first = max(rivals, key=lambda fault: (len(fault["loc"]), fault["type"] == "value_error"))
+    keys = tuple(key for key in first["loc"] if isinstance(key, str) and not TYPE.search(key))
     raised = first.get("ctx", {}).get("error")
     if raised is not None:
         return _error(path, text, (*keys, *filter(None, [getattr(raised, "key", "")])), str(raised))
@@ -168,7 +223,6 @@ def _explained(path: Path, text: str, error: ValidationError) -> InputError:
         return _error(path, text, keys, "it is missing. Add it.")
     wanted = EXPECTED.get(first["type"])
     advice = f"Give {wanted}." if wanted else first["msg"].replace("Input", "It", 1) + "."
-    keys = keys[:-1] if keys[-1:] in (("str",), ("float",)) and len(keys) > 2 else keys
     return _error(path, text, keys, f"{repr(first['input'])[:60]} does not fit here. {advice}")
 
 

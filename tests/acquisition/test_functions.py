@@ -80,8 +80,9 @@ def test_botorch_optimises_each_and_a_pending_point_repels(function, name):
 
 
 def test_a_model_that_is_sure_still_ranks_points():
-    model = gprisk.fit(POINTS[:60], POINTS[:60, 0], field="gaussian", kernel="matern32")
-    for function in (UFunction(model, Spec(upper=2)), ExcursionSUR(model, Spec(upper=2), X)):
+    model = gprisk.fit(POINTS, POINTS[:, 0], kernel="matern32")
+    assert model.predict(X).cdf(-1).max() == 0  # every probability underflows
+    for function in (UFunction(model, Spec(-1)), ExcursionSUR(model, Spec(-1), X)):
         values = function(X[:, None])
         assert values.isfinite().all()
         assert len(values.unique()) > 1

@@ -106,7 +106,12 @@ def started(runs):
     """Start `gprisk run`, and return once the journal holds so many runs."""
     command = [sys.executable, "-m", "gprisk", "run", "study.toml"]
     process = subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        command,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        # A background job ignores Ctrl-C, and would hand that on.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     while len(finished()) < runs and process.poll() is None:
         time.sleep(0.01)

@@ -8,6 +8,7 @@ import torch
 from scipy import optimize
 
 import gprisk
+from benchmarks.harness import SINGLE_FIT
 from gprisk.models.training import objective_of
 
 
@@ -19,21 +20,30 @@ def data(noise=0.05):
 
 @pytest.mark.parametrize("field", ["student", "gaussian", "simple"])
 @pytest.mark.parametrize("noise", ["auto", 0, 0.05])
-def test_gradient_is_the_slope_of_the_criterion_for_every_kernel(field, noise):
-    model = gprisk.fit(*data(), kernel="rbf", field=field, noise=noise, trend="linear")
-    objective = replace(objective_of(model), families=np.array([[0, 1, 2, 3, 4, 5, 0]]))
-    raw = torch.tensor(np.random.default_rng(0).normal(-1.5, 0.3, (7, 5)))
-    rows = torch.arange(7)
-    _, gradient, curvature = objective(rows, raw)
-    for at, step in enumerate(1e-5 * torch.eye(5, dtype=torch.float64)):
-        slope = (objective(rows, raw + step)[0] - objective(rows, raw - step)[0]) / 2e-5
-        np.testing.assert_allclose(gradient[:, at], slope, rtol=1e-4, atol=1e-5)
+@pytest.mark.parametrize("transform", ["auto", "boxcox"])
+def test_gradient_is_the_slope_of_the_criterion_for_every_form(field, noise, transform):
+    X, y = data()
+    options = SINGLE_FIT | {"kernel": "rbf", "field": field, "noise": noise, "trend": "linear"}
+    model = gprisk.fit(X, y + 2, **options)
+    model._choices = replace(model._choices, transform=transform)
+    objective, at = objective_of(model), torch.zeros(7, dtype=torch.long)
+    sides = [1, 0, -1, 1, -1, 0, 1] if transform == "auto" else [1] * 7
+    forms = np.array([[0, 1, 2, 3, 4, 5, 0], sides, [2, 0, 1, 2, 0, 1, 0]]).T
+    raw = torch.tensor(np.random.default_rng(0).normal(-1.5, 0.3, (7, 13)))
+    raw[:, 5] += 2
+    _, gradient, curvature = objective(at, forms, raw)
+    for column, step in enumerate(1e-5 * torch.eye(13, dtype=torch.float64)):
+        slope = (
+            objective.value(at, forms, raw + step) - objective.value(at, forms, raw - step)
+        ) / 2e-5
+        free = objective.free(forms, 13)[:, column]
+        np.testing.assert_allclose(gradient[free, column], slope[free], rtol=1e-4, atol=1e-5)
     assert (torch.linalg.eigvalsh(curvature) > 0).all()
 
 
 @pytest.mark.parametrize("kernel", ["matern12", "matern52", "gamma_exponential"])
 def test_scipy_cannot_improve_on_the_fit_through_autograd(kernel):
-    model = gprisk.fit(*data(), kernel=kernel).train()
+    model = gprisk.fit(*data(), kernel=kernel, **SINGLE_FIT).train()
     mll = gprisk.StudentMarginalLogLikelihood(model.likelihood, model)
     parameters = list(model.parameters())
 

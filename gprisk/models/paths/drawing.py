@@ -37,7 +37,7 @@ class LatentPaths:
                 "Paths are drawn for one study, and this model is a batch. Fit one alone."
             )
         self.field = field.take(output)
-        random = Draws(seed, f"paths of output {output}", field.runs.device)
+        self.random = random = Draws(seed, f"paths of output {output}", field.runs.device)
         marks = (np.arange(count) + random.host.random()) / count
         chosen = np.searchsorted(self.field.weights[0].cumsum(0)[:-1].cpu().numpy(), marks)
         in_order = torch.from_numpy(chosen).to(random.device)
@@ -52,7 +52,9 @@ class LatentPaths:
         for draw, group in zip(used.tolist(), scales.split(counts.tolist()), strict=True):
             part = field.take(output, draw)
             if isinstance(part.correlation, Radial):
-                self.groups.append(MatheronPaths(part, part.correlation, group, random))
+                self.groups.append(
+                    MatheronPaths(part, part.correlation, group, len(group) / count, random)
+                )
             else:
                 self.groups.append(FinitePaths(part, group, random))
         # Mixed up, so that any stretch of the paths is a fair sample.
@@ -69,6 +71,13 @@ class LatentPaths:
         if len(self.groups) == 1:
             return self.groups[0](points)
         return torch.cat([group(points) for group in self.groups])[self.order]
+
+    def with_noise(self, points: Tensor) -> Tensor:
+        """Map `m x D` points to `count x m` noisy runs in the user's units; new ones each time."""
+        std = self.scales * self.field.noise[0, self.draws].sqrt()
+        latent = torch.cat([self(part) for part in points.split(self.tile)], -1)
+        noise = std[:, None] * self.random.normal(len(points))
+        return self.field.scale.for_draws(self.draws).from_latent(latent + noise)[0]
 
     def in_units(self, points: Tensor) -> Tensor:
         """Map `... x m x D` points to `count x ... x m` values in the user's units."""

@@ -28,20 +28,25 @@ def frequency_count(runs: int) -> int:
     return min(max(256, 3 * runs), 1024)
 
 
-def choose_frequencies(field: Field, radial: Radial, draws: Draws) -> tuple[Tensor, Tensor]:
-    """Return frequencies, `d x J`, and amplitudes, `J`, for the field of one output and draw."""
+def choose_frequencies(
+    field: Field, radial: Radial, share: float, draws: Draws
+) -> tuple[Tensor, Tensor]:
+    """Return frequencies, `d x J`, and amplitudes, `J`, for the field of one output and draw.
+
+    A draw with a small `share` of the paths needs fewer: its errors average out with the others'.
+    """
     runs = radial.coordinates(lifted(field.runs))[0, 0]
-    count = frequency_count(len(runs))
+    count = round(frequency_count(len(runs)) * min(max(2 * share, 0.25), 1))
     size = POOL_FACTOR * count
     radii, masses = (runs.new_tensor(x) for x in _pool(radial, runs, size, draws))
     directions = draws.normal(runs.shape[-1], size)
     pool = directions / directions.norm(dim=0) * radii
     need = masses * _left_after_kriging(field, radial, pool, draws)
-    share = (1 - PRIOR_SHARE) * need / need.sum().clamp_min(1e-300) + PRIOR_SHARE * masses
-    share = share / share.sum()
+    chance = (1 - PRIOR_SHARE) * need / need.sum().clamp_min(1e-300) + PRIOR_SHARE * masses
+    chance = chance / chance.sum()
     marks = (torch.arange(count, device=runs.device) + draws.uniform(1)) / count
-    picked = torch.searchsorted(share.cumsum(0), marks).clamp_max(size - 1)
-    return pool[:, picked], (masses[picked] / (count * share[picked])).sqrt()
+    picked = torch.searchsorted(chance.cumsum(0), marks).clamp_max(size - 1)
+    return pool[:, picked], (masses[picked] / (count * chance[picked])).sqrt()
 
 
 def _pool(radial: Radial, runs: Tensor, size: int, draws: Draws) -> tuple[np.ndarray, np.ndarray]:

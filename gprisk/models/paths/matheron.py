@@ -15,9 +15,11 @@ class MatheronPaths:
     A path is a weighted sum of waves, of the kernels at the runs and of the trend's basis.
     """
 
-    def __init__(self, field: Field, radial: Radial, scales: Tensor, draws: Draws) -> None:
+    def __init__(
+        self, field: Field, radial: Radial, scales: Tensor, share: float, draws: Draws
+    ) -> None:
         self.field, self.radial = field, radial
-        self.frequencies, amplitudes = choose_frequencies(field, radial, draws)
+        self.frequencies, amplitudes = choose_frequencies(field, radial, share, draws)
         count, runs = len(scales), field.kriging.runs
         waves = draws.normal(count, 2 * len(amplitudes)) * amplitudes.repeat(2) * scales[:, None]
         noise = draws.normal(count, runs) * field.nugget[0, 0].sqrt() * scales[:, None]

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from gprisk.errors import InputError
 from gprisk.study.tables.cells import FAILED, looks_numeric
+from gprisk.study.tables.limits import check_size
 from gprisk.study.tables.table import UNIT, Row, Table, TableOptions, plain_name
 
-MAX_ROWS, MAX_COLUMNS = 200_000, 2000
+ANSYS_PARAMETER = re.compile(r"(P\d+) +- +(.+)")
 
 SUMMARY = re.compile(r"(grand |sub)?total|sum|mean|average|avg|std|stdev|min|max|median", re.I)
 UNITS = re.compile(r"|-|units?|[\[(].*[])]|[fpnuµmckMG]?(m|s|g|A|V|F|H|W|N|Pa|Hz|K|J|Ohm|Ω|dB|deg)")
@@ -18,11 +19,7 @@ def lay_out(
     path: Path, rows: list[Row], notes: list[Row], wanted: Sequence[str], options: TableOptions
 ) -> Table:
     """Return the table in `rows`. Its header may be one of the comments, `notes`."""
-    if len(rows) > MAX_ROWS or any(len(row.cells) > MAX_COLUMNS for row in rows):
-        raise InputError(
-            f"{path}: it is above the limit of {MAX_ROWS:,} rows or {MAX_COLUMNS:,} columns. "
-            "Keep the runs and the columns that the study needs."
-        )
+    check_size(path, columns=max(map(_width, rows), default=0))
     start = _first_run(rows)
     above, body = rows[:start], rows[start:]
     comments = [note for note in notes if not body or note.line < body[0].line]
@@ -42,11 +39,17 @@ def lay_out(
     names = header.cells[: _width(header)]
     if len(names) == width - 1 and names and names[0] and _has_row_labels(body):
         names = ["", *names]
-    return Table(path, names, _runs(path, body, names), options)
+    # Ansys heads its columns P1, P2…, and says in a comment, or there, what they are.
+    cells = (cell for row in [*comments, *above] for cell in row.cells)
+    meanings = {m[1]: m[2] for cell in cells if (m := ANSYS_PARAMETER.fullmatch(cell))}
+    aliases = [m[1] if (m := ANSYS_PARAMETER.fullmatch(name)) else name for name in names]
+    shown = [str(meanings.get(alias, alias)) for alias in aliases]
+    shown = [alias if shown.count(x) > 1 else x for x, alias in zip(shown, aliases, strict=True)]
+    return Table(path, shown, _runs(path, body, names), options, aliases=aliases)
 
 
 def _width(row: Row) -> int:
-    return max((at + 1 for at, cell in enumerate(row.cells) if cell), default=0)
+    return next((at for at in range(len(row.cells), 0, -1) if row.cells[at - 1]), 0)
 
 
 def _usual_width(rows: list[Row]) -> int:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -10,11 +11,15 @@ from gprisk.errors import InputError, way_out
 from gprisk.study.tables.cells import FAILED, decimal_marks, read_number
 
 UNIT = re.compile(r"\s*\[[^][]*\]$|\s*\([^()]*\)$")
+PLAIN = re.compile(r"[+-]?\d{1,30}(\.\d{0,30})?([eE][+-]?\d{1,3})?", re.ASCII)
+GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+"""A column of plain numbers is read at once, unless each point in it may group thousands."""
 
 
 class TableOptions(NamedTuple):
     decimal: str | None = None
     spice_suffixes: bool = False
+    sheet: str | int | None = None
 
 
 class Row(NamedTuple):
@@ -36,6 +41,8 @@ class Table:
     rows: list[Row]
     options: TableOptions
     headed: bool = True
+    aliases: Sequence[str] = ()  # a second name for each column, such as Ansys's P1
+    place: str = "line"
 
     def find(self, name: str) -> int | None:
         """Return the column of this name: as written, else in any case, else without its unit."""
@@ -49,7 +56,7 @@ class Table:
                 )
             if found:
                 return found[0]
-        return None
+        return list(self.aliases).index(name) if name in self.aliases else None
 
     def column(self, name: str) -> int:
         at = self.find(name)
@@ -62,6 +69,11 @@ class Table:
     def numbers(self, at: int, *, may_fail: bool) -> list[float]:
         """Return a column's values. If it `may_fail`, a cell that marks a failed run gives NaN."""
         cells = [row.cells[at] if at < len(row.cells) else "" for row in self.rows]
+        if self.options.decimal != "," and all(map(PLAIN.fullmatch, cells)):
+            values = [float(cell) for cell in cells]
+            sure = any(not GROUPED.fullmatch(cell) for cell in cells if "." in cell)
+            if (sure or not any("." in cell for cell in cells)) and all(map(math.isfinite, values)):
+                return values
         marks = _evidence(cells) or _evidence([c for row in self.rows[:200] for c in row.cells])
         values = []
         for row, cell in zip(self.rows, cells, strict=True):
@@ -77,7 +89,8 @@ class Table:
             except ValueError as error:
                 shown = f'"{cell[:60]}"' if cell else "the cell"
                 raise InputError(
-                    f'{self.path}, line {row.line}, column "{self.names[at]}": {shown} {error}'
+                    f'{self.path}, {self.place} {row.line}, column "{self.names[at]}": '
+                    f"{shown} {error}"
                 ) from None
         return values
 

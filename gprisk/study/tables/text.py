@@ -8,6 +8,7 @@ from pathlib import Path
 
 from gprisk.errors import InputError
 from gprisk.study.tables.cells import looks_numeric
+from gprisk.study.tables.limits import check_size
 from gprisk.study.tables.table import Row
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -20,10 +21,12 @@ LONGEST_LINE = 2**20
 
 def split_text(text: str, path: Path) -> tuple[list[Row], list[Row]]:
     """Return the rows that are not comments, and the comments, split in the same way."""
+    check_size(path, rows=text.count("\n"), cells=max(map(text.count, SEPARATORS[:-1])) + 1)
     lines = text.split("\n")
     for number, line in enumerate(lines, 1):
         if len(line) > LONGEST_LINE:
             raise InputError(f"{path}, line {number}: it is over 1 MB long. Give one run a line.")
+    check_size(path, cells=sum(len(line.split()) for line in lines))
     comments = {at: line for at, line in enumerate(lines) if COMMENT.match(line)}
     body = ["" if at in comments else line for at, line in enumerate(lines)]
     separator = _separator([line for line in body if line.strip()][:SAMPLED_LINES])

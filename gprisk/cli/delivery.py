@@ -1,0 +1,75 @@
+"""Where a command's findings go: standard output, files, and the exit status."""
+
+import os
+import shlex
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+from gprisk.atomic import write_atomically
+from gprisk.cli.terminal import progress_bar, tell
+from gprisk.errors import InputError
+
+if TYPE_CHECKING:
+    from gprisk.report.findings import Findings
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """Paths are checked when it is made, before any work is spent."""
+
+    context: typer.Context
+    json: bool
+    report: Path | None = None
+    plot: Path | None = None
+    max_risk: float | None = None
+
+    def __post_init__(self) -> None:
+        # The endings keep a slip of the hand from writing over a table or a study.
+        wanted = {
+            "--report": (self.report, (".html", ".htm")),
+            "--plot": (self.plot, (".png", ".svg", ".pdf")),
+        }
+        for option, (path, endings) in wanted.items():
+            if path is not None and path.suffix.lower() not in endings:
+                raise InputError(
+                    f"{option} {path}: give a name that ends in {' or '.join(endings)}."
+                )
+            if path is not None and (os.path.isdir(path) or not os.access(path.parent, os.W_OK)):
+                raise InputError(f"{option} {path}: it cannot be written there. Check its folder.")
+
+    def deliver(self, findings: "Findings") -> None:
+        from gprisk.report import as_json, text
+
+        print(
+            as_json.dumps(as_json.findings_record(findings))
+            if self.json
+            else text.findings_text(findings)
+        )
+        if self.plot is not None:
+            from gprisk.report import figures
+
+            chosen = figures.curve_plots(findings) + figures.driver_plots(findings)
+            write_atomically(self.plot, figures.rendered(chosen, self.plot.suffix[1:].lower()))
+        if self.report is not None:
+            write_atomically(self.report, self._page(findings).encode(errors="backslashreplace"))
+            tell(f"The report is in {self.report}")
+        self.judge(findings.assessment.risk.interval(0.9)[1])
+
+    def judge(self, upper: float) -> None:
+        if self.max_risk is not None and not upper <= self.max_risk:
+            tell(f"The interval's upper end, {upper:.3g}, exceeds --max-risk {self.max_risk:g}.")
+            raise typer.Exit(3)
+
+    def _page(self, findings: "Findings") -> str:
+        from gprisk.report.page import page
+        from gprisk.study.drivers import drivers_of
+        from gprisk.study.jobs import with_history
+
+        result = replace(findings.assessment, study=with_history(findings.assessment.study))
+        with progress_bar("Finding the drivers") as progress:
+            drivers = findings.drivers or drivers_of(result.study, progress)
+        command = shlex.join(["gprisk", *self.context.obj])
+        return page(replace(findings, assessment=result, drivers=drivers), command)

@@ -1,0 +1,157 @@
+"""Perturbed laws of one input, each the nearest to its own law in Kullback-Leibler divergence.
+
+Such a law is an exponential tilt f(x)·exp(λᵀg(x) − ψ(λ)), with g = x for the mean, (x, x²) for the
+variance, and an indicator for a quantile (Iooss and Le Gratiet, §4). Where no tilt exists, the
+input's normal score is perturbed instead.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from gprisk.errors import InputError
+from gprisk.inputs.margins import parameters, sound_quantiles
+from gprisk.numerics.newton import minimise
+
+MOMENTS = ("mean", "variance", "quantile")
+TILT, FALLBACK = "tilt", "normal_space"
+SCORES = np.linspace(-13, 13, 1041)
+"""Integrals over a law are sums over these normal scores."""
+
+
+@dataclass(frozen=True)
+class Tilts:
+    """log(f_δ/f) = a + b·u + c·u² + d·1{u > e}, for each delta.
+
+    u is (x − centre)/spread for the method "tilt", and x's normal score for "normal_space".
+    """
+
+    method: str
+    centre: float
+    spread: float
+    coefficients: np.ndarray  # deltas x 5: a to e
+
+
+def density_ratios(coefficients: Tensor, u: Tensor, *, stepped: bool) -> Tensor:
+    """Return f_δ/f, `inputs x deltas x m`, from `inputs x deltas x 5` and `inputs x m`."""
+    if stepped:
+        below, above = coefficients[..., :1], coefficients[..., :1] + coefficients[..., 3:4]
+        return torch.where(u[:, None] > coefficients[..., 4:], above.exp(), below.exp())
+    return (coefficients[..., :3] @ torch.stack([torch.ones_like(u), u, u.square()], -2)).exp_()
+
+
+def centre_and_spread(law: Any) -> tuple[float, float, bool]:
+    """Return the mean and the std, and whether they exist. If not, robust stand-ins."""
+    with np.errstate(all="ignore"):
+        mean, variance = (float(x) for x in law.stats("mv"))
+    if np.isfinite([mean, variance]).all():
+        return mean, variance**0.5, True
+    low, middle, high = law.ppf(special.ndtr([-1, 0, 1]))
+    return float(middle), float(high - low) / 2, False
+
+
+def as_deltas(law: Any, moment: str, level: float, values: np.ndarray) -> np.ndarray:
+    """Turn new values of the mean, the variance or the quantile into deltas."""
+    centre, spread, _ = centre_and_spread(law)
+    if moment == "variance":
+        return values / spread**2 - 1
+    return (values - (centre if moment == "mean" else law.ppf(level))) / spread
+
+
+def tilts(name: str, law: Any, moment: str, level: float, deltas: np.ndarray) -> Tilts:
+    """Move the mean or the quantile by `deltas` stds, or the variance by that share of itself."""
+    if moment == "variance" and (deltas <= -1).any():
+        raise InputError(f'deltas: they take the variance of "{name}" to 0 or less. Raise them.')
+    centre, spread, has_moments = centre_and_spread(law)
+    if moment == "quantile":
+        moved = law.ppf(level) + deltas * spread
+        found = _steps(level, law.cdf(moved), law.sf(moved), (moved - centre) / spread)
+    else:
+        found = _smooth(law, centre, spread, moment, deltas) if has_moments else None
+    if found is None:
+        method, found = FALLBACK, _of_normal(moment, level, deltas)
+    else:
+        method = TILT
+    found[deltas == 0, :4] = 0
+    return Tilts(method, centre, spread, found)
+
+
+def _table(*columns: np.ndarray) -> np.ndarray:
+    return np.pad(np.column_stack(columns), [(0, 0), (0, 5 - len(columns))])
+
+
+def _steps(level: float, below: Any, above: Any, place: np.ndarray) -> np.ndarray | None:
+    if not ((below > 0) & (above > 0)).all():
+        return None
+    lower, upper = np.log(level / below), np.log((1 - level) / above)
+    return _table(lower, 0 * place, 0 * place, upper - lower, place)
+
+
+def _of_normal(moment: str, level: float, deltas: np.ndarray) -> np.ndarray:
+    if moment == "mean":
+        return _table(-(deltas**2) / 2, deltas)
+    if moment == "variance":
+        return _table(-np.log1p(deltas) / 2, 0 * deltas, deltas / (1 + deltas) / 2)
+    moved = (special.ndtri(level) + deltas).clip(-30, 30)
+    steps = _steps(level, special.ndtr(moved), special.ndtr(-moved), moved)
+    assert steps is not None
+    return steps
+
+
+def _smooth(
+    law: Any, centre: float, spread: float, moment: str, deltas: np.ndarray
+) -> np.ndarray | None:
+    family, shapes, _, _ = parameters(law)
+    if family == "norm":
+        return _of_normal(moment, 0.5, deltas)
+    least, most = (np.array(law.support()) - centre) / spread
+    if moment == "mean":
+        reachable = (least < deltas) & (deltas < most)
+    else:
+        reachable = 1 + deltas < -least * most
+    if not reachable.all():
+        return None
+    if family in ("expon", "gamma") and moment == "mean":  # only the scale changes
+        shape = shapes[0] if shapes else 1.0
+        growth = 1 + deltas / shape**0.5
+        slope = shape**0.5 * (1 - 1 / growth)
+        return _table(slope * shape**0.5 - shape * np.log(growth), slope)
+    found = _solved((sound_quantiles(law, SCORES) - centre) / spread, moment, deltas)
+    return found if found is not None and _is_a_law(law, centre, spread, found) else None
+
+
+def _solved(u: np.ndarray, moment: str, deltas: np.ndarray) -> np.ndarray | None:
+    """Minimise the convex dual ψ(λ) − λᵀtarget, by quadrature over the values `u`."""
+    g = torch.from_numpy(np.stack([u] if moment == "mean" else [u, u**2]))
+    log_masses = torch.from_numpy(-(SCORES**2) / 2).log_softmax(0)
+    targets = torch.from_numpy(
+        _table(deltas) if moment == "mean" else _table(0 * deltas, 1 + deltas)
+    )
+    targets = targets[:, : len(g)]
+
+    def dual(rows: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        exponents = slopes @ g + log_masses
+        masses = exponents.softmax(-1)
+        means = masses @ g.mT
+        deviations = g - means[..., None]
+        value = exponents.logsumexp(-1) - (slopes * targets[rows]).sum(-1)
+        return value, means - targets[rows], deviations * masses[:, None] @ deviations.mT
+
+    far = torch.tensor(1e4, dtype=torch.float64)
+    slopes = minimise(dual, 0 * targets, (-far, far), tolerance=1e-15, steps=200).point
+    if dual(torch.arange(len(slopes)), slopes)[1].abs().max() > 1e-5:
+        return None
+    return _table(-(slopes @ g + log_masses).logsumexp(-1).numpy(), *slopes.numpy().T)
+
+
+def _is_a_law(law: Any, centre: float, spread: float, table: np.ndarray) -> bool:
+    """Whether each tilted density dies away in the tails, far beyond any quadrature's reach."""
+    u = np.outer([-1, 1], np.logspace(2, 12, 21)).ravel()
+    with np.errstate(all="ignore"):
+        log_density = law.logpdf(centre + spread * u) + np.log(spread)
+    slopes = np.where(np.abs(table[:, 1:3]) < 1e-7, 0, table[:, 1:3])
+    return not (log_density + slopes @ np.stack([u, u**2]) + np.log(np.abs(u)) > -5).any()

@@ -1,0 +1,68 @@
+"""The plots that go with some findings, as files."""
+
+import io
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from gprisk.report import plots
+from gprisk.report.findings import Findings
+
+SIZE = 4.8, 3.3
+MOST_MAPS, MOST_OUTPUTS = 4, 12
+
+
+class Plot(NamedTuple):
+    caption: str
+    draw: Callable[..., Any]  # takes ax=
+
+
+def curve_plots(findings: Findings) -> list[Plot]:
+    return (
+        [Plot("The risk curve", partial(plots.plot_curve, findings.curve))]
+        if findings.curve
+        else []
+    )
+
+
+def driver_plots(findings: Findings) -> list[Plot]:
+    drivers = findings.drivers
+    if drivers is None or drivers.pli is None or drivers.sobol is None:
+        return []
+    found = [
+        Plot("How the risk moves with each input's law", partial(plots.plot_pli, drivers.pli)),
+        Plot("Sobol' indices of failure", partial(plots.plot_sobol, drivers.sobol)),
+    ]
+    if (maps := drivers.maps) is not None:
+        for name in maps.ranking()[:MOST_MAPS]:
+            found.append(
+                Plot(f"PLI of {name} along the curve", partial(plots.plot_pli_map, maps, name))
+            )
+    return found
+
+
+def validation_plots(findings: Findings) -> list[Plot]:
+    study = findings.assessment.study
+    return [
+        Plot(
+            f"Leave-one-out predictions of {name}",
+            partial(plots.plot_validation, study.model, name),
+        )
+        for name in study.file.output_names[:MOST_OUTPUTS]
+    ]
+
+
+def rendered(chosen: list[Plot], kind: str) -> bytes:
+    """Return one figure of the plots, two to a row, as "png", "svg" or "pdf"."""
+    columns, rows = min(len(chosen), 2), -(-len(chosen) // 2)
+    content = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "gprisk", "text.usetex": False, "font.size": 9.5}):
+        figure = Figure((SIZE[0] * columns, SIZE[1] * rows), layout="constrained")
+        for at, plot in enumerate(chosen, 1):
+            plot.draw(ax=figure.add_subplot(rows, columns, at))
+        nothing = dict.fromkeys(("Date", "Creator", "Type", "Format")) if kind == "svg" else None
+        figure.savefig(content, format=kind, dpi=160, metadata=nothing)
+    return content.getvalue()

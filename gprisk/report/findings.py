@@ -1,0 +1,19 @@
+"""All that one command found, for the text, the JSON, the plots and the page."""
+
+from dataclasses import dataclass
+
+from gprisk.risk import RiskCurve
+from gprisk.study.assessment import Assessment
+from gprisk.study.drivers import Drivers
+
+
+@dataclass(frozen=True)
+class Findings:
+    assessment: Assessment
+    curve: RiskCurve | None = None
+    drivers: Drivers | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        parts = self.assessment, self.curve, self.drivers
+        return list(dict.fromkeys(text for part in parts if part for text in part.warnings))

@@ -1,0 +1,197 @@
+"""Findings as blocks of sentences and tables, which the terminal and the page both show."""
+
+from dataclasses import dataclass, field
+
+from gprisk.inputs.tilts import FALLBACK
+from gprisk.report.wording import counted, landmark, limits, percent, ppm, sigma
+from gprisk.risk import RiskCurve, RiskDistribution
+from gprisk.risk.pli_result import Pli
+from gprisk.risk.sobol import SobolIndices
+from gprisk.study.assessment import Assessment
+from gprisk.study.drivers import Drivers
+from gprisk.study.fitted import FittedStudy
+
+NOISE = {
+    "counted": "The outputs are noisy, and their noise counts in the risk.",
+    "excluded": "The known noise is taken for error of measurement, and is not in the risk.",
+}
+STOPS = {
+    "relative_width": "The study stopped by its rule: the interval stayed narrow.",
+    "max_runs": "The study stopped at max_runs. Raise it and run again to go on.",
+}
+MOST_ROWS, MOST_REGIONS, MOST_COORDINATES = 12, 3, 6
+
+
+@dataclass(frozen=True)
+class Block:
+    """Sentences, then a table whose first row is its head. Either may be empty."""
+
+    lines: list[str]
+    rows: list[list[str]] = field(default_factory=list)
+
+
+def heading(study: FittedStudy) -> str:
+    failed = f" ({len(study.failed)} more failed)" if study.failed else ""
+    inputs = counted(len(study.file.input_names), "input")
+    return f"{study.file.path.name}: {counted(study.used, 'run')}{failed}, {inputs}"
+
+
+def span(risk: RiskDistribution) -> str:
+    return " to ".join(map(percent, risk.interval(0.9)))
+
+
+def headline(result: Assessment) -> Block:
+    risk, file = result.risk, result.study.file
+    low, high = risk.interval(0.9)
+    rows = [
+        ["", "estimate", "90% interval"],
+        ["Yield", percent(1 - risk.mean), f"{percent(1 - high)} to {percent(1 - low)}"],
+        ["Risk", percent(risk.mean), span(risk)],
+        ["ppm", ppm(risk.mean), f"{ppm(low)} to {ppm(high)}"],
+        ["Sigma", f"{sigma(risk.mean):.2f}", f"{sigma(high):.2f} to {sigma(low):.2f}"],
+    ]
+    if abs(risk.median / risk.mean - 1) > 0.1:
+        rows.insert(3, ["Median risk", percent(risk.median), ""])
+    uniform = f"{file.lawless} has no law, so these figures are means over the curve's range."
+    return Block([uniform] if file.lawless else [], rows)
+
+
+def specs(result: Assessment) -> Block:
+    rows = [["Spec", "good if", "fails", "90% interval", "left-out Q²", "in 90% band"]]
+    for spec, output in zip(result.study.specs, result.outputs, strict=True):
+        risk = percent(output.risk.mean), span(output.risk)
+        rows.append(
+            [output.name, limits(spec), *risk, f"{output.q2:.4f}", f"{output.coverage:.0%}"]
+        )
+    return Block([], rows)
+
+
+def checks(result: Assessment) -> Block:
+    linear = "too few runs" if result.linear_risk is None else percent(result.linear_risk)
+    count = f"{result.failing_runs} of {result.study.used}"
+    if result.counted_risk is None:
+        count += ", which is no estimate: the runs do not look drawn from the laws"
+    else:
+        count += f", which alone would say {span(result.counted_risk)}"
+    lines = [f"A linear model gives: {linear}.", f"Runs that break a spec: {count}."]
+    if result.crash_bounds is not None:
+        good, bad = map(percent, result.crash_bounds)
+        lines.append(f"Where runs fail: the risk is {good} if those parts are good, {bad} if bad.")
+    if result.study.stop_reason is not None:
+        lines.append(STOPS[result.study.stop_reason])
+    return Block(lines + ([NOISE[result.risk.noise]] if result.risk.noise in NOISE else []))
+
+
+def regions(risk: RiskDistribution) -> Block:
+    lines = []
+    for region in risk.regions[:MOST_REGIONS]:
+        point = [f"{name} = {x:.4g}" for name, x in region.point.items()]
+        shown = ", ".join(point[:MOST_COORDINATES] + ["…"] * bool(point[MOST_COORDINATES:]))
+        lines.append(
+            f"Likeliest failure ({region.share:.0%}, at {region.distance:.2f} std): {shown}"
+        )
+    return Block(lines)
+
+
+def doubt(result: Assessment) -> Block:
+    """Say what the interval's width comes from, and so what would narrow it."""
+    risk = result.risk
+    parts = {
+        "the model (add runs)": risk.model_std**2,
+        "sampling (add samples)": risk.sampling_std**2,
+        "the inputs' laws (measure more)": risk.inputs_std**2,
+    }
+    shares = (f"{x / sum(parts.values()):.0%} {name}" for name, x in parts.items() if x > 0)
+    lines = [f"The doubt is {', '.join(shares)}."]
+    if result.estimates is None:
+        return Block(lines)
+    ratio = result.questions.cost_ratio
+    names = {
+        "maximum_likelihood": "maximum likelihood",
+        "predictive": "predictive, posterior",
+        "normal_predictive": "predictive, normal approximation",
+        "prior_predictive": "predictive, prior",
+        "bayes": "Bayes, " + (f"cost ratio {ratio:g}" if ratio else "log-quadratic loss"),
+    }
+    figures = result.estimates.to_dict().items()
+    return Block(lines, [["Estimate", "risk"], *([names[k], percent(x)] for k, x in figures if x)])
+
+
+def answers(result: Assessment) -> Block:
+    lines, rows, asked = [], [], result.questions
+    if result.decision is not None:
+        lines.append(
+            f"Decision: if a risk set too low costs {asked.cost_ratio:g} times one set too high, "
+            f"act on {percent(result.decision)}."
+        )
+    if asked.wanted_yield is not None:
+        lines.append(
+            f"Limits at which each spec, on its own, yields {100 * asked.wanted_yield:.10g}%:"
+        )
+        rows.append(["Spec", "limit", "Bayes", "90% interval", "predictive"])
+    for name, sides in result.limits.items():
+        for side, limit in sides.items():
+            ends = " to ".join(map(landmark, limit.interval(0.9)))
+            rows.append([name, side, landmark(limit.mean), ends, landmark(limit.predictive)])
+    return Block(lines, rows)
+
+
+def curve(result: RiskCurve) -> list[Block]:
+    rows = [
+        ["", "a50", "a90", "a90/95"],
+        ["This model", *map(landmark, result.landmarks().values())],
+    ]
+    if result.classic is not None:
+        fit = result.classic.to_dict()
+        axes = "-".join("log" if fit[key] else "linear" for key in ("log_size", "log_output"))
+        rows.append([f"Classic fit, {axes}", *(landmark(fit[key]) for key in result.landmarks())])
+    points = list(
+        zip(*(x.tolist() for x in (result.grid, result.mean, *result.band(0.9))), strict=True)
+    )
+    table = [
+        [f"{at:.4g}", percent(mean), f"{percent(low)} to {percent(high)}"]
+        for at, mean, low, high in points[:: -(-len(points) // MOST_ROWS)]
+    ]
+    title = f"The probability of breaking a spec, along {result.along}:"
+    return [Block([title], rows), Block([], [[result.along, "probability", "90% band"], *table])]
+
+
+def drivers(result: Drivers) -> list[Block]:
+    if result.gradient is not None:
+        slopes = sorted(result.gradient.to_dict().items(), key=lambda x: -abs(x[1]["per_std"]))
+        rows = [[name, f"{100 * x['per_std']:+.3g}"] for name, x in slopes[:MOST_ROWS]]
+        return [Block([], [["Input", "yield gained by raising it 1 std, in points"], *rows])]
+    assert result.pli is not None
+    assert result.sobol is not None
+    return [_moves(result.pli), _shares(result.sobol)]
+
+
+def _moves(result: Pli) -> Block:
+    """Rank the inputs, and give each one's better and worse move of a middling size."""
+    deltas = result.deltas.tolist()
+    size = min((abs(x) for x in deltas if x), key=lambda x: abs(x - 0.5), default=0)
+    places = [at for at, delta in enumerate(deltas) if abs(delta) == size]
+    lines = [f"What drives the risk of {percent(result.baseline)}, the strongest first:"]
+    for name in result.ranking()[:MOST_ROWS]:
+        risks = result.probability[result.names.index(name)].tolist()
+        best, *other = sorted(places, key=risks.__getitem__)
+        what = name if result.moment == "mean" else f"the {result.moment} of {name}"
+        amount = f"{size:.0%}" if result.moment == "variance" else f"{size:g} std"
+        verbs = ("lowering", "raising") if deltas[best] < 0 else ("raising", "lowering")
+        line = (
+            f"{verbs[0]} {what} by {amount} takes the risk from {percent(result.baseline)} to "
+            f"{percent(risks[best])}"
+        )
+        line += f"; {verbs[1]}, to {percent(risks[other[0]])}" if other else ""
+        lines.append(line + (" (*)" if result.methods[name] == FALLBACK else ""))
+    if any(line.endswith("(*)") for line in lines):
+        lines.append("(*) Its law has no such tilt, so its normal score was moved instead.")
+    return Block(lines)
+
+
+def _shares(result: SobolIndices) -> Block:
+    rows = [["Input", *result.outputs]]
+    for at in result.total[-1].argsort(descending=True, stable=True)[:MOST_ROWS].tolist():
+        pairs = zip(result.first[:, at].tolist(), result.total[:, at].tolist(), strict=True)
+        rows.append([result.names[at], *(f"{first:.2f} / {total:.2f}" for first, total in pairs)])
+    return Block(["Sobol' indices, first-order / total:"], rows)

@@ -1,0 +1,124 @@
+"""The risk of a batch of studies: one sweep for each chunk of them, on the same points."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from gprisk.models.batches import can_be_cut, cut
+from gprisk.numerics.devices import tile_size
+from gprisk.numerics.remote import mapped
+from gprisk.risk.distribution import RiskDistribution
+from gprisk.risk.estimate import Estimate
+from gprisk.risk.responses import Surrogate
+from gprisk.risk.setting import Setting
+from gprisk.risk.survey import FIRST_SAMPLES, MOST_SAMPLES, PRECISION, Survey, distribution_of
+from gprisk.risk.sweep import Progress, Workers
+
+MOST_WORK = 2**27
+"""By default, a batch's points grow no further than this many, counted over all its studies."""
+
+RARE, ROUGH = 2e-3, 0.05
+"""A study gets importance sampling if its risk is this small, and its sampling error this large."""
+
+NAMED = 5
+
+
+def batch_risk(
+    setting: Setting,
+    samples: int | None,
+    sampler: str,
+    cells: np.ndarray,
+    seed: int,
+    workers: Workers | None,
+    progress: Progress | None,
+) -> RiskDistribution:
+    shape = tuple(setting.studies)
+    failed = np.zeros(shape, bool)
+    if isinstance(setting.response, Surrogate):
+        failed |= setting.model.failed.cpu().numpy()
+
+    def swept(count: int) -> list[Estimate]:
+        work = partial(_estimates, count, cells, seed)
+        parts, done = [], 0
+        for part in mapped(work, _chunks(setting), workers and workers.executor, setting.device):
+            parts.append(part)
+            done += part[0].plug_in.size
+            if progress is not None:
+                progress(done, math.prod(shape))
+        return [Estimate.joined(row, shape).blanked(failed) for row in zip(*parts, strict=True)]
+
+    rows = swept(samples or FIRST_SAMPLES)
+    room = min(MOST_SAMPLES, MOST_WORK / math.prod(shape) / setting.response.draws) / FIRST_SAMPLES
+    rare = np.full(shape, sampler == "rare") & ~failed
+    if sampler == "auto" and samples is None and _is_separable(setting):
+        rare = (rows[0].share() < RARE) & (rows[0].shortfalls(ROUGH) > 1)
+    factor = rows[0].blanked(rare).shortfall(PRECISION)
+    if samples is None and room >= 2 and factor > 1:
+        rows = swept(FIRST_SAMPLES << min(math.ceil(math.log2(factor)), int(math.log2(room))))
+    if rare.any():  # each has a failure region of its own, so these go one at a time
+        if not _is_separable(setting):
+            setting.check_single("Rare events with your own kernel or transform")
+        work = partial(_rare_estimates, samples or FIRST_SAMPLES, cells, seed)
+        alone = (_part(setting, at) for at in np.flatnonzero(rare).tolist())
+        found = zip(*mapped(work, alone, workers and workers.executor, setting.device), strict=True)
+        rows = [row.with_studies(rare, parts) for row, parts in zip(rows, found, strict=True)]
+    risk = distribution_of(setting, list(zip(rows, rows, strict=True)))
+    return replace(risk, warnings=(*_failures(failed), *risk.warnings))
+
+
+def _estimates(samples: int, cells: np.ndarray, seed: int, chunk: Setting) -> list[Estimate]:
+    survey = Survey.plain(chunk, seed, screened=False)
+    return [row[0] for row in survey.estimates(survey.tally(range(samples)), cells)]
+
+
+def _rare_estimates(samples: int, cells: np.ndarray, seed: int, study: Setting) -> list[Estimate]:
+    survey = Survey.weighted(study, seed)
+    return [row[0] for row in survey.estimates(survey.tally(range(samples)), cells)]
+
+
+def _is_separable(setting: Setting) -> bool:
+    model = setting.model
+    return not model.batch_shape or (model.batch_shape == setting.studies and can_be_cut(model))
+
+
+def _chunks(setting: Setting) -> Iterator[Setting]:
+    if not _is_separable(setting):
+        yield setting
+        return
+    size = max(tile_size(setting.device) // (4096 * setting.response.draws), 4)
+    for start in range(0, setting.studies.numel(), size):
+        yield _part(setting, slice(start, start + size))
+
+
+def _part(setting: Setting, which: slice | int) -> Setting:
+    """Return the setting of some of the flattened batch's studies, or of one."""
+
+    def part(tensor: torch.Tensor, trailing: int) -> torch.Tensor:
+        kept = tensor.shape[-trailing:]
+        return tensor.expand(*setting.studies, *kept).reshape(-1, *kept)[which]
+
+    changes: dict[str, Any] = (
+        {"model": cut(setting.model, which)} if setting.model.batch_shape else {}
+    )
+    changes["sets"] = [
+        replace(
+            each, limits=part(each.limits, 1), base=part(each.base, 1), jumps=part(each.jumps, 2)
+        )
+        for each in setting.sets
+    ]
+    return replace(setting, response=replace(setting.response, **changes))
+
+
+def _failures(failed: np.ndarray) -> list[str]:
+    places = [str(at[0] if len(at) == 1 else tuple(at)) for at in np.argwhere(failed).tolist()]
+    if not places:
+        return []
+    listed = ", ".join(places[:NAMED]) + (" and others" if places[NAMED:] else "")
+    return [
+        f"{len(places)} of {failed.size} studies could not be fitted ({listed}): their risk is NaN."
+    ]
