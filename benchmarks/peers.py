@@ -63,4 +63,49 @@ def botorch(X: np.ndarray, y: np.ndarray, device: str) -> Predictor:
     return predict
 
 
-PEERS = {"scikit-learn": scikit_learn, "BoTorch": botorch}
+def smt(X: np.ndarray, y: np.ndarray, device: str) -> Predictor:
+    from smt.surrogate_models import KRG
+
+    scaled, options = unit_scaling(X), {"print_global": False, "n_start": 1, "nugget": 1e-9}
+    tuned = KRG(theta0=[0.01], hyper_opt="Cobyla", **options)
+    tuned.set_training_values(scaled(X[:TUNING_RUNS]), y[:TUNING_RUNS])
+    tuned.train()
+    model = KRG(theta0=tuned.optimal_theta, hyper_opt="NoOp", **options)
+    model.set_training_values(scaled(X), y)
+    model.train()
+    return lambda points: (
+        model.predict_values(scaled(points))[:, 0],
+        np.sqrt(model.predict_variances(scaled(points))[:, 0]),
+    )
+
+
+def openturns(X: np.ndarray, y: np.ndarray, device: str) -> Predictor:
+    import openturns as ot
+
+    ot.Log.Show(ot.Log.NONE)
+    ot.TBB.SetThreadsNumber(torch.get_num_threads())
+    scaled, dimension, unit = unit_scaling(X), X.shape[1], y.std()
+    kernel = ot.SquaredExponential([1.0] * dimension)
+    kernel.setNuggetFactor(1e-8)
+    for runs, tuning in ((TUNING_RUNS, True), (len(X), False)):
+        basis = ot.ConstantBasisFactory(dimension).build()
+        fitter = ot.GaussianProcessFitter(scaled(X[:runs]), y[:runs, None] / unit, kernel, basis)
+        fitter.setOptimizeParameters(tuning)
+        if tuning:
+            fitter.setOptimizationBounds(ot.Interval([0.1] * dimension, [50.0] * dimension))
+        fitter.run()
+        kernel = fitter.getResult().getCovarianceModel()
+    regression = ot.GaussianProcessRegression(fitter.getResult())
+    regression.run()
+    mean = regression.getResult().getMetaModel()
+    law = ot.GaussianProcessConditionalCovariance(regression.getResult())
+
+    def predict(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sample = ot.Sample(scaled(points))
+        variance = np.asarray(law.getConditionalMarginalVariance(sample)).ravel()
+        return unit * np.asarray(mean(sample))[:, 0], unit * np.sqrt(variance.clip(0))
+
+    return predict
+
+
+PEERS = {"scikit-learn": scikit_learn, "BoTorch": botorch, "SMT": smt, "OpenTURNS": openturns}

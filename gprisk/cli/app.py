@@ -1,5 +1,7 @@
 """The commands, and the exit statuses: 0 done, 2 bad input, 3 risk too high, 1 anything else."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -32,6 +34,11 @@ for command in (
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:
+        # Importing torch makes a million objects that live for ever. Collecting among them, and
+        # again at the exit, would take a quarter of a short command's time.
+        gc.set_threshold(500_000)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

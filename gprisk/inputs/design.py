@@ -16,15 +16,17 @@ TRIMMED = 0.015
 """The share of a stretched tail that is left out, so that no run is spent on the absurd."""
 
 
-def design_scores(margins: Sequence[Margin], count: int, seed: int) -> Tensor:
+def design_scores(margins: Sequence[Margin], count: int, seed: int, correlated: Tensor) -> Tensor:
     """Return the normal scores of a design, `count x D`, on the CPU.
 
     The ranks of scrambled Sobol points make a Latin hypercube that keeps their evenness.
+    The inputs that are `correlated` are all stretched alike, which keeps their correlation.
     """
     ranks = Sobol(len(margins), seed).block(0, count).argsort(0).argsort(0)
     jitter = Draws(seed, "design", ranks.device).uniform(count, len(margins))
     u = (ranks + 0.25 + jitter / 2) / count
-    lower, upper = torch.stack([tail_weights(margin) for margin in margins], -1)
+    tails = torch.stack([tail_weights(margin) for margin in margins], -1)
+    lower, upper = torch.where(correlated, tails[:, correlated].mean(), tails)
     weight = torch.where(u < 0.5, lower, upper)
     trimmed = 0.5 + (u - 0.5) * (1 - 2 * TRIMMED * weight)
     return torch.special.ndtri(trimmed) * (1 + weight * WIDENING / len(margins) ** 0.5)

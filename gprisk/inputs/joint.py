@@ -1,6 +1,6 @@
 """The joint law of the inputs."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -112,22 +112,26 @@ class Inputs:
     def design(self, n: int, *, seed: int = 0, device: torch.device | str | None = None) -> Tensor:
         """Return `n x D` points to run: space-filling, and reaching into the laws' tails."""
         n = check_count("n", n, most=MAX_VALUES // len(self._laws))
-        scores = design_scores(self._margins, n, check_seed(seed))
+        matrix = torch.eye(len(self._laws)) if self._correlation is None else self._correlation
+        scores = design_scores(self._margins, n, check_seed(seed), matrix.count_nonzero(0) > 1)
         return self.from_normal(scores).contiguous().to(find_device(device))
 
     def from_uniform(self, u: Tensor) -> Tensor:
         """Map `... x D` independent uniform numbers to points in the user's units."""
         if self._correlation is not None:
             return self.from_normal(normal_from_uniform(u))
-        columns = [m.from_uniform(x) for m, x in zip(self._margins, u.unbind(-1), strict=True)]
-        return torch.stack(columns).movedim(0, -1)
+        return self._each(Margin.from_uniform, u)
 
     def from_normal(self, z: Tensor) -> Tensor:
         """Map `... x D` independent standard normal numbers to points in the user's units."""
         if self._correlation is not None:
             z = z @ self._factor(z.device).mT
-        columns = [m.from_normal(x) for m, x in zip(self._margins, z.unbind(-1), strict=True)]
-        return torch.stack(columns).movedim(0, -1)
+        return self._each(Margin.from_normal, z)
+
+    def _each(self, transform: Callable[[Margin, Tensor], Tensor], numbers: Tensor) -> Tensor:
+        columns = numbers.unbind(-1)
+        each = [transform(margin, x) for margin, x in zip(self._margins, columns, strict=True)]
+        return torch.stack(each).movedim(0, -1)
 
     def quantiles_at(self, scores: Sequence[float]) -> Tensor:
         """Return each input's own quantile at Φ(score), `scores x D`."""

@@ -12,6 +12,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gprisk.models.profiles import Families
+from gprisk.numerics.linalg import broadcast_shapes, product
 
 
 class Correlation(Protocol):
@@ -33,13 +34,13 @@ def squared_distances_to(runs: Tensor) -> Callable[[Tensor], Tensor]:
     """
     shrink = 1 - (2 + runs.shape[-1] ** 0.5) * torch.finfo(runs.dtype).eps
     squares = shrink * runs.square().sum(-1, keepdim=True)
-    right = torch.cat([-2 * runs, torch.full_like(squares, shrink), squares], -1).mT
+    right = torch.cat([-2 * runs, torch.full_like(squares, shrink), squares], -1)
 
     def squared_distances(points: Tensor) -> Tensor:
         columns = points.mT
         squares = columns.square().sum(-2, keepdim=True)
         left = torch.cat([columns, squares, torch.ones_like(squares)], -2)
-        return (left.mT @ right).relu_()
+        return product(right, left).relu_().mT  # each run's values lie together in memory
 
     return squared_distances
 
@@ -111,7 +112,7 @@ class Foreign:
         return replace(self, shown=slice(chosen.start, chosen.stop))
 
     def _evaluate(self, left: Tensor, right: Tensor, *, diag: bool = False) -> Tensor:
-        studies = torch.broadcast_shapes(left.shape[:-4], right.shape[:-4])
+        studies = broadcast_shapes(left.shape[:-4], right.shape[:-4])
         left, right = (
             x[..., 0, :, :].expand(*studies, self.outputs, -1, -1) for x in (left, right)
         )

@@ -42,6 +42,7 @@ def descend(objective: Objective, starts: Candidates) -> Candidates:
         (torch.where(free, lower, mean), torch.where(free, upper, mean)),
         active=starts.score.flatten().isfinite(),
         rivals=count,
+        tolerance=max(0.02, (objective.runs / 1000) ** 2),  # many runs leave more rounding noise
         lead=LEAD if size == plain else 2 * LEAD,
     )
     score = minima.value - guess

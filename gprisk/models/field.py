@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
@@ -16,8 +16,8 @@ from gprisk.models.scales import OutputScale
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.linalg import concatenate, stable_cholesky
 
-LEAST_TILE_POINTS = 256
-"""Fewer points than this make a triangular solve slow, whatever the cache."""
+LEAST_TILE_POINTS = 1024
+"""Fewer points than this make a matrix product slow, whatever the cache."""
 
 
 def lifted(points: Tensor) -> Tensor:
@@ -71,15 +71,30 @@ class Field:
 
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return m(x) and c(x, x), each `... x batch x m`, worked out a tile at a time."""
-        width = self.kriging.residual.numel()
-        studies = self.kriging.residual.shape[:-4].numel()
-        tile = max(tile_size(points.device) // width, LEAST_TILE_POINTS // studies, 1)
         locations, shapes = [], []
-        for part in points.split(tile, -2):
-            seen = self.project(part)
-            locations.append(seen.location)
-            shapes.append(seen.shape(self.correlation.diagonal(lifted(part))))
-        return torch.cat(locations, -1), torch.cat(shapes, -1)
+        for part in self._tiles(points):
+            location, change = self.kriging.moments(
+                self.cross(lifted(part)),
+                lifted(self.trend(part)),
+                with_trend=self.theorem.integrates_trend,
+            )
+            locations.append(location)
+            shapes.append(change + self.correlation.diagonal(lifted(part)))
+        return torch.cat(locations, -1), torch.cat(shapes, -1).clamp_min_(0)
+
+    def location(self, points: Tensor) -> Tensor:
+        """Return m(x) alone."""
+        tiles = self._tiles(points)
+        return torch.cat(
+            [self.kriging.location(self.cross(lifted(x)), lifted(self.trend(x))) for x in tiles], -1
+        )
+
+    def _tiles(self, points: Tensor) -> tuple[Tensor, ...]:
+        residual = self.kriging.residual
+        least = LEAST_TILE_POINTS // residual.shape[:-2].numel() ** 0.5
+        return points.split(
+            int(max(2 * tile_size(points.device) // residual.numel(), least, 1)), -2
+        )
 
     def law(self, points: Tensor) -> MultivariateStudent:
         """Return the joint law at q points, with the batch `... x batch`."""
@@ -147,7 +162,7 @@ class Field:
             scale=self.scale.take(outputs, draws),
             targets=part(self.targets, 1),
             nugget=part(self.nugget, 1),
-            kriging=Kriging(*(part(getattr(self.kriging, f.name), 2) for f in fields(Kriging))),
+            kriging=self.kriging.take(partial(part, trailing=2)),
             noise=part(self.noise),
             given_variance=part(self.given_variance),
             weights=part(self.weights) if draw is None else torch.ones_like(part(self.weights)),

@@ -8,7 +8,8 @@ Theorem 3, with a general trend):
     c(x, x') = k(x, x') − k(x)ᵀK⁻¹k(x') + u(x)ᵀG⁻¹u(x'),   u = f(x) − FᵀK⁻¹k(x)
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -20,6 +21,8 @@ from gprisk.numerics.linalg import (
     concatenate,
     inverse_of_lower,
     log_det,
+    lower_products,
+    product,
     stable_cholesky,
     unwhiten,
     whiten,
@@ -101,6 +104,30 @@ class Kriging:
         unexplained = basis.mT - self.basis @ explained.mT
         return Projection(location[..., 0, :], explained, (self._trend_inverse @ unexplained).mT)
 
+    def moments(self, cross: Tensor, basis: Tensor, *, with_trend: bool) -> tuple[Tensor, Tensor]:
+        """Return m(x), and c(x, x) − k(x, x), each `... x m`: `project`, for many points.
+
+        A product with L⁻¹ takes the place of the solve, and L⁻¹k(x) is never held whole.
+        """
+        linear = product(self._on_kernels, cross.mT) + product(self._on_basis, basis.mT)
+        change = linear[..., 1:, :].square().sum(-2) * with_trend
+        for band in lower_products(self.inverse_factor, cross.mT):
+            change = change - (band.square() if band.requires_grad else band.square_()).sum(-2)
+        return linear[..., 0, :], change
+
+    def location(self, cross: Tensor, basis: Tensor) -> Tensor:
+        """Return m(x) alone, which costs n where c(x, x) costs n²."""
+        return (product(self.weights, cross.mT) + product(self.coefficients, basis.mT))[..., 0, :]
+
+    @cached_property
+    def _on_kernels(self) -> Tensor:
+        """The parts of m(x) and G^(−1/2)·u(x) that are linear in k(x): `batch x 1 + p x n`."""
+        return concatenate([self.weights, -unwhiten(self.cholesky, self.trend_directions)], -2)
+
+    @cached_property
+    def _on_basis(self) -> Tensor:
+        return concatenate([self.coefficients, self._trend_inverse], -2)
+
     @cached_property
     def _trend_inverse(self) -> Tensor:
         return inverse_of_lower(self.trend_cholesky)
@@ -126,14 +153,20 @@ class Kriging:
     @cached_property
     def precision_diagonal(self) -> Tensor:
         """The diagonal of P, `batch x n`."""
-        spent = unwhiten(self.cholesky, self.trend_directions)
-        whole = torch.linalg.vector_norm(self.inverse_factor, dim=-2).square()
-        return (whole - spent.square().sum(-2)).clamp_min(1e-300)
+        spent = self._on_kernels[..., 1:, :].square().sum(-2)
+        return (self.inverse_factor.square().sum(-2) - spent).clamp_min(1e-300)
 
     @cached_property
     def inverse_factor(self) -> Tensor:
         """L⁻¹, `batch x n x n`."""
-        return inverse_of_lower(self.cholesky)
+        return inverse_of_lower(self.cholesky).contiguous()
+
+    def take(self, part: Callable[[Tensor], Tensor]) -> Self:
+        """Return a part of the batch, with L⁻¹ if that has been worked out."""
+        taken = type(self)(*(part(getattr(self, field.name)) for field in fields(self)))
+        if "inverse_factor" in vars(self):
+            vars(taken)["inverse_factor"] = part(self.inverse_factor)
+        return taken
 
     @property
     def runs(self) -> int:

@@ -129,7 +129,7 @@ class Objective:
     def _solve(self, at: Tensor, forms: np.ndarray, raw: Tensor, *, slopes: bool) -> Solved:
         p, families = Parameters.of(raw, self.dimension), Families(forms[:, FAMILY], raw.device)
         z = mapped(self.points[at], (-p.log_length).exp(), p.directions)
-        r2 = squared_distances_to(z)(z)
+        r2 = squared_distances_to(z)(z).mT
         matrix = families(r2.clone() if slopes else r2, p.shape)
         by_distance, by_shape = families.slopes(r2, matrix, p.shape) if slopes else (None, None)
         if by_distance is not None:

@@ -5,6 +5,7 @@ overwrite r². `slopes` is given the value k too, and returns ∂k/∂r² and �
 Rasmussen and Williams (2006), §4.2.1; Oger et al. (2015), Appendix C.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,12 @@ import torch
 from torch import Tensor
 
 TINY = 1e-300
+LOG2_E = math.log2(math.e)
+"""Exponentials are taken in base 2, and roots by `rsqrt`: torch does both several times faster."""
+
+
+def _root(r2: Tensor) -> Tensor:
+    return (r2 + TINY).rsqrt_().mul_(r2)
 
 
 class Profile:
@@ -35,10 +42,10 @@ class Matern12(Profile):
     name = "matern12"
 
     def value_(self, r2: Tensor, raw: Tensor) -> Tensor:
-        return r2.sqrt_().neg_().exp_()
+        return _root(r2).mul_(-LOG2_E).exp2_()
 
     def slopes(self, r2: Tensor, k: Tensor, raw: Tensor) -> tuple[Tensor, None]:
-        return torch.where(r2 > 0, -0.5 * k * r2.clamp_min(TINY).rsqrt(), 0), None
+        return r2.rsqrt().nan_to_num_(posinf=0).mul_(k).mul_(-0.5), None
 
 
 class Matern32(Profile):
@@ -47,12 +54,12 @@ class Matern32(Profile):
     name = "matern32"
 
     def value_(self, r2: Tensor, raw: Tensor) -> Tensor:
-        r = r2.sqrt_()
-        decay = (r * -(3**0.5)).exp_()
+        r = _root(r2)
+        decay = torch.mul(r, -(3**0.5) * LOG2_E, out=r2).exp2_()
         return decay.addcmul_(decay, r, value=3**0.5)
 
     def slopes(self, r2: Tensor, k: Tensor, raw: Tensor) -> tuple[Tensor, None]:
-        return -1.5 * k / (1 + (3 * r2 + TINY).sqrt()), None
+        return _root(r2).mul_(-(3**0.5) * LOG2_E).exp2_().mul_(-1.5), None
 
 
 class Matern52(Profile):
@@ -61,14 +68,14 @@ class Matern52(Profile):
     name = "matern52"
 
     def value_(self, r2: Tensor, raw: Tensor) -> Tensor:
-        r = r2.sqrt()
+        r = _root(r2)
         polynomial = r2.add_(r, alpha=3 / 5**0.5)
-        decay = r.mul_(-(5**0.5)).exp_()
+        decay = r.mul_(-(5**0.5) * LOG2_E).exp2_()
         return decay.addcmul_(decay, polynomial, value=5 / 3)
 
     def slopes(self, r2: Tensor, k: Tensor, raw: Tensor) -> tuple[Tensor, None]:
-        rise = 1 + (5 * r2 + TINY).sqrt()
-        return -5 / 6 * k * rise / rise.add(r2, alpha=5 / 3), None
+        rise = _root(r2).mul_(5**0.5).add_(1)
+        return rise.div_(rise.add(r2, alpha=5 / 3)).mul_(k).mul_(-5 / 6), None
 
 
 class Rbf(Profile):
@@ -77,7 +84,7 @@ class Rbf(Profile):
     name = "rbf"
 
     def value_(self, r2: Tensor, raw: Tensor) -> Tensor:
-        return r2.mul_(-0.5).exp_()
+        return r2.mul_(-0.5 * LOG2_E).exp2_()
 
     def slopes(self, r2: Tensor, k: Tensor, raw: Tensor) -> tuple[Tensor, None]:
         return -0.5 * k, None
@@ -92,12 +99,13 @@ class GammaExponential(Profile):
         return 2 * raw.sigmoid()
 
     def value_(self, r2: Tensor, raw: Tensor) -> Tensor:
-        return r2.add_(TINY).log_().mul_(raw.sigmoid()).exp_().neg_().exp_()
+        return r2.add_(TINY).log2_().mul_(raw.sigmoid()).exp2_().mul_(-LOG2_E).exp2_()
 
     def slopes(self, r2: Tensor, k: Tensor, raw: Tensor) -> tuple[Tensor, Tensor]:
-        half, log_r2 = raw.sigmoid(), (r2 + TINY).log()
-        along_log = -half * k * (half * log_r2).exp()
-        return torch.where(r2 > 0, along_log / (r2 + TINY), 0), along_log * log_r2 * (1 - half)
+        half, log_r2 = raw.sigmoid(), (r2 + TINY).log2_()
+        along_log = (half * log_r2).exp2_().mul_(k).mul_(-half)
+        by_shape = log_r2.mul_(along_log).mul_((1 - half) / LOG2_E)
+        return along_log.div_(r2).nan_to_num_(0, 0, 0), by_shape
 
 
 class RationalQuadratic(Profile):
@@ -110,12 +118,13 @@ class RationalQuadratic(Profile):
 
     def value_(self, r2: Tensor, raw: Tensor) -> Tensor:
         alpha = raw.exp()
-        return r2.mul_(0.5 / alpha).log1p_().mul_(-alpha).exp_()
+        return r2.mul_(0.5 / alpha).log1p_().mul_(-LOG2_E * alpha).exp2_()
 
     def slopes(self, r2: Tensor, k: Tensor, raw: Tensor) -> tuple[Tensor, Tensor]:
         ratio = r2 * (0.5 / raw.exp())
-        slope = -0.5 * k / (1 + ratio)
-        return slope, k * (k + TINY).log() - slope * r2
+        by_shape = ratio.log1p().mul_(k).mul_(-raw.exp())
+        slope = torch.div(k, ratio.add_(1), out=ratio).mul_(-0.5)
+        return slope, by_shape.addcmul_(slope, r2, value=-1)
 
 
 PROFILES = (Matern12(), Matern32(), Matern52(), Rbf(), GammaExponential(), RationalQuadratic())
@@ -141,6 +150,8 @@ class Families:
             return _Differentiable.apply(r2, raw, self)
         if len(self.members) == 1:
             return self.members[0][0].value_(r2, raw[..., None, None])
+        if r2.stride(-1) > 1 and r2.stride(-2) == 1:
+            return self(r2.mT, raw).mT
         flat, raw = self._flatten(r2), raw.reshape(-1, 1, 1)
         for profile, at in self.members:
             flat[:, at] = profile.value_(flat[:, at], raw[at])

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-import torch
 from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.models.box_cox import box_cox, inverse_box_cox
 from gprisk.models.multivariate import MultivariateStudent
+from gprisk.numerics.linalg import broadcast_shapes
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class OutputScale:
     def slope(self, values: Tensor) -> Tensor:
         """Return dt/dy at these values of y."""
         if self.curve is None:
-            return (1 / self.unit).expand(torch.broadcast_shapes(self.unit.shape, values.shape))
+            return (1 / self.unit).expand(broadcast_shapes(self.unit.shape, values.shape))
         origin, reach, power = self.curve.split(1, -1)
         return ((values - origin) / reach).abs().clamp(1e-30, 1e30) ** (power - 1) / self.unit
 

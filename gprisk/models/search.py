@@ -62,6 +62,7 @@ def _climb(
         if size <= RESTART_UP_TO:
             plain = descend(part, plain + _starts(objective, choices, STARTS[1:2]))
         else:
+            plain = plain.where(plain.score < plain.best().score + size / 100)
             plain = descend(part, plain.best(3 if size <= 2 * RESTART_UP_TO else 2))
     return plain, found
 

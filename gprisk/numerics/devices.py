@@ -1,5 +1,7 @@
 """Where tensors live, and how much work fits there at once."""
 
+from functools import cache
+
 import torch
 
 from gprisk.errors import InputError
@@ -31,6 +33,17 @@ def find_device(device: torch.device | str | None) -> torch.device | None:
 def tile_size(device: torch.device) -> int:
     """Return how many float64 numbers one temporary tensor should hold on `device`."""
     if device.type == "cpu":
+        _keep_freed_memory()
         return CPU_TILE
     memory = torch.get_device_module(device).get_device_properties(device).total_memory
     return int(memory) // (8 * TILES_IN_MEMORY)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Allocate and free one large block, which is never touched.
+
+    glibc then keeps freed blocks up to that size for reuse. Until it has seen one, it hands each
+    tile back to the system, and the page faults cost more than the arithmetic.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8)

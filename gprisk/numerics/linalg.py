@@ -1,7 +1,8 @@
 """Dense factorisations and solves, batched over leading dimensions."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,6 +50,27 @@ def unwhiten(factor: Tensor, rows: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, rows.mT, upper=True).mT
 
 
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Return `left @ right`. Leading dimensions that only `right` has become columns."""
+    extra = right.dim() - left.dim()
+    if extra <= 0 or not right.numel():
+        return left @ right
+    leading, inner = tuple(range(extra)), tuple(range(-1 - extra, -1))
+    moved = right.movedim(leading, inner)
+    folded = left @ moved.flatten(-1 - extra)
+    return folded.unflatten(-1, moved.shape[-1 - extra :]).movedim(inner, leading)
+
+
+def lower_products(lower: Tensor, columns: Tensor) -> Iterator[Tensor]:
+    """Yield bands of rows of `lower @ columns`, and skip the zeros above each band."""
+    size = lower.shape[-1]
+    bands = max(round(size**0.5 / 5.2), 1) if lower.device.type == "cpu" else max(size // 512, 1)
+    height = -(-size // (4 * bands)) * 4
+    for top in range(0, size, height):
+        end = min(top + height, size)
+        yield product(lower[..., top:end, :end], columns[..., :end, :])
+
+
 def inverse_of_lower(factor: Tensor) -> Tensor:
     eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     return torch.linalg.solve_triangular(factor, eye, upper=False)
@@ -59,10 +81,15 @@ def log_det(factor: Tensor) -> Tensor:
     return 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """As torch's own, which imports SymPy, and so takes half a second the first time."""
+    return torch.Size(np.broadcast_shapes(*shapes))
+
+
 def concatenate(tensors: list[Tensor], dim: int) -> Tensor:
     """Concatenate along a negative `dim`, and broadcast all the other dimensions."""
     moved = [tensor.movedim(dim, -1) for tensor in tensors]
-    shape = torch.broadcast_shapes(*(tensor.shape[:-1] for tensor in moved))
+    shape = broadcast_shapes(*(tensor.shape[:-1] for tensor in moved))
     return torch.cat([tensor.expand(*shape, -1).movedim(-1, dim) for tensor in moved], dim)
 
 

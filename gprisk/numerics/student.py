@@ -39,7 +39,9 @@ def student_far_tail(size: Tensor, dof: float) -> Tensor:
     """Return P(T > size) for size ≥ 0: the cheap case, for sweeps, which need no gradient."""
     if math.isinf(dof):
         return torch.erfc(size * 0.5**0.5).mul_(0.5)
-    return _log_tail((size.square() / dof).log1p_().mul_(dof), dof).exp_()
+    return (
+        _log_tail(size.square().div_(dof).log1p_().mul_(dof), dof).mul_(math.log2(math.e)).exp2_()
+    )
 
 
 def student_cdf(t: Tensor, dof: float) -> Tensor:

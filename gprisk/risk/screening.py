@@ -6,10 +6,12 @@ and by Cauchy-Schwarz |m − m'|² ≤ (c' − c)(S − S'). So if, for a limit 
     |m'(x) − u|² > c'(x)·(S − S' + z²σ²)
 
 the full model has |m − u| > z·σ·√c, on the same side. With noise in the risk, c' + g stands for c'.
+A second test takes the exact mean, which costs n where c costs n². It needs |m − u|² > c'z²σ².
 """
 
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +20,7 @@ from gprisk.models.field import Field
 from gprisk.numerics.linalg import pivots
 from gprisk.numerics.student import student_quantile
 
-SIZES = (12, 18, 26, 38, 56, 84, 128, 192, 288, 432, 640)
+SIZES = (8, 12, 18, 26, 38, 56, 84, 128, 192, 288, 432, 640)
 """The subsets on offer. A pilot sample shows which of them pay."""
 
 ROUNDING = 1e-13
@@ -32,18 +34,34 @@ class Stage:
     subset: Field
     slack: Tensor  # S − S' + z²σ²: 1 x draws x 1
     floor: Tensor  # added to c': 1 x draws x 1
+    whole: Field | None = None  # for the second test: the field whose mean is taken
 
     def test(self, points: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
         """Return m' − u, `draws x K x m`, and the points left open, `m`, for latent limits."""
         location, shape = self.subset.moments(points)
+        return self.verdict(
+            location if self.whole is None else self.whole.location(points), shape, limits
+        )
+
+    def verdict(self, location: Tensor, shape: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
         gap = location[0, :, None] - limits[0, :, :, None]
-        proved = gap.square() > shape.add_(self.floor).mul_(self.slack)[0, :, None]
+        proved = gap.square() > (shape + self.floor).mul_(self.slack)[0, :, None]
         return gap, ~proved.flatten(0, 1).all(0)
+
+
+class Chain(NamedTuple):
+    cost: float  # of its stages, for the average point
+    is_open: Tensor  # which of the pilot's points it leaves
+    stages: list[Stage]
+
+    def with_last(self, cost: float) -> float:
+        """Return the cost if the points that are left each cost this much more."""
+        return self.cost + cost * (int(self.is_open.sum()) + 1) / (len(self.is_open) + 1)
 
 
 def cost(runs: int) -> float:
     """Return the rough cost of a point under a model of so many runs, in kernel values."""
-    return 12 + runs + runs**2 / 250
+    return 8 + runs + runs**2 / 160
 
 
 def plan(
@@ -58,27 +76,30 @@ def plan(
     if not sizes:
         return []
     z = -student_quantile(pilot.new_tensor(tolerance / limits.shape[-1]), field.dof)
+    reach, floor = (z.square() * field.variance)[..., None], (noise + ROUNDING)[..., None]
     heaviest = field.take(0, int(field.weights.argmax()))
-    order = pivots(heaviest.prior(field.runs, field.runs)[0, 0])
-    chosen: list[Tensor] = []
+    order, exact = pivots(heaviest.prior(field.runs, field.runs)[0, 0]), field.location(pilot)
     dense = cost(runs) + cost(runs=10)
-    # Each chain is its cost so far, the share of points that it leaves open, and its stages.
-    chains: list[tuple[float, float, list[Stage]]] = [(0.0, 1.0, [])]
-    left = pilot
+    chosen: list[Tensor] = []
+    chains, closers = [Chain(0.0, torch.ones(len(pilot), dtype=torch.bool), [])], []
+
+    def extended(stage: Stage, is_open: Tensor, price: float) -> Chain:
+        """Return the cheapest chain that ends in `stage`."""
+        each = (Chain(c.with_last(price), c.is_open & is_open, [*c.stages, stage]) for c in chains)
+        return min(each, key=lambda chain: chain.with_last(dense))
+
     for size in sizes:
         chosen += islice(order, size - len(chosen))
         subset = field.subset(torch.cat(chosen))
+        location, shape = subset.moments(pilot)
         unseen = (field.kriging.residual_norm2 - subset.kriging.residual_norm2).clamp_min(0)
-        slack = unseen + z.square() * field.variance
-        stage = Stage(subset, slack[..., None], (noise + ROUNDING)[..., None])
-        left = left[stage.test(left, limits)[1]]
-        spent, stages = min(((c + share * cost(size), s) for c, share, s in chains), key=_first)
-        share = (len(left) + 1) / (len(pilot) + 1)
-        chains.append((spent, share, [*stages, stage]))
-        if not len(left) or share * dense < spent / 10:
+        first, second = (
+            Stage(subset, reach + unseen[..., None], floor),
+            Stage(subset, reach, floor, field),
+        )
+        chains.append(extended(first, first.verdict(location, shape, limits)[1].cpu(), cost(size)))
+        closers.append((second, second.verdict(exact, shape, limits)[1].cpu(), cost(size) + runs))
+        if chains[-1].with_last(dense) < 1.1 * chains[-1].cost:
             break
-    return min(((c + share * dense, s) for c, share, s in chains), key=_first)[1]
-
-
-def _first(pair: tuple[float, list[Stage]]) -> float:
-    return pair[0]
+    ends = chains + [extended(*closer) for closer in closers]
+    return min(ends, key=lambda chain: chain.with_last(dense)).stages

@@ -12,6 +12,7 @@ from gprisk.errors import InputError, way_out
 from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
 from gprisk.numerics.arguments import find_column
+from gprisk.numerics.linalg import broadcast_shapes
 from gprisk.risk.exact import ExactFunction
 from gprisk.risk.limits import FailureSets, failure_sets
 from gprisk.risk.responses import ExactResponse, Response, Surrogate
@@ -76,8 +77,8 @@ class Setting:
         """The shape of a result: that of the model's batch and of the limits together."""
         shapes = [self.model.batch_shape, *(each.limits.shape[:-1] for each in self.sets)]
         try:
-            return torch.broadcast_shapes(*shapes)
-        except RuntimeError:
+            return broadcast_shapes(*shapes)
+        except ValueError:
             raise InputError(
                 f"specs: limits of the shapes {[tuple(shape) for shape in shapes[1:]]} do not suit "
                 f"a batch of {tuple(shapes[0])} studies. Give one limit, or one for each study."
