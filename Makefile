@@ -16,8 +16,10 @@ lint: .venv/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.test
-	$(BIN)/python -m benchmarks.sweep
+bench: .venv/.bench
+	for name in sweep fits paths startup memory batches; do \
+	    $(BIN)/python -m benchmarks.$$name || exit; done
+	$(BIN)/python -m benchmarks.curves --parts speed
 
 .venv/.package: pyproject.toml
 	test -x $(BIN)/python || python3 -m venv .venv

@@ -1,4 +1,4 @@
-"""Studies by the thousand: 30 runs with D = 4, and 16,384 points each, as one batch and in loops."""
+"""Studies of 30 runs with D = 4 and 16,384 points each, as one batch and in loops."""
 
 import gpytorch
 import numpy as np

@@ -6,12 +6,12 @@ import torch
 from botorch.sampling.pathwise import draw_matheron_paths
 
 import gprisk
-from benchmarks.harness import designed, header, interleaved, options, row, seconds
+from benchmarks.harness import SINGLE_FIT, designed, header, interleaved, options, row, seconds
 from benchmarks.peers import botorch_model
 from gprisk.models.profiles import KERNELS
 
 DESIGNS = [("rp22", 12), ("rp22", 60), ("sine", 200), ("borehole", 400)]
-BLOCKS = (256, 1024, 4096)
+BLOCKS = (32, 64, 256, 1024, 4096)
 
 
 def kept(values: torch.Tensor, variance: torch.Tensor) -> str:
@@ -27,7 +27,7 @@ def variances(device: str) -> None:
         inputs, X, y = designed(name, runs)
         new, cells = inputs.sample(500, device=device), []
         for kernel in KERNELS:
-            model = gprisk.fit(X, y, kernel=kernel, noise=0, device=device)
+            model = gprisk.fit(X, y, kernel=kernel, noise=0, device=device, **SINGLE_FIT)
             cells.append(kept(gprisk.sample_paths(model, 4000)(new), model.predict(new).variance))
         peer = botorch_model(X, y, device)
         with torch.no_grad():
@@ -37,10 +37,10 @@ def variances(device: str) -> None:
 
 def speed(device: str, points: int, repeats: int) -> None:
     inputs, X, y = designed("borehole", 100)
-    model, peer = gprisk.fit(X, y, device=device), botorch_model(X, y, device)
+    single, peer = gprisk.fit(X, y, device=device, **SINGLE_FIT), botorch_model(X, y, device)
     new = inputs.sample(points, device=device)
 
-    def ours() -> None:
+    def ours(model: gprisk.StudentProcess) -> None:
         paths = gprisk.sample_paths(model, 1000)
         for part in new.split(1024):
             paths(part)
@@ -52,7 +52,12 @@ def speed(device: str, points: int, repeats: int) -> None:
             paths(part)
 
     best = min(BLOCKS, key=lambda block: seconds(partial(theirs, block, 8192)))
-    timings = interleaved({"gprisk": ours, "BoTorch": partial(theirs, best, points)}, repeats)
+    works = {
+        "gprisk": partial(ours, single),
+        "with defaults": partial(ours, gprisk.fit(X, y, device=device)),
+        "BoTorch": partial(theirs, best, points),
+    }
+    timings = interleaved(works, repeats)
     header("work", *timings, "ratio")
     ratio = timings["BoTorch"].median / timings["gprisk"].median
     row(f"1,000 paths at {points:,} points, 100 runs", *timings.values(), f"{ratio:.1f}×")

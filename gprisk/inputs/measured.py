@@ -54,7 +54,9 @@ class Measured:
                 f"values: {x.min():g} is not above 0, as a {family} law is. Use "
                 '"normal" or "gumbel".'
             )
-        if not np.ptp(x):
+        if np.abs(x).max() > 1e100 or (self._family.logged and x.max() > 1e40 * x.min()):
+            raise InputError(f"values: {x.min():g} to {x.max():g} is too wide a range. Check them.")
+        if np.ptp(x) < 1e-100:
             raise InputError("values: they are all the same, so they show no spread. Add more.")
         self._t = np.log(x) if self._family.logged else x
         self.prior = prior if prior is None or callable(prior) else self._checked(prior)

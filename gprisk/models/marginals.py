@@ -1,6 +1,7 @@
 """The law of each output at each point, one point at a time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -33,8 +34,12 @@ class Marginals:
 
     @property
     def mean(self) -> Tensor:
-        """The mean. With ν = 1 or a transform none exists, and this mixes the draws' medians."""
-        return self._like_y(self._mixed(self._scale.from_latent(self._location)))
+        """The mean. With ν = 1 none exists, and this is the centre of the law.
+
+        A transform leaves no moments either, so predict by the `median`. This and `variance` are
+        then those of normal laws with the same latent variance.
+        """
+        return self._like_y(self._mixed(self._moments[0]))
 
     @property
     def median(self) -> Tensor:
@@ -42,10 +47,9 @@ class Marginals:
 
     @property
     def variance(self) -> Tensor:
-        """The variance, which is infinite up to ν = 2. A transform is linearised for it."""
-        centres = self._scale.from_latent(self._location)
-        within = variance_of(self._squared_scale, self.dof) / self._scale.slope(centres).square()
-        return self._like_y(self._mixed(within + (centres - self._mixed(centres)).square()))
+        """The variance, which is infinite up to ν = 2."""
+        means, within = self._moments
+        return self._like_y(self._mixed(within + (means - self._mixed(means)).square()))
 
     def cdf(self, value: Any) -> Tensor:
         """Return P(Y ≤ value)."""
@@ -84,6 +88,19 @@ class Marginals:
 
     def __repr__(self) -> str:
         return f"Marginals(shape={tuple(self.mean.shape)}, dof={self.dof:g})"
+
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        """Each draw's mean and variance, in the user's units."""
+        centres = self._scale.from_latent(self._location)
+        latent = variance_of(self._squared_scale, self.dof)
+        if self._scale.curve is None or self.dof <= 2:
+            return centres, latent * self._scale.unit.square()
+        # The Gauss-Hermite rule of three points has the weight 1/6 at ±√3.
+        reach = (3 * latent + LEAST_SQUARED_SCALE).sqrt()
+        down, up = (self._scale.from_latent(self._location + x) - centres for x in (-reach, reach))
+        shift = (down + up) / 6
+        return centres + shift, (down.square() + up.square()) / 6 - shift.square()
 
     @property
     def _spread(self) -> Tensor:

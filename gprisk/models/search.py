@@ -1,5 +1,6 @@
 """The search for the built-in kernels' best hyperparameters: all starts as one batch."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,15 @@ from gprisk.models.candidates import FAMILY, RANK, SIDE, Candidates, Parameters
 from gprisk.models.choices import Choices
 from gprisk.models.descent import descend
 from gprisk.models.objective import Objective
+from gprisk.models.profiles import KERNELS
 from gprisk.models.simpler_forms import simpler_forms
 from gprisk.numerics.draws import Draws
 
 STARTS = ((-0.7, -16.0), (-2.0, -12.0), (-0.7, -4.0))
 """Log length scale and log nugget of a smooth, a wavy and a noisy response."""
+
+SENSITIVE = tuple(map(KERNELS.index, ("matern52", "rbf")))
+"""Among several kernels, only these take every start. The others begin at the first."""
 
 FIRST_RUNG = 128
 """Many runs are fitted on a ladder of subsets, which starts with at least this many."""
@@ -51,7 +56,9 @@ def _climb(
     order, families = draws.uniform(objective.runs).argsort(), list(choices.families)
     first, *sizes = _rungs(objective.runs)
     part = objective.part(runs=order[:first]) if sizes else objective
-    plain = descend(part, _starts(objective, choices, STARTS))
+    plain = descend(
+        part, _starts(objective, choices, STARTS[:1]) + _restarts(objective, choices, STARTS[1:])
+    )
     found = simpler_forms(part, plain, choices, draws)
     for size in sizes:
         part = objective if size == objective.runs else objective.part(runs=order[:size])
@@ -60,7 +67,7 @@ def _climb(
             found = descend(part, found.where(found.score < bar).best(KEPT_FORMS))
         plain = plain.best_of_each(families)
         if size <= RESTART_UP_TO:
-            plain = descend(part, plain + _starts(objective, choices, STARTS[1:2]))
+            plain = descend(part, plain + _restarts(objective, choices, STARTS[1:2]))
         else:
             plain = plain.where(plain.score < plain.best().score + size / 100)
             plain = descend(part, plain.best(3 if size <= 2 * RESTART_UP_TO else 2))
@@ -75,7 +82,7 @@ def _go_on(
     places = torch.arange(earlier.score.shape[1], device=draws.device)[None]
     plain, fresh = earlier.pick(places[:, :count]), runs <= RESTART_UP_TO // 4 or not runs % 10
     if fresh:
-        plain += _starts(objective, choices, (STARTS[runs % len(STARTS)],))
+        plain += _restarts(objective, choices, (STARTS[runs % len(STARTS)],))
     plain = descend(objective, plain)
     if places.shape[1] == count:
         return plain, simpler_forms(objective, plain, choices, draws)
@@ -105,6 +112,13 @@ def _starts(
     forms[..., FAMILY] = np.repeat(choices.families, len(starts))
     forms[..., SIDE] = objective.transform in ("log", "boxcox")
     return Candidates(forms, raw.flatten(1, 2), raw.new_zeros(forms.shape[:2]))
+
+
+def _restarts(
+    objective: Objective, choices: Choices, starts: tuple[tuple[float, float], ...]
+) -> Candidates:
+    few = tuple(code for code in choices.families if code in SENSITIVE) or choices.families
+    return _starts(objective, replace(choices, families=few), starts)
 
 
 def _remembered(warm_start: Any, fresh: Candidates) -> Candidates | None:

@@ -44,6 +44,7 @@ def draft_study(tables: Sequence[Table], paths: Sequence[str], outputs: Sequence
         "",
         "# Each law is a guess from the runs, which may have been drawn from quite another law.",
         "# Write what you know of each input, then remove its `guessed = true`.",
+        "# Delete any column that is really an output, or draft again with --output NAME.",
         "[inputs]",
         *(f"{_key(n)} = {_guess_law(values)}" for n, values in columns.items() if n not in named),
         "",

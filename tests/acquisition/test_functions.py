@@ -7,6 +7,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from scipy import integrate, stats
 
 import gprisk
+from benchmarks.harness import SINGLE_FIT
 from gprisk import Spec
 from gprisk.acquisition import Entropy, ExcursionSUR, ExpectedFeasibility, UFunction
 
@@ -16,8 +17,8 @@ POINTS = torch.tensor(stats.qmc.Halton(2, seed=1).random(200))
 BOUNDS = torch.tensor([[0.0, 0], [1, 1]], dtype=torch.float64)
 SPEC = Spec(upper=1.2)
 MODELS = {
-    "student": lambda Y: gprisk.fit(X, Y, kernel="matern32", noise=0),
-    "noisy": lambda Y: gprisk.fit(X, Y, kernel="matern32", noise=0.1),
+    "student": lambda Y: gprisk.fit(X, Y, kernel="matern32", noise=0, **SINGLE_FIT),
+    "noisy": lambda Y: gprisk.fit(X, Y, kernel="matern32", noise=0.1, **SINGLE_FIT),
     "botorch": lambda Y: SingleTaskGP(X, Y),
 }
 FUNCTIONS = {

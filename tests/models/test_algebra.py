@@ -11,6 +11,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process import kernels as peer
 
 import gprisk
+from benchmarks.harness import SINGLE_FIT
 from gprisk.models.profiles import KERNELS
 
 X5 = torch.tensor([[-4.0], [-3], [-1], [0], [2]], dtype=torch.float64)
@@ -73,7 +74,7 @@ def test_student_posterior_is_the_integral_over_mean_and_variance(value):
 @pytest.mark.parametrize("field", ["gaussian", "simple"])
 def test_gaussian_fields_agree_with_scikit_learn(name, field):
     X, y = runs(noise=0.05)
-    model = gprisk.fit(X, y, kernel=name, field=field, noise=0.05)
+    model = gprisk.fit(X, y, kernel=name, field=field, noise=0.05, **SINGLE_FIT)
     facts, new = model.describe()[0], runs(40, seed=1)[0]
     scales = np.array(facts["length_scales"])
     shape = {
@@ -100,7 +101,7 @@ def test_gamma_exponential_is_its_formula_and_fits_its_gamma():
     x = np.sort(rng.uniform(0, 1, 200))
     truth = np.exp(-((np.abs(x[:, None] - x) / 0.3) ** 1.3))
     y = np.linalg.cholesky(truth) @ rng.standard_normal(200)
-    model = gprisk.fit(x, y, kernel="gamma_exponential", noise=0)
+    model = gprisk.fit(x, y, kernel="gamma_exponential", noise=0, **SINGLE_FIT)
     facts = model.describe()[0]
     assert facts["gamma"] == pytest.approx(1.3, abs=0.15)
     expected = np.exp(-((np.abs(x[:, None] - x) / facts["length_scales"][0]) ** facts["gamma"]))
@@ -112,7 +113,7 @@ def test_gamma_exponential_is_its_formula_and_fits_its_gamma():
 @pytest.mark.parametrize("trend", ["constant", "linear"])
 def test_leave_one_out_is_conditioning_on_the_other_runs(field, trend):
     X, y = runs(noise=0.1)
-    model = gprisk.fit(X, y, kernel="matern32", field=field, trend=trend)
+    model = gprisk.fit(X, y, kernel="matern32", field=field, trend=trend, **SINGLE_FIT)
     check, whole = model.validate(), model.field()
     residuals = []
     for at in range(len(y)):
@@ -144,7 +145,7 @@ def test_a_response_in_the_trend_is_reproduced_far_from_the_runs(trend, function
 
 def test_marginals_are_scipys_student_law():
     X, y = runs(12)
-    predicted = gprisk.fit(X, np.column_stack([y, y**2])).predict(runs(5, seed=1)[0])
+    predicted = gprisk.fit(X, np.column_stack([y, y**2]), **SINGLE_FIT).predict(runs(5, seed=1)[0])
     law = stats.t(10, predicted.mean.numpy(), (predicted.variance.numpy() * 8 / 10) ** 0.5)
     assert predicted.mean.shape == (5, 2)
     np.testing.assert_allclose(predicted.cdf(1.5), law.cdf(1.5), rtol=1e-9)

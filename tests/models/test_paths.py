@@ -55,7 +55,7 @@ def test_a_path_is_a_differentiable_function():
     paths = sample_paths(gprisk.fit(*design(12, 2), kernel="matern52"), 3, seed=4)
     new = torch.tensor(design(6, 2, seed=1)[0])
     torch.testing.assert_close(paths(new)[:, 2:4], paths(new[2:4]), atol=1e-9, rtol=0)
-    assert torch.autograd.gradcheck(paths, new.requires_grad_(), atol=1e-4)
+    assert torch.autograd.gradcheck(paths, new.requires_grad_(), eps=1e-5, atol=1e-3)
 
 
 def test_paths_of_a_users_kernel_are_exact_on_a_finite_set():

@@ -26,6 +26,7 @@ def random_case(seed):
         "kernel": KERNELS[seed % 6],
         "trend": str(rng.choice(["constant", "linear", "quadratic"])),
         "field": str(rng.choice(["student", "student", "gaussian", "simple"])),
+        "hyperparameters": "average" if seed % 7 == 3 else "mode",
     }
     low, middle, high = np.quantile(y, [0.05, 0.9, 0.95])
     shapes = [
@@ -42,7 +43,7 @@ def random_case(seed):
 def test_screened_and_dense_sweeps_agree_at_every_point(seed):
     model, specs = random_case(seed)
     points = INPUTS.sample(20_000, seed=seed)
-    dense = Setting.of(model, INPUTS, specs).judge()
+    dense = Setting.of(model, INPUTS, specs).response.judge()
     screened = dense.screened(1e-10, points[:2048])
     (output,) = screened.outputs
     left_open = output.stages[0].test(points, output.limits)[1]

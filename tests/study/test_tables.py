@@ -15,7 +15,7 @@ def read(tmp_path):
     def read(content, **options):
         path = tmp_path / "runs.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        runs = read_runs(path, ["cl"], ["gain"], TableOptions(**options))
+        runs = read_runs([path], ["cl"], ["gain"], TableOptions(**options))
         return [run.inputs + run.outputs for run in runs]
 
     return read

@@ -9,6 +9,7 @@ from gprisk.study.tables.cells import FAILED, looks_numeric
 from gprisk.study.tables.limits import check_size
 from gprisk.study.tables.table import UNIT, Row, Table, TableOptions, plain_name
 
+NO_VALUE = re.compile(r"[+-]?(nan|inf)|failed|#N/A", re.I)
 ANSYS_PARAMETER = re.compile(r"(P\d+) +- +(.+)")
 
 SUMMARY = re.compile(r"(grand |sub)?total|sum|mean|average|avg|std|stdev|min|max|median", re.I)
@@ -73,6 +74,8 @@ def _first_run(rows: list[Row]) -> int:
         cells = [cell for cell in rows[at].cells if cell]
         counting = not at and len(cells) > 1 and cells == [str(k) for k in range(len(cells))]
         failed = sum(bool(FAILED.fullmatch(cell)) for cell in cells)
+        if cells and all(map(NO_VALUE.fullmatch, cells)):
+            return at
         words_follow = at + 1 < len(counts) and not counts[at + 1] and _width(rows[at + 1]) >= usual
         if (
             count
