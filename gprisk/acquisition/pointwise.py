@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gprisk.acquisition.base import FieldAcquisition, batch_factor, doubts, log_total
+from gprisk.acquisition.base import LEAST_SHAPE, FieldAcquisition, batch_factor, doubts, log_total
 from gprisk.numerics.student import student_log_pdf, student_log_tail
 
 BAND = 2.0
@@ -24,6 +24,13 @@ class _Pointwise(FieldAcquisition):
         """Map `b x q x D` points to `b` values."""
         points, own, moments = self.with_pending(X), slice(-X.shape[-2], None), []
         for judge in self.outputs:
+            if points.shape[-2] == 1:  # lone points go through the algebra together
+                both = judge.field.moments(points.flatten(0, -2))
+                location, left = (
+                    x.movedim(-1, 0).reshape(*points.shape[:-2], 1, -1, 1) for x in both
+                )
+                moments.append((location, left + LEAST_SHAPE))
+                continue
             seen, factor = batch_factor(judge.field, points, noisy=False)
             left = factor.diagonal(dim1=-2, dim2=-1).square()
             moments.append((seen.location[..., own], left[..., own]))

@@ -110,5 +110,6 @@ def log_misclassified(distance: Tensor, explained: Tensor, dof: float) -> Tensor
         )
     end = torch.minimum(1 / r - 1, reach / rate).sqrt().atan()
     stretch = rate[..., None] * (end[..., None] * end.new_tensor((NODES + 1) / 2)).tan().square()
-    integrand = (-stretch if math.isinf(dof) else -dof / 2 * stretch.log1p()).exp()
+    exponent = stretch if math.isinf(dof) else dof / 2 * stretch.log1p()
+    integrand = (-math.log2(math.e) * exponent).exp2()
     return peak + (end * (integrand @ end.new_tensor(NODE_WEIGHTS / 2 / math.pi))).log()

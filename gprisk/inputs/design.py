@@ -16,7 +16,9 @@ TRIMMED = 0.015
 """The share of a stretched tail that is left out, so that no run is spent on the absurd."""
 
 
-def design_scores(margins: Sequence[Margin], count: int, seed: int, correlated: Tensor) -> Tensor:
+def design_scores(
+    margins: Sequence[Margin], count: int, seed: int, correlated: Tensor, widening: float
+) -> Tensor:
     """Return the normal scores of a design, `count x D`, on the CPU.
 
     The ranks of scrambled Sobol points make a Latin hypercube that keeps their evenness.
@@ -29,7 +31,7 @@ def design_scores(margins: Sequence[Margin], count: int, seed: int, correlated: 
     lower, upper = torch.where(correlated, tails[:, correlated].mean(), tails)
     weight = torch.where(u < 0.5, lower, upper)
     trimmed = 0.5 + (u - 0.5) * (1 - 2 * TRIMMED * weight)
-    return torch.special.ndtri(trimmed) * (1 + weight * WIDENING / len(margins) ** 0.5)
+    return torch.special.ndtri(trimmed) * (1 + weight * widening / len(margins) ** 0.5)
 
 
 def tail_weights(margin: Margin) -> Tensor:

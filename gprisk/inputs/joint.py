@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.inputs.copula import check_correlation
-from gprisk.inputs.design import design_scores
+from gprisk.inputs.design import WIDENING, design_scores
 from gprisk.inputs.from_samples import fit_laws
 from gprisk.inputs.laws import as_law
 from gprisk.inputs.margins import Margin, normal_from_uniform, normal_scores
@@ -112,9 +112,12 @@ class Inputs:
     def design(self, n: int, *, seed: int = 0, device: torch.device | str | None = None) -> Tensor:
         """Return `n x D` points to run: space-filling, and reaching into the laws' tails."""
         n = check_count("n", n, most=MAX_VALUES // len(self._laws))
+        return self._design(n, check_seed(seed), WIDENING).to(find_device(device))
+
+    def _design(self, n: int, seed: int, widening: float) -> Tensor:
         matrix = torch.eye(len(self._laws)) if self._correlation is None else self._correlation
-        scores = design_scores(self._margins, n, check_seed(seed), matrix.count_nonzero(0) > 1)
-        return self.from_normal(scores).contiguous().to(find_device(device))
+        scores = design_scores(self._margins, n, seed, matrix.count_nonzero(0) > 1, widening)
+        return self.from_normal(scores).contiguous()
 
     def from_uniform(self, u: Tensor) -> Tensor:
         """Map `... x D` independent uniform numbers to points in the user's units."""

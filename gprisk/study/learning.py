@@ -18,7 +18,8 @@ from gprisk.study.crashes import CrashBounds, CrashModel
 from gprisk.study.runs import Run, failed_runs_doubt
 from gprisk.study.stopping import Step
 
-SAMPLES = 2**15
+FEW_SAMPLES, SAMPLES = 2**13, 2**15
+"""A step takes the first number of points while their error is far below the model's."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,7 +81,11 @@ class Knowledge:
         survey = Survey.weighted(
             Setting.of(model, inputs, specs), (options["seed"] + len(runs)) % 2**63
         )
-        risk = survey.distribution(survey.tally(range(SAMPLES)))
+        tally = survey.tally(range(FEW_SAMPLES))
+        estimate = survey.estimates(tally)[0][0]
+        if estimate.sampling_std() > estimate.model_std() / 10:
+            tally += survey.tally(range(FEW_SAMPLES, SAMPLES))
+        risk = survey.distribution(tally)
         step = Step(len(runs), risk.mean, *risk.interval(0.9))
         return cls(
             runs, model, warm_start, survey, risk, step, crash_model(runs, model.train_X.device)

@@ -11,6 +11,9 @@ from gprisk.inputs import Inputs
 from gprisk.numerics.arguments import as_tensor, find_column
 
 FARTHEST = 8.0
+WIDENING = 2.6
+"""Twice that of `Inputs.design`. A study's few first runs should land beyond the limit too."""
+
 SAME = 1e-3
 """Points this near, in interquartile ranges, are one: a table or a float32 may have rounded it."""
 
@@ -32,7 +35,7 @@ class Region:
         """Return the next `count` points of the first design, and of further ones after it."""
         chosen, size, extra = known[:0], max(self.first_design, count), 0
         while len(chosen) < count:
-            points = self._inside(self.inputs.design(size, seed=(self.seed + extra) % 2**63))
+            points = self._inside(self.inputs._design(size, (self.seed + extra) % 2**63, WIDENING))
             for point in points:
                 gaps = ((torch.cat([known, chosen]) - point) / self.spread).abs().amax(1)
                 if (gaps > 10 * SAME / 4**extra).all():

@@ -27,6 +27,9 @@ MAX_BYTES = 2**20
 TYPE = re.compile(r"^(str|float|constrained-int|SeparateFiles|(list|dict|function-\w+)\[.*)$")
 """How pydantic names a member of a union, among the keys of a fault."""
 
+PASTED = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|\xa0|^```\w*$""", re.MULTILINE)
+"""Text in quotes, which stays; or what comes along when a study is copied from a web page."""
+
 EXPECTED = {
     "float_type": "a number, written without quotes, such as 2e-12",
     "finite_number": "a finite number",
@@ -173,13 +176,19 @@ def read_study(path: Path) -> StudyFile:
     """Read and check a study file."""
     text = decode(read_bytes(path, MAX_BYTES), path)
     try:
-        study = StudyFile(path, text, Content.model_validate(tomllib.loads(text)))
+        study = StudyFile(
+            path, text, Content.model_validate(tomllib.loads(PASTED.sub(_unpasted, text)))
+        )
     except ValidationError as error:
         raise _explained(path, text, error) from None
     except (ValueError, RecursionError) as error:
         raise _syntax_error(path, text, str(error)) from None
     _check_names(study)
     return study
+
+
+def _unpasted(match: re.Match[str]) -> str:
+    return match[1] or " "
 
 
 def _check_names(study: StudyFile) -> None:

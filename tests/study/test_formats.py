@@ -248,3 +248,12 @@ def test_any_study_file_gives_laws_or_an_input_error(key, value, whole):
         assert len(file.specs()) == 1
     except InputError as error:
         assert str(error).startswith("s.toml")  # noqa: PT017
+
+
+def test_files_that_were_pasted_from_a_page():
+    Path("t").write_text("```csv\n" + FRAME.to_csv(index=False) + "```\n")
+    np.testing.assert_array_equal(read("t"), DATA)
+    law = '{ distribution = "exponential", mean = 1 }'
+    text = f'```toml\nspecs.y.lower =\xa00\ninputs."a\xa0b" = {law}\n```'
+    Path("s.toml").write_text(text, encoding="utf-8")
+    assert read_study(Path("s.toml")).input_names == ["a\xa0b"]

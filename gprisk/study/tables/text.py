@@ -14,7 +14,7 @@ from gprisk.study.tables.table import Row
 SEPARATORS = ("\t", ";", "|", ",", " ")
 """In order of preference. A space stands for any run of white space."""
 
-COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]{3,}[!?]|N/A)|%|//|!|\*)')
+COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]{3,}[!?]|N/A)|%|//|!|\*|```)')
 SAMPLED_LINES = 60
 LONGEST_LINE = 2**20
 
