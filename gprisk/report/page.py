@@ -15,7 +15,7 @@ from gprisk.report.as_csv import runs_csv
 from gprisk.report.figures import Plot
 from gprisk.report.findings import Findings
 from gprisk.report.sections import Block
-from gprisk.report.wording import percent, printable
+from gprisk.report.wording import printable
 from gprisk.study.assessment import Assessment
 
 LIBRARIES = ("torch", "gpytorch", "botorch", "numpy", "scipy")
@@ -64,8 +64,7 @@ def page(findings: Findings, command: str) -> str:
     return environment.get_template("page.html").render(
         heading=sections.heading(study),
         verdict=result.verdict[0].upper() + result.verdict[1:],
-        summary=f"Yield {percent(1 - risk.mean)}. Risk {percent(risk.mean)}, with 90% probability "
-        f"{sections.span(risk)}.",
+        summary=sections.summary(result, curve),
         sections=[part for part in parts if part.blocks or part.plots],
         warnings=findings.warnings,
         repeat=_repeat(result, command),

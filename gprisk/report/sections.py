@@ -149,11 +149,24 @@ def curve(result: RiskCurve) -> list[Block]:
         zip(*(x.tolist() for x in (result.grid, result.mean, *result.band(0.9))), strict=True)
     )
     table = [
-        [f"{at:.4g}", percent(mean), f"{percent(low)} to {percent(high)}"]
+        [f"{at:.4g}", _height(mean), f"{_height(low)} to {_height(high)}"]
         for at, mean, low, high in points[:: -(-len(points) // MOST_ROWS)]
     ]
     title = f"The probability of breaking a spec, along {result.along}:"
     return [Block([title], rows), Block([], [[result.along, "probability", "90% band"], *table])]
+
+
+def _height(share: float) -> str:
+    """Only the failures of a curve are sampled finely, so the digits near 100% mean nothing."""
+    return f"{share:.2%}" if share > 0.99 else percent(share)
+
+
+def summary(result: Assessment, found: RiskCurve | None) -> str:
+    if found is not None:
+        marks = (f"{k.replace('_', '/')} {landmark(x)}" for k, x in found.landmarks().items())
+        return f"Along {found.along}: {', '.join(marks)}."
+    risk = result.risk
+    return f"Yield {percent(1 - risk.mean)}. Risk {percent(risk.mean)}; 90% interval {span(risk)}."
 
 
 def drivers(result: Drivers) -> list[Block]:

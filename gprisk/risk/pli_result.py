@@ -66,8 +66,12 @@ class Pli:
         return low, high
 
     def ranking(self) -> list[str]:
-        """Return the inputs' names, from the one whose law matters most."""
-        sizes = self._log_ratio.abs().nan_to_num(0).flatten(1).amax(1)
+        """Return the inputs' names, from the one whose law matters most.
+
+        Along a curve that goes by the change of the risk, since ratios are wild where it is tiny.
+        """
+        moves = self._log_ratio if self.grid is None else self.probability - self.baseline
+        sizes = moves.abs().nan_to_num(0).flatten(1).amax(1)
         return [self.names[at] for at in sizes.argsort(descending=True, stable=True).tolist()]
 
     def to_dict(self) -> dict[str, Any]:
