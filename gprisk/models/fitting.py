@@ -1,7 +1,7 @@
 """`fit`: from runs to a model, with no tuning."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -140,6 +140,11 @@ def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess
     if own is None:
         warm_start = train_radial(model, seed, warm_start, as_executor(options["executor"]))
     else:
+        if model._choices.transform != "none":  # a built-in kernel settles the transform
+            helper = StudentProcess(inputs, outputs, variances, trend=trend)
+            helper._choices = model._choices
+            train_radial(helper, seed)
+            model.output_curve = helper.output_curve
         train(StudentMarginalLogLikelihood(model.likelihood, model))
     return model.eval(), warm_start
 
@@ -147,13 +152,13 @@ def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess
 def _possible(choices: Choices, model: StudentProcess) -> Choices:
     """Refuse a choice that this model cannot have, and leave it out of the automatic ones."""
     if not choices.families:
-        for name, plain in asdict(Choices()).items():
-            if name in OPTIONS and getattr(choices, name) not in ("auto", plain):
+        for name, plain in (("hyperparameters", "mode"), ("directions", "axes")):
+            if getattr(choices, name) not in ("auto", plain):
                 raise InputError(
-                    f'{name}="{getattr(choices, name)}" needs a built-in kernel. Leave out one '
-                    "of the two; a transform you can apply to Y and the limits yourself."
+                    f'{name}="{getattr(choices, name)}" needs a built-in kernel. Leave it out, '
+                    "or name one of those."
                 )
-        return Choices()
+        choices = Choices(transform="none" if choices.transform == "auto" else choices.transform)
     if choices.transform in ("log", "boxcox") and not (model.train_Y > 0).all():
         *_, run, output = place = (model.train_Y <= 0).nonzero()[0].tolist()
         name = f'"{model.output_names[output]}"' if model.output_names else output

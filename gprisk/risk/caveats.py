@@ -10,6 +10,7 @@ from torch import Tensor
 from gprisk.models import StudentProcess
 from gprisk.models.priors import centre_and_spread
 from gprisk.risk.distribution import RiskDistribution
+from gprisk.risk.estimate import UNPURSUED
 from gprisk.risk.responses import Surrogate
 from gprisk.risk.setting import Setting
 
@@ -39,7 +40,11 @@ def caveats(setting: Setting, *, limits: bool = True) -> Iterator[str]:
 def result_caveats(risk: RiskDistribution) -> Iterator[str]:
     if risk.needs_samples:
         yield f"Sampling noise shapes this interval: more samples are needed than {risk.samples:,}."
-    if np.ndim(risk._estimate.plug_in) == 0 and risk._pointwise.far_tail_share() > 0.5:
+    if isinstance(risk.mean, Tensor):
+        return
+    if risk.mean <= UNPURSUED:
+        yield f"No failure was found within 9 standard deviations: the risk is below {UNPURSUED:g}."
+    elif risk._pointwise.far_tail_share() > 0.5:
         yield (
             "Student tails at points far from any run dominate the mean: most of it comes from "
             f"parts that are over 99% sure to be good. The median, {risk.median:.3g}, is the "

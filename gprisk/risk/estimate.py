@@ -11,8 +11,8 @@ from gprisk.errors import InputError
 from gprisk.numerics.beta_mixture import BetaMixture
 from gprisk.risk.histogram import CELL_PROBITS, NODES
 
-LEAST_RISK = 1e-20
-"""Importance sampling pursues no failure that is rarer than this."""
+LEAST_RISK, UNPURSUED = 1e-20, 1e-18
+"""No risk is put below the first, and importance sampling pursues none below the second."""
 
 NEGLIGIBLE_SAMPLING = 1 / 3
 """A sampling std below this share of the model's widens the interval by about 5%."""
@@ -187,7 +187,8 @@ class Estimate:
         model = np.sqrt(width**2 + self.noise_variance)
         mean = self._means() @ self.weights
         allowed = np.maximum(NEGLIGIBLE_SAMPLING * model, precision * np.minimum(mean, 1 - mean))
-        return np.nan_to_num((self.sampling_std() / allowed) ** 2)
+        factors = np.nan_to_num((self.sampling_std() / allowed) ** 2)
+        return np.where(mean > UNPURSUED, factors, 0)
 
     def _means(self) -> np.ndarray:
         if self.variances is None:
@@ -201,7 +202,7 @@ class Estimate:
         means = self._means()
         if self.variances is None:
             return means * (1 - means) / (self.samples + 3)
-        return self.variances + (means / self.samples) ** 2
+        return self.variances + (means / self.samples) ** 2 + LEAST_RISK**2
 
 
 def tolerance_weights(law: Any) -> np.ndarray:

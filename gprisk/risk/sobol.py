@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from gprisk.errors import InputError, check_choice, warn
+from gprisk.models.priors import centre_and_spread
 from gprisk.numerics.arguments import check_count, check_level, check_seed
 from gprisk.numerics.draws import Draws
 from gprisk.numerics.sobol import MAX_POINTS, Sobol
 from gprisk.risk.caveats import caveats
 from gprisk.risk.points import Block
-from gprisk.risk.responses import Values
+from gprisk.risk.responses import Surrogate, Values
 from gprisk.risk.scan import scan
 from gprisk.risk.setting import Setting
 from gprisk.risk.spec import any_spec
@@ -124,12 +125,14 @@ def sobol_indices(
     block = block_size(setting.device, check_count("paths", count) * dimension // 2 + 1)
     labels = list(setting.model.output_names or map(str, range(outputs)))
 
-    shares = []
+    shares, varies = [], [True] * outputs
+    if isinstance(setting.response, Surrogate):  # the paths of a constant are rounding noise
+        varies = (centre_and_spread(setting.model.train_Y)[1] > 0).tolist()
     for output in range(outputs):
         work = partial(
             _of_output, setting, sobol, setting.response.path_values(output, count, seed)
         )
-        shares.append(_output_shares(sweep(work, range(samples), block), samples))
+        shares.append(_output_shares(sweep(work, range(samples), block), samples, varies[output]))
         if progress is not None:
             progress(output + 1, outputs + (specs is not None))
     if specs is not None:
@@ -177,9 +180,10 @@ def _of_output(setting: Setting, sobol: Sobol, values: Values, start: int, count
     return _sums(at_b[:, None] * change, change.square() / 2, moments=moments)
 
 
-def _output_shares(sums: Sums, samples: int) -> Shares:
+def _output_shares(sums: Sums, samples: int, varies: bool) -> Shares:
     mean, square = sums["moments"] / samples
-    return _shares(sums, samples, square - mean.square())
+    variance = square - mean.square()
+    return _shares(sums, samples, variance if varies else variance * torch.nan)
 
 
 def _exact_failures(survey: Survey, count: int, points: Tensor) -> Tensor:

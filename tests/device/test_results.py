@@ -56,3 +56,38 @@ def test_a_moved_model_predicts_draws_and_sweeps_there(device, options, tmp_path
     for ours, theirs in zip(results(there, new), results(here, new.cpu()), strict=True):
         assert ours.device == device
         torch.testing.assert_close(ours.cpu(), theirs, rtol=1e-3, atol=1e-4)
+
+
+def test_every_analysis_runs_there(device):
+    few = X[:20]
+    here = gprisk.fit(few, (few.sum(1) / 2).exp(), input_names=INPUTS.names)
+    measured = INPUTS.with_laws({"a": gprisk.Measured(X[:, 0], "normal")})
+    correlated = gprisk.Inputs(INPUTS.laws, correlation=[[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]])
+    spec, sizes = Spec(upper=4), {"samples": 512, "paths": 8}
+
+    def results(model):
+        along = {"along": "a", "grid": [0.0, 1], "sampler": "plain"}
+        return [
+            gprisk.risk_curve(model, INPUTS, spec, **along, **sizes).band()[1],
+            gprisk.pli(model, INPUTS, spec, [0.5], **along, **sizes).interval()[0],
+            gprisk.sobol_indices(model, INPUTS, spec, sampler="plain", **sizes).total,
+            gprisk.failure_risk(model, correlated, spec, sampler="rare", samples=512).cdf([0.1]),
+            gprisk.failure_risk(model, measured, spec, samples=512).quantile([0.9]),
+            gprisk.failure_risk(model, INPUTS, Spec(upper=[3, 4]), samples=512).mean,
+            gprisk.yield_gradient(model, INPUTS, spec, samples=512).per_std,
+            model.train_X.new_tensor(gprisk.output_quantile(model, INPUTS, 0.9, **sizes).mean),
+        ]
+
+    for theirs, ours in zip(results(here), results(here.to(device)), strict=True):
+        assert ours.device == device
+        torch.testing.assert_close(ours.cpu(), theirs, rtol=0.02, atol=0.01)
+
+
+def test_a_batch_is_fitted_and_averaged_there(device):
+    runs, y = X.view(3, 20, 3), Y[:, 0].exp().view(3, 20)
+    there, here = (
+        gprisk.failure_risk(gprisk.fit(runs, y, device=place), INPUTS, Spec(upper=4), samples=512)
+        for place in (device, "cpu")
+    )
+    assert there.mean.device == device
+    torch.testing.assert_close(there.mean.cpu(), here.mean, rtol=0.02, atol=0)

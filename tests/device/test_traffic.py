@@ -30,7 +30,7 @@ def test_a_block_waits_for_the_host_only_a_few_times(device):
     print(dict(counts[-1]))
     assert max(block["synchronisations"] for block in counts) <= 5
     assert max(block["uploads"] for block in counts) == 0
-    assert max(block["launches"] for block in counts) <= 700
+    assert max(block["launches"] for block in counts) <= 450
 
 
 @pytest.mark.parametrize("memory", [2**26, 2**28])

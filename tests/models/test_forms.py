@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from gpytorch.kernels import RBFKernel
 from scipy import special, stats
 
 import gprisk
@@ -44,6 +45,11 @@ def test_a_log_transform_is_a_fit_to_the_logarithms(noise):
         for m, u in ((ours, np.e), (by_hand, 1))
     )
     assert next(risks).mean == pytest.approx(next(risks).mean, rel=2e-3)
+
+
+def test_your_own_kernel_takes_a_transform():
+    model = gprisk.fit(X, skewed(X), kernel=RBFKernel(ard_num_dims=3), transform="log")
+    torch.testing.assert_close(model.predict(NEW).median, skewed(NEW), rtol=0.02, atol=0)
 
 
 def test_box_cox_finds_the_power():

@@ -62,3 +62,10 @@ def test_the_sram_from_runs_of_which_none_fails(cli_json, examples):
     assert result["risk"]["mean"] == pytest.approx(4.51e-5, rel=0.15)
     assert len(result["risk"]["regions"]) == 2
     assert result["verdict"].startswith("an extrapolation")
+
+
+def test_a_limit_that_is_never_reached_is_said_to_be():
+    with pytest.warns(ReliabilityWarning, match="No failure was found"):
+        risk = gprisk.failure_risk(lambda x: np.tanh(x[:, 0]), normals(1), Spec(upper=2))
+    low, high = risk.interval()
+    assert 0 < 10 * low < high < 1e-18
