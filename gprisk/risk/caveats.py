@@ -19,6 +19,7 @@ LEAST_DOF = 3
 
 OUTSIDE = "The failure region lies outside the runs"
 
+FIRST_RUNS = 10
 STRONG, BEYOND = 0.6, 0.02
 """A strong rank correlation; and the share of the runs' range by which a point lies beyond it."""
 
@@ -142,8 +143,12 @@ def _dependence(setting: Setting) -> Iterator[str]:
     if runs.dim() > 2 or len(kept) < 2 or len(runs) < 8:
         return
     with np.errstate(all="ignore"):
-        ranks = stats.rankdata(runs[:, kept].cpu().numpy(), axis=0)
-        seen = np.triu(np.nan_to_num(np.corrcoef(ranks.T)), 1)
+        seen, at_first = (
+            np.nan_to_num(np.corrcoef(stats.rankdata(part[:, kept].cpu().numpy(), axis=0).T))
+            for part in (runs, runs[:FIRST_RUNS])
+        )
+    # A study's runs gather along the limit, but its first design does not.
+    seen = np.triu(seen, 1) * (at_first * np.sign(seen) > STRONG / 2)
     columns, stated = [setting.columns[at] for at in kept], setting.inputs.correlation
     if stated is not None:
         seen *= stated.numpy()[np.ix_(columns, columns)] == 0

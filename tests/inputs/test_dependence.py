@@ -54,6 +54,14 @@ def test_a_rare_event_under_dependence():
             job(lambda x: x.sum(1), inputs, Spec(upper=1))
 
 
+def test_runs_that_gather_along_a_limit_are_not_taken_for_dependence():
+    inputs, along = Inputs({"r": stats.norm(), "s": stats.norm()}), np.linspace(-3, 3, 30)
+    X = np.vstack([inputs.design(10), np.column_stack([along, along + 1])])
+    model = gprisk.fit(X, X[:, 0] - X[:, 1], hyperparameters="mode")
+    assert stats.spearmanr(X).statistic > 0.65
+    assert gprisk.failure_risk(model, inputs, Spec(-1)).warnings == ()
+
+
 def test_the_lattice_needs_its_dependence(shared_data):
     table = pd.read_csv(shared_data / "pwr_lattice_k/xs.csv")
     X = table.drop(columns="k")
