@@ -28,7 +28,7 @@ def unit_scaling(X: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 
 def scikit_learn(X: np.ndarray, y: np.ndarray, device: str) -> Predictor:
     scaled = unit_scaling(X)
-    kernel = ConstantKernel() * RBF(np.ones(X.shape[1])) + WhiteKernel(1e-6, (1e-9, 1))
+    kernel = ConstantKernel() * RBF(np.ones(X.shape[1]), (0.05, 1e3)) + WhiteKernel(1e-2, (1e-9, 1))
     tuned = GaussianProcessRegressor(kernel, normalize_y=True)
     tuned.fit(scaled(X[:TUNING_RUNS]), y[:TUNING_RUNS])
     model = GaussianProcessRegressor(tuned.kernel_, normalize_y=True, optimizer=None)

@@ -107,11 +107,13 @@ class Kriging:
     def moments(self, cross: Tensor, basis: Tensor, *, with_trend: bool) -> tuple[Tensor, Tensor]:
         """Return m(x), and c(x, x) − k(x, x), each `... x m`: `project`, for many points.
 
-        A product with L⁻¹ takes the place of the solve, and L⁻¹k(x) is never held whole.
+        A product with L⁻¹ takes the place of the solve.
         """
-        linear = product(self._on_kernels, cross.mT) + product(self._on_basis, basis.mT)
+        *bands, last = lower_products(self._on_kernels, cross.mT)
+        linear, on_basis = last[..., -1 - self.terms :, :], self._on_basis
+        linear = linear + (on_basis * basis.mT if self.terms == 1 else product(on_basis, basis.mT))
         change = linear[..., 1:, :].square().sum(-2) * with_trend
-        for band in lower_products(self.inverse_factor, cross.mT):
+        for band in [*bands, last[..., : -1 - self.terms, :]]:
             change = change - (band.square() if band.requires_grad else band.square_()).sum(-2)
         return linear[..., 0, :], change
 
@@ -121,8 +123,13 @@ class Kriging:
 
     @cached_property
     def _on_kernels(self) -> Tensor:
-        """The parts of m(x) and G^(−1/2)·u(x) that are linear in k(x): `batch x 1 + p x n`."""
-        return concatenate([self.weights, -unwhiten(self.cholesky, self.trend_directions)], -2)
+        """L⁻¹, above the parts of m(x) and G^(−1/2)·u(x) that are linear in k(x)."""
+        return concatenate([self.inverse_factor, self.weights, -self._spent], -2)
+
+    @cached_property
+    def _spent(self) -> Tensor:
+        """G^(−1/2)·FᵀK⁻¹, `batch x p x n`."""
+        return unwhiten(self.cholesky, self.trend_directions)
 
     @cached_property
     def _on_basis(self) -> Tensor:
@@ -147,19 +154,18 @@ class Kriging:
         inverse = torch.cholesky_inverse(self.cholesky)
         if not with_trend:
             return inverse
-        spent = unwhiten(self.cholesky, self.trend_directions)
-        return inverse - spent.mT @ spent
+        return inverse - self._spent.mT @ self._spent
 
     @cached_property
     def precision_diagonal(self) -> Tensor:
         """The diagonal of P, `batch x n`."""
-        spent = self._on_kernels[..., 1:, :].square().sum(-2)
+        spent = self._spent.square().sum(-2)
         return (self.inverse_factor.square().sum(-2) - spent).clamp_min(1e-300)
 
     @cached_property
     def inverse_factor(self) -> Tensor:
         """L⁻¹, `batch x n x n`."""
-        return inverse_of_lower(self.cholesky).contiguous()
+        return inverse_of_lower(self.cholesky)
 
     def take(self, part: Callable[[Tensor], Tensor]) -> Self:
         """Return a part of the batch, with L⁻¹ if that has been worked out."""

@@ -62,13 +62,16 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def lower_products(lower: Tensor, columns: Tensor) -> Iterator[Tensor]:
-    """Yield bands of rows of `lower @ columns`, and skip the zeros above each band."""
+    """Yield bands of rows of `lower @ columns`, and skip the zeros above each band.
+
+    Rows below the triangle join the last band.
+    """
     size = lower.shape[-1]
     bands = max(round(size**0.5 / 5.2), 1) if lower.device.type == "cpu" else max(size // 512, 1)
     height = -(-size // (4 * bands)) * 4
     for top in range(0, size, height):
         end = min(top + height, size)
-        yield product(lower[..., top:end, :end], columns[..., :end, :])
+        yield product(lower[..., top : end if end < size else None, :end], columns[..., :end, :])
 
 
 def inverse_of_lower(factor: Tensor) -> Tensor:

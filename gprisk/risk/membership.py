@@ -71,7 +71,9 @@ class OutputJudge:
         judged = Membership(probability, torch.zeros_like(probability), probability.clone())
         left = is_open.nonzero()[:, 0]
         if len(left):
-            for whole, part in zip(judged, self(points[left], stage + 1), strict=True):
+            for whole, part in zip(
+                judged, self(points.mT.index_select(1, left).mT, stage + 1), strict=True
+            ):
                 whole.index_copy_(-1, left, part)
         return judged
 

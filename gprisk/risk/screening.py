@@ -45,8 +45,9 @@ class Stage:
 
     def verdict(self, location: Tensor, shape: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
         gap = location[0, :, None] - limits[0, :, :, None]
-        proved = gap.square() > (shape + self.floor).mul_(self.slack)[0, :, None]
-        return gap, ~proved.flatten(0, 1).all(0)
+        bound = torch.addcmul(self.floor * self.slack, shape, self.slack)[0, :, None]
+        proved = (gap.square() > bound).flatten(0, 1)
+        return gap, ~(proved.all(0) if len(proved) > 1 else proved[0])
 
 
 class Chain(NamedTuple):
