@@ -19,7 +19,7 @@ POOL_FACTOR, PROBES = 10, 64
 PRIOR_SHARE = 0.25
 """The share of the features that follow the spectrum itself, for points far from every run."""
 
-CYCLES_BETWEEN_RUNS = 300.0
+CYCLES_BETWEEN_RUNS = 3e4
 """Higher frequencies are white noise to the runs. They are lumped at this one."""
 
 
