@@ -48,7 +48,7 @@ def two_fields(ax) -> None:
 
 
 def cell(figures: list[float]) -> str:
-    return "{:.3g} ({:.2g} to {:.2g})".format(*figures)
+    return "{:.3g} ({:.3g} to {:.3g})".format(*figures)
 
 
 def main() -> None:

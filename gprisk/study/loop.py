@@ -303,6 +303,8 @@ class Study:
             -1, bounds.shape[1]
         )
         designed = sum(self._is_designing(len(pending) + at) for at in range(count))
+        places = range(len(tried) + len(pending) + designed, len(tried) + len(pending) + count)
+        designed += sum(map(self._region.explores_at, places))
         points = self._region.design(torch.cat([tried, pending]), designed)
         if designed == count:
             return ["design"] * count, points

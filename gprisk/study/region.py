@@ -27,6 +27,14 @@ class Region:
         self.spread = inputs.quantiles_at([-0.674, 0.674]).diff(dim=0)[0]
         self.bounds = torch.stack(_narrowed(self.bounds, bounds, inputs.names))
 
+    def explores_at(self, place: int) -> bool:
+        """Whether this run extends the design. In a long study, every other one does.
+
+        A response that so many runs have not settled may hide failure regions that the model,
+        fitted mostly where it has looked, is sure do not exist.
+        """
+        return place >= max(100, 25 * len(self.inputs.names)) and place % 2 == 0
+
     def same(self, one: Sequence[float], other: Sequence[float]) -> bool:
         gaps = zip(one, other, self.spread.tolist(), strict=True)
         return all(abs(a - b) <= SAME * spread for a, b, spread in gaps)
@@ -38,7 +46,7 @@ class Region:
             points = self._inside(self.inputs._design(size, (self.seed + extra) % 2**63, WIDENING))
             for point in points:
                 gaps = ((torch.cat([known, chosen]) - point) / self.spread).abs().amax(1)
-                if (gaps > 10 * SAME / 4**extra).all():
+                if (gaps > 10 * SAME * 0.25**extra).all():
                     chosen = torch.cat([chosen, point[None]])
             extra += 1
         return chosen[:count]

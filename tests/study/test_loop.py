@@ -170,3 +170,12 @@ def test_the_sample_of_version_1_opens_whole_and_resumes(tmp_path):
     np.testing.assert_allclose(study.Y[:12], PROBLEM.g(study.X[:12].numpy()))
     study.run(PROBLEM.g, max_runs=15)
     assert repr(study) == "Study(15 runs, 1 failed, 0 pending)"
+
+
+def test_a_long_study_spends_every_other_run_away_from_the_limit():
+    inputs = gprisk.Inputs({"a": stats.uniform(), "b": stats.uniform()})
+    study = Study(inputs, Spec(lower=0.9), fit_options={"kernel": "matern52"})
+    X = inputs.design(100, seed=1)
+    study.tell(X, X.sum(1) + 0.05 * (X[:, 0] - X[:, 1]).abs().mul(20).sin().abs())
+    extending, learning = (study.ask(12).sum(1) - 0.87).abs().chunk(2)
+    assert learning.max() < 0.1 < extending.median()
