@@ -72,13 +72,11 @@ def batch_risk(
 
 
 def _estimates(samples: int, cells: np.ndarray, seed: int, chunk: Setting) -> list[Estimate]:
-    survey = Survey.plain(chunk, seed, screened=False)
-    return [row[0] for row in survey.estimates(survey.tally(range(samples)), cells)]
+    return Survey.plain(chunk, seed, screened=False).swept(samples, cells)
 
 
 def _rare_estimates(samples: int, cells: np.ndarray, seed: int, study: Setting) -> list[Estimate]:
-    survey = Survey.weighted(study, seed)
-    return [row[0] for row in survey.estimates(survey.tally(range(samples)), cells)]
+    return Survey.weighted(study, seed).swept(samples, cells)
 
 
 def _is_separable(setting: Setting) -> bool:

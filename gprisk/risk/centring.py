@@ -112,10 +112,7 @@ def yield_map(
         shift = torch.tensor(moves, dtype=torch.float64, device=setting.device)
         settings.append(replace(setting.holding(*(design[name] for name in held)), shift=shift))
     samples = _checked(setting, samples)
-    parts = [
-        [row[0] for row in survey.estimates(survey.tally(range(samples)))]
-        for survey in scan(settings, sampler, samples, check_seed(seed))
-    ]
+    parts = [survey.swept(samples) for survey in scan(settings, sampler, samples, check_seed(seed))]
     rows = [Estimate.joined(row, shape) for row in zip(*parts, strict=True)]
     risk = distribution_of(setting, list(zip(rows, rows, strict=True)))
     return YieldMap(
@@ -139,7 +136,7 @@ def yield_gradient(
 
     def risk(shift: Tensor) -> float:
         moved = replace(survey, setting=replace(setting, shift=shift))
-        return max(float(moved.estimates(moved.tally(range(samples)))[0][0].share()), 1e-300)
+        return max(float(moved.swept(samples)[0].share()), 1e-300)
 
     spreads = [centre_and_spread(law)[1] for law in setting.inputs.laws.values()]
     steps = STEP * torch.tensor(spreads, dtype=torch.float64, device=setting.device).diag()

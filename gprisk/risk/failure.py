@@ -14,7 +14,7 @@ from gprisk.risk.batches import batch_risk
 from gprisk.risk.distribution import RiskDistribution
 from gprisk.risk.estimate import tolerance_weights
 from gprisk.risk.setting import Setting
-from gprisk.risk.survey import FIRST_SAMPLES, PILOT, SAMPLERS, Survey
+from gprisk.risk.survey import FIRST_SAMPLES, PILOT, PRECISION, SAMPLERS, Survey
 from gprisk.risk.sweep import Progress, Workers
 from gprisk.risk.tally import Tally
 
@@ -99,7 +99,7 @@ def _first_look(plain: Survey, sampler: str, cells: np.ndarray) -> tuple[Survey,
         tally = survey.tally(range(FIRST_SAMPLES))
         estimate = survey.estimates(tally, cells)[0][0]
         risk = float(estimate.share())
-        enough = survey.shortfall(tally, cells) < 4 and risk * FIRST_SAMPLES > 100
+        enough = estimate.shortfall(PRECISION) < 4 and risk * FIRST_SAMPLES > 100
         if sampler == "plain" or risk > RARE or enough:
             return survey, tally
         tried.append((float(estimate.sampling_std()), survey, tally))

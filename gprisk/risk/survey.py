@@ -117,6 +117,10 @@ class Survey:
         cells = tolerance_weights(None) if cells is None else cells
         return tally.estimates(cells, self.setting.response.noise_doubt)
 
+    def swept(self, samples: int, cells: np.ndarray | None = None) -> list[Estimate]:
+        """Return each row's estimate from a sweep of so many points."""
+        return [row[0] for row in self.estimates(self.tally(range(samples)), cells)]
+
     def shortfall(self, tally: Tally, cells: np.ndarray) -> float:
         return self.estimates(tally, cells)[0][0].shortfall(PRECISION)
 
@@ -146,15 +150,15 @@ class Survey:
     @torch.no_grad()
     def regions(self) -> tuple[FailureRegion, ...]:
         """Return the failure regions, which only weighted points are sure to have visited."""
-        setting, block = self.setting, self.source.block(0, 4 * PILOT)
-        if block.weights is None:
+        if isinstance(self.source, PlainPoints):
             return ()
+        setting, block = self.setting, self.source.block(0, 4 * PILOT)
         return failure_regions(
             lambda z: self.judge.margin(setting.arranged(setting.inputs.from_normal(z)), caution=0),
             setting.inputs.from_normal,
             setting.inputs.names,
             block.scores(),
-            block.weights,
+            block.weights_or_ones(),
         )
 
     @torch.no_grad()
