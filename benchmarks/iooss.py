@@ -9,7 +9,7 @@ import gprisk
 from benchmarks.curves import GRID, INPUTS, SPEC, fitted, signal, true_curve
 from benchmarks.harness import header, options, row
 from gprisk import report
-from gprisk.risk.bands import crossing
+from gprisk.risk.analyses.bands import crossing
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ from botorch.sampling.pathwise import draw_matheron_paths
 import gprisk
 from benchmarks.harness import SINGLE_FIT, designed, header, interleaved, options, row, seconds
 from benchmarks.peers import botorch_model
-from gprisk.models.profiles import KERNELS
+from gprisk.models.core.profiles import KERNELS
 
 DESIGNS = [("rp22", 12), ("rp22", 60), ("sine", 200), ("borehole", 400)]
 BLOCKS = (32, 64, 256, 1024, 4096)

@@ -12,7 +12,7 @@ from scipy import special, stats
 import gprisk
 from benchmarks.harness import header, options, row, workers
 from benchmarks.studies import settles_at
-from gprisk.study.outputs import extra_outputs
+from gprisk.study.simulator.outputs import extra_outputs
 
 NETLIST = Path(__file__).parents[1] / "examples/sram/sram.cir.in"
 SRAM_RISK = 4.51e-5

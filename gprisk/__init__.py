@@ -25,7 +25,7 @@ if TYPE_CHECKING:
         yield_gradient,
         yield_map,
     )
-    from gprisk.study.loop import Study
+    from gprisk.study.active.study import Study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -53,7 +53,7 @@ __all__ = [
     "yield_map",
 ]
 
-_HOMES = ("inputs", "losses", "models", "risk", "study.loop")
+_HOMES = ("inputs", "losses", "models", "risk", "study.active.study")
 """Where the names live, in an order in which each needs only those before it."""
 
 _PACKAGES = ("acquisition", "inputs", "losses", "models", "problems", "report", "risk", "study")

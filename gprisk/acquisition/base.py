@@ -8,14 +8,14 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from gprisk.errors import InputError
-from gprisk.models.field import Field
-from gprisk.models.gaussian import field_of
-from gprisk.models.kriging import Projection
+from gprisk.models.core.field import Field
+from gprisk.models.core.kriging import Projection
+from gprisk.models.predictive.single_task import field_of
 from gprisk.numerics.linalg import concatenate, stable_cholesky
 from gprisk.numerics.student import student_cdf
-from gprisk.risk.limits import failure_sets
-from gprisk.risk.membership import OutputJudge, output_judges
-from gprisk.risk.spec import as_specs
+from gprisk.risk.events.limits import failure_sets
+from gprisk.risk.events.probability import OutputFailure, output_judges
+from gprisk.risk.events.spec import as_specs
 
 LEAST_SHAPE = 1e-14
 """Added to c(x, x), which rounding can take to 0 at a run."""
@@ -33,7 +33,7 @@ class FieldAcquisition(AcquisitionFunction):
             raise InputError("model: it is a batch of studies. Choose runs for one at a time.")
         self.set_X_pending(X_pending)
 
-    def judges(self, specs: Any) -> Sequence[OutputJudge]:
+    def judges(self, specs: Any) -> Sequence[OutputFailure]:
         """Return a judge of the smooth response for each output that has a spec."""
         names, device = getattr(self.model, "output_names", None), self.field.runs.device
         sets = failure_sets(as_specs(specs), names, self.model.num_outputs, device)
@@ -65,7 +65,9 @@ class Doubt(NamedTuple):
     log_weight: Tensor  # of the draw, and of the other outputs' passing; broadcasts with it
 
 
-def doubts(judges: Sequence[OutputJudge], moments: Sequence[tuple[Tensor, Tensor]]) -> list[Doubt]:
+def doubts(
+    judges: Sequence[OutputFailure], moments: Sequence[tuple[Tensor, Tensor]]
+) -> list[Doubt]:
     """Return each output's doubt, given its m(x) and c(x, x), each `... x 1 x draws x m`.
 
     A limit matters as far as the other outputs pass. That is exact for one limit, and an

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gprisk.acquisition.base import LEAST_SHAPE, FieldAcquisition, batch_factor, doubts, log_total
 from gprisk.errors import InputError
-from gprisk.models.field import lifted
+from gprisk.models.core.field import lifted
 from gprisk.numerics.arguments import as_tensor
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.linalg import whiten

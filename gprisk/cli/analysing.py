@@ -11,8 +11,8 @@ from gprisk.cli.terminal import progress_bar
 from gprisk.errors import InputError
 
 if TYPE_CHECKING:
-    from gprisk.study.fitted import FittedStudy
-    from gprisk.study.study_file import StudyFile
+    from gprisk.study.commands.fitted import FittedStudy
+    from gprisk.study.config.study_file import StudyFile
 
 
 def assess(
@@ -34,7 +34,7 @@ def assess(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Estimate the yield and the risk from the runs at hand, and say how sure that is."""
-    from gprisk.study.cluster import connected
+    from gprisk.study.commands.cluster import connected
 
     delivery, file = Delivery(context, json, report, max_risk=max_risk), _read(study)
     if by is not None and (report or cost_ratio or wanted_yield):
@@ -53,7 +53,7 @@ def assess(
             )
         fitted = _fitted(file, runs, seed, device)
         from gprisk.report.findings import Findings
-        from gprisk.study import assessment
+        from gprisk.study.commands import assess as assessment
 
         questions = assessment.Questions(cost_ratio, wanted_yield)
         with progress_bar("Sampling") as progress:
@@ -81,7 +81,8 @@ def curve(
     file.curve()
     fitted = _fitted(file, runs, seed, device)
     from gprisk.report.findings import Findings
-    from gprisk.study import assessment, drivers
+    from gprisk.study.commands import assess as assessment
+    from gprisk.study.commands import sensitivity as drivers
 
     with progress_bar("Sampling") as progress:
         found = drivers.curve_of(fitted, samples, progress)
@@ -120,7 +121,8 @@ def sensitivity(
     delivery = Delivery(context, json, report, plot)
     fitted = _fitted(_read(study), runs, seed, device)
     from gprisk.report.findings import Findings
-    from gprisk.study import assessment, drivers
+    from gprisk.study.commands import assess as assessment
+    from gprisk.study.commands import sensitivity as drivers
 
     perturbation = drivers.Perturbation(moment, level, deltas or (), convention)
     with progress_bar("Sampling") as progress:
@@ -129,14 +131,14 @@ def sensitivity(
 
 
 def _read(study: Path) -> "StudyFile":
-    from gprisk.study.study_file import read_study
+    from gprisk.study.config.study_file import read_study
 
     return read_study(study)
 
 
 def _fitted(file: "StudyFile", runs: Path | None, seed: int, device: str | None) -> "FittedStudy":
     found = file.all_runs(runs)
-    from gprisk.study.fitted import fit_study
+    from gprisk.study.commands.fitted import fit_study
 
     return fit_study(file, found, seed, device)
 
@@ -146,7 +148,7 @@ def _by_group(
 ) -> None:
     found = file.table_runs(runs, by=by)
     from gprisk.report import as_json, text
-    from gprisk.study.groups import assess_groups
+    from gprisk.study.commands.groups import assess_groups
 
     with progress_bar("Groups") as progress:
         result = assess_groups(file, found, by, progress=progress, **keywords)

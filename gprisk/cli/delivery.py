@@ -65,8 +65,8 @@ class Delivery:
 
     def _page(self, findings: "Findings") -> str:
         from gprisk.report.page import page
-        from gprisk.study.drivers import drivers_of
-        from gprisk.study.jobs import with_history
+        from gprisk.study.commands.run import with_history
+        from gprisk.study.commands.sensitivity import drivers_of
 
         result = replace(findings.assessment, study=with_history(findings.assessment.study))
         with progress_bar("Finding the drivers") as progress:

@@ -24,12 +24,12 @@ def suggest(
     device: options.Device = None,
 ) -> None:
     """Print the next points to run by hand, as CSV. Add their results to your table."""
-    from gprisk.study.study_file import read_study
+    from gprisk.study.config.study_file import read_study
 
     file = read_study(study)
     table = file.table_runs(runs, may_be_absent=True)
     from gprisk.report.as_csv import csv_text
-    from gprisk.study import jobs
+    from gprisk.study.commands import run as jobs
 
     print(
         csv_text(file.input_names, jobs.suggest(jobs.open_study(file, table, seed, device), count)),
@@ -39,13 +39,14 @@ def suggest(
 
 def check(study: options.StudyPath, json: options.Json = False) -> None:
     """Try the simulator: run the nominal point twice, and move each input once."""
-    from gprisk.study.command_setup import command_of
-    from gprisk.study.study_file import read_study
+    from gprisk.study.config.study_file import read_study
+    from gprisk.study.simulator.setup import command_of
 
     file = read_study(study)
     command = command_of(file)
     from gprisk.report import as_json, text
-    from gprisk.study import checking, jobs
+    from gprisk.study.commands import run as jobs
+    from gprisk.study.simulator import checking
 
     with progress_bar("Running") as progress, jobs.workers(command, file.jobs) as executor:
         result = checking.check(file, command, executor, progress)
@@ -68,16 +69,18 @@ def run(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Drive the simulator until the stop rule holds. Run it again to resume."""
-    from gprisk.study.command_setup import command_of
-    from gprisk.study.study_file import read_study
+    from gprisk.study.config.study_file import read_study
+    from gprisk.study.simulator.setup import command_of
 
     delivery, file = Delivery(context, json, report, max_risk=max_risk), read_study(study)
     table, command = file.table_runs(runs, may_be_absent=True), command_of(file)
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         from gprisk.report.findings import Findings
-        from gprisk.study import assessment, drivers, jobs
-        from gprisk.study.cluster import connected
+        from gprisk.study.commands import assess as assessment
+        from gprisk.study.commands import run as jobs
+        from gprisk.study.commands import sensitivity as drivers
+        from gprisk.study.commands.cluster import connected
 
         with connected(scheduler) as cluster, progress_bar("Running") as progress:
             fitted = jobs.run_study(file, table, command, seed, device, cluster, progress)
@@ -97,7 +100,7 @@ def run(
 def export(study: options.StudyPath, runs: options.Runs = None) -> None:
     """Print all runs, from the table and the journal, as CSV."""
     from gprisk.report.as_csv import runs_csv
-    from gprisk.study.study_file import read_study
+    from gprisk.study.config.study_file import read_study
 
     file = read_study(study)
     print(runs_csv(file.input_names, file.output_names, file.all_runs(runs)), end="")

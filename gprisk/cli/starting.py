@@ -31,10 +31,10 @@ def init(
     ] = False,
 ) -> None:
     """Draft a study file from a table of runs."""
-    from gprisk.study.draft import draft_study
-    from gprisk.study.files import write_new
-    from gprisk.study.runs import read_tables
+    from gprisk.study.config.draft import draft_study
     from gprisk.study.tables import TableOptions
+    from gprisk.study.tables.files import write_new
+    from gprisk.study.tables.runs import read_tables
 
     paths = [runs] if results is None else [runs, results]
     tables = read_tables(paths, [[], outputs or []], TableOptions(decimal, spice_suffixes, sheet))
@@ -56,6 +56,6 @@ def example(
     name: Annotated[Literal["opamp", "sram"], Option(help="Which circuit.")] = "opamp",
 ) -> None:
     """Write an example study, with its runs and its netlist, to a folder."""
-    from gprisk.study.examples import write_example
+    from gprisk.study.commands.example import write_example
 
     tell(f"Now run: gprisk assess {shlex.quote(str(write_example(name, folder)))}")

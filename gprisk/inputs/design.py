@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gprisk.inputs.margins import Margin
-from gprisk.numerics.draws import Draws
+from gprisk.numerics.draws import RandomStream
 from gprisk.numerics.sobol import Sobol
 
 WIDENING = 1.3
@@ -25,7 +25,7 @@ def design_scores(
     The inputs that are `correlated` are all stretched alike, which keeps their correlation.
     """
     ranks = Sobol(len(margins), seed).block(0, count).argsort(0).argsort(0)
-    jitter = Draws(seed, "design", ranks.device).uniform(count, len(margins))
+    jitter = RandomStream(seed, "design", ranks.device).uniform(count, len(margins))
     u = (ranks + 0.25 + jitter / 2) / count
     tails = torch.stack([tail_weights(margin) for margin in margins], -1)
     lower, upper = torch.where(correlated, tails[:, correlated].mean(), tails)

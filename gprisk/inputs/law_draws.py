@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from gprisk.inputs.measured import Measured
-from gprisk.numerics.draws import Draws
+from gprisk.numerics.draws import RandomStream
 
 
 class LawDraws:
     """`count` draws from flattened posteriors, which reach into the tails, and their `weights`."""
 
-    def __init__(self, measured: Mapping[int, Measured], count: int, draws: Draws) -> None:
+    def __init__(self, measured: Mapping[int, Measured], count: int, draws: RandomStream) -> None:
         self.measured = measured  # by the input's column
         self.parameters: dict[int, Tensor] = {}
         weights = np.ones(count)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 
-class Draws:
+class RandomStream:
     """A stream of random numbers, drawn on the host and handed over on `device`.
 
     Streams with the same `seed` and different `purpose`s are independent.

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from gprisk.report.wording import printable
-from gprisk.study.runs import Run
+from gprisk.study.tables.runs import Run
 
 
 def csv_text(names: Sequence[str], rows: Iterable[Sequence[float | str]]) -> str:

@@ -8,9 +8,9 @@ from typing import Any
 from gprisk.report.findings import Findings
 from gprisk.report.wording import sigma
 from gprisk.risk import RiskDistribution
-from gprisk.study.assessment import Assessment
-from gprisk.study.checking import Check
-from gprisk.study.groups import Groups
+from gprisk.study.commands.assess import Assessment
+from gprisk.study.commands.groups import Groups
+from gprisk.study.simulator.checking import Check
 
 FORMAT = 1
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from gprisk.risk import RiskCurve
-from gprisk.study.assessment import Assessment
-from gprisk.study.drivers import Drivers
+from gprisk.study.commands.assess import Assessment
+from gprisk.study.commands.sensitivity import Drivers
 
 
 @dataclass(frozen=True)

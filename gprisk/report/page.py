@@ -16,7 +16,7 @@ from gprisk.report.figures import Plot
 from gprisk.report.findings import Findings
 from gprisk.report.sections import Block
 from gprisk.report.wording import printable
-from gprisk.study.assessment import Assessment
+from gprisk.study.commands.assess import Assessment
 
 LIBRARIES = ("torch", "gpytorch", "botorch", "numpy", "scipy")
 

@@ -8,12 +8,12 @@ from matplotlib.colors import CenteredNorm
 from torch import Tensor
 
 from gprisk.errors import InputError
-from gprisk.models.validation import Validation
+from gprisk.models.core.validation import Validation
 from gprisk.numerics.arguments import find_column
 from gprisk.report.wording import moved, percent, printable
 from gprisk.risk import RiskCurve, RiskDistribution
-from gprisk.risk.pli_result import Pli
-from gprisk.risk.sobol import SobolIndices
+from gprisk.risk.analyses.perturbation import Pli
+from gprisk.risk.analyses.sobol import SobolIndices
 
 BLUE, ORANGE, GREEN, GREY = "#1f5fa8", "#d9730d", "#2a8c5a", "#555555"
 MOST_LINES = 8

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from gprisk.inputs.tilts import FALLBACK
 from gprisk.report.wording import counted, landmark, limits, percent, ppm, sigma
 from gprisk.risk import RiskCurve, RiskDistribution
-from gprisk.risk.pli_result import Pli
-from gprisk.risk.sobol import SobolIndices
-from gprisk.study.assessment import Assessment
-from gprisk.study.drivers import Drivers
-from gprisk.study.fitted import FittedStudy
+from gprisk.risk.analyses.perturbation import Pli
+from gprisk.risk.analyses.sobol import SobolIndices
+from gprisk.study.commands.assess import Assessment
+from gprisk.study.commands.fitted import FittedStudy
+from gprisk.study.commands.sensitivity import Drivers
 
 NOISE = {
     "counted": "The outputs are noisy, and their noise counts in the risk.",

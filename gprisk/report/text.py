@@ -6,8 +6,8 @@ from gprisk.report import sections
 from gprisk.report.findings import Findings
 from gprisk.report.sections import Block
 from gprisk.report.wording import aligned, counted, percent, printable
-from gprisk.study.checking import Check
-from gprisk.study.groups import Groups
+from gprisk.study.commands.groups import Groups
+from gprisk.study.simulator.checking import Check
 
 
 def findings_text(findings: Findings) -> str:

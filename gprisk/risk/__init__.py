@@ -1,15 +1,14 @@
 """Specs, the sweep, the risk's distribution, curves, sensitivity and decisions."""
 
-from gprisk.risk.centring import yield_gradient, yield_map
-from gprisk.risk.curve import risk_curve
-from gprisk.risk.curve_result import RiskCurve
-from gprisk.risk.distribution import RiskDistribution
-from gprisk.risk.estimators import risk_estimates
-from gprisk.risk.failure import failure_risk
-from gprisk.risk.perturbation import pli
-from gprisk.risk.quantiles import output_quantile
-from gprisk.risk.sobol import sobol_indices
-from gprisk.risk.spec import Spec
+from gprisk.risk.analyses.centring import yield_gradient, yield_map
+from gprisk.risk.analyses.curve import RiskCurve, risk_curve
+from gprisk.risk.analyses.estimators import risk_estimates
+from gprisk.risk.analyses.failure import failure_risk
+from gprisk.risk.analyses.perturbation import pli
+from gprisk.risk.analyses.quantiles import output_quantile
+from gprisk.risk.analyses.sobol import sobol_indices
+from gprisk.risk.events.spec import Spec
+from gprisk.risk.sampling.distribution import RiskDistribution
 
 __all__ = [
     "RiskCurve",

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 from scipy import stats
 
-from gprisk.study.journal import Journal
+from gprisk.study.active.journal import Journal
 
 STUDY = """[inputs]
 r = { distribution = "normal", mean = 4, std = 1 }

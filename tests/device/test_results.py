@@ -7,7 +7,7 @@ from scipy import stats
 
 import gprisk
 from gprisk import Spec
-from gprisk.risk import histogram
+from gprisk.risk.sampling import histogram
 
 pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
 

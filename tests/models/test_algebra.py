@@ -12,7 +12,7 @@ from sklearn.gaussian_process import kernels as peer
 
 import gprisk
 from benchmarks.harness import SINGLE_FIT
-from gprisk.models.profiles import KERNELS
+from gprisk.models.core.profiles import KERNELS
 
 X5 = torch.tensor([[-4.0], [-3], [-1], [0], [2]], dtype=torch.float64)
 Y5 = torch.tensor([[-2.0], [0], [1], [2], [-1]], dtype=torch.float64)

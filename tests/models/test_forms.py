@@ -10,7 +10,7 @@ from scipy import special, stats
 import gprisk
 from benchmarks.harness import SINGLE_FIT, designed
 from gprisk import InputError, ReliabilityWarning, Spec
-from gprisk.models.box_cox import box_cox, inverse_box_cox
+from gprisk.models.core.warps import box_cox, inverse_box_cox
 from gprisk.problems import PROBLEMS
 
 INPUTS = gprisk.Inputs({name: stats.norm() for name in "abc"})

@@ -9,7 +9,7 @@ from scipy import optimize
 
 import gprisk
 from benchmarks.harness import SINGLE_FIT
-from gprisk.models.training import objective_of
+from gprisk.models.process.training import objective_of
 
 
 def data(noise=0.05):

@@ -6,8 +6,8 @@ from scipy import special, stats
 
 import gprisk
 from gprisk import InputError, sample_paths
+from gprisk.models.core.profiles import KERNELS, PROFILES
 from gprisk.models.paths.spectra import LOG_RADII, radius_masses
-from gprisk.models.profiles import KERNELS, PROFILES
 
 
 def design(n, inputs, seed=0):

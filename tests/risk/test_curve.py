@@ -75,7 +75,7 @@ def test_size_alone_with_noise_beside_the_classic_fit():
 
 
 def test_the_classic_a90_95_is_above_the_truth_95_times_in_100():
-    from gprisk.risk.classic import classic_fit
+    from gprisk.risk.analyses.classic import classic_fit
 
     rng, a = np.random.default_rng(0), np.linspace(-2, 2, 12)
     fits = (classic_fit(a, a + rng.normal(0, 0.3, 12), 0, fails_above=True) for _ in range(600))

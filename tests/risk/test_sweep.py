@@ -8,8 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import gprisk
 from gprisk import Spec
-from gprisk.models.profiles import KERNELS
-from gprisk.risk.setting import Setting
+from gprisk.models.core.profiles import KERNELS
+from gprisk.risk.sampling.problem import RiskProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
 
@@ -43,7 +43,7 @@ def random_case(seed):
 def test_screened_and_dense_sweeps_agree_at_every_point(seed):
     model, specs = random_case(seed)
     points = INPUTS.sample(20_000, seed=seed)
-    dense = Setting.of(model, INPUTS, specs).response.judge()
+    dense = RiskProblem.of(model, INPUTS, specs).response.judge()
     screened = dense.screened(1e-10, points[:2048])
     (output,) = screened.outputs
     left_open = output.stages[0].test(points, output.limits)[1]

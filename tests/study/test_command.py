@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from gprisk import InputError
-from gprisk.study.command_setup import command_of
-from gprisk.study.study_file import read_study
+from gprisk.study.config.study_file import read_study
+from gprisk.study.simulator.setup import command_of
 
 NETLISTS = Path(__file__).parent / "netlists"
 

@@ -14,10 +14,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gprisk import InputError, ReliabilityWarning
-from gprisk.study.draft import draft_study
-from gprisk.study.runs import read_runs
-from gprisk.study.study_file import read_study
+from gprisk.study.config.draft import draft_study
+from gprisk.study.config.study_file import read_study
 from gprisk.study.tables import TableOptions, read_table
+from gprisk.study.tables.runs import read_runs
 
 DATA = np.array([[1.234, 5e-12, 3.0], [2.5, 6e-12, np.nan], [-0.1 - 0.2, 7e-12, 1e300]])
 FRAME = pd.DataFrame(DATA, columns=["a", "b", "y"])

@@ -13,7 +13,7 @@ from scipy import stats
 import gprisk
 from gprisk import InputError, Spec, Study
 from gprisk.problems import PROBLEMS
-from gprisk.study.stopping import Step, StopRule
+from gprisk.study.active.stopping import Step, StopRule
 
 pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
 
@@ -131,7 +131,7 @@ def test_a_second_writer_is_refused_and_a_reader_is_not(journal):
     with pytest.raises(InputError, match="another study has written"):
         second.ask()
     script = (
-        "import sys, pathlib; from gprisk.study.journal import Journal;"
+        "import sys, pathlib; from gprisk.study.active.journal import Journal;"
         "j = Journal(pathlib.Path(sys.argv[1]), ['x1', 'x2']); print(len(j.entries)); j.claim()"
     )
     other = subprocess.run([sys.executable, "-c", script, journal], capture_output=True, text=True)

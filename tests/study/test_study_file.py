@@ -3,9 +3,9 @@ import math
 import pytest
 
 from gprisk import InputError
-from gprisk.models.profiles import KERNELS
-from gprisk.study import schema
-from gprisk.study.study_file import read_study
+from gprisk.models.core.profiles import KERNELS
+from gprisk.study.config import schema
+from gprisk.study.config.study_file import read_study
 
 NORMAL = 'distribution = "normal", mean = 0, std = 1'
 

@@ -3,8 +3,8 @@ import math
 import pytest
 
 from gprisk import InputError
-from gprisk.study.runs import read_runs
 from gprisk.study.tables import TableOptions
+from gprisk.study.tables.runs import read_runs
 
 CLEAN = "cl,gain\n1.5,1234.5\n-2e-3,7\n0.25,8\n"
 VALUES = [(1.5, 1234.5), (-2e-3, 7), (0.25, 8)]

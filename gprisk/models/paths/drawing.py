@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from gprisk.errors import InputError
-from gprisk.models.correlation import Radial
-from gprisk.models.field import Field
+from gprisk.models.core.correlation import Radial
+from gprisk.models.core.field import Field
 from gprisk.models.paths.finite import FinitePaths
 from gprisk.models.paths.matheron import MatheronPaths
-from gprisk.models.process import StudentProcess
+from gprisk.models.process.model import StudentProcess
 from gprisk.numerics.arguments import check_count, check_seed, find_column
 from gprisk.numerics.chi_square import chi_square_from_normal
 from gprisk.numerics.devices import tile_size
-from gprisk.numerics.draws import Draws
+from gprisk.numerics.draws import RandomStream
 
 MAX_PATHS = 100_000
 
@@ -37,7 +37,7 @@ class LatentPaths:
                 "Paths are drawn for one study, and this model is a batch. Fit one alone."
             )
         self.field = field.take(output)
-        self.random = random = Draws(seed, f"paths of output {output}", field.runs.device)
+        self.random = random = RandomStream(seed, f"paths of output {output}", field.runs.device)
         marks = (np.arange(count) + random.host.random()) / count
         chosen = np.searchsorted(self.field.weights[0].cumsum(0)[:-1].cpu().numpy(), marks)
         in_order = torch.from_numpy(chosen).to(random.device)

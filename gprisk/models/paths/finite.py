@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from gprisk.errors import InputError
-from gprisk.models.field import Field
-from gprisk.numerics.draws import Draws
+from gprisk.models.core.field import Field
+from gprisk.numerics.draws import RandomStream
 from gprisk.numerics.linalg import stable_cholesky, whiten
 
 MAX_POINTS = 4096
@@ -19,7 +19,7 @@ class FinitePaths:
 
     width = 1
 
-    def __init__(self, field: Field, scales: Tensor, draws: Draws) -> None:
+    def __init__(self, field: Field, scales: Tensor, draws: RandomStream) -> None:
         self.field, self.scales, self.draws = field, scales, draws
         self.places: dict[bytes, int] = {}
         self.points = field.runs[:0]

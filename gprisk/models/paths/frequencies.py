@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gprisk.models.correlation import Radial
-from gprisk.models.field import Field, lifted
+from gprisk.models.core.correlation import Radial
+from gprisk.models.core.field import Field, lifted
 from gprisk.models.paths.spectra import LOG_RADII, STEP, radius_masses
-from gprisk.numerics.draws import Draws
+from gprisk.numerics.draws import RandomStream
 from gprisk.numerics.linalg import unwhiten
 
 POOL_FACTOR, PROBES = 10, 64
@@ -29,7 +29,7 @@ def frequency_count(runs: int) -> int:
 
 
 def choose_frequencies(
-    field: Field, radial: Radial, share: float, draws: Draws
+    field: Field, radial: Radial, share: float, draws: RandomStream
 ) -> tuple[Tensor, Tensor]:
     """Return frequencies, `d x J`, and amplitudes, `J`, for the field of one output and draw.
 
@@ -49,7 +49,9 @@ def choose_frequencies(
     return pool[:, picked], (masses[picked] / (count * chance[picked])).sqrt()
 
 
-def _pool(radial: Radial, runs: Tensor, size: int, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
+def _pool(
+    radial: Radial, runs: Tensor, size: int, draws: RandomStream
+) -> tuple[np.ndarray, np.ndarray]:
     """Return rising radii, and the share of the spectrum that each stands for."""
     profile = radial.families.members[0][0]
     masses = radius_masses(profile, profile.shape(radial.raw_shape).item(), runs.shape[-1])
@@ -67,7 +69,7 @@ def _pool(radial: Radial, runs: Tensor, size: int, draws: Draws) -> tuple[np.nda
     return radii, masses[cells] / proposal[cells] / size
 
 
-def _left_after_kriging(field: Field, radial: Radial, pool: Tensor, draws: Draws) -> Tensor:
+def _left_after_kriging(field: Field, radial: Radial, pool: Tensor, draws: RandomStream) -> Tensor:
     """Return the mean square error of kriging each wave, over c(x, x), at points among the runs."""
     runs, kriging = field.runs, field.kriging
     ends = runs[(draws.uniform(2, PROBES) * len(runs)).long()]

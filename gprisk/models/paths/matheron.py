@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from gprisk.models.correlation import Radial
-from gprisk.models.field import Field, lifted
+from gprisk.models.core.correlation import Radial
+from gprisk.models.core.field import Field, lifted
 from gprisk.models.paths.frequencies import choose_frequencies
-from gprisk.numerics.draws import Draws
+from gprisk.numerics.draws import RandomStream
 
 
 class MatheronPaths:
@@ -16,7 +16,7 @@ class MatheronPaths:
     """
 
     def __init__(
-        self, field: Field, radial: Radial, scales: Tensor, share: float, draws: Draws
+        self, field: Field, radial: Radial, scales: Tensor, share: float, draws: RandomStream
     ) -> None:
         self.field, self.radial = field, radial
         self.frequencies, amplitudes = choose_frequencies(field, radial, share, draws)
@@ -24,7 +24,7 @@ class MatheronPaths:
         waves = draws.normal(count, 2 * len(amplitudes)) * amplitudes.repeat(2) * scales[:, None]
         noise = draws.normal(count, runs) * field.nugget[0, 0].sqrt() * scales[:, None]
         missed = field.targets - waves @ torch.cat(self._waves(field.runs), -1).mT - noise
-        update = field.kriging.with_targets(missed, keep_trend=not field.theorem.integrates_trend)
+        update = field.kriging.with_targets(missed, keep_trend=not field.kind.integrates_trend)
         trend = update.coefficients[0, 0].expand(count, -1)
         self.weights = torch.cat([waves, update.weights[0, 0], trend], -1)
 

@@ -8,7 +8,7 @@ from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Tensor
 
 from gprisk.models.paths.drawing import sample_paths
-from gprisk.models.process import StudentProcess
+from gprisk.models.process.model import StudentProcess
 
 
 class StudentPaths(SamplePath):

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import special
 
-from gprisk.models.profiles import Profile
+from gprisk.models.core.profiles import Profile
 
 STEP, REACH = 0.02, 25.0
 LOG_RADII = np.arange(-REACH, REACH + STEP / 2, STEP)

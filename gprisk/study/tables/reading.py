@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gprisk.errors import InputError
-from gprisk.study.files import decode, read_bytes
 from gprisk.study.tables import binary
+from gprisk.study.tables.files import decode, read_bytes
 from gprisk.study.tables.layout import lay_out
 from gprisk.study.tables.limits import MAX_BYTES
 from gprisk.study.tables.table import Table, TableOptions

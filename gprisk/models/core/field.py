@@ -1,0 +1,172 @@
+"""A field conditioned on its runs: all that prediction, risk and acquisition need of a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gprisk.models.core.correlation import Correlation
+from gprisk.models.core.kinds import FieldKind
+from gprisk.models.core.kriging import Kriging, Projection
+from gprisk.models.core.multivariate import MultivariateStudent
+from gprisk.models.core.warps import OutputScale
+from gprisk.numerics.devices import tile_size
+from gprisk.numerics.linalg import concatenate, stable_cholesky
+
+LEAST_TILE_POINTS = 1024
+"""Fewer points than this make a matrix product slow, whatever the cache."""
+
+
+def lifted(points: Tensor) -> Tensor:
+    """Give `... x m x D` points the axes of the outputs and the draws."""
+    return points[..., None, None, :, :]
+
+
+def factorise(matrix: Tensor, nugget: Tensor, basis: Tensor, y: Tensor) -> tuple[Kriging, Tensor]:
+    """Return the kriging of K + diag(nugget), and the nugget, with any jitter that it took."""
+    cholesky, jitter = stable_cholesky(matrix + torch.diag_embed(nugget))
+    return Kriging.solve(cholesky, basis, y), nugget + jitter[..., None]
+
+
+@dataclass(frozen=True)
+class Field:
+    """Independent fields with the batch `studies x outputs x draws`.
+
+    An output is the mixture of its draws of the hyperparameters, by their `weights`. Points are
+    `... x m x D`, after any input transform. Values are latent: see `OutputScale`.
+    """
+
+    kind: FieldKind
+    correlation: Correlation
+    trend: Callable[[Tensor], Tensor]
+    scale: OutputScale
+    runs: Tensor  # studies x n x D
+    targets: Tensor  # batch x n
+    nugget: Tensor  # batch x n
+    kriging: Kriging
+    noise: Tensor  # batch: the nugget of a new run
+    given_variance: Tensor | None  # batch: σ², when the noise is known
+    weights: Tensor  # batch, summing to 1 over the draws
+
+    @property
+    def dof(self) -> float:
+        return self.kind.dof(self.kriging)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """σ², or S/ν for the Student field, with shape `batch`."""
+        return self.kind.variance(self.kriging, self.given_variance)
+
+    @cached_property
+    def cross(self) -> Callable[[Tensor], Tensor]:
+        """The function from lifted points to their correlations with the runs."""
+        return self.correlation.against(lifted(self.runs))
+
+    def project(self, points: Tensor) -> Projection:
+        seen = self.kriging.project(self.cross(lifted(points)), lifted(self.trend(points)))
+        return seen if self.kind.integrates_trend else seen._replace(trend=seen.trend[..., :0])
+
+    def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return m(x) and c(x, x), each `... x batch x m`, worked out a tile at a time."""
+        locations, shapes = [], []
+        for part in self._tiles(points):
+            location, change = self.kriging.moments(
+                self.cross(lifted(part)),
+                lifted(self.trend(part)),
+                with_trend=self.kind.integrates_trend,
+            )
+            locations.append(location)
+            shapes.append(change + self.correlation.diagonal(lifted(part)))
+        return torch.cat(locations, -1), torch.cat(shapes, -1).clamp_min_(0)
+
+    def location(self, points: Tensor) -> Tensor:
+        """Return m(x) alone."""
+        tiles = self._tiles(points)
+        return torch.cat(
+            [self.kriging.location(self.cross(lifted(x)), lifted(self.trend(x))) for x in tiles], -1
+        )
+
+    def _tiles(self, points: Tensor) -> tuple[Tensor, ...]:
+        residual = self.kriging.residual
+        least = LEAST_TILE_POINTS // residual.shape[:-2].numel() ** 0.5
+        return points.split(
+            int(max(2 * tile_size(points.device) // residual.numel(), least, 1)), -2
+        )
+
+    def law(self, points: Tensor) -> MultivariateStudent:
+        """Return the joint law at q points, with the batch `... x batch`."""
+        seen, variance = self.project(points), self.variance
+        matrix = variance[..., None, None] * seen.shape_with(seen, self.prior(points, points))
+        noise = (variance * self.noise)[..., None].expand_as(seen.location)
+        return MultivariateStudent(self.dof, seen.location, matrix, variance, noise)
+
+    def prior(self, left: Tensor, right: Tensor) -> Tensor:
+        """Return k(x, x'), `... x batch x m x m'`."""
+        return self.correlation.against(lifted(right))(lifted(left))
+
+    def widened(self, factor: Tensor) -> Self:
+        """Return the field whose doubt is `factor` times as wide, with the same noise."""
+        squared = factor.square()
+        return replace(self, given_variance=self.variance * squared, noise=self.noise / squared)
+
+    def subset(self, chosen: Tensor) -> Self:
+        """Return the field that knows only the `chosen` runs, with the same hyperparameters."""
+        runs, targets = self.runs[..., chosen, :], self.targets[..., chosen]
+        basis = lifted(self.trend(runs))
+        kriging, nugget = factorise(
+            self.prior(runs, runs), self.nugget[..., chosen], basis, targets
+        )
+        return replace(self, runs=runs, targets=targets, nugget=nugget, kriging=kriging)
+
+    def extend(self, points: Tensor, targets: Tensor, nugget: Tensor, log_jacobian: Tensor) -> Self:
+        """Return the field with q more runs, in O(n²q). Bayes' rule reweights the draws.
+
+        `log_jacobian`, with shape `batch`, is that of the map from their outputs to `targets`.
+        """
+        corner = self.prior(points, points) + torch.diag_embed(nugget)
+        basis = lifted(self.trend(points))
+        kriging, jitter = self.kriging.extend(self.cross(lifted(points)), corner, basis, targets)
+        weights = self.weights
+        if weights.shape[-1] > 1:
+            before, after = (
+                self.kind.criterion(k, self.given_variance) for k in (self.kriging, kriging)
+            )
+            weights = (weights.log() + (before - after) / 2 + log_jacobian).softmax(-1)
+        return replace(
+            self,
+            runs=concatenate([self.runs, points], -2),
+            targets=concatenate([self.targets, targets], -1),
+            nugget=concatenate([self.nugget, nugget + jitter[..., None]], -1),
+            kriging=kriging,
+            weights=weights,
+        )
+
+    def take(self, output: int, draw: int | None = None) -> Self:
+        """Return the field of one output, and of one draw or all. Its batch keeps its axes."""
+        outputs = slice(output, output + 1)
+        draws = slice(None) if draw is None else slice(draw, draw + 1)
+
+        def part(tensor: Any, trailing: int = 0) -> Any:
+            if tensor is None:
+                return None
+            axis = tensor.dim() - trailing - 2
+            whole = tensor.expand(*tensor.shape[:axis], *self.weights.shape[-2:], *[-1] * trailing)
+            return whole[(..., outputs, draws, *[slice(None)] * trailing)]
+
+        return replace(
+            self,
+            correlation=self.correlation.take(outputs, draws),
+            scale=self.scale.take(outputs, draws),
+            targets=part(self.targets, 1),
+            nugget=part(self.nugget, 1),
+            kriging=self.kriging.take(partial(part, trailing=2)),
+            noise=part(self.noise),
+            given_variance=part(self.given_variance),
+            weights=part(self.weights) if draw is None else torch.ones_like(part(self.weights)),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}

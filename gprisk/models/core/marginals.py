@@ -1,0 +1,123 @@
+"""The law of each output at each point, one point at a time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gprisk.errors import InputError
+from gprisk.models.core.multivariate import variance_of
+from gprisk.models.core.warps import OutputScale
+from gprisk.numerics.arguments import as_tensor, check_level
+from gprisk.numerics.student import student_cdf, student_quantile
+
+LEAST_SQUARED_SCALE = 1e-300
+BISECTIONS = 60
+
+
+@dataclass(frozen=True, repr=False)
+class Marginals:
+    """Mixtures of Student laws over the draws of the hyperparameters.
+
+    Results and arguments are shaped like Y: `... x m x outputs`, or `... x m` when Y had no
+    axis for its output. The fields are latent, `... x outputs x draws x m`.
+    """
+
+    dof: float
+    _location: Tensor
+    _squared_scale: Tensor
+    _weights: Tensor
+    _scale: OutputScale
+    _flat: bool
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean. With ν = 1 none exists, and this is the centre of the law.
+
+        A transform leaves no moments either, so predict by the `median`. This and `variance` are
+        then those of normal laws with the same latent variance.
+        """
+        return self._like_y(self._mixed(self._moments[0]))
+
+    @property
+    def median(self) -> Tensor:
+        return self.icdf(0.5)
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance, which is infinite up to ν = 2."""
+        means, within = self._moments
+        return self._like_y(self._mixed(within + (means - self._mixed(means)).square()))
+
+    def cdf(self, value: Any) -> Tensor:
+        """Return P(Y ≤ value)."""
+        return self._like_y(self._cdf(self._from_y(value, "value")))
+
+    def icdf(self, probability: Any) -> Tensor:
+        """Return the value that Y stays below with this probability."""
+        level = self._from_y(probability, "probability")
+        if not ((level >= 0) & (level <= 1)).all():
+            raise InputError("probability: a value is outside 0 to 1. Give 0.95 for 95%.")
+        latent = self._location + self._spread * student_quantile(level, self.dof)
+        ends = self._scale.from_latent(latent)
+        if ends.shape[-2] == 1:
+            return self._like_y(ends)
+        # Halved on a scale that is logarithmic far out, where a transformed draw may end.
+        centre, unit = self._scale.centre, self._scale.unit
+        low, high = ((ends - centre) / unit).asinh().aminmax(dim=-2, keepdim=True)
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            below = self._cdf(centre + unit * middle.sinh()) < level
+            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+        return self._like_y(centre + unit * ((low + high) / 2).sinh())
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """Return the ends of the equal-tailed interval that holds Y with probability `level`."""
+        tail = (1 - check_level("level", level)) / 2
+        return self.icdf(tail), self.icdf(1 - tail)
+
+    def to_dict(self) -> dict[str, Any]:
+        low, high = self.interval(0.9)
+        return {
+            "median": self.median.tolist(),
+            "level": 0.9,
+            "interval": [low.tolist(), high.tolist()],
+        }
+
+    def __repr__(self) -> str:
+        return f"Marginals(shape={tuple(self.mean.shape)}, dof={self.dof:g})"
+
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        """Each draw's mean and variance, in the user's units."""
+        centres = self._scale.from_latent(self._location)
+        latent = variance_of(self._squared_scale, self.dof)
+        if self._scale.curve is None or self.dof <= 2:
+            return centres, latent * self._scale.unit.square()
+        # The Gauss-Hermite rule of three points has the weight 1/6 at ±√3.
+        reach = (3 * latent + LEAST_SQUARED_SCALE).sqrt()
+        down, up = (self._scale.from_latent(self._location + x) - centres for x in (-reach, reach))
+        shift = (down + up) / 6
+        return centres + shift, (down.square() + up.square()) / 6 - shift.square()
+
+    @property
+    def _spread(self) -> Tensor:
+        return self._squared_scale.clamp_min(LEAST_SQUARED_SCALE).sqrt()
+
+    def _cdf(self, value: Tensor) -> Tensor:
+        distance = (self._scale.to_latent(value) - self._location) / self._spread
+        return self._mixed(student_cdf(distance, self.dof))
+
+    def _mixed(self, values: Tensor) -> Tensor:
+        return (self._weights * values).sum(-2, keepdim=True)
+
+    def _like_y(self, values: Tensor) -> Tensor:
+        return values[..., 0, 0, :] if self._flat else values[..., 0, :].mT
+
+    def _from_y(self, values: Any, argument: str) -> Tensor:
+        tensor = as_tensor(values, argument, device=self._location.device)
+        if self._flat:
+            return torch.atleast_1d(tensor)[..., None, None, :]
+        return torch.atleast_2d(tensor).mT[..., None, :]

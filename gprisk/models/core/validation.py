@@ -1,0 +1,90 @@
+"""Leave-one-out checks in closed form, at the fitted hyperparameters (Dubrule 1983)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gprisk.models.core.field import Field
+from gprisk.models.core.kriging import LEAST_RESIDUAL
+from gprisk.models.core.marginals import Marginals
+from gprisk.numerics.arguments import check_level
+from gprisk.numerics.student import student_quantile
+
+
+@dataclass(frozen=True, repr=False)
+class Validation:
+    """How well each run is predicted from all the others.
+
+    `predictions` are the laws of the runs left out, noise included. Figures have one entry for
+    each output, and are floats when Y had no axis for its output.
+    """
+
+    predictions: Marginals
+    _observed: Tensor
+
+    @property
+    def q2(self) -> Tensor | float:
+        """The share of the output's variance that the predictions explain; 1 is perfect."""
+        errors = (self._observed - self.predictions.median).square().mean(self._runs_axis)
+        variance = self._observed.var(self._runs_axis, correction=0)
+        return self._figure(torch.where(variance > 0, 1 - errors / variance, 1))
+
+    @property
+    def residuals(self) -> Tensor:
+        """Errors over their predicted scale, shaped like Y: Student, if the model is right."""
+        below = self.predictions.cdf(self._observed)
+        return student_quantile(below.clamp(1e-16, 1 - 1e-16), self.predictions.dof)
+
+    def coverage(self, level: float = 0.9) -> Tensor | float:
+        """Return the share of the runs that lie inside their predicted interval."""
+        off_centre = (2 * self.predictions.cdf(self._observed) - 1).abs()
+        inside = off_centre <= check_level("level", level)
+        return self._figure(inside.double().mean(self._runs_axis))
+
+    def to_dict(self) -> dict[str, Any]:
+        q2, coverage = (torch.as_tensor(x, dtype=torch.float64) for x in (self.q2, self.coverage()))
+        return {"q2": q2.tolist(), "level": 0.9, "coverage": coverage.tolist()}
+
+    def __repr__(self) -> str:
+        q2, coverage = (
+            torch.as_tensor(x).flatten()[:8].tolist() for x in (self.q2, self.coverage())
+        )
+        return (
+            f"Validation(Q² {', '.join(f'{x:.4f}' for x in q2)}; "
+            f"90% intervals hold {', '.join(f'{x:.0%}' for x in coverage)} of the runs)"
+        )
+
+    @property
+    def _runs_axis(self) -> int:
+        return -1 if self.predictions._flat else -2
+
+    def _figure(self, value: Tensor) -> Tensor | float:
+        return value if value.dim() else value.item()
+
+
+def leave_one_out(field: Field, observed: Tensor, flat: bool) -> Validation:
+    """Return the law of each run given the others. `observed` is `studies x n x outputs`.
+
+    With P the precision and α = Py, run i is missed by αᵢ/Pᵢᵢ, and S falls by αᵢ²/Pᵢᵢ without it.
+    """
+    kriging, kind = field.kriging, field.kind
+    precision = kriging.precision_diagonal
+    alpha = kriging.weights[..., 0, :]
+    error = alpha / precision
+    variance = field.variance[..., None]
+    if field.given_variance is None:
+        rest = (kriging.residual_norm2[..., None] - alpha * error).clamp_min(LEAST_RESIDUAL)
+        variance = rest / max(kind.count(kriging) - 1, 1)
+    if not kind.integrates_trend:
+        precision = kriging.precision(with_trend=False).diagonal(dim1=-2, dim2=-1)
+    laws = Marginals(
+        max(field.dof - 1, 1.0),
+        field.targets - error,
+        variance / precision,
+        field.weights[..., None],
+        field.scale,
+        flat,
+    )
+    return Validation(laws, observed[..., 0] if flat else observed)

@@ -1,0 +1,65 @@
+"""BoTorch's `SingleTaskGP` as a field, so that the one kriging algebra serves it too."""
+
+import copy
+from typing import Any
+
+import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Standardize
+from gpytorch.means import ConstantMean, ZeroMean
+
+from gprisk.errors import InputError
+from gprisk.models.core.correlation import GPyTorchCorrelation
+from gprisk.models.core.field import Field, factorise, lifted
+from gprisk.models.core.kinds import KINDS
+from gprisk.models.core.warps import OutputScale
+from gprisk.models.process.model import StudentProcess
+from gprisk.models.process.state import by_output
+
+
+@torch.no_grad()
+def field_of(model: Any) -> Field:
+    """Return the field of a `StudentProcess` or of a plain `SingleTaskGP`."""
+    if isinstance(model, StudentProcess):
+        return model.field()
+    transform = getattr(model, "outcome_transform", None)
+    if not (
+        isinstance(model, SingleTaskGP)
+        and isinstance(model.mean_module, ConstantMean | ZeroMean)
+        and type(transform) in (Standardize, type(None))
+        and not model.batch_shape
+    ):
+        raise InputError(
+            "model: give a StudentProcess, or one SingleTaskGP with a constant mean and no "
+            "outcome transform other than Standardize."
+        )
+    model.eval()
+    outputs, runs = model.num_outputs, model.train_inputs[0]
+    mean = model.mean_module(runs).double().reshape(outputs, 1, -1)
+    runs = (runs[0] if outputs > 1 else runs).double()
+    targets = model.train_targets.double().reshape(outputs, 1, -1) - mean
+    nugget = model.likelihood.noise.double().reshape(outputs, 1, -1).expand_as(targets)
+    correlation = GPyTorchCorrelation(copy.deepcopy(model.covar_module).double(), outputs)
+    matrix = correlation.against(lifted(runs))(lifted(runs))
+    kriging, nugget = factorise(matrix, nugget, lifted(_no_trend(runs)), targets)
+    ones = torch.ones_like(targets[..., 0])
+    scale = OutputScale(mean[..., :1], ones[..., None])
+    if transform is not None:
+        scale = scale.followed_by(by_output(transform.means), by_output(transform.stdvs))
+    return Field(
+        kind=KINDS["simple"],
+        correlation=correlation,
+        trend=_no_trend,
+        scale=scale,
+        runs=runs,
+        targets=targets,
+        nugget=nugget,
+        kriging=kriging,
+        noise=nugget.mean(-1),
+        given_variance=ones,
+        weights=ones,
+    )
+
+
+def _no_trend(points: torch.Tensor) -> torch.Tensor:
+    return points[..., :0]

@@ -1,0 +1,55 @@
+"""A batch of studies: cutting it into chunks, and standing in for those that cannot be fitted."""
+
+import copy
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from gprisk.errors import InputError
+from gprisk.models.core.trends import RepeatedTerms, Trend, TrendChoice
+from gprisk.models.process.kernels import RadialKernel
+
+if TYPE_CHECKING:
+    from gprisk.models.process.model import StudentProcess
+
+
+def can_be_cut(model: "StudentProcess") -> bool:
+    """Whether every tensor of the model begins with its batch, which a user's own parts may not."""
+    own = hasattr(model, "input_transform") or hasattr(model, "outcome_transform")
+    stretched = model.draw_weights.shape[:-2] != model.batch_shape  # by `fantasize`
+    return isinstance(model.covar_module, RadialKernel) and not own and not stretched
+
+
+def cut(model: "StudentProcess", stretch: slice | int) -> "StudentProcess":
+    """Return the model of some of the flattened batch, or of one. It shares its tensors' memory."""
+    memo: dict[int, object] = {}
+    for tensor in [*model.parameters(), *model.buffers()]:
+        if tensor is not model.trend.columns:
+            part = tensor.detach().flatten(0, len(model.batch_shape) - 1)[stretch]
+            is_parameter = isinstance(tensor, torch.nn.Parameter)
+            memo[id(tensor)] = (
+                torch.nn.Parameter(part, tensor.requires_grad) if is_parameter else part
+            )
+    chunk = copy.deepcopy(model, memo)
+    chunk.covar_module.batch_shape = chunk.draw_weights.shape
+    return chunk
+
+
+def with_stand_ins(X: Tensor, Y: Tensor, trend: TrendChoice) -> tuple[Tensor, Tensor, Tensor]:
+    """Put a sound study's runs in place of each that cannot be fitted, and say which those are."""
+    failed = ~(X.isfinite().all((-1, -2)) & Y.isfinite().all((-1, -2)))
+
+    def replaced(data: Tensor) -> Tensor:
+        if failed.all():
+            raise InputError(
+                "No study of the batch can be fitted: each has a value that is not finite, or runs "
+                "that cannot tell the trend's terms apart. Fit one alone to see which."
+            )
+        return torch.where(failed[..., None, None], data[~failed][0], data)
+
+    try:
+        Trend(trend, replaced(X))
+    except RepeatedTerms as error:
+        failed = failed | error.studies
+    return replaced(X), replaced(Y), failed

@@ -1,0 +1,57 @@
+"""A fitted model's hyperparameters, in the user's units."""
+
+from typing import Any
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from gprisk.models.core.field import Field
+from gprisk.models.core.profiles import PROFILES
+from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
+
+
+def describe(field: Field, kernel: Kernel) -> list[dict[str, Any]]:
+    """Return, for each output, the hyperparameters of its heaviest draw."""
+    noise_std = (field.noise * field.variance).sqrt() * field.scale.unit[..., 0]
+    heaviest = field.weights.argmax(-1).tolist()
+    return [
+        _kernel(kernel, output, draw)
+        | {
+            "noise_std": noise_std[output, draw].item(),
+            "transform": _transform(field, output, draw),
+            "draws": field.weights.shape[-1],
+        }
+        for output, draw in enumerate(heaviest)
+    ]
+
+
+def _transform(field: Field, output: int, draw: int) -> dict[str, float] | None:
+    """Describe |y − origin|^power, which is the logarithm at the power 0."""
+    if field.scale.curve is None:
+        return None
+    origin, _, power = field.scale.curve[output, draw].tolist()
+    return None if power == 1 else {"power": power, "origin": origin}
+
+
+def _kernel(kernel: Kernel, output: int, draw: int) -> dict[str, Any]:
+    if isinstance(kernel, RadialKernel):
+        profile = PROFILES[int(kernel.family[output, draw])]
+        facts: dict[str, Any] = {
+            "kernel": profile.name,
+            "length_scales": kernel.lengthscale[output, draw].tolist(),
+        }
+        directions = kernel.correlation().directions[output, draw].tolist()
+        facts["directions"] = [row for row in directions if any(row)]
+        if profile.shape_name:
+            facts[profile.shape_name] = profile.shape(kernel.raw_shape[output, draw]).item()
+        return facts
+    unit: Tensor | float = 1.0
+    if isinstance(kernel, StandardisedKernel):
+        kernel, unit = kernel.base_kernel, 1 / kernel.inverse_spread
+    scales = [part.lengthscale * unit for part in kernel.modules() if _has_scales(part)]
+    rows = scales[0].flatten(0, -2).tolist() if len(scales) == 1 else [None]
+    return {"kernel": type(kernel).__name__, "length_scales": rows[output % len(rows)]}
+
+
+def _has_scales(part: Any) -> bool:
+    return bool(getattr(part, "has_lengthscale", False))

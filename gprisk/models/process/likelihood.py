@@ -1,0 +1,48 @@
+"""The marginal likelihood of a Student process, for GPyTorch's and BoTorch's optimisers."""
+
+from typing import Any
+
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.mlls import MarginalLogLikelihood
+from torch import Tensor
+
+from gprisk.errors import InputError
+from gprisk.models.process.kernels import RadialKernel
+
+
+class StudentMarginalLogLikelihood(MarginalLogLikelihood):
+    """The log density of the runs, with the trend and σ integrated out (Oger et al. 2015, §2.4.2).
+
+    As in GPyTorch, the hyperparameters' log priors are added, and the sum is divided by the
+    number of runs. It has the model's batch shape: outputs are summed.
+
+    Example:
+        mll = StudentMarginalLogLikelihood(model.likelihood, model)
+        loss = -mll(model(train_X), model.train_targets)
+    """
+
+    def forward(self, output: MultivariateNormal, target: Tensor, *_: Any, **__: Any) -> Tensor:
+        model = self.model
+        if not isinstance(output, MultivariateNormal):
+            raise InputError(
+                "The likelihood needs the prior at the runs. Call model.train() first."
+            )
+        if target.shape == model.train_Y.shape != model.train_targets.shape:
+            target = target.mT if model.num_outputs > 1 else target[..., 0]
+        if target.shape != model.train_targets.shape or output.event_shape != target.shape[-1:]:
+            raise InputError(
+                "The likelihood is of all the runs at once. "
+                "Call it as mll(model(*model.train_inputs), model.train_targets)."
+            )
+        criterion = model._criterion(output.lazy_covariance_matrix.to_dense(), target)
+        criterion = criterion + self.likelihood.penalty()
+        if isinstance(model.covar_module, RadialKernel):
+            criterion = criterion + model.covar_module.penalty()
+        total = -(criterion * model.draw_weights).sum((-1, -2)) / 2
+        for _name, module, prior, closure, _setter in model.named_priors():
+            term = prior.log_prob(closure(module))
+            batch = total.shape if term.shape[: total.dim()] == total.shape else ()
+            total = total + term.reshape(*batch, -1).sum(-1)
+        for added in model.added_loss_terms():
+            total = total + added.loss()
+        return total / target.shape[-1]

@@ -1,0 +1,206 @@
+"""The Student process as a BoTorch and GPyTorch model."""
+
+import copy
+from dataclasses import replace
+from os import PathLike
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.models.model import FantasizeMixin
+from botorch.posteriors import Posterior, TransformedPosterior
+from torch import Tensor
+
+from gprisk.errors import InputError
+from gprisk.models.core.marginals import Marginals
+from gprisk.models.core.validation import Validation, leave_one_out
+from gprisk.models.process.checks import check_finite, check_runs, check_variances
+from gprisk.models.process.description import describe
+from gprisk.models.process.noise import nugget_of
+from gprisk.models.process.posterior import StudentPosterior
+from gprisk.models.process.state import ProcessState, by_output
+from gprisk.models.process.storage import save
+from gprisk.models.process.training import train
+from gprisk.numerics.arguments import as_tensor, find_column
+from gprisk.numerics.linalg import concatenate
+
+
+class StudentProcess(ProcessState, FantasizeMixin):
+    """A Gaussian process whose trend and variance are integrated out (Oger et al. 2015, §2.3).
+
+    It is built as `SingleTaskGP` is, and always computes in float64.
+
+    Args:
+        train_X: `batch x n x D` runs.
+        train_Y: `batch x n x outputs`. Each output is an independent field.
+        train_Yvar: Known noise *variances*, shaped like `train_Y`. Without them a nugget is
+            fitted. With any above zero, σ is a hyperparameter and the field is Gaussian.
+        covar_module: A GPyTorch kernel, used as it stands. The default is Matérn 5/2, with
+            length scales that follow the spread of each input.
+        trend: "constant", "linear", "quadratic", a list of the inputs that it is linear in,
+            or a function from `k x D` points to `k x p` basis values.
+        input_transform: A BoTorch input transform. The default kernel needs none.
+        outcome_transform: A BoTorch outcome transform. Scaling needs none.
+    """
+
+    _supports_cache_root = False
+
+    def predict(self, X: Any, *, noise: bool = False) -> Marginals:
+        """Return the law of the smooth response at each row of X, or of a run if `noise`."""
+        field = self.field()
+        wants_gradient = isinstance(X, Tensor) and X.requires_grad
+        with torch.set_grad_enabled(torch.is_grad_enabled() and wants_gradient):
+            location, shape = field.moments(self.points(X))
+        if noise:
+            shape = shape + field.noise[..., None]
+        squared_scale = shape * field.variance[..., None]
+        weights, location = field.weights[..., None], self._blanked(location)
+        return Marginals(field.dof, location, squared_scale, weights, field.scale, self._flat)
+
+    def validate(self) -> Validation:
+        """Return how well each run is predicted from the others."""
+        field = self.field()
+        blanked = replace(field, targets=self._blanked(field.targets))
+        return leave_one_out(blanked, self.train_Y, self._flat)
+
+    def describe(self) -> list[dict[str, Any]]:
+        """Return each output's kernel, length scales and noise, in the user's units."""
+        if self.batch_shape:
+            raise InputError("describe: this model is a batch of studies. Fit one alone to see it.")
+        return describe(self._field(), self.covar_module)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model to a file that `gprisk.load` opens without running any code."""
+        save(self, path)
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """Return the joint law of the outputs at `batch x q x D` points.
+
+        A tensor of `observation_noise` holds variances of the transformed outcomes.
+        """
+        field = self._field()
+        law = field.law(self.points(X))
+        law.loc = self._blanked(law.loc)
+        if isinstance(observation_noise, Tensor):
+            variances = torch.atleast_2d(observation_noise.to(law.loc))
+            slope = self._scale().slope(self._scale().from_latent(law.loc))
+            law = law.with_variances(by_output(variances) * slope.square())
+        elif observation_noise:
+            law = law.with_noise()
+        posterior: Posterior = StudentPosterior(law, field.weights, field.scale)
+        if self._has_curved_outcomes:
+            posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
+        if output_indices is not None:
+            count, names = self.num_outputs, self.output_names
+            chosen = [find_column("output_indices", key, names, count) for key in output_indices]
+            posterior = _linear(posterior, torch.eye(count).to(law.loc)[:, chosen], 0.0)
+        if isinstance(posterior_transform, ScalarizedPosteriorTransform):
+            weights, offset = posterior_transform.weights, posterior_transform.offset
+            return _linear(posterior, weights.to(law.loc)[:, None], offset)
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
+        """Return the model with q more runs and the same hyperparameters, in O(n²q).
+
+        X is `batch x q x D`, and Y is `fantasies x batch x q x outputs`. `noise` holds variances
+        of the transformed outcomes, for a model with known noise; by default, their mean.
+        """
+        field = self._field()
+        X = as_tensor(X, "X", names=self.input_names, device=self.train_X.device)
+        Y = as_tensor(Y, "Y", names=self.output_names, device=X.device)
+        Y = Y[:, None] if Y.dim() == 1 else Y
+        if (
+            X.dim() < 2
+            or X.shape[-1] != self.train_X.shape[-1]
+            or Y.shape[-2:] != (X.shape[-2], self.num_outputs)
+        ):
+            raise InputError(
+                f"X has the shape {tuple(X.shape)} and Y has {tuple(Y.shape)}. Give one row for "
+                f"each run, of {self.train_X.shape[-1]} inputs and {self.num_outputs} outputs."
+            )
+        check_finite("X", X)
+        check_finite("Y", Y)
+        noise = self._noise_of_new_runs(X, Y, noise)
+        targets, variances = self._latent(X, Y, noise)
+        nugget = nugget_of(self.likelihood.raw.detach(), variances)
+        slopes = field.scale.slope(by_output(Y))
+        field = field.extend(self._runs(X), targets, nugget, slopes.log().sum(-1))
+        model = self._copy()
+        model.train_Y = concatenate([self.train_Y, Y], -2)
+        model.train_X = concatenate([self.train_X, X], -2).expand(*model.batch_shape, -1, -1)
+        if noise is not None and self.train_Yvar is not None:
+            model.train_Yvar = concatenate([self.train_Yvar, noise], -2).expand_as(model.train_Y)
+        model.draw_weights = field.weights.detach()
+        model._cache = model._state(), field
+        return model
+
+    def set_train_data(
+        self, inputs: Tensor | None = None, targets: Tensor | None = None, strict: bool = True
+    ) -> None:
+        """Replace the runs, as in GPyTorch. `targets` are shaped like `train_targets`."""
+        X, Y = self.train_X, self.train_Y
+        if inputs is not None:
+            X = as_tensor(inputs[0] if isinstance(inputs, tuple) else inputs, "inputs").to(X)
+        if targets is not None:
+            Y = (targets.mT if self.num_outputs > 1 else targets[..., None]).to(Y)
+            if hasattr(self, "outcome_transform"):
+                Y = self.outcome_transform.untransform(Y, X=X)[0]
+        if strict and (X.shape, Y.shape) != (self.train_X.shape, self.train_Y.shape):
+            raise InputError("set_train_data: the shapes have changed. Pass strict=False.")
+        check_runs(X, Y, self.train_Yvar)
+        self.train_X, self.train_Y = X.detach().clone(), Y.detach().clone()
+
+    def custom_fit(self, mll: Any, **options: Any) -> Any:
+        """Fit the hyperparameters, with restarts. `fit_gpytorch_mll` calls this."""
+        return train(mll, **options)
+
+    def __call__(self, X: Tensor) -> Any:
+        """As in GPyTorch: the prior in train mode, and the predictive law in eval mode."""
+        if self.training:
+            return super().__call__(X)
+        field = self.field()
+        return field.scale.law_in_units(field.law(self.points(X)), self.num_outputs)
+
+    def _blanked(self, latent: Tensor) -> Tensor:
+        """Return `... x batch x m` values with NaN for the studies that could not be fitted."""
+        if not self.failed.dim():
+            return latent
+        return torch.where(self.failed[..., None, None, None], torch.nan, latent)
+
+    def _noise_of_new_runs(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> Tensor | None:
+        """Return the new runs' noise variances in the user's units, if noise is known."""
+        if noise is not None:
+            noise = as_tensor(noise, "noise", device=X.device)
+            noise = noise[:, None] if noise.dim() == 1 else noise
+            check_variances("noise", noise)
+            if self.train_Yvar is None or (self.likelihood.kind == "none" and noise.any()):
+                raise InputError(
+                    "noise: this model's runs have no known noise, so new ones cannot have any. "
+                    "Leave it out, or build the model with train_Yvar."
+                )
+            if hasattr(self, "outcome_transform"):
+                noise = self.outcome_transform.untransform(noise, noise, X=X)[1]
+        elif self.train_Yvar is not None:
+            noise = self.train_Yvar.mean(-2, keepdim=True)
+        return None if noise is None else noise.expand(*noise.shape[:-2], *Y.shape[-2:])
+
+    def _copy(self) -> Self:
+        """Return a copy with hyperparameters of its own, which shares the runs."""
+        runs = self.train_X, self.train_Y, self.train_Yvar
+        return copy.deepcopy(self, {id(data): data for data in runs if data is not None})
+
+
+def _linear(posterior: Posterior, weights: Tensor, offset: float) -> Posterior:
+    """Return the law of Y·weights + offset, for independent outputs."""
+    return TransformedPosterior(
+        posterior,
+        sample_transform=lambda samples: samples @ weights + offset,
+        mean_transform=lambda mean, _: mean @ weights + offset,
+        variance_transform=lambda _, variance: (variance[..., None] * weights**2).nansum(-2),
+    )

@@ -1,0 +1,114 @@
+"""The joint posterior, as BoTorch's samplers and acquisition functions expect it."""
+
+from functools import cached_property
+from typing import Any, NoReturn
+
+import torch
+from botorch.posteriors import Posterior
+from botorch.sampling.get_sampler import GetSampler
+from botorch.sampling.normal import IIDNormalSampler, NormalMCSampler, SobolQMCNormalSampler
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from gprisk.errors import InputError
+from gprisk.models.core.marginals import Marginals
+from gprisk.models.core.multivariate import MultivariateStudent
+from gprisk.models.core.warps import OutputScale
+
+
+class NotNormal(InputError, AttributeError):
+    """Raised for what only a normal posterior has, so that `hasattr` says no as well."""
+
+
+class StudentPosterior(Posterior):
+    """Independent outputs, each a mixture over its draws of multivariate Student laws.
+
+    `law` is latent, with the batch `... x outputs x draws`. A base sample holds, for every
+    output in turn: the χ² coordinate, the choice of a draw if there are several, then the
+    q points. The shared coordinates come first so that they stay as q grows.
+
+    There is no `distribution` attribute: BoTorch would take it for a normal law.
+    """
+
+    def __init__(self, law: MultivariateStudent, weights: Tensor, scale: OutputScale) -> None:
+        self.law, self.weights, self.scale = law, weights, scale
+        self._outputs, self._draws, self._points = law.loc.shape[-3:]
+        self._shared = 1 if self._draws == 1 else 2
+
+    @property
+    def distribution(self) -> NoReturn:
+        raise NotNormal(
+            "This needs a normal posterior, and a Student process has none. Use a Monte Carlo "
+            "acquisition function such as qLogEI, or model.validate() for leave-one-out."
+        )
+
+    mvn = covariance_matrix = distribution
+
+    @property
+    def device(self) -> torch.device:
+        return self.law.loc.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.law.loc.dtype
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.law.loc.shape[:-3]
+
+    @property
+    def batch_range(self) -> tuple[int, int]:
+        return 0, -1
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        return torch.Size([*self.batch_shape, (self._shared + self._points) * self._outputs])
+
+    def _extended_shape(self, sample_shape: tuple[int, ...] = ()) -> torch.Size:
+        return torch.Size([*sample_shape, *self.batch_shape, self._points, self._outputs])
+
+    @cached_property
+    def _marginals(self) -> Marginals:
+        law, weights = self.law, self.weights[..., None]
+        return Marginals(law.dof, law.loc, law.squared_scale, weights, self.scale, False)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._marginals.mean
+
+    @property
+    def variance(self) -> Tensor:
+        return self._marginals.variance
+
+    def quantile(self, value: Tensor) -> Tensor:
+        """Return marginal quantiles, with a leading axis when there are several levels."""
+        levels = value.reshape(-1, *[1] * len(self._extended_shape()))
+        return self._marginals.icdf(levels).squeeze(0)
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        """Return `sample_shape x batch x q x outputs` draws, differentiable in the points."""
+        normals = base_samples.to(self.law.loc)
+        for axis in range(normals.dim() - 1):
+            if normals.stride(axis) == 0:  # repeated over a batch: transform it once
+                normals = normals.narrow(axis, 0, 1)
+        normals = normals.unflatten(-1, (-1, self._outputs)).mT[..., None, :]
+        latent = self.law.from_normals(normals[..., 0], normals[..., self._shared :])
+        values = self.scale.from_latent(latent)
+        if self._draws > 1:
+            passed = torch.special.ndtr(normals[..., 1]) > self.weights.cumsum(-1)[..., :-1]
+            choice = passed.sum(-1)[..., None, None].expand(*values.shape[:-2], 1, self._points)
+            values = values.gather(-2, choice)
+        return values[..., 0, :].mT.expand(self._extended_shape(sample_shape)).contiguous()
+
+    def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
+        shape = torch.Size([1] if sample_shape is None else sample_shape)
+        normals = torch.randn(shape + self.base_sample_shape, dtype=self.dtype, device=self.device)
+        return self.rsample_from_base_samples(shape, normals)
+
+
+@GetSampler.register(StudentPosterior)
+def _sampler(
+    posterior: StudentPosterior, sample_shape: torch.Size, *, seed: int | None = None, **_: Any
+) -> NormalMCSampler:
+    fits = posterior.base_sample_shape[-1] <= SobolEngine.MAXDIM
+    return (SobolQMCNormalSampler if fits else IIDNormalSampler)(sample_shape, seed=seed)

@@ -1,0 +1,198 @@
+"""Saving and loading a model. The file is a NumPy archive of plain arrays and one JSON text.
+
+Version 1 holds "header"; the runs "X", "Y" and perhaps "Yvar"; each entry of the state
+dictionary under "state/"; and "check", a few predictions that the loaded model must repeat.
+"""
+
+import io
+import json
+import zipfile
+import zlib
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from botorch.models.transforms import Normalize, Standardize
+from gpytorch.kernels import Kernel
+
+from gprisk.atomic import write_atomically
+from gprisk.errors import InputError
+from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
+from gprisk.models.search.choices import Choices
+from gprisk.numerics.devices import find_device
+
+if TYPE_CHECKING:
+    from gprisk.models.process.model import StudentProcess
+
+FORMAT, VERSION = "gprisk model", 1
+MAX_BYTES = 2**32
+CHECK_POINTS = 5
+
+
+def save(model: "StudentProcess", path: str | PathLike[str]) -> None:
+    kernel = model.covar_module
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "input_names": model.input_names,
+        "output_names": model.output_names,
+        "flat": model._flat,
+        "field": model._field_name,
+        "choices": asdict(model._choices),
+        "trend": model.trend.choice,
+        "kernel": {RadialKernel: "built-in", StandardisedKernel: "fitted"}.get(
+            type(kernel), "given"
+        ),
+        "input_transform": _transform_entry(getattr(model, "input_transform", None)),
+        "outcome_transform": _transform_entry(getattr(model, "outcome_transform", None)),
+    }
+    tensors = {
+        "X": model.train_X,
+        "Y": model.train_Y,
+        "Yvar": model.train_Yvar,
+        "check": _check(model),
+    }
+    tensors |= {f"state/{name}": value for name, value in model.state_dict().items()}
+    arrays: dict[str, Any] = {
+        n: t.detach().cpu().numpy() for n, t in tensors.items() if t is not None
+    }
+    content = io.BytesIO()
+    np.savez(content, allow_pickle=False, header=np.array(json.dumps(header)), **arrays)
+    write_atomically(Path(path), content.getvalue())
+
+
+def load(
+    path: str | PathLike[str],
+    *,
+    kernel: Kernel | None = None,
+    trend: Any = None,
+    input_transform: Any = None,
+    outcome_transform: Any = None,
+    device: torch.device | str | None = None,
+) -> "StudentProcess":
+    """Open a saved model. The file holds no code, so hand back any part that was your own.
+
+    A kernel or a transform is handed back newly built: the file has its parameters.
+    """
+    target = find_device(device)
+    header, tensors = _read(Path(path))
+    given = {
+        "kernel": kernel,
+        "trend": trend,
+        "input_transform": input_transform,
+        "outcome_transform": outcome_transform,
+    }
+    try:
+        model = _rebuild(path, header, tensors, given)
+        same = torch.allclose(_check(model), tensors["check"], rtol=1e-3, atol=1e-3, equal_nan=True)
+    except _Missing as error:
+        raise InputError(str(error)) from None
+    except (KeyError, IndexError, TypeError, ValueError, RuntimeError, AttributeError):
+        same = False
+    if not same:
+        handed = [name for name, part in given.items() if part is not None]
+        if handed:
+            raise InputError(
+                f"{path}: with this {' and '.join(handed)}, the model does not predict what it did "
+                "when saved. Hand back the same, built in the same way."
+            )
+        raise InputError(f"{path}: the saved model is damaged. Restore it, or fit it again.")
+    return model if target is None else model.to(target)
+
+
+class _Missing(Exception):
+    """A part of the user's own was not handed back."""
+
+
+def _rebuild(
+    path: Any, header: dict[str, Any], tensors: dict[str, torch.Tensor], given: dict[str, Any]
+) -> "StudentProcess":
+    from gprisk.models.process.model import StudentProcess
+
+    def own(name: str) -> Any:
+        if given[name] is None:
+            raise _Missing(
+                f"{path}: the model has your own {name}. Hand it back: load(path, {name}=...)."
+            )
+        return given[name]
+
+    X, Y = tensors["X"], tensors["Y"]
+    state = {name[6:]: value for name, value in tensors.items() if name.startswith("state/")}
+    kernel = None if header["kernel"] == "built-in" else own("kernel")
+    if header["kernel"] == "fitted":
+        kernel = StandardisedKernel(kernel, X, Y.shape[-1])
+    stock = {
+        "Normalize": lambda: Normalize(X.shape[-1], batch_shape=X.shape[:-2]),
+        "Standardize": lambda: Standardize(Y.shape[-1], batch_shape=Y.shape[:-2]),
+    }
+    transforms = {
+        name: stock[header[name]]() if header[name] in stock else own(name)
+        for name in ("input_transform", "outcome_transform")
+        if header[name] is not None
+    }
+    trend = own("trend") if header["trend"] is None else header["trend"]
+    model = StudentProcess(
+        X, Y, tensors.get("Yvar"), covar_module=kernel, trend=trend, **transforms
+    )
+    model.input_names, model.output_names = (
+        header[names] and tuple(header[names]) for names in ("input_names", "output_names")
+    )
+    model._flat, model._field_name = header["flat"], header["field"]
+    model._choices = Choices(**header["choices"])
+    model.load_state_dict(state)
+    return model.eval()
+
+
+def _transform_entry(transform: Any) -> str | None:
+    """Name a transform that can be rebuilt from its state alone; call any other "given"."""
+    if type(transform) is Standardize:
+        return "Standardize"
+    if type(transform) is Normalize and not hasattr(transform, "indices") and not transform.reverse:
+        return (
+            "Normalize" if transform.transform_on_train and transform.transform_on_eval else "given"
+        )
+    return None if transform is None else "given"
+
+
+def _check(model: "StudentProcess") -> torch.Tensor:
+    """Return latent locations and scales between the first few runs."""
+    with torch.no_grad():
+        field = model._field()
+        runs = field.runs[..., :CHECK_POINTS, :]
+        location, shape = field.moments(0.7 * runs + 0.3 * runs.roll(1, -2))
+        scale = (shape * field.variance[..., None]).sqrt()
+        return torch.stack(torch.broadcast_tensors(location, scale))
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
+    foreign = InputError(
+        f"{path}: it is not a gprisk model, or is damaged. Name a file from model.save."
+    )
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
+                raise foreign
+        with np.load(path, allow_pickle=False) as arrays:
+            header = json.loads(str(arrays["header"]))
+            if header["format"] != FORMAT:
+                raise foreign
+            if header["version"] > VERSION:
+                raise InputError(
+                    f"{path}: it has format version {header['version']}, and this gprisk reads up "
+                    f"to {VERSION}. Upgrade gprisk to open this newer file."
+                )
+            return header, {
+                name: torch.from_numpy(arrays[name]) for name in arrays if name != "header"
+            }
+    except InputError:
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"{path}: it cannot be read ({error.strerror}). Check the path.") from None
+    except (
+        *(zipfile.BadZipFile, zlib.error, OSError, EOFError, MemoryError),
+        *(KeyError, TypeError, ValueError, RuntimeError, SyntaxError),
+    ):
+        raise foreign from None

@@ -1,0 +1,157 @@
+"""Setting a model's hyperparameters to the mode of their posterior, or to draws from it."""
+
+import copy
+import warnings
+from concurrent.futures import Executor
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from botorch.exceptions import OptimizationWarning
+from botorch.optim.fit import fit_gpytorch_mll_scipy
+from torch import Tensor
+
+from gprisk.models.process.kernels import RadialKernel
+from gprisk.models.process.state import by_output
+from gprisk.models.search.averaging import Average, average
+from gprisk.models.search.candidates import FAMILY, RANK, SIDE, Parameters
+from gprisk.models.search.choices import Choices
+from gprisk.models.search.modes import search
+from gprisk.models.search.objective import Objective
+from gprisk.numerics.devices import tile_size
+from gprisk.numerics.remote import mapped
+
+if TYPE_CHECKING:
+    from gprisk.models.process.model import StudentProcess
+
+NUGGET_STARTS = (None, -4.0)
+"""A user's kernel is fitted from the nugget as it stands, and from a noisy one."""
+
+
+def train(
+    mll: Any,
+    *,
+    closure: Any = None,
+    optimizer: Any = None,
+    closure_kwargs: dict[str, Any] | None = None,
+    optimizer_kwargs: dict[str, Any] | None = None,
+    **_: Any,
+) -> Any:
+    """Fit `mll.model`, with the arguments of `fit_gpytorch_mll`, and leave it in eval mode."""
+    model = mll.model
+    mll.train()
+    own = list(model.covar_module.parameters())
+    if model.likelihood.kind != "none":
+        own.append(model.likelihood.raw)
+    trainable = {id(p) for p in model.parameters() if p.requires_grad}
+    radial = isinstance(model.covar_module, RadialKernel)
+    plain = closure is None and optimizer is None and not optimizer_kwargs
+    if radial and plain and trainable == {id(p) for p in own}:
+        train_radial(model, seed=0)
+    elif trainable:
+        options = {"closure": closure, "closure_kwargs": closure_kwargs} if closure else {}
+        _train_by_autograd(
+            mll, optimizer or fit_gpytorch_mll_scipy, options | (optimizer_kwargs or {})
+        )
+    return mll.eval()
+
+
+@torch.no_grad()
+def train_radial(
+    model: "StudentProcess", seed: int, warm_start: Any = None, executor: Executor | None = None
+) -> Any:
+    """Give each output its hyperparameters, and return a start for the next fit."""
+    objective, device = objective_of(model), model.train_X.device
+    size = max(4 * tile_size(device) // (8 + objective.dimension) ** 2 // 8, 8)
+    chunks = (objective.part(slice(at, at + size)) for at in range(0, len(objective.points), size))
+    work = partial(_draws_of, model._choices, seed, warm_start)
+    parts, starts = zip(*mapped(work, chunks, executor, device), strict=True)
+    forms = np.concatenate([part.draws.forms for part in parts])
+    _adopt(model, objective, forms, torch.cat([part.draws.raw for part in parts]))
+    model.draw_weights = torch.cat([part.weights for part in parts]).view_as(model.likelihood.raw)
+    model.converged = torch.cat([part.converged for part in parts]).view(*model.batch_shape, -1)
+    return starts[0] if len(parts) == 1 else None
+
+
+@torch.no_grad()
+def _draws_of(
+    choices: Choices, seed: int, warm_start: Any, chunk: Objective
+) -> tuple[Average, Any]:
+    found, next_start = search(chunk, choices, seed, warm_start)
+    count = choices.draws(chunk.runs, chunk.dimension)
+    if count > 1:
+        return average(chunk, found, count, seed), next_start
+    ones = torch.ones_like(found.score[:, :1])
+    return Average(found.best(), ones, ones[:, 0] > 0), next_start
+
+
+def objective_of(model: "StudentProcess") -> Objective:
+    """Return the criterion of every output of every study, as one flat batch of problems."""
+    kernel, runs = model.covar_module, model._runs(model.train_X)
+    model.output_curve = model.output_curve[..., :0]
+    targets, variances = model._latent(model.train_X, model.train_Y, model.train_Yvar)
+    values, (least, most) = by_output(model.train_Y), _ends(model)
+    heights = torch.cat([values - least, most - values], -2) / model.output_unit
+    shape = (*model.batch_shape, model.num_outputs)
+
+    def flat(tensor: Tensor) -> Tensor:
+        return tensor.expand(*shape, -1, -1).flatten(0, -3)
+
+    return Objective(
+        kind=model._kind,
+        noise=model.likelihood.kind,
+        transform=model._choices.transform,
+        points=flat((runs[..., None, :, :] - kernel.centre) * kernel.inverse_unit),
+        basis=flat(model.trend(runs)[..., None, :, :]),
+        targets=flat(targets)[:, 0],
+        variances=flat(variances)[:, 0],
+        heights=flat(heights).mT,
+    )
+
+
+def _ends(model: "StudentProcess") -> tuple[Tensor, Tensor]:
+    """Return where heights are measured from, each `studies x outputs x 1 x 1`."""
+    least, most = by_output(model.train_Y).aminmax(dim=-1, keepdim=True)
+    return least * (model._choices.transform == "auto"), most
+
+
+def _adopt(model: "StudentProcess", objective: Objective, forms: np.ndarray, raw: Tensor) -> None:
+    """Make these the model's draws of the hyperparameters. They are `problems x draws`."""
+    kernel, batch = model.covar_module, (*model.batch_shape, model.num_outputs, raw.shape[1])
+    p = Parameters.of(raw.view(*batch, -1), objective.dimension)
+    kernel.batch_shape = torch.Size(batch)
+    kernel.family = torch.from_numpy(forms[..., FAMILY].copy()).to(raw.device).view(batch)
+    kernel.log_length.data = p.log_length.clone()
+    kernel.raw_shape.data = p.shape.clone()
+    kernel.directions = p.directions[..., : forms[..., RANK].max(), :].clone()
+    model.likelihood.raw.data = p.nugget.clone()
+    if forms[..., SIDE].any():
+        at = torch.arange(len(raw), device=raw.device).repeat_interleave(batch[-1])
+        sides = raw.new_tensor(forms[..., SIDE]).view(*batch, 1)
+        middle = objective.transformed(at, sides.view(-1, 1), p.curve.reshape(-1, 2)).middle
+        least, most = _ends(model)
+        unit, gap = model.output_unit, p.curve[..., 1:].exp() * (objective.transform == "auto")
+        origin = torch.where(sides > 0, least, most) - sides * gap * unit
+        curve = torch.cat([origin, sides * middle.view_as(sides) * unit, p.curve[..., :1]], -1)
+        straight = torch.cat([model.output_centre - unit, unit, torch.ones_like(unit)], -1)
+        model.output_curve = torch.where(sides == 0, straight, curve)
+
+
+def _train_by_autograd(mll: Any, optimizer: Any, options: dict[str, Any]) -> None:
+    """Run BoTorch's optimiser from each start of the nugget, and keep the best end."""
+    model = mll.model
+    first = copy.deepcopy(mll.state_dict())
+    fitted = model.likelihood.kind == "fitted" and model.likelihood.raw.requires_grad
+    ends = []
+    for log_nugget in NUGGET_STARTS if fitted else NUGGET_STARTS[:1]:
+        mll.load_state_dict(first)
+        if log_nugget is not None:
+            model.likelihood.raw.data.fill_(log_nugget)
+        with warnings.catch_warnings(), torch.enable_grad():
+            # Near a singular K the line search ends on rounding noise: that is convergence.
+            warnings.simplefilter("ignore", OptimizationWarning)
+            loss = optimizer(mll, **options).fval
+        ends.append((loss if np.isfinite(loss) else np.inf, copy.deepcopy(mll.state_dict())))
+    loss, state = min(ends, key=lambda end: end[0])
+    mll.load_state_dict(state if np.isfinite(loss) else first)

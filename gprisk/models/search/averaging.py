@@ -1,0 +1,116 @@
+"""Weighted draws of the hyperparameters from their posterior.
+
+Each mode that the search found gets its share by Laplace's approximation. Each draw is then the
+end of its own Markov chain, which starts at a mode. Its steps leave that approximation unchanged
+(preconditioned Crank-Nicolson), and Metropolis's rule corrects them to the true posterior.
+Every problem sees the same random numbers, so a batch gives each its own answer.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gprisk.models.search.candidates import Candidates, width
+from gprisk.models.search.descent import occam_prices
+from gprisk.models.search.objective import Objective
+from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.linalg import unwhiten
+
+MOST_MODES = 12
+STEPS, MOST_ROUNDS = 12, 8
+WIDER = 1.2
+"""Laplace's approximation is stretched by this, since its tails are too light."""
+
+LEAST_MOVES = 4
+MOST_DRIFT = 3.0
+"""In standard errors over the chains: the change of their mean criterion over one round."""
+
+
+class Average(NamedTuple):
+    draws: Candidates
+    weights: Tensor  # problems x draws
+    converged: Tensor  # problems
+
+
+def average(objective: Objective, found: Candidates, count: int, seed: int) -> Average:
+    modes = found.best(MOST_MODES)
+    problems, dimension = len(modes.raw), objective.dimension
+    size = width(modes.forms, dimension)
+    at = torch.arange(problems, device=modes.raw.device)[:, None].expand_as(modes.score)
+    raw = modes.raw[..., :size]
+    curvature = objective(at.flatten(), modes.forms.reshape(-1, 3), raw.flatten(0, 1))[2]
+    prices, factor = occam_prices(curvature, raw.new_tensor(objective.prior(size)[1]))
+    factor = factor.view(*raw.shape, size)
+    deviance = modes.score + prices[:, : dimension + 2].sum(-1).view_as(modes.score)
+    deviance = deviance.masked_fill(_repeats(modes, factor), torch.inf).nan_to_num(1e300, 1e300)
+    shares = (-deviance / 2).softmax(-1)
+
+    # Lesser modes get more than their share of the draws, and so keep their place in the tails.
+    evened = (-deviance / 3).softmax(-1).cumsum(-1)[:, :-1].contiguous()
+    marks = (torch.arange(count).to(raw) + 0.5) / count
+    chosen = torch.searchsorted(evened, marks.repeat(problems, 1))
+    weights = shares.gather(1, chosen) / (chosen[..., None] == chosen[:, None]).sum(-1)
+
+    draws = modes.pick(chosen)
+    factor = factor.take_along_dim(chosen[..., None, None], 1).nan_to_num(1.0) / WIDER
+    converged = _run_chains(objective, draws, factor, RandomStream(seed, "chains", raw.device))
+    return Average(draws, weights / weights.sum(-1, keepdim=True), converged)
+
+
+def _repeats(modes: Candidates, factor: Tensor) -> Tensor:
+    """Return which modes are a better one found again, `problems x modes`."""
+    raw = modes.raw[..., : factor.shape[-1]]
+    distances = ((raw[:, None] - raw[:, :, None]) @ factor).square().sum(-1)
+    level = (modes.score[:, None] - modes.score[:, :, None]).abs() < 0.1
+    alike = torch.from_numpy((modes.forms[:, None] == modes.forms[:, :, None]).all(-1))
+    return (alike.to(raw.device) & ((distances < 6) | level)).triu(1).any(1)
+
+
+def _run_chains(
+    objective: Objective, chains: Candidates, factor: Tensor, draws: RandomStream
+) -> Tensor:
+    """Move `chains.raw` to the ends of the chains, and return which problems converged.
+
+    A problem has converged once its chains have moved several times, and drift no more.
+    """
+    size, count = factor.shape[-1], chains.score.shape[1]
+    lower, upper = factor.new_tensor(objective.prior(size)[2:])
+    free, mode = objective.free(chains.forms, size), chains.raw[..., :size].clone()
+
+    def criterion(rows: Tensor, raw: Tensor) -> Tensor:
+        forms = chains.forms[rows.cpu().numpy()].reshape(-1, 3)
+        inside = raw.clamp(lower, upper)
+        value = objective.value(rows.repeat_interleave(count), forms, inside.flatten(0, 1))
+        return torch.where((inside == raw).all(-1), value.view(-1, count), torch.inf)
+
+    rows = torch.arange(len(mode), device=mode.device)
+    state, value = torch.zeros_like(mode), criterion(rows, mode)
+    stride, moves = torch.full_like(value, 0.6), torch.zeros_like(value)
+    converged = torch.zeros_like(rows, dtype=torch.bool)
+    for lap in range(MOST_ROUNDS):
+        before = value[rows]
+        normals = draws.normal(chains.raw.shape[-1], STEPS, count)[:size].movedim(0, -1)
+        for normal, uniform in zip(normals, draws.uniform(STEPS, count), strict=True):
+            here, step = state[rows], stride[rows, :, None]
+            trial = ((1 - step.square()).sqrt() * here + step * normal) * free[rows]
+            raw = mode[rows] + unwhiten(factor[rows], trial[..., None, :])[..., 0, :]
+            new = criterion(rows, raw)
+            gain = value[rows] - new + (trial.square() - here.square()).sum(-1)
+            taken = 2 * uniform.log() < gain
+            state[rows] = torch.where(taken[..., None], trial, here)
+            value[rows] = torch.where(taken, new, value[rows])
+            chains.raw[rows, :, :size] = torch.where(
+                taken[..., None], raw, chains.raw[rows, :, :size]
+            )
+            moves[rows] += taken
+            if not lap % 2:  # strides are tuned in every other round, and held in the rest
+                stride[rows] = (step[..., 0] * torch.where(taken, 1.25, 0.85)).clamp_max(0.95)
+        if lap % 2:
+            drift = (value[rows] - before).nan_to_num(0)
+            steady = drift.mean(-1).abs() <= MOST_DRIFT * drift.std(-1) / count**0.5
+            converged[rows] = steady & (moves[rows].quantile(0.25, -1) >= LEAST_MOVES)
+            rows = (~converged).nonzero()[:, 0]
+            if not len(rows):
+                break
+    return converged

@@ -1,0 +1,46 @@
+"""What a fit may choose among."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from gprisk.errors import check_choice
+from gprisk.models.core.profiles import KERNELS
+
+OPTIONS = {
+    "hyperparameters": ("auto", "mode", "average"),
+    "directions": ("auto", "axes", "learned"),
+    "transform": ("auto", "none", "log", "boxcox"),
+}
+FEW_DRAWS, MANY_DRAWS = 8, 32
+MOST_DIRECTED_INPUTS = 24
+"""With more inputs, directions are learned only on request: each has a parameter for each input."""
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The defaults are those of a `StudentProcess` that its user trains: a single best fit."""
+
+    families: tuple[int, ...] = (KERNELS.index("matern52"),)
+    hyperparameters: str = "mode"
+    directions: str = "axes"
+    transform: str = "none"
+
+    @classmethod
+    def of(cls, kernel: object, **options: str) -> Self:
+        for name, value in options.items():
+            check_choice(name, value, OPTIONS[name])
+        families = tuple(at for at, name in enumerate(KERNELS) if kernel in ("auto", name))
+        return cls(families, **options)
+
+    def draws(self, runs: int, dimension: int) -> int:
+        """Return the number of draws. "auto" averages while the runs are few for the dimension."""
+        if self.hyperparameters == "auto":
+            return FEW_DRAWS if runs <= min(max(10 * dimension, 64), 200) else 1
+        return MANY_DRAWS if self.hyperparameters == "average" else 1
+
+    def rank(self, runs: int, dimension: int) -> int:
+        """Return the most directions that are worth a try."""
+        most = min(dimension - 1, 2)
+        if self.directions == "auto" and dimension <= MOST_DIRECTED_INPUTS:
+            return max(min(most, (runs - 6) // dimension - 1), 0)
+        return most if self.directions == "learned" else 0

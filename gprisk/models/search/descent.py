@@ -1,0 +1,61 @@
+"""Taking candidates downhill, and pricing the parameters that they have beyond the plain ones."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gprisk.models.search.candidates import RANK, SIDE, Candidates, width
+from gprisk.models.search.objective import Objective
+from gprisk.numerics.linalg import cholesky_or_nan
+from gprisk.numerics.newton import minimise
+
+LEAD = 4.0
+"""A candidate that cannot come this near to the best score is given up."""
+
+DOUBT = 4.0
+"""The prior against a transform, and against each direction, as −2 log odds: about 7 to 1."""
+
+USUAL_PRICE = 3.0
+"""What one such parameter is taken to cost while the descent goes on."""
+
+
+def descend(objective: Objective, starts: Candidates) -> Candidates:
+    """Improve each start whose score is finite, while it has a chance to be the best.
+
+    A parameter beyond the plain ones must pay for itself. Its price is Occam's factor, by
+    Laplace's approximation: twice the log of its prior std over its posterior std.
+    """
+    count, plain = starts.score.shape[1], objective.dimension + 2
+    forms = starts.forms.reshape(-1, 3)
+    size = width(forms, objective.dimension)
+    mean, std, lower, upper = starts.raw.new_tensor(objective.prior(size))
+    free = objective.free(forms, size)
+    guess = USUAL_PRICE * free[:, plain:].sum(-1)
+
+    def guessed(rows: Tensor, raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        value, gradient, curvature = objective(rows // count, forms[rows.cpu().numpy()], raw)
+        return value + guess[rows], gradient, curvature
+
+    minima = minimise(
+        guessed,
+        starts.raw.flatten(0, 1)[:, :size],
+        (torch.where(free, lower, mean), torch.where(free, upper, mean)),
+        active=starts.score.flatten().isfinite(),
+        rivals=count,
+        tolerance=max(0.02, (objective.runs / 1000) ** 2),  # many runs leave more rounding noise
+        lead=LEAD if size == plain else 2 * LEAD,
+    )
+    score = minima.value - guess
+    if size > plain:
+        extras = forms[:, RANK] + np.abs(forms[:, SIDE]) * (objective.transform == "auto")
+        occam = occam_prices(minima.curvature, std)[0][:, plain:].sum(-1)
+        score = (score + occam + DOUBT * score.new_tensor(extras)).nan_to_num(torch.inf, torch.inf)
+    raw = starts.raw.clone()
+    raw[..., :size] = minima.point.view(-1, count, size)
+    return Candidates(starts.forms, raw, score.view(-1, count))
+
+
+def occam_prices(curvature: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each parameter's price given the earlier ones, and the factor of the precision."""
+    factor = cholesky_or_nan(curvature / 2)
+    return 2 * (factor.diagonal(dim1=-2, dim2=-1) * std).log().clamp_min(0), factor

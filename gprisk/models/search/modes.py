@@ -1,0 +1,133 @@
+"""The search for the built-in kernels' best hyperparameters: all starts as one batch."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from gprisk.models.core.profiles import KERNELS
+from gprisk.models.search.candidates import FAMILY, RANK, SIDE, Candidates, Parameters
+from gprisk.models.search.choices import Choices
+from gprisk.models.search.descent import descend
+from gprisk.models.search.objective import Objective
+from gprisk.models.search.structure import simpler_forms
+from gprisk.numerics.draws import RandomStream
+
+STARTS = ((-0.7, -16.0), (-2.0, -12.0), (-0.7, -4.0))
+"""Log length scale and log nugget of a smooth, a wavy and a noisy response."""
+
+SENSITIVE = tuple(map(KERNELS.index, ("matern52", "rbf")))
+"""Among several kernels, only these take every start. The others begin at the first."""
+
+FIRST_RUNG = 128
+"""Many runs are fitted on a ladder of subsets, which starts with at least this many."""
+
+RESTART_UP_TO = 400
+"""Up to this many runs, a rung tries fresh starts too: a smaller subset may have missed a wave."""
+
+KEPT_FORMS = 2
+
+
+def search(
+    objective: Objective, choices: Choices, seed: int, warm_start: Any = None
+) -> tuple[Candidates, Any]:
+    """Return the candidates at the end of the search, and plain lists to start the next one."""
+    draws, families = RandomStream(seed, "search", objective.points.device), list(choices.families)
+    earlier = _remembered(warm_start, _starts(objective, choices, STARTS[:1]))
+    if earlier is None:
+        plain, found = _climb(objective, choices, draws)
+    else:
+        plain, found = _go_on(objective, choices, earlier, draws)
+    kept = plain.best_of_each(families)
+    if found is None:
+        return plain, {"forms": kept.forms.tolist(), "raw": kept.raw.tolist()}
+    kept += found.best(KEPT_FORMS)
+    found = plain + found
+    if choices.directions == "learned" and found.forms[..., RANK].any():
+        found = found.where(found.forms[..., RANK] > 0)
+    return found, {"forms": kept.forms.tolist(), "raw": kept.raw.tolist()}
+
+
+def _climb(
+    objective: Objective, choices: Choices, draws: RandomStream
+) -> tuple[Candidates, Candidates | None]:
+    """Return plain candidates and those of simpler forms, from nothing."""
+    order, families = draws.uniform(objective.runs).argsort(), list(choices.families)
+    first, *sizes = _rungs(objective.runs)
+    part = objective.part(runs=order[:first]) if sizes else objective
+    plain = descend(
+        part, _starts(objective, choices, STARTS[:1]) + _restarts(objective, choices, STARTS[1:])
+    )
+    found = simpler_forms(part, plain, choices, draws)
+    for size in sizes:
+        part = objective if size == objective.runs else objective.part(runs=order[:size])
+        if found is not None:
+            bar = torch.inf if choices.directions == "learned" else plain.best().score
+            found = descend(part, found.where(found.score < bar).best(KEPT_FORMS))
+        plain = plain.best_of_each(families)
+        if size <= RESTART_UP_TO:
+            plain = descend(part, plain + _restarts(objective, choices, STARTS[1:2]))
+        else:
+            plain = plain.where(plain.score < plain.best().score + size / 100)
+            plain = descend(part, plain.best(3 if size <= 2 * RESTART_UP_TO else 2))
+    return plain, found
+
+
+def _go_on(
+    objective: Objective, choices: Choices, earlier: Candidates, draws: RandomStream
+) -> tuple[Candidates, Candidates | None]:
+    """The same, from where a fit of fewer runs ended. Now and then, fresh starts join in."""
+    runs, count = objective.runs, len(choices.families)
+    places = torch.arange(earlier.score.shape[1], device=draws.device)[None]
+    plain, fresh = earlier.pick(places[:, :count]), runs <= RESTART_UP_TO // 4 or not runs % 10
+    if fresh:
+        plain += _restarts(objective, choices, (STARTS[runs % len(STARTS)],))
+    plain = descend(objective, plain)
+    if places.shape[1] == count:
+        return plain, simpler_forms(objective, plain, choices, draws)
+    found = descend(objective, earlier.pick(places[:, count:]))
+    if runs <= 20 or not runs % (3 if runs <= RESTART_UP_TO // 4 else 10):
+        more = simpler_forms(objective, plain, choices, draws)
+        found = found if more is None else found + more
+    return plain, found
+
+
+def _rungs(runs: int) -> list[int]:
+    return [*_rungs(runs // 3), runs] if runs >= 2.5 * FIRST_RUNG else [runs]
+
+
+def _starts(
+    objective: Objective, choices: Choices, starts: tuple[tuple[float, float], ...]
+) -> Candidates:
+    dimension, shape = objective.dimension, (len(objective.points), len(choices.families))
+    size = dimension + 4 + dimension * choices.rank(objective.runs, dimension)
+    raw = objective.points.new_tensor(objective.prior(size)[0]).repeat(*shape, len(starts), 1)
+    for at, (log_length, log_nugget) in enumerate(starts):
+        p = Parameters.of(raw[:, :, at], dimension)
+        p.log_length.fill_(log_length)
+        if objective.noise == "fitted":
+            p.nugget.fill_(log_nugget)
+    forms = np.zeros((shape[0], shape[1] * len(starts), 3), int)
+    forms[..., FAMILY] = np.repeat(choices.families, len(starts))
+    forms[..., SIDE] = objective.transform in ("log", "boxcox")
+    return Candidates(forms, raw.flatten(1, 2), raw.new_zeros(forms.shape[:2]))
+
+
+def _restarts(
+    objective: Objective, choices: Choices, starts: tuple[tuple[float, float], ...]
+) -> Candidates:
+    few = tuple(code for code in choices.families if code in SENSITIVE) or choices.families
+    return _starts(objective, replace(choices, families=few), starts)
+
+
+def _remembered(warm_start: Any, fresh: Candidates) -> Candidates | None:
+    """Return the candidates that `search` handed out, if they suit this problem."""
+    if not isinstance(warm_start, dict):
+        return None
+    forms, raw = np.array(warm_start["forms"]), fresh.raw.new_tensor(warm_start["raw"])
+    missing = fresh.raw.shape[-1] - raw.shape[-1]  # more runs may allow more directions
+    if missing < 0 or not np.array_equal(forms[:, : fresh.forms.shape[1]], fresh.forms):
+        return None
+    raw = torch.nn.functional.pad(raw, (0, missing))
+    return Candidates(forms, raw, raw.new_zeros(forms.shape[:2]))

@@ -1,0 +1,149 @@
+"""Looking for a form in which the response is simpler: transformed, or along other directions."""
+
+from functools import reduce
+from operator import add
+
+import torch
+from torch import Tensor
+
+from gprisk.models.core.profiles import KERNELS
+from gprisk.models.search.candidates import FAMILY, RANK, SIDE, Candidates, Parameters
+from gprisk.models.search.choices import Choices
+from gprisk.models.search.descent import descend
+from gprisk.models.search.objective import Objective
+from gprisk.numerics.devices import tile_size
+from gprisk.numerics.draws import RandomStream
+
+RBF, MATERN = KERNELS.index("rbf"), KERNELS.index("matern52")
+NEAR = 6.0
+"""A form whose score comes this near to the plain one's is pursued."""
+
+MOST_RUNS, SUBSET = 160, 128
+"""Forms are looked for among a subset of many runs."""
+
+LEAST_RUNS_TO_TRANSFORM = 10
+
+
+def simpler_forms(
+    objective: Objective, plain: Candidates, choices: Choices, draws: RandomStream
+) -> Candidates | None:
+    """Return candidates with a transform or directions, given the best `plain` ones."""
+    rank = (plain.raw.shape[-1] - 4) // objective.dimension - 1
+    curved = objective.transform == "auto" and objective.runs >= LEAST_RUNS_TO_TRANSFORM
+    if not rank and not curved:
+        return None
+    bar = plain.best().score + (torch.inf if choices.directions == "learned" else NEAR)
+    if objective.runs > MOST_RUNS:
+        part = objective.part(runs=draws.uniform(objective.runs).argsort()[:SUBSET])
+        plain = descend(part, plain.best_of_each(list(choices.families)))
+        found = simpler_forms(part, plain, choices, draws)
+        assert found is not None
+        if choices.directions == "learned":
+            return descend(objective, found.where(found.forms[..., RANK] > 0).best(2))
+        return descend(objective, found.where(found.score < plain.best().score + NEAR).best(2))
+
+    smooth, usual = (
+        code if code in choices.families else choices.families[0] for code in (RBF, MATERN)
+    )
+    starts = []
+    if curved:
+        bases = plain.best() + plain.best_of_each([smooth])
+        starts += [bases.altered(SIDE, side).where(_is_sharp(objective, side)) for side in (1, -1)]
+    if rank:
+        starts += _directed(objective, plain.best(), rank, (smooth, usual), draws)
+    found = descend(objective, reduce(add, starts))
+
+    best = found.best()
+    starts = [
+        _with_family(objective, best, code).where(best.forms[..., FAMILY] != code)
+        for code in choices.families
+    ]
+    if rank and curved:
+        starts.append(_combined(objective, found))
+    return found + descend(objective, reduce(add, starts).where(best.score < bar))
+
+
+def _is_sharp(objective: Objective, side: int) -> Tensor:
+    """Whether few runs tie at this end. A transform could gain without limit by pulling ties."""
+    ties = (objective.heights[..., int(side < 0)] < 1e-13).sum(-1, keepdim=True)
+    return ties <= max(2, objective.runs // 20)
+
+
+def _directed(
+    objective: Objective,
+    best: Candidates,
+    rank: int,
+    families: tuple[int, int],
+    draws: RandomStream,
+) -> list[Candidates]:
+    at = torch.arange(len(best.raw), device=best.raw.device)
+    active = active_directions(objective.slopes_at_runs(at, best.forms[:, 0], best.raw[:, 0]), rank)
+    ridge = smoothest_direction(objective.points, objective.targets, draws)[:, None]
+
+    def start(directions: Tensor, family: int, length: float) -> Candidates:
+        """`length` is the length scale along the directions, in stds of the runs."""
+        candidate = best.altered(RANK, directions.shape[1]).altered(FAMILY, family)
+        p = Parameters.of(candidate.raw[:, 0], objective.dimension)
+        p.directions[:, : directions.shape[1]] = directions * 2 * objective.dimension**0.5 / length
+        p.log_length.fill_(0.5)
+        p.shape.fill_(1.0)
+        if objective.noise == "fitted":
+            p.nugget.fill_(-7.0)
+        return candidate
+
+    smooth, usual = families
+    starts = [start(ridge, smooth, 0.7), start(ridge, usual, 2.0), start(active[:, :1], usual, 2.0)]
+    return [*starts, start(active, usual, 2.0)] if rank > 1 else starts
+
+
+def _with_family(objective: Objective, best: Candidates, family: int) -> Candidates:
+    candidate = best.altered(FAMILY, family)
+    Parameters.of(candidate.raw, objective.dimension).shape.fill_(2.0)
+    return candidate
+
+
+def _combined(objective: Objective, found: Candidates) -> Candidates:
+    """Return the best candidate with directions, under the best transform."""
+    directed = found.where(found.forms[..., RANK] > 0).best()
+    curved = found.where(found.forms[..., SIDE] != 0).best()
+    both = directed.altered(SIDE, curved.forms[..., SIDE]).where(curved.score.isfinite())
+    curve = Parameters.of(curved.raw, objective.dimension).curve
+    Parameters.of(both.raw, objective.dimension).curve.copy_(curve)
+    return both
+
+
+TRIALS, SPREADS = 256, (1e3, 1e3, 0.5, 0.25, 0.1)
+"""Directions that are tried in each round, and how far they stray from the best so far."""
+
+
+def smoothest_direction(points: Tensor, targets: Tensor, draws: RandomStream) -> Tensor:
+    """Return the unit direction, `problems x D`, along which the sorted targets jump least.
+
+    It needs no model, so it finds a wave that a fit along the axes takes for noise. The search
+    starts from the slope of a plane. `points` is `problems x n x D`.
+    """
+    runs, dimension = points.shape[-2:]
+    noise = draws.normal(len(SPREADS), TRIALS, dimension) / dimension**0.5
+    noise[:, 0] = 0
+    chunk, found = max(4 * tile_size(points.device) // (TRIALS * runs), 1), []
+    for x, y in zip(points.split(chunk), targets.split(chunk), strict=True):
+        gram = x.mT @ x + 1e-3 * torch.eye(dimension).to(x)
+        best = _unit(torch.linalg.solve(gram, x.mT @ y[..., None]).mT)
+        for spread, offsets in zip(SPREADS, noise, strict=True):
+            trials = _unit(best + spread * offsets)
+            in_order = y[:, None].take_along_dim((trials @ x.mT).argsort(-1), -1)
+            jumps = in_order.diff(dim=-1).square().sum(-1)
+            best = trials.take_along_dim(jumps.argmin(-1)[:, None, None], 1)
+        found.append(best[:, 0])
+    return torch.cat(found)
+
+
+def active_directions(slopes: Tensor, count: int) -> Tensor:
+    """Return the unit directions, `problems x count x D`, that hold most of `slopes`."""
+    slopes = slopes.nan_to_num(0, 0, 0)
+    directions = torch.linalg.eigh(slopes.mT @ slopes).eigenvectors.mT.flip(-2)[:, :count]
+    return directions * directions.take_along_dim(directions.abs().argmax(-1, True), -1).sign()
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    return vectors / vectors.norm(dim=-1, keepdim=True).clamp_min(1e-300)

@@ -1,0 +1,156 @@
+"""Centring a design from one model: the yield over design parameters, and its gradient."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gprisk.errors import InputError, warn
+from gprisk.inputs import Inputs
+from gprisk.inputs.tilts import centre_and_spread
+from gprisk.numerics.arguments import as_tensor, check_count, check_seed
+from gprisk.numerics.sobol import MAX_POINTS
+from gprisk.risk.analyses.grids import MAX_GRID, beyond_the_runs, scan
+from gprisk.risk.sampling.caveats import caveats
+from gprisk.risk.sampling.distribution import RiskDistribution
+from gprisk.risk.sampling.estimate import Estimate
+from gprisk.risk.sampling.integrator import distribution_of
+from gprisk.risk.sampling.problem import RiskProblem
+
+STEP = 0.1
+"""Of the central difference of the log of the risk, in standard deviations."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class YieldMap:
+    """`risk` has an axis for each design parameter, in the order of `axes`."""
+
+    axes: dict[str, Tensor]
+    risk: RiskDistribution
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean yield at each design."""
+        return 1 - self.risk.mean
+
+    @property
+    def best(self) -> dict[str, float]:
+        """The design with the highest mean yield."""
+        place = np.unravel_index(int(self.risk.mean.argmin()), self.risk.mean.shape)
+        return {
+            name: float(axis[at]) for (name, axis), at in zip(self.axes.items(), place, strict=True)
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        axes = {name: axis.tolist() for name, axis in self.axes.items()}
+        return {
+            "axes": axes,
+            "yield": self.mean.tolist(),
+            "best": self.best,
+            "risk": self.risk.to_dict(),
+        }
+
+    def __repr__(self) -> str:
+        best = ", ".join(f"{name}={value:.4g}" for name, value in self.best.items())
+        return f"YieldMap(shape={tuple(self.mean.shape)}, best {self.mean.max():.4%} at {best})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class YieldGradient:
+    """The slope of the mean yield in each input's mean: `per_unit` of it, and `per_std`."""
+
+    names: tuple[str, ...]
+    per_unit: Tensor
+    per_std: Tensor
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        slopes = zip(self.names, self.per_unit.tolist(), self.per_std.tolist(), strict=True)
+        return {name: {"per_unit": unit, "per_std": std} for name, unit, std in slopes}
+
+    def __repr__(self) -> str:
+        slopes = zip(self.names, self.per_std.tolist(), strict=True)
+        return f"YieldGradient(per std: {', '.join(f'{name} {x:+.3g}' for name, x in slopes)})"
+
+
+def yield_map(
+    model: Any,
+    inputs: Any,
+    specs: Any,
+    designs: Mapping[str, Any],
+    *,
+    samples: int = 2**14,
+    sampler: str = "auto",
+    seed: int = 0,
+) -> YieldMap:
+    """Return the yield on a grid of designs, with the same points at each.
+
+    `designs` maps inputs to the values of an axis. An input that has a law keeps its shape, and
+    has its mean moved to each value. One that has none is held at each.
+    """
+    if not isinstance(designs, Mapping) or not designs:
+        raise InputError('designs: give the values of each design parameter, as {"w": [1, 2, 3]}.')
+    inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+    held = [name for name in designs if name not in inputs.names]
+    problem = RiskProblem.of(model, inputs, specs, held=held)
+    axes = {
+        name: as_tensor(x, f'designs["{name}"]', device=problem.device).flatten()
+        for name, x in designs.items()
+    }
+    shape = tuple(len(axis) for axis in axes.values())
+    check_count("the number of designs", np.prod(shape, dtype=float), most=MAX_GRID)
+    if not all(axis.isfinite().all() for axis in axes.values()):
+        raise InputError("designs: a value is not finite. Correct it.")
+    centres = {name: centre_and_spread(law)[0] for name, law in inputs.laws.items() if name in axes}
+    problems = []
+    for point in torch.cartesian_prod(*axes.values()).view(-1, len(axes)).tolist():
+        design = dict(zip(axes, point, strict=True))
+        moves = [design[name] - centres[name] if name in axes else 0 for name in inputs.names]
+        shift = torch.tensor(moves, dtype=torch.float64, device=problem.device)
+        problems.append(replace(problem.holding(*(design[name] for name in held)), shift=shift))
+    samples = _checked(problem, samples)
+    parts = [
+        integrator.swept(samples)
+        for integrator in scan(problems, sampler, samples, check_seed(seed))
+    ]
+    rows = [Estimate.joined(row, shape) for row in zip(*parts, strict=True)]
+    risk = distribution_of(problem, list(zip(rows, rows, strict=True)))
+    return YieldMap(
+        axes, replace(risk, warnings=warn([*risk.warnings, *beyond_the_runs(problem, axes)]))
+    )
+
+
+def yield_gradient(
+    model: Any,
+    inputs: Any,
+    specs: Any,
+    *,
+    samples: int = 2**17,
+    sampler: str = "auto",
+    seed: int = 0,
+) -> YieldGradient:
+    """Return the yield's slope in each input's mean, with the laws' shapes and dependence kept."""
+    problem = RiskProblem.of(model, inputs, specs)
+    samples = _checked(problem, samples)
+    integrator = next(scan([problem], sampler, samples, check_seed(seed), least=samples / 20))
+
+    def risk(shift: Tensor) -> float:
+        moved = replace(integrator, problem=replace(problem, shift=shift))
+        return max(float(moved.swept(samples)[0].share()), 1e-300)
+
+    spreads = [centre_and_spread(law)[1] for law in problem.inputs.laws.values()]
+    steps = STEP * torch.tensor(spreads, dtype=torch.float64, device=problem.device).diag()
+    logs = steps.new_tensor([np.log(risk(-step) / risk(step)) for step in steps])
+    per_std = risk(0 * steps[0]) * logs / (2 * STEP)
+    names = tuple(problem.inputs.names)
+    return YieldGradient(
+        names, per_std / steps.new_tensor(spreads), per_std, warn(caveats(problem))
+    )
+
+
+def _checked(problem: RiskProblem, samples: int) -> int:
+    problem.check_single("Centring a design")
+    return check_count("samples", samples, most=MAX_POINTS)

@@ -1,0 +1,255 @@
+"""The risk as a function of one input, with its bands (Iooss and Le Gratiet, §3)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+from torch import Tensor
+
+from gprisk.errors import InputError, check_choice, warn
+from gprisk.inputs.laws import as_law
+from gprisk.numerics.arguments import check_count, check_level, check_seed
+from gprisk.numerics.sobol import MAX_POINTS
+from gprisk.risk.analyses import bands
+from gprisk.risk.analyses.classic import ClassicFit, classic_fit
+from gprisk.risk.analyses.grids import along_grid, as_grid, beyond_the_runs, scan
+from gprisk.risk.events.responses import Surrogate
+from gprisk.risk.sampling.caveats import caveats, predictive_caveats
+from gprisk.risk.sampling.distribution import RiskDistribution
+from gprisk.risk.sampling.estimate import Estimate
+from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.sampling.sweep import Progress
+
+SOURCES = ("total", "model", "sampling")
+LEAST_CURVES = 1000
+"""Fewer paths are repeated, each time with another sampling error."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RiskCurve:
+    """The probability that a spec is broken, at each value of the input `along`.
+
+    Attributes:
+        classic: Berens' regression on the same runs, if there is one spec with one limit.
+        noise: Whether the outputs' noise was "counted" or "excluded", or "none".
+    """
+
+    along: str
+    grid: Tensor
+    mean: Tensor
+    classic: ClassicFit | None
+    samples: int
+    noise: str
+    warnings: tuple[str, ...]
+    _paths: np.ndarray  # paths x grid
+    _sizes: np.ndarray  # grid: the number of plain points that would have the same error
+
+    def band(
+        self, level: float = 0.9, source: str = "total", *, simultaneous: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """Return the ends of the band for the "model"'s error, the "sampling" error, or both.
+
+        It holds the curve at each abscissa with the probability `level`; if `simultaneous`, at
+        all of them at once.
+        """
+        low, high = self._band(check_level("level", level), source, simultaneous)
+        return self.mean.new_tensor(low), self.mean.new_tensor(high)
+
+    def crossing(self, probability: float, confidence: float | None = None) -> float | None:
+        """Return where the curve reaches `probability`, or None if it is not reached on the grid.
+
+        With a `confidence`, it is where the one-sided lower band does: a90/95 is
+        `crossing(0.9, 0.95)`.
+        """
+        curve, grid = self._mean, self.grid.cpu().numpy()
+        if confidence is not None:
+            level = 2 * check_level("confidence", confidence) - 1
+            curve = self._band(abs(level), "total", False)[int(level < 0)]
+        rising = bool((grid - grid.mean()) @ self._mean >= 0)
+        return bands.crossing(grid, curve, check_level("probability", probability), rising=rising)
+
+    def integrate(self, law: Any) -> RiskDistribution:
+        """Return the risk when `along` follows a SciPy law, such as a hazard or a flaw size.
+
+        Beyond the grid, the curve is taken to stay at its last value.
+        """
+        law, grid = as_law(self.along, law), self.grid.cpu().numpy()
+        if len(grid) < 2:
+            raise InputError(
+                "integrate: the curve has one abscissa. Give risk_curve a longer grid."
+            )
+        order = np.argsort(grid)
+        edges = np.interp(np.arange(32 * len(grid) - 31) / 32, np.arange(len(grid)), grid[order])
+        below, above = law.cdf(edges), law.sf(edges)
+        inside = np.where(below[1:] < 0.5, np.diff(below), -np.diff(above))
+        masses = np.concatenate([below[:1], inside, above[-1:]])
+        places = np.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, edges[-1:]])
+        errors = np.sqrt(self._mean * (1 - self._mean) / self._sizes)
+        curves = np.vstack([self._mean, errors, self._paths])[:, order]
+        mean, error, *each = PchipInterpolator(grid[order], curves, axis=1)(places) @ masses
+        first, last = self._mean[order[[0, -1]]]
+        doubts = []
+        if below[0] * min(first, 1 - first) + above[-1] * min(last, 1 - last) > 0.02 * mean:
+            doubts.append(
+                f'{below[0] + above[-1]:.2%} of the law of "{self.along}" lies beyond the grid, '
+                "where the curve has not levelled off. Widen the grid."
+            )
+        risks = np.array(each) * (mean / max(np.mean(each), 1e-300))
+        estimate = Estimate.from_opinions(risks.clip(0, 1), error**2, self.samples)
+        return RiskDistribution(
+            estimate,
+            estimate,
+            self.mean.device,
+            noise=self.noise,
+            warnings=self.warnings + warn(doubts),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        def ends(band: tuple[Tensor, Tensor]) -> dict[str, list[float]]:
+            return {"lower": band[0].tolist(), "upper": band[1].tolist()}
+
+        return {
+            "along": self.along,
+            "grid": self.grid.tolist(),
+            "mean": self.mean.tolist(),
+            "level": 0.9,
+            **ends(self.band(0.9)),
+            **{source: ends(self.band(0.9, source)) for source in SOURCES[1:]},
+            "simultaneous": ends(self.band(0.9, simultaneous=True)),
+            **self.landmarks(),
+            "classic": self.classic and self.classic.to_dict(),
+            "samples": self.samples,
+            "noise": self.noise,
+            "warnings": list(self.warnings),
+        }
+
+    def landmarks(self) -> dict[str, float | None]:
+        """Return a50, a90 and a90/95."""
+        return {
+            "a50": self.crossing(0.5),
+            "a90": self.crossing(0.9),
+            "a90_95": self.crossing(0.9, 0.95),
+        }
+
+    def __repr__(self) -> str:
+        marks = (
+            f"{name.replace('_', '/')} {'not reached' if at is None else format(at, '.4g')}"
+            for name, at in self.landmarks().items()
+        )
+        return f"RiskCurve(along {self.along}, {len(self.grid)} points; {', '.join(marks)})"
+
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        return self.mean.cpu().numpy()
+
+    @cached_property
+    def _total(self) -> np.ndarray:
+        """Each path with a sampling error of its own, which the same points make smooth."""
+        curves = np.tile(self._paths, (-(-LEAST_CURVES // len(self._paths)), 1))
+        levels = (np.arange(1, len(curves) + 1) * (5**0.5 - 1) / 2 % 1)[:, None]
+        return bands.with_sampling_error(curves, self._sizes, levels)
+
+    def _band(self, level: float, source: str, simultaneous: bool) -> np.ndarray:
+        check_choice("source", source, SOURCES)
+        of_curves = bands.simultaneous_band if simultaneous else bands.pointwise_band
+        tail = (1 - level) / 2 / (len(self._mean) if simultaneous else 1)
+        ends = [self._mean[None]]
+        if source != "model":
+            tails = np.array([[tail], [1 - tail]])
+            ends.append(bands.with_sampling_error(self._mean, self._sizes, tails))
+        if source != "sampling":
+            ends.append(of_curves(self._paths, level))
+        if source == "total":
+            ends.append(of_curves(self._total, level))
+        every = np.vstack(ends)
+        return np.stack([every.min(0), every.max(0)])
+
+
+USUAL_SAMPLES = 2**13
+
+
+def risk_curve(
+    model: Any,
+    inputs: Any,
+    specs: Any,
+    *,
+    along: int | str,
+    grid: Any,
+    samples: int | None = None,
+    paths: int | None = None,
+    sampler: str = "auto",
+    noise: bool | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> RiskCurve:
+    """Return the probability that a spec is broken, as a function of the input `along`.
+
+    For a probability of detection, a part "fails" when it is detected: give
+    `Spec(upper=threshold)`. The mean curve is the paper's equation 6, with the Student law.
+
+    Args:
+        model: A fitted model, or a cheap exact function.
+        inputs: The laws of the other inputs, or None if there are none. A law for `along` is
+            ignored, and may be left out when the model has names.
+        specs: One `Spec` or several.
+        along: The input's name or index.
+        grid: Its values, in order.
+        samples: Points of the other inputs, the same at each abscissa; 8,192 by default.
+        paths: Posterior paths, for the model's error; 1,000 by default.
+        sampler: "plain", "rare", or "auto" to change at abscissae with too few failures.
+        noise: Whether the outputs' noise counts, as in `failure_risk`.
+        seed: Decides the points and the paths.
+        progress: Called with the abscissae done, and their number.
+    """
+    problem, seed = RiskProblem.of(model, inputs, specs, noise, held=[along]), check_seed(seed)
+    problem.check_single("A risk curve")
+    grid = as_grid(grid, problem.device)
+    usual = max((problem.response.most_path_points or USUAL_SAMPLES * len(grid)) // len(grid), 1)
+    samples = check_count("samples", usual if samples is None else samples, most=MAX_POINTS)
+    samples = samples if problem.varies else 1
+    by_paths = problem.response.path_judge(problem.response.judge(), paths, seed)
+
+    means, sizes, curves = [], [], []
+    for integrator in scan(along_grid(problem, grid), sampler, samples, seed):
+        tally = integrator.with_paths(by_paths).tally(range(samples))
+        estimate = integrator.estimates(tally)[0][1]
+        means.append(float(estimate.share()))
+        sizes.append(estimate.effective_samples() if problem.varies else np.inf)
+        curves.append(means[-1:] if tally.by_path is None else tally.path_risks())
+        if progress is not None:
+            progress(len(means), len(grid))
+    return RiskCurve(
+        along=next(iter(problem.held)),
+        grid=grid,
+        mean=grid.new_tensor(means),
+        classic=_classic(problem),
+        samples=samples,
+        noise=problem.response.noise_treatment(),
+        warnings=warn(
+            [
+                *caveats(problem),
+                *beyond_the_runs(problem, dict.fromkeys(problem.held, grid)),
+                *predictive_caveats(problem, "The curve"),
+            ]
+        ),
+        _paths=np.array(curves).T,
+        _sizes=np.array(sizes),
+    )
+
+
+def _classic(problem: RiskProblem) -> ClassicFit | None:
+    spec, *others = problem.specs
+    if others or len(spec.limits()) > 1 or not isinstance(problem.response, Surrogate):
+        return None
+    sizes, outputs = (
+        problem.runs_of(*problem.held),
+        problem.model.train_Y[:, problem.sets[0].output],
+    )
+    return classic_fit(
+        sizes.cpu().numpy(),
+        outputs.cpu().numpy(),
+        float(spec.limits()[0]),
+        fails_above=spec.lower is None,
+    )

@@ -1,0 +1,322 @@
+"""Perturbed-law indices: how the risk moves when an input's law was misjudged."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gprisk.errors import InputError, check_choice, warn
+from gprisk.inputs.tilts import FALLBACK, MOMENTS, Tilts, as_deltas, density_ratios, tilts
+from gprisk.numerics.arguments import as_tensor, check_count, check_level, check_seed, find_column
+from gprisk.numerics.devices import tile_size
+from gprisk.numerics.sobol import MAX_POINTS
+from gprisk.risk.analyses.grids import along_grid, as_grid, beyond_the_runs, scan
+from gprisk.risk.sampling.caveats import caveats, predictive_caveats
+from gprisk.risk.sampling.integrator import FEW, Integrator
+from gprisk.risk.sampling.points import Block
+from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.sampling.sweep import Progress, Sums, block_size, sweep
+
+CONVENTIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "symmetric": lambda ratio: torch.where(ratio >= 1, ratio - 1, 1 - 1 / ratio),
+    "bounded": lambda ratio: (ratio - 1) / ratio.clamp_min(1),
+    "relative": lambda ratio: ratio - 1,
+}
+"""The index of ρ = P_δ/P: as in otpod and R's sensitivity; as in the paper; and plain."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Pli:
+    """Figures are `inputs x deltas`, with a last axis for `grid` if there is one.
+
+    Attributes:
+        deltas: As they were given: `deltas`, or `inputs x deltas` new values.
+        methods: For each input, "tilt", or "normal_space" where no tilt exists and its normal
+            score was perturbed instead.
+        baseline: The risk P under the laws as they stand.
+        probability: The risk P_δ under each perturbed law.
+    """
+
+    names: tuple[str, ...]
+    deltas: Tensor
+    moment: str
+    convention: str
+    methods: dict[str, str]
+    along: str | None
+    grid: Tensor | None
+    baseline: Any
+    probability: Tensor
+    warnings: tuple[str, ...]
+    _log_ratio: Tensor
+    _sampling_std: Tensor  # of log ρ
+    _by_path: Tensor | None  # log ρ under each path, along a first axis; NaN where it has none
+
+    @property
+    def index(self) -> Tensor:
+        return self.index_by(self.convention)
+
+    def index_by(self, convention: str) -> Tensor:
+        """Return the index as "symmetric", "bounded" or "relative" defines it."""
+        check_choice("convention", convention, CONVENTIONS)
+        return CONVENTIONS[convention](self._log_ratio.exp())
+
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """Return the index's interval, for the sampling error and the model's together."""
+        tail = (1 - check_level("level", level)) / 2
+        tails = self._log_ratio.new_tensor([tail, 1 - tail])
+        z = torch.special.ndtri(tails).view(2, *[1] * self._log_ratio.dim())
+        reach = z * self._sampling_std
+        if self._by_path is not None:
+            model = (self._by_path.nanquantile(tails, 0) - self._log_ratio).nan_to_num(0)
+            reach = z.sign() * torch.hypot(reach, (model * z.sign()).clamp_min(0))
+        low, high = CONVENTIONS[self.convention]((self._log_ratio + reach).exp())
+        return low, high
+
+    def ranking(self) -> list[str]:
+        """Return the inputs' names, from the one whose law matters most.
+
+        Along a curve that goes by the change of the risk, since ratios are wild where it is tiny.
+        """
+        moves = self._log_ratio if self.grid is None else self.probability - self.baseline
+        sizes = moves.abs().nan_to_num(0).flatten(1).amax(1)
+        return [self.names[at] for at in sizes.argsort(descending=True, stable=True).tolist()]
+
+    def to_dict(self) -> dict[str, Any]:
+        columns = self.index, *self.interval(0.9), self.probability
+        keys = "index", "lower", "upper", "probability"
+        inputs = {
+            name: {key: column[at].tolist() for key, column in zip(keys, columns, strict=True)}
+            | {"method": self.methods[name]}
+            for at, name in enumerate(self.names)
+        }
+        return {
+            "deltas": self.deltas.tolist(),
+            "moment": self.moment,
+            "convention": self.convention,
+            "level": 0.9,
+            "along": self.along,
+            "grid": None if self.grid is None else self.grid.tolist(),
+            "baseline": torch.as_tensor(self.baseline, dtype=torch.float64).tolist(),
+            "inputs": inputs,
+            "warnings": list(self.warnings),
+        }
+
+    def __repr__(self) -> str:
+        index = dict(zip(self.names, self.index.nan_to_num(0), strict=True))
+        lines = (
+            f"  {name}: {index[name].min():+.3g} to {index[name].max():+.3g}\n"
+            for name in self.ranking()[:20]
+        )
+        return f"Pli({self.moment}, shape={tuple(self.probability.shape)}\n{''.join(lines)})"
+
+
+USUAL_SAMPLES, USUAL_SAMPLES_ALONG, USUAL_PATHS = 2**17, 2**14, 200
+ENOUGH_FAILURES = 2000.0
+"""A ratio of risks needs more failing points than a risk does."""
+
+MAX_DELTAS = 1000
+LEAST_EFFECTIVE, LEAST_EFFECTIVE_SHARE = 30.0, 0.02
+"""Weights are degenerate when so few failing points, or so small a share, carry them."""
+
+NEGLIGIBLE = 1e-9
+"""Points that hold this share of a block's risk between them are not reweighted."""
+
+
+def pli(
+    model: Any,
+    inputs: Any,
+    specs: Any,
+    deltas: Any,
+    *,
+    moment: str = "mean",
+    level: float | None = None,
+    convention: str = "symmetric",
+    along: int | str | None = None,
+    grid: Any = None,
+    samples: int | None = None,
+    paths: int | None = None,
+    sampler: str = "auto",
+    noise: bool | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Pli:
+    """Return how the risk moves when the law of each input, in turn, is perturbed.
+
+    Args:
+        model: A fitted model, or a cheap exact function.
+        inputs: The laws of its inputs, which must be independent.
+        specs: One `Spec` or several.
+        deltas: Moves of a mean or a quantile in standard deviations, or of a variance as a share
+            of itself. A mapping gives new values instead, equally many for each of its inputs.
+        moment: "mean", "variance", or "quantile" at `level`.
+        level: The quantile's probability, such as 0.95.
+        convention: For ρ = P_δ/P, "symmetric" is ρ − 1 above 1 and 1 − 1/ρ below; "bounded" is
+            the paper's (P_δ − P)/max(P_δ, P); "relative" is ρ − 1.
+        along: An input to hold at each value of `grid`, as in `risk_curve`.
+        grid: Those values.
+        samples: Points to judge; by default 131,072, or 16,384 at each abscissa.
+        paths: Posterior paths for the model's error; 200 by default, and 0 leaves it out.
+        sampler: "plain", "rare" or "auto", as in `failure_risk`.
+        noise: Whether the outputs' noise counts, as in `failure_risk`.
+        seed: Decides the points and the paths.
+        progress: Called with the work done and the work in all.
+    """
+    check_choice("moment", moment, MOMENTS)
+    check_choice("convention", convention, CONVENTIONS)
+    if (moment == "quantile") != (level is not None):
+        raise InputError('level goes with moment="quantile". Give both, or neither.')
+    if (along is None) != (grid is None):
+        raise InputError("along goes with grid. Give both, or neither.")
+    problem = RiskProblem.of(model, inputs, specs, noise, held=[] if along is None else [along])
+    problem.check_single("PLI")
+    problem.check_independent("PLI")
+    given, perturbed = _perturbations(
+        problem, deltas, moment, 0.5 if level is None else check_level("level", level)
+    )
+    grid, seed = None if grid is None else as_grid(grid, problem.device), check_seed(seed)
+    problems = [problem] if grid is None else along_grid(problem, grid)
+    count = USUAL_PATHS if paths is None else check_count("paths", paths, least=0)
+    by_paths = problem.response.path_judge(problem.response.judge(), count, seed) if count else None
+    least = ENOUGH_FAILURES if samples is None and grid is None else FEW
+    usual = USUAL_SAMPLES if grid is None else USUAL_SAMPLES_ALONG
+    if by_paths and problem.response.most_path_points:
+        usual = max(problem.response.most_path_points // len(problems), 1)
+    samples = check_count("samples", usual if samples is None else samples, most=MAX_POINTS)
+
+    parts, block = [], block_size(problem.device, problem.width)
+    for integrator in scan(problems, sampler, samples, seed, least):
+        work = partial(_summarise, integrator.with_paths(by_paths), perturbed)
+        parts.append(sweep(work, range(samples), block, progress if grid is None else None))
+        if progress is not None and grid is not None:
+            progress(len(parts), len(grid))
+    sums = {name: torch.stack([part[name] for part in parts], -1) for name in parts[0]}
+    sums = {name: total[..., 0] if grid is None else total for name, total in sums.items()}
+
+    plain, ratio = sums["M"], sums["Mw"] / sums["M"]
+    # Var ρ = E[M²(w − ρ)²]/(N·P²)
+    spread = (sums["M2w2"] - 2 * ratio * sums["M2w"] + ratio.square() * sums["M2"]).clamp_min(0)
+    doubts = [*caveats(problem), *_caveats(perturbed, sums), *predictive_caveats(problem, "PLI")]
+    return Pli(
+        names=tuple(perturbed.tilts),
+        deltas=given,
+        moment=moment,
+        convention=convention,
+        methods={name: each.method for name, each in perturbed.tilts.items()},
+        along=next(iter(problem.held), None),
+        grid=grid,
+        baseline=float(plain / samples) if grid is None else plain / samples,
+        probability=(sums["Mw"] / samples).clamp_max(1),
+        warnings=warn([*doubts, *beyond_the_runs(problem, dict.fromkeys(problem.held, grid))]),
+        _log_ratio=ratio.log(),
+        _sampling_std=(spread.sqrt() / sums["Mw"]).nan_to_num(0),
+        _by_path=_path_ratios(sums) if by_paths else None,
+    )
+
+
+@dataclass(frozen=True)
+class Perturbations:
+    tilts: dict[str, Tilts]
+    columns: list[int]  # of those inputs, in a block
+    stepped: bool
+    device: torch.device
+
+    @cached_property
+    def _tables(self) -> tuple[Tensor, Tensor]:
+        each = self.tilts.values()
+        scales = np.array([[t.centre, t.spread, t.method == FALLBACK] for t in each]).T[..., None]
+        coefficients = np.stack([t.coefficients for t in each])
+        return torch.tensor(coefficients, device=self.device), torch.tensor(
+            scales, device=self.device
+        )
+
+    @property
+    def shape(self) -> torch.Size:
+        return self._tables[0].shape[:2]
+
+    def __call__(self, block: Block, at: Tensor) -> Tensor:
+        """Return f_δ/f at some of the block's points, `inputs·deltas x k`."""
+        coefficients, (centre, spread, by_score) = self._tables
+        u = (block.values[at].mT[self.columns] - centre) / spread
+        if any(each.method == FALLBACK for each in self.tilts.values()):
+            u = torch.where(by_score > 0, block.scores(at).mT[self.columns], u)
+        return density_ratios(coefficients, u, stepped=self.stepped).flatten(0, 1)
+
+
+def _perturbations(
+    problem: RiskProblem, deltas: Any, moment: str, level: float
+) -> tuple[Tensor, Perturbations]:
+    names, laws = problem.inputs.names, problem.inputs.laws
+    if not problem.varies:
+        raise InputError("inputs: no input but `along` has a law, so there is none to perturb.")
+    columns, absolute = list(range(len(names))), isinstance(deltas, Mapping)
+    if absolute:
+        rows = {find_column("deltas", key, names, len(names)): row for key, row in deltas.items()}
+        columns = sorted(rows)
+        deltas = [torch.atleast_1d(as_tensor(rows[at], "deltas")).tolist() for at in columns]
+    given = torch.atleast_1d(as_tensor(deltas, "deltas", device=problem.device)).detach()
+    if (
+        given.dim() != 1 + absolute
+        or not 0 < given.shape[-1] <= MAX_DELTAS
+        or given.isinf().any()
+        or given.isnan().any()
+    ):
+        raise InputError(
+            f"deltas: give a list of up to {MAX_DELTAS:,} finite numbers, such as [-0.5, 0.5], or "
+            "a mapping from inputs to equally many new values."
+        )
+    found = {}
+    for at, row in zip(columns, given.expand(len(columns), -1).cpu().numpy(), strict=True):
+        name = names[at]
+        moves = as_deltas(laws[name], moment, level, row) if absolute else row
+        found[name] = tilts(name, laws[name], moment, level, moves)
+    return given, Perturbations(found, columns, moment == "quantile", problem.device)
+
+
+def _summarise(integrator: Integrator, perturbed: Perturbations, start: int, count: int) -> Sums:
+    """Return the sums of M and M², each times 1, w and w², and each path's sums of its verdicts."""
+    block, shape, paths = integrator.source.block(start, count), perturbed.shape, integrator.paths
+    points, weights = integrator.problem.arranged(block.values), block.weights_or_ones()
+    judged, verdicts = (integrator.judge(points), ()) if paths is None else paths(points)
+    risk = judged.probability[0] * weights
+    active = (risk > NEGLIGIBLE * risk.mean()).nonzero()[:, 0]
+    first, second = risk.new_zeros(2, shape.numel()), risk.new_zeros(shape.numel())
+    for at in active.split(max(tile_size(risk.device) // shape.numel(), 64)):
+        w, powers = perturbed(block, at), torch.stack([risk[at], risk[at].square()])
+        first += powers @ w.mT
+        second += w.square_() @ powers[1]
+    sums = Sums(M=risk[active].sum(), M2=risk.square().sum(), M2w2=second.view(shape))
+    sums["Mw"], sums["M2w"] = first.view(2, *shape)
+    if paths is not None:
+        plain, moved = sums["M"].repeat(paths.count), first[0].repeat(paths.count, 1)
+        for at, fails in verdicts:
+            change = fails[:, 0] * weights[at] - risk[at]
+            plain += change.sum(-1)
+            moved += change @ perturbed(block, at).mT
+        sums["path"], sums["path_w"] = plain, moved.view(-1, *shape)
+    return sums
+
+
+def _path_ratios(sums: dict[str, Tensor]) -> Tensor:
+    plain = sums["path"][:, None, None]
+    return torch.where(
+        plain > 1e-6 * sums["M"], sums["path_w"].clamp_min(1e-300) / plain, torch.nan
+    ).log()
+
+
+def _caveats(perturbed: Perturbations, sums: dict[str, Tensor]) -> Iterator[str]:
+    own = sums["M"].square() / sums["M2"]
+    effective = (sums["Mw"].square() / sums["M2w2"]).nan_to_num(0)
+    poor = (effective < LEAST_EFFECTIVE) | (effective < LEAST_EFFECTIVE_SHARE * own)
+    if poor.dim() > 2:  # where a curve is at 0, there is nothing to reweight
+        poor &= own >= 3 * LEAST_EFFECTIVE
+    names = [name for name, bad in zip(perturbed.tilts, poor.flatten(1).any(1), strict=True) if bad]
+    if names:
+        yield (
+            f"The weights are degenerate for {', '.join(names)}: their effective sample size is "
+            f"down to {effective[poor].min():.0f} failing points, so those indices are not to be "
+            "trusted. Use smaller deltas, or more samples."
+        )

@@ -1,0 +1,154 @@
+"""`output_quantile`: the limit that gives a wanted yield, with its distribution (Keller et al.)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gprisk.errors import warn
+from gprisk.losses import Loss, best_estimate
+from gprisk.numerics.arguments import check_count, check_level, check_seed
+from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.weighted_sample import WeightedSample
+from gprisk.risk.events.spec import Spec, any_spec
+from gprisk.risk.sampling.caveats import caveats
+from gprisk.risk.sampling.integrator import Integrator
+from gprisk.risk.sampling.problem import RiskProblem
+
+USUAL_SAMPLES, USUAL_PATHS, MOST_VALUES, POOLED = 2**15, 512, 2**26, 16
+PLAIN_TAIL, MOST_LEVELS = 0.02, 8
+"""A smaller tail is reached by importance sampling, aimed at ever better guesses."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class OutputQuantile:
+    """What is known about the value that the share `level` of the parts stays below.
+
+    Attributes:
+        predictive: The quantile of the predictive law, which pools every doubt into the output.
+            The Bayes estimates are `mean`, `median` and `decide`.
+    """
+
+    level: float
+    predictive: float
+    warnings: tuple[str, ...]
+    _sample: WeightedSample
+
+    @property
+    def mean(self) -> float:
+        return float(self._sample.mean())
+
+    @property
+    def std(self) -> float:
+        return float(self._sample.std())
+
+    @property
+    def median(self) -> float:
+        return self.quantile(0.5)
+
+    def quantile(self, probability: float) -> float:
+        return float(self._sample.quantile(np.array(check_level("probability", probability))))
+
+    def interval(self, level: float = 0.9) -> tuple[float, float]:
+        tail = (1 - check_level("level", level)) / 2
+        return self.quantile(tail), self.quantile(1 - tail)
+
+    def decide(self, loss: Loss) -> float:
+        """Return the estimate with the least expected loss: see `gprisk.losses`."""
+        return float(best_estimate(self._sample, loss))
+
+    def to_dict(self) -> dict[str, Any]:
+        figures = {
+            name: getattr(self, name) for name in ("level", "mean", "median", "std", "predictive")
+        }
+        return figures | {"interval": list(self.interval(0.9)), "warnings": list(self.warnings)}
+
+    def __repr__(self) -> str:
+        low, high = self.interval(0.9)
+        return (
+            f"OutputQuantile(level={self.level:g}, mean={self.mean:.5g}, 90% in [{low:.5g}, "
+            f"{high:.5g}], predictive={self.predictive:.5g})"
+        )
+
+
+@torch.no_grad()
+def output_quantile(
+    model: Any,
+    inputs: Any,
+    level: float,
+    *,
+    output: int | str | None = None,
+    samples: int | None = None,
+    paths: int | None = None,
+    noise: bool | None = None,
+    seed: int = 0,
+) -> OutputQuantile:
+    """Return the distribution of an output's quantile over the parts.
+
+    The upper limit for a yield of 99.9% is the `level` 0.999, and the lower limit is 0.001.
+
+    Args:
+        model: A fitted model, or a cheap exact function.
+        inputs: The laws of its inputs. The doubt about measured ones is carried.
+        level: The share of the parts that lie below the quantile.
+        output: Its name or index, if there are several.
+        samples: Points; 32,768 by default.
+        paths: Posterior paths, each with its own draw of the laws; 512 by default.
+        noise: Whether the outputs' noise counts, as in `failure_risk`.
+        seed: Decides the points and the paths.
+    """
+    level, seed = check_level("level", level), check_seed(seed)
+    problem = RiskProblem.of(model, inputs, any_spec(output), noise)
+    problem.check_single("An output's quantile")
+    count = check_count("paths", USUAL_PATHS if paths is None else paths)
+    usual = problem.response.most_path_points or min(USUAL_SAMPLES, MOST_VALUES // count)
+    samples = check_count(
+        "samples", usual if samples is None else samples, most=MOST_VALUES // count
+    )
+    sign, tail, at = 1 if level > 0.5 else -1, min(level, 1 - level), problem.sets[0].output
+
+    def aimed_at(limit: float) -> RiskProblem:
+        spec = Spec(upper=limit, output=at) if sign > 0 else Spec(lower=-limit, output=at)
+        return RiskProblem.of(model, inputs, spec, noise)
+
+    integrator = Integrator.plain(problem, seed, screened=False)
+    for step in range(MOST_LEVELS):
+        block = integrator.source.block(0, min(4096, usual))
+        few = problem.response.path_values(at, 8, seed, noisy=True)(problem.arranged(block.values))
+        values, weights = sign * few.median(0).values, block.weights_or_ones() / len(block.values)
+        limit = float(_tail_values(values, weights, values.new_tensor([tail])))
+        if (values > limit).double().mean() > (0.15 if step else PLAIN_TAIL / 2):
+            break
+        integrator = Integrator.weighted(aimed_at(limit), seed)
+    problem = aimed_at(limit)
+    integrator = replace(integrator, problem=problem).with_law_draws(count)
+
+    block = integrator.source.block(0, samples)
+    points, weights = problem.arranged(block.values), block.weights_or_ones() / samples
+    values = sign * problem.response.path_values(at, count, seed, noisy=True)(points)
+    beyond = weights * (values[0] > limit)
+    error = beyond.std() * samples**0.5 / beyond.sum().clamp_min(tail / 2)  # of a tail, relative
+    tails = tail * (error * RandomStream(seed, "quantile", values.device).normal(count, 1)).exp()
+    ratios = (
+        1.0
+        if integrator.laws is None
+        else integrator.laws.density_ratios(block.values)(slice(None))
+    )
+    each = sign * _tail_values(values, (weights * ratios).expand_as(values), tails)[:, 0]
+    # The predictive law pools each point under a few of the paths, in turn.
+    turns = torch.arange(POOLED * samples, device=values.device).view(-1, POOLED).mT % count
+    pooled, shares = values.gather(0, turns).flatten(), weights.repeat(POOLED) / POOLED
+    predictive = sign * _tail_values(pooled, shares, tails.new_tensor([tail]))
+    sample = WeightedSample.of(
+        each.cpu().numpy(), integrator.laws.weights if integrator.laws else None
+    )
+    return OutputQuantile(level, float(predictive), warn(caveats(problem)), sample)
+
+
+def _tail_values(values: Tensor, weights: Tensor, tails: Tensor) -> Tensor:
+    """Return the values, `... x 1`, above which `... x m` weighted ones have these `tails`."""
+    values, order = values.sort(descending=True)
+    above = weights.gather(-1, order).cumsum(-1)
+    return values.gather(-1, torch.searchsorted(above, tails).clamp_max(values.shape[-1] - 1))

@@ -1,0 +1,215 @@
+"""Sobol' indices of the outputs and of the failure indicator, under each posterior path.
+
+Two samples A and B, and their mixtures in one input, give the pick-and-freeze estimates of
+Saltelli and Jansen. For the indicator only failing points of A count, so A may be weighted.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from gprisk.errors import InputError, check_choice, warn
+from gprisk.models.core.priors import centre_and_spread
+from gprisk.numerics.arguments import check_count, check_level, check_seed
+from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.sobol import MAX_POINTS, Sobol
+from gprisk.risk.analyses.grids import scan
+from gprisk.risk.events.responses import Surrogate, Values
+from gprisk.risk.events.spec import any_spec
+from gprisk.risk.sampling.caveats import caveats
+from gprisk.risk.sampling.integrator import Integrator
+from gprisk.risk.sampling.points import Block
+from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.sampling.sweep import Progress, Sums, block_size, sweep
+
+USUAL_SAMPLES, USUAL_PATHS = 2**12, 64
+ORDERS = ("first", "total")
+
+
+class Shares(NamedTuple):
+    by_path: Tensor  # paths x orders x inputs
+    sampling_std: Tensor  # orders x inputs
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SobolIndices:
+    """Shares of variance, `outputs x inputs`. With specs, the last output is "failure".
+
+    `first` is an input's share on its own, and `total` includes its interactions.
+    """
+
+    outputs: tuple[str, ...]
+    names: tuple[str, ...]
+    warnings: tuple[str, ...]
+    _by_path: Tensor  # paths x outputs x orders x inputs
+    _sampling_std: Tensor
+
+    @property
+    def first(self) -> Tensor:
+        return self._centre[:, 0].clamp(0, 1)
+
+    @property
+    def total(self) -> Tensor:
+        return self._centre[:, 1].clamp(0, 1)
+
+    def interval(self, level: float = 0.9, order: str = "total") -> tuple[Tensor, Tensor]:
+        """Return the interval of the "first" or "total" indices: model and sampling together."""
+        check_choice("order", order, ORDERS)
+        tail = (1 - check_level("level", level)) / 2
+        tails = self._by_path.new_tensor([tail, 1 - tail])
+        z = torch.special.ndtri(tails).view(2, 1, 1, 1)
+        model = (self._by_path.nanquantile(tails, 0) - self._centre).nan_to_num(0)
+        ends = self._centre + z.sign() * torch.hypot(model, z * self._sampling_std)
+        low, high = ends[:, :, ORDERS.index(order)].clamp(0, 1)
+        return low, high
+
+    def to_dict(self) -> dict[str, Any]:
+        columns = {order: getattr(self, order).tolist() for order in ORDERS}
+        for order in ORDERS:
+            columns[f"{order}_interval"] = torch.stack(self.interval(0.9, order), -1).tolist()
+        return {
+            output: {
+                name: {key: column[row][at] for key, column in columns.items()}
+                for at, name in enumerate(self.names)
+            }
+            for row, output in enumerate(self.outputs)
+        }
+
+    def __repr__(self) -> str:
+        lines = []
+        for output, totals in zip(self.outputs, self.total.tolist(), strict=True):
+            ranked = sorted(zip(totals, self.names, strict=True), reverse=True)[:5]
+            lines.append(f"  {output}: " + ", ".join(f"{name} {x:.2f}" for x, name in ranked))
+        return "SobolIndices(total\n" + "\n".join(lines) + "\n)"
+
+    @property
+    def _centre(self) -> Tensor:
+        return self._by_path.nanquantile(0.5, 0).nan_to_num(0)
+
+
+def sobol_indices(
+    model: Any,
+    inputs: Any,
+    specs: Any = None,
+    *,
+    samples: int | None = None,
+    paths: int | None = None,
+    sampler: str = "auto",
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> SobolIndices:
+    """Return first-order and total Sobol' indices of each output's smooth response.
+
+    Args:
+        model: A fitted model, or a cheap exact function.
+        inputs: The laws of its inputs, which must be independent.
+        specs: One `Spec` or several, for the indices of the failure indicator as well.
+        samples: Points in each of the two samples; 4,096 by default.
+        paths: Posterior paths, which give the model's error; 64 by default.
+        sampler: For the indicator: "plain", "rare" or "auto", as in `failure_risk`.
+        seed: Decides the points and the paths.
+        progress: Called with the outputs done, and their number.
+    """
+    problem = RiskProblem.of(model, inputs, any_spec(0) if specs is None else specs)
+    problem.check_single("Sobol' indices")
+    problem.check_independent("Sobol' indices")
+    if problem.response.most_path_points:
+        raise InputError("Sobol' indices need paths at many points. Fit with a built-in kernel.")
+    samples = check_count("samples", USUAL_SAMPLES if samples is None else samples, most=MAX_POINTS)
+    count, seed = USUAL_PATHS if paths is None else paths, check_seed(seed)
+    dimension, outputs = len(problem.inputs.names), problem.model.num_outputs
+    sobol = Sobol(2 * dimension, seed, problem.device)
+    block = block_size(problem.device, check_count("paths", count) * dimension // 2 + 1)
+    labels = list(problem.model.output_names or map(str, range(outputs)))
+
+    shares, varies = [], [True] * outputs
+    if isinstance(problem.response, Surrogate):  # the paths of a constant are rounding noise
+        varies = (centre_and_spread(problem.model.train_Y)[1] > 0).tolist()
+    for output in range(outputs):
+        work = partial(
+            _of_output, problem, sobol, problem.response.path_values(output, count, seed)
+        )
+        shares.append(_output_shares(sweep(work, range(samples), block), samples, varies[output]))
+        if progress is not None:
+            progress(output + 1, outputs + (specs is not None))
+    if specs is not None:
+        integrator = next(scan([problem], sampler, samples, seed, least=samples / 8))
+        by_paths = problem.response.path_judge(integrator.judge, count, seed)
+        fails = by_paths.everywhere if by_paths else partial(_exact_failures, integrator, count)
+        work = partial(_of_failure, integrator, sobol, fails)
+        shares.append(_failure_shares(sweep(work, range(samples), block), samples))
+        labels.append("failure" if "failure" not in labels else "failure of any spec")
+    return SobolIndices(
+        tuple(labels),
+        tuple(problem.inputs.names),
+        warn(caveats(problem, limits=specs is not None)),
+        torch.stack([each.by_path for each in shares], 1),
+        torch.stack([each.sampling_std for each in shares]),
+    )
+
+
+def _mixed(problem: RiskProblem, values: Values, base: Tensor, other: Tensor) -> Tensor:
+    """Return the values at `base` with each input in turn from `other`, `paths x D x m`."""
+    swapped = torch.eye(base.shape[-1], dtype=torch.bool, device=base.device)[:, None]
+    points = problem.arranged(torch.where(swapped, other, base).flatten(0, 1))
+    return values(points).unflatten(1, (base.shape[-1], len(base)))
+
+
+def _sums(first: Tensor, total: Tensor, **others: Tensor) -> Sums:
+    terms = torch.stack([first, total], 1)
+    return Sums(terms=terms.sum(-1), squares=terms.square().sum(-1), **others)
+
+
+def _shares(sums: Sums, samples: int, variance: Tensor) -> Shares:
+    means, variance = sums["terms"] / samples, variance[:, None, None]
+    std = ((sums["squares"] / samples - means.square()).clamp_min(0) / samples).sqrt() / variance
+    return Shares(means / variance, std.nanquantile(0.5, 0).nan_to_num(0))
+
+
+def _of_output(problem: RiskProblem, sobol: Sobol, values: Values, start: int, count: int) -> Sums:
+    a, b = (problem.inputs.from_uniform(u) for u in sobol.block(start, count).chunk(2, -1))
+    fixed = problem.inputs.from_uniform(sobol.block(0, 64).chunk(2, -1)[0])
+    centre = values(problem.arranged(fixed)).mean(-1, keepdim=True)
+    at_a, at_b = (values(problem.arranged(x)) - centre for x in (a, b))
+    change = _mixed(problem, values, a, b) - (centre + at_a)[:, None]
+    both = torch.cat([at_a, at_b], -1)
+    moments = torch.stack([both.sum(-1), both.square().sum(-1)]) / 2
+    return _sums(at_b[:, None] * change, change.square() / 2, moments=moments)
+
+
+def _output_shares(sums: Sums, samples: int, varies: bool) -> Shares:
+    mean, square = sums["moments"] / samples
+    variance = square - mean.square()
+    return _shares(sums, samples, variance if varies else variance * torch.nan)
+
+
+def _exact_failures(integrator: Integrator, count: int, points: Tensor) -> Tensor:
+    return integrator.judge(points).probability[0].expand(count, -1)
+
+
+def _of_failure(
+    integrator: Integrator, sobol: Sobol, fails: Values, start: int, count: int
+) -> Sums:
+    problem, block = integrator.problem, integrator.source.block(start, count)
+    own, u = sobol.block(start, count).chunk(2, -1)
+    if block.weights is None:  # two Sobol sequences would not be independent; two halves of one are
+        block = Block(problem.inputs.from_uniform(own), own)
+    else:
+        u = RandomStream(start, "second sample", u.device).uniform(*u.shape).clamp_min(1e-15)
+    b = problem.inputs.from_uniform(u)
+    at_a, weights = fails(problem.arranged(block.values)), block.weights_or_ones()
+    matter = at_a.amax(0) > 1e-6
+    matter[0] = True
+    a, b, at_a, weights = block.values[matter], b[matter], at_a[:, None, matter], weights[matter]
+    at_b = fails(problem.arranged(b))[:, None]
+    first = weights * at_a * (_mixed(problem, fails, b, a) - at_b)
+    total = weights * (at_a - _mixed(problem, fails, a, b)).relu()
+    return _sums(first, total, failures=at_a[:, 0] @ weights)
+
+
+def _failure_shares(sums: Sums, samples: int) -> Shares:
+    risk = sums["failures"] / samples
+    return _shares(sums, samples, risk * (1 - risk))

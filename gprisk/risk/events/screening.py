@@ -1,0 +1,106 @@
+"""Deciding most points with a few of the runs, and a proof that the full model agrees.
+
+A subset of the runs, with the same kernel and nugget, has its own m', c' and S'. Then c ≤ c',
+and by Cauchy-Schwarz |m − m'|² ≤ (c' − c)(S − S'). So if, for a limit u,
+
+    |m'(x) − u|² > c'(x)·(S − S' + z²σ²)
+
+the full model has |m − u| > z·σ·√c, on the same side. With noise in the risk, c' + g stands for c'.
+A second test takes the exact mean, which costs n where c costs n². It needs |m − u|² > c'z²σ².
+"""
+
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gprisk.models.core.field import Field
+from gprisk.numerics.linalg import pivots
+from gprisk.numerics.student import student_quantile
+
+SIZES = (8, 12, 18, 26, 38, 56, 84, 128, 192, 288, 432, 640)
+"""The subsets on offer. A pilot sample shows which of them pay."""
+
+ROUNDING = 1e-13
+"""Added to c', whose own rounding error is some hundred times smaller."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One subset's test, for the field of one output."""
+
+    subset: Field
+    slack: Tensor  # S − S' + z²σ²: 1 x draws x 1
+    floor: Tensor  # added to c': 1 x draws x 1
+    whole: Field | None = None  # for the second test: the field whose mean is taken
+
+    def test(self, points: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
+        """Return m' − u, `draws x K x m`, and the points left open, `m`, for latent limits."""
+        location, shape = self.subset.moments(points)
+        return self.verdict(
+            location if self.whole is None else self.whole.location(points), shape, limits
+        )
+
+    def verdict(self, location: Tensor, shape: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
+        gap = location[0, :, None] - limits[0, :, :, None]
+        bound = torch.addcmul(self.floor * self.slack, shape, self.slack)[0, :, None]
+        proved = (gap.square() > bound).flatten(0, 1)
+        return gap, ~(proved.all(0) if len(proved) > 1 else proved[0])
+
+
+class Chain(NamedTuple):
+    cost: float  # of its stages, for the average point
+    is_open: Tensor  # which of the pilot's points it leaves
+    stages: list[Stage]
+
+    def with_last(self, cost: float) -> float:
+        """Return the cost if the points that are left each cost this much more."""
+        return self.cost + cost * (int(self.is_open.sum()) + 1) / (len(self.is_open) + 1)
+
+
+def cost(runs: int) -> float:
+    """Return the rough cost of a point under a model of so many runs, in kernel values."""
+    return 8 + runs + runs**2 / 160
+
+
+def plan(
+    field: Field, limits: Tensor, noise: Tensor, tolerance: float, pilot: Tensor
+) -> list[Stage]:
+    """Return the chain of stages that is cheapest on the `pilot` points; it may be empty.
+
+    A point that a stage decides is wrong with a probability below `tolerance`.
+    """
+    runs = field.kriging.runs
+    sizes = [size for size in SIZES if 2 * field.kriging.terms < size <= 0.6 * runs]
+    if not sizes:
+        return []
+    z = -student_quantile(pilot.new_tensor(tolerance / limits.shape[-1]), field.dof)
+    reach, floor = (z.square() * field.variance)[..., None], (noise + ROUNDING)[..., None]
+    heaviest = field.take(0, int(field.weights.argmax()))
+    order, exact = pivots(heaviest.prior(field.runs, field.runs)[0, 0]), field.location(pilot)
+    dense = cost(runs) + cost(runs=10)
+    chosen: list[Tensor] = []
+    chains, closers = [Chain(0.0, torch.ones(len(pilot), dtype=torch.bool), [])], []
+
+    def extended(stage: Stage, is_open: Tensor, price: float) -> Chain:
+        """Return the cheapest chain that ends in `stage`."""
+        each = (Chain(c.with_last(price), c.is_open & is_open, [*c.stages, stage]) for c in chains)
+        return min(each, key=lambda chain: chain.with_last(dense))
+
+    for size in sizes:
+        chosen += islice(order, size - len(chosen))
+        subset = field.subset(torch.cat(chosen))
+        location, shape = subset.moments(pilot)
+        unseen = (field.kriging.residual_norm2 - subset.kriging.residual_norm2).clamp_min(0)
+        first, second = (
+            Stage(subset, reach + unseen[..., None], floor),
+            Stage(subset, reach, floor, field),
+        )
+        chains.append(extended(first, first.verdict(location, shape, limits)[1].cpu(), cost(size)))
+        closers.append((second, second.verdict(exact, shape, limits)[1].cpu(), cost(size) + runs))
+        if chains[-1].with_last(dense) < 1.1 * chains[-1].cost:
+            break
+    ends = chains + [extended(*closer) for closer in closers]
+    return min(ends, key=lambda chain: chain.with_last(dense)).stages

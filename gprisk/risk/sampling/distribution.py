@@ -1,0 +1,202 @@
+"""The distribution of the failure risk (Oger et al. 2015, §3)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from gprisk.errors import InputError
+from gprisk.losses import Loss, best_estimate
+from gprisk.numerics.arguments import as_tensor, check_count, check_level
+from gprisk.numerics.beta_mixture import BetaMixture
+from gprisk.risk.sampling.estimate import Estimate
+from gprisk.risk.sampling.regions import FailureRegion
+
+Figure = Any
+"""A float, or a tensor with an entry for each study of a batch."""
+
+UNDECIDED = 0.05
+"""A point is undecidable while its failure probability is between this and 1 minus this."""
+
+
+class Shares(NamedTuple):
+    """Shares of the parts. `undecidable` is the paper's deficiency risk."""
+
+    good: Figure
+    bad: Figure
+    undecidable: Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RiskDistribution:
+    """What is known about the share of parts that fail: a weighted set of Beta laws.
+
+    Attributes:
+        noise: Whether the outputs' noise was "counted" in the risk or "excluded", or "none".
+        regions: After rare-event sampling, each failure region and its most probable point.
+        warnings: Reasons to doubt the result.
+    """
+
+    _estimate: Estimate
+    _pointwise: Estimate
+    _device: torch.device
+    _specs: tuple["RiskDistribution", ...] = ()
+    _worst_case: "RiskDistribution | None" = None
+    noise: str = "none"
+    warnings: tuple[str, ...] = ()
+    regions: tuple[FailureRegion, ...] = ()
+    _with_laws: Estimate | None = None  # `_estimate`, with the doubt about the inputs' laws
+
+    @classmethod
+    def from_count(cls, failures: int, runs: int) -> Self:
+        """Return the brute-force estimate Beta(failures + 1, runs − failures + 1)."""
+        runs = check_count("runs", runs)
+        failures = check_count("failures", failures, least=0, most=runs)
+        estimate = Estimate.from_count(np.array(float(failures)), runs)
+        return cls(estimate, estimate, torch.device("cpu"))
+
+    @property
+    def mean(self) -> Figure:
+        return self._figure(self._mixture.mean())
+
+    @property
+    def std(self) -> Figure:
+        return self._figure(self._mixture.std())
+
+    @cached_property
+    def median(self) -> Figure:
+        return self.quantile(0.5)
+
+    def interval(self, level: float = 0.9, *, shortest: bool = False) -> tuple[Figure, Figure]:
+        """Return the equal-tailed, or the shortest, interval that holds the risk at `level`."""
+        level = check_level("level", level)
+        if shortest:
+            low, high = self._mixture.shortest(level)
+        else:
+            tails = np.reshape([1 - level, 1 + level], (2, *[1] * (self._mixture.a.ndim - 1))) / 2
+            low, high = self._mixture.quantile(tails)
+        return self._figure(low), self._figure(high)
+
+    def quantile(self, probability: Any) -> Figure:
+        """Return the value that the risk stays below with this probability."""
+        return self._figure(self._mixture.quantile(_probabilities("probability", probability)))
+
+    def cdf(self, risk: Any) -> Figure:
+        """Return the probability that the risk is at most this."""
+        return self._figure(self._mixture.cdf(as_tensor(risk, "risk").detach().cpu().numpy()))
+
+    def pdf(self, risk: Any) -> Figure:
+        return self._figure(self._mixture.pdf(as_tensor(risk, "risk").detach().cpu().numpy()))
+
+    def decide(self, loss: Loss) -> Figure:
+        """Return the estimate of the risk with the least expected loss: see `gprisk.losses`."""
+        return self._figure(best_estimate(self._mixture, loss))
+
+    def at(self, alpha: float) -> "RiskDistribution":
+        """Return the risk for someone who rejects a part whose failure probability exceeds α."""
+        probit = float(special.ndtri(_probabilities("alpha", alpha)))
+        estimate = self._pointwise.at(probit)
+        return RiskDistribution(estimate, estimate, self._device, noise=self.noise)
+
+    @property
+    def per_spec(self) -> tuple["RiskDistribution", ...]:
+        """The risk of breaking each spec, in their order."""
+        return self._specs or (self,)
+
+    @property
+    def worst_case(self) -> "RiskDistribution":
+        """The bound that holds however the outputs' errors depend on each other (§4)."""
+        return self._worst_case or self
+
+    @property
+    def shares(self) -> Shares:
+        """The shares of parts that the model is 95% sure are good, or bad, and the rest."""
+        probit = special.ndtri(UNDECIDED)
+        maybe, surely = self._pointwise.share_at(probit), self._pointwise.share_at(-probit)
+        return Shares(*(self._figure(share) for share in (1 - maybe, surely, maybe - surely)))
+
+    @property
+    def plug_in(self) -> Figure:
+        """The excursion volume of the predictor m(x) itself (Vazquez and Piera-Martinez)."""
+        return self._figure(self._estimate.plug_in)
+
+    @property
+    def samples(self) -> int:
+        """The number of points that were judged."""
+        return self._estimate.samples
+
+    @property
+    def model_std(self) -> Figure:
+        """The part of `std` that more runs would remove."""
+        return self._figure(self._estimate.model_std())
+
+    @property
+    def sampling_std(self) -> Figure:
+        """The part of `std` that more samples would remove."""
+        return self._figure(self._estimate.sampling_std())
+
+    @property
+    def inputs_std(self) -> Figure:
+        """The part of `std` that more measurements of the inputs would remove."""
+        whole = self._with_laws or self._estimate
+        return self._figure(
+            np.maximum(whole.model_std() ** 2 - self._estimate.model_std() ** 2, 0) ** 0.5
+        )
+
+    @property
+    def sampler(self) -> str:
+        """How the points were drawn: "plain" or "rare"."""
+        return "plain" if self._pointwise.variances is None else "rare"
+
+    @property
+    def needs_samples(self) -> bool:
+        """Whether sampling noise shapes the interval, and exceeds 2% of the risk."""
+        return (self._with_laws or self._estimate).shortfall(0.02) > 1
+
+    def to_dict(self) -> dict[str, Any]:
+        def plain(value: Figure) -> Any:
+            return value.tolist() if isinstance(value, Tensor) else value
+
+        figures = {name: plain(getattr(self, name)) for name in ("mean", "median", "std")}
+        return figures | {
+            "level": 0.9,
+            "interval": [plain(end) for end in self.interval(0.9)],
+            "model_std": plain(self.model_std),
+            "sampling_std": plain(self.sampling_std),
+            "inputs_std": plain(self.inputs_std),
+            "sampler": self.sampler,
+            "regions": [region.to_dict() for region in self.regions],
+            "plug_in": plain(self.plug_in),
+            "samples": self.samples,
+            "shares": {name: plain(share) for name, share in self.shares._asdict().items()},
+            "noise": self.noise,
+            "warnings": list(self.warnings),
+        }
+
+    def __repr__(self) -> str:
+        if isinstance(self.mean, Tensor):
+            low, high = np.nanmin(self._mixture.mean()), np.nanmax(self._mixture.mean())
+            return (
+                f"RiskDistribution(shape={tuple(self.mean.shape)}, means {low:.3g} to {high:.3g})"
+            )
+        low, high = self.interval(0.9)
+        doubts = f", warnings={len(self.warnings)}" if self.warnings else ""
+        return f"RiskDistribution(mean={self.mean:.4g}, 90% in [{low:.4g}, {high:.4g}]{doubts})"
+
+    @cached_property
+    def _mixture(self) -> BetaMixture:
+        return (self._with_laws or self._estimate).mixture()
+
+    def _figure(self, value: np.ndarray) -> Figure:
+        return torch.tensor(value, device=self._device) if np.ndim(value) else float(value)
+
+
+def _probabilities(argument: str, value: Any) -> np.ndarray:
+    values = as_tensor(value, argument).detach().cpu().numpy()
+    if not ((values >= 0) & (values <= 1)).all():
+        raise InputError(f"{argument} is {value}. Give a number from 0 to 1, such as 0.95.")
+    return values

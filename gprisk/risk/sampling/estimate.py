@@ -1,0 +1,222 @@
+"""From counts of failing points to the Beta components of the risk."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from gprisk.errors import InputError
+from gprisk.numerics.beta_mixture import BetaMixture
+from gprisk.risk.sampling.histogram import CELL_PROBITS, NODES
+
+LEAST_RISK, UNPURSUED = 1e-20, 1e-18
+"""No risk is put below the first, and importance sampling pursues none below the second."""
+
+NEGLIGIBLE_SAMPLING = 1 / 3
+"""A sampling std below this share of the model's widens the interval by about 5%."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The count of failing points under each of several opinions, `studies x opinions`.
+
+    An opinion is a cell of the tolerance α, or a path; they are in order of falling count.
+    Each gives Beta(n + 1, N − n + 1), which is
+    widened by `noise_variance`, the doubt about the level of the noise.
+    """
+
+    weights: np.ndarray  # opinions
+    failures: np.ndarray
+    samples: int
+    noise_variance: np.ndarray  # studies
+    plug_in: np.ndarray  # studies: the share of points at which the predictor fails
+    variances: np.ndarray | None = None  # of each opinion's risk, if the points had weights
+    probits: np.ndarray = field(default_factory=CELL_PROBITS.copy)  # Φ⁻¹ of each opinion's rank
+
+    @classmethod
+    def from_count(cls, failures: np.ndarray, samples: int) -> Self:
+        zero, share = np.zeros_like(failures), failures / samples
+        return cls(np.ones(1), failures[..., None], samples, zero, share, None, np.zeros(1))
+
+    @classmethod
+    def from_opinions(cls, risks: np.ndarray, variance: float, samples: int) -> Self:
+        """Return the estimate of equally likely risks, whose mean has this sampling variance."""
+        mean = np.array(risks.mean())
+        alone = cls(np.ones(1), mean[None] * samples, samples, 0 * mean, mean, None, np.zeros(1))
+        estimate = alone.over_paths(risks * samples)
+        relative = estimate.failures / max(mean * samples, LEAST_RISK)
+        return replace(estimate, variances=variance * relative)
+
+    def share(self) -> np.ndarray:
+        """Return ΣM/N, the mean without the Beta laws' prior."""
+        return (self.failures @ self.weights / self.samples).clip(0, 1)
+
+    def effective_samples(self) -> float:
+        """Return how many plain points would have the same sampling error."""
+        if self.variances is None:
+            return self.samples
+        mean = float(self._means() @ self.weights)
+        return max(mean * (1 - mean) / float(self.sampling_std()) ** 2, 1)
+
+    def over_paths(self, failures: np.ndarray) -> Self:
+        """Return the estimate whose opinions are paths, with these counts."""
+        count = len(failures)
+        probits = special.ndtri((np.arange(count) + 0.5) / count)
+        return self._with_opinions(np.full(count, 1 / count), -np.sort(-failures), probits)
+
+    def _with_opinions(
+        self, weights: np.ndarray, failures: np.ndarray, probits: np.ndarray
+    ) -> Self:
+        variances = self.variances
+        if variances is not None:
+            variances = np.interp(failures, self.failures[::-1], variances[::-1])
+        return replace(
+            self, weights=weights, failures=failures, probits=probits, variances=variances
+        )
+
+    def share_at(self, probit: float) -> np.ndarray:
+        """Return R(α) for α = Φ(probit)."""
+        return self.failures @ self._nearness(probit) / self.samples
+
+    def at(self, probit: float) -> Self:
+        nearness = self._nearness(probit)[:, None]
+        return replace(
+            self,
+            weights=np.ones(1),
+            failures=self.failures @ nearness,
+            variances=None if self.variances is None else self.variances @ nearness,
+            probits=np.zeros(1),
+        )
+
+    def far_tail_share(self) -> float:
+        """Return the share of the mean that comes from points with M below 1%."""
+        level = self.share_at(special.ndtri(0.01)) * self.samples
+        excess = np.maximum(self.failures - level, 0) @ self.weights
+        return float(excess / (self.failures @ self.weights + (self.variances is None) + 1e-300))
+
+    def scaled_by(self, risks: np.ndarray, weights: np.ndarray) -> Self:
+        """Add the doubt about the inputs' laws, given the mean risk under each draw of them.
+
+        Each opinion is scaled by each law's risk over their mean; a yield is, if it is smaller.
+        The products are pooled into the cells of α again.
+        """
+        means, mean = self._means(), float(self._means() @ self.weights)
+        flip = (lambda x: 1 - x) if mean > 0.5 else (lambda x: x)
+        ratios = flip(risks.clip(0, 1))
+        products = np.outer(flip(means), ratios / max(ratios @ weights, 1e-300)).ravel()
+        order = products.argsort()
+        masses = np.outer(self.weights, weights).ravel()[order]
+        below, sums = (np.append(0, x.cumsum()) for x in (masses, masses * products[order]))
+        pooled = np.diff(np.interp(NODES, below / below[-1], sums)) / np.diff(NODES)
+        shares = np.sort(flip(pooled.clip(LEAST_RISK, 1)))[::-1]
+        return replace(
+            self,
+            weights=np.diff(NODES),
+            failures=shares * self.samples,
+            variances=(self.sampling_std() * flip(shares) / flip(mean)) ** 2,
+            probits=CELL_PROBITS,
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self], shape: tuple[int, ...]) -> Self:
+        """Return the estimate of a batch of this shape, from stretches of it, all alike."""
+        weighted = any(part.variances is not None for part in parts)
+
+        def join(arrays: Iterable[np.ndarray], *trailing: int) -> np.ndarray:
+            return np.concatenate([np.ravel(x) for x in arrays]).reshape(*shape, *trailing)
+
+        return replace(
+            parts[0],
+            failures=join((part.failures for part in parts), -1),
+            noise_variance=join(part.noise_variance for part in parts),
+            plug_in=join(part.plug_in for part in parts),
+            variances=join((p._sampling_variances() for p in parts), -1) if weighted else None,
+        )
+
+    def with_studies(self, where: np.ndarray, parts: Sequence[Self]) -> Self:
+        """Return the estimate in which some studies have these, of weighted points, instead."""
+        failures, variances = self._means() * self.samples, self._sampling_variances()
+        noise, plug_in = self.noise_variance.copy(), self.plug_in.copy()
+        failures[where] = [part._means() * self.samples for part in parts]
+        variances[where] = [part._sampling_variances() for part in parts]
+        noise[where] = [part.noise_variance for part in parts]
+        plug_in[where] = [part.plug_in for part in parts]
+        return replace(
+            self, failures=failures, variances=variances, noise_variance=noise, plug_in=plug_in
+        )
+
+    def blanked(self, where: np.ndarray) -> Self:
+        """Return the estimate that has NaN for these studies."""
+        blank = np.where(where, np.nan, 0)
+        return replace(
+            self, failures=self.failures + blank[..., None], plug_in=self.plug_in + blank
+        )
+
+    def _nearness(self, probit: float) -> np.ndarray:
+        places = np.arange(len(self.probits))
+        return np.maximum(1 - np.abs(places - np.interp(probit, self.probits, places)), 0)
+
+    def mixture(self) -> BetaMixture:
+        means = self._means()
+        # A cell stands for a range of α. Spread over it, the density has no spike for each.
+        gaps = np.abs(np.diff(means, prepend=means[..., :1], append=means[..., -1:]))
+        spread = np.minimum(gaps[..., 1:], gaps[..., :-1]) / 2
+        variances = self._sampling_variances() + spread**2 + self.noise_variance[..., None]
+        return BetaMixture.matching(self.weights, means, variances)
+
+    def model_std(self) -> np.ndarray:
+        means = self._means()
+        deviations = means - (means @ self.weights)[..., None]
+        return np.sqrt(deviations**2 @ self.weights + self.noise_variance)
+
+    def sampling_std(self) -> np.ndarray:
+        return np.sqrt(self._sampling_variances() @ self.weights)
+
+    def shortfall(self, precision: float) -> float:
+        return float(self.shortfalls(precision).max())
+
+    def shortfalls(self, precision: float) -> np.ndarray:
+        """Return the factor by which the samples must grow for their noise not to matter.
+
+        It matters while it shapes the 90% interval, and exceeds `precision` times the risk.
+        """
+        z = special.ndtri(0.95)
+        width = (self.share_at(-z) - self.share_at(z)) / (2 * z)
+        model = np.sqrt(width**2 + self.noise_variance)
+        mean = self._means() @ self.weights
+        allowed = np.maximum(NEGLIGIBLE_SAMPLING * model, precision * np.minimum(mean, 1 - mean))
+        factors = np.nan_to_num((self.sampling_std() / allowed) ** 2)
+        return np.where(mean > UNPURSUED, factors, 0)
+
+    def _means(self) -> np.ndarray:
+        if self.variances is None:
+            return (self.failures + 1) / (self.samples + 2)
+        shares = self.failures / self.samples
+        # No sample proves a risk of 0 or 1: the floor is one point's part in the mean.
+        floor = np.maximum(shares @ self.weights / self.samples, LEAST_RISK)
+        return shares.clip(floor[..., None], 1 - 1 / (self.samples + 2))
+
+    def _sampling_variances(self) -> np.ndarray:
+        means = self._means()
+        if self.variances is None:
+            return means * (1 - means) / (self.samples + 3)
+        return self.variances + (means / self.samples) ** 2 + LEAST_RISK**2
+
+
+def tolerance_weights(law: Any) -> np.ndarray:
+    """Return the probability of each cell of α under a SciPy law, or the uniform one for None."""
+    if law is None:
+        return np.diff(NODES)
+    try:
+        low, high = law.support()
+        below = np.asarray(law.cdf(NODES[1:]), dtype=float)
+    except (AttributeError, TypeError):
+        low = high = np.nan
+    if not 0 <= low <= high <= 1:
+        raise InputError(
+            "tolerance is not a law on 0 to 1. Give a SciPy law such as stats.beta(1, 4); "
+            "for one fixed tolerance, call .at(alpha) on the result."
+        )
+    return np.diff(below, prepend=0)

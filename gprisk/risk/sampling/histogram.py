@@ -1,0 +1,101 @@
+"""A summary of M of constant size, from which the risk at every tolerance α follows.
+
+Without noise, R(α) is the share of points with M > α (Oger et al. 2015, §3.3). Each point is
+shared between the two nodes around its M, which keeps ΣM exact.
+
+Noise is chance, not ignorance, so only the smooth response may move with α. A point whose doubt
+is ignorance for the share ρ then fails with Φ((Φ⁻¹(M) − √ρ·Φ⁻¹(α))/√(1 − ρ)). For one limit on
+a Gaussian field, that is the chance that its α-quantile, plus noise, fails. Its mean over α is M,
+and as ρ tends to 1 it becomes 1{M > α}.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from gprisk.risk.events.probability import FailureProbability
+
+PROBIT_STEP = 0.05
+_PROBITS = np.arange(-120, 121) * PROBIT_STEP
+
+NODES = np.concatenate([[0], special.ndtr(_PROBITS), [1]])
+"""The values of M that are counted, and the edges of the cells of α."""
+
+CELL_PROBITS = np.concatenate([[-6.15], _PROBITS[1:] - PROBIT_STEP / 2, [6.15]])
+"""Φ⁻¹ of the middle of each cell of α."""
+
+_LEAST_LOG_ODDS, _LOG_ODDS_STEP, LEVELS = -10.0, 0.4, 42
+"""Levels of ρ, even in its log odds. The last one stands for ρ = 1."""
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Counts of points, `studies x rows x levels x nodes`. Points with M = 0 are left out."""
+
+    counts: Tensor
+    points: int
+
+    WIDTHS = np.diff(NODES)
+
+    @classmethod
+    def of(cls, judged: FailureProbability, weights: Tensor | None) -> list[Self]:
+        """Return the histogram; with weights, one by them and one by their squares."""
+        probability, chance = judged.probability.flatten(0, -2), judged.chance.flatten(0, -2)
+        row, at = probability.nonzero().unbind(-1)
+        value, noisy = probability[row, at], chance[row, at]
+        nodes = _nodes(value.device)
+        above = torch.bucketize(value, nodes).clamp_(1, len(NODES) - 1)
+        share = (value - nodes[above - 1]) / (nodes[above] - nodes[above - 1])
+        log_odds = (value * (1 - value) / noisy - 1).clamp_min(0).log().nan_to_num(math.inf)
+        level = ((log_odds - _LEAST_LOG_ODDS) / _LOG_ODDS_STEP).round().clamp(0, LEVELS - 1).long()
+        cell = (row * LEVELS + level) * len(NODES) + above
+        histograms = []
+        for weight in [1.0] if weights is None else [weights[at], weights[at].square()]:
+            counts = value.new_zeros(*judged.probability.shape[:-1], LEVELS, len(NODES))
+            counts.view(-1).index_add_(0, cell, weight * share).index_add_(
+                0, cell - 1, weight * (1 - share)
+            )
+            histograms.append(cls(counts, probability.shape[-1]))
+        return histograms
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.counts + other.counts, self.points + other.points)
+
+    def failures(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return n(α) in each cell of α, `studies x rows x cells`, and ∂ΣM/∂log(noise std)."""
+        counts = self.counts.cpu().numpy()
+        used = np.flatnonzero(counts[..., 1:-1].reshape(-1, LEVELS, len(NODES) - 2).any((0, 2)))
+        failures = counts[..., -1].sum(-1)[..., None] + np.zeros(len(CELL_PROBITS))
+        slope = np.zeros(counts.shape[:-2])
+        density = -_PROBITS * np.exp(-(_PROBITS**2) / 2) / math.sqrt(2 * math.pi)
+        for level in used.tolist():
+            failures += counts[..., level, 1:-1] @ _failing_share(level)
+            slope += counts[..., level, 1:-1] @ density * (1 - _ignorance(level))
+        return failures.clip(0), slope
+
+
+@cache
+def _nodes(device: torch.device) -> Tensor:
+    return torch.from_numpy(NODES).to(device)
+
+
+def _ignorance(level: int) -> float:
+    return 1.0 if level == LEVELS - 1 else special.expit(_LEAST_LOG_ODDS + level * _LOG_ODDS_STEP)
+
+
+@cache
+def _failing_share(level: int) -> np.ndarray:
+    """Return what a point at each inner node adds to n(α) in each cell, `nodes x cells`."""
+    rho = _ignorance(level)
+    if rho == 1:
+        return (_PROBITS[:, None] > CELL_PROBITS).astype(float)
+    lower = _PROBITS[_PROBITS <= 0]
+    share = special.ndtr((lower[:, None] - math.sqrt(rho) * CELL_PROBITS) / math.sqrt(1 - rho))
+    share *= (special.ndtr(lower) / (share @ np.diff(NODES)))[:, None]
+    return np.vstack([share, 1 - share[-2::-1, ::-1]])

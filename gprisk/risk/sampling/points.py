@@ -1,0 +1,59 @@
+"""The points of a sweep. Any stretch of them can be made on its own, on the device."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gprisk.inputs import Inputs
+from gprisk.inputs.margins import normal_from_uniform
+from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.sobol import Sobol
+from gprisk.risk.sampling.proposal import Proposal
+
+REPLICATES = 32
+"""Weighted points are this many random shifts of one Sobol sequence, which shows their error."""
+
+
+class Block(NamedTuple):
+    values: Tensor  # m x D, in the order and the units of the inputs
+    source: Tensor  # m x D: the uniform numbers behind them, or normal ones if they have weights
+    weights: Tensor | None = None  # m
+
+    def weights_or_ones(self) -> Tensor:
+        return torch.ones_like(self.values[:, 0]) if self.weights is None else self.weights
+
+    def scores(self, at: Tensor | slice = slice(None)) -> Tensor:
+        """Return the independent normal scores of some of the points."""
+        return normal_from_uniform(self.source[at]) if self.weights is None else self.source[at]
+
+
+@dataclass(frozen=True)
+class PlainPoints:
+    """The points of `Inputs.sample`."""
+
+    inputs: Inputs
+    sobol: Sobol
+
+    def block(self, start: int, count: int) -> Block:
+        u = self.sobol.block(start, count)
+        return Block(self.inputs.from_uniform(u), u)
+
+
+class WeightedPoints:
+    """Points of a proposal. Point i belongs to the replicate i mod `REPLICATES`."""
+
+    def __init__(self, inputs: Inputs, proposal: Proposal, seed: int) -> None:
+        self.inputs, self.proposal = inputs, proposal
+        dimension, device = len(inputs.names) + 1, proposal.centres.device
+        self.sobol = Sobol(dimension, seed, device)
+        self.shifts = RandomStream(seed, "replicates", device).uniform(REPLICATES, dimension)
+
+    def block(self, start: int, count: int) -> Block:
+        first, skipped = divmod(start, REPLICATES)
+        shared = self.sobol.block(first, -(-(skipped + count) // REPLICATES))
+        u = (shared[:, None] + self.shifts).frac_().flatten(0, 1)[skipped : skipped + count]
+        normals = normal_from_uniform(u[:, 1:].clamp(1e-15, 1 - 1e-15))
+        scores, weights = self.proposal.draw(u[:, 0], normals)
+        return Block(self.inputs.from_normal(scores), scores, weights)

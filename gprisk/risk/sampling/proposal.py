@@ -1,0 +1,112 @@
+"""The law that importance sampling draws from, over the inputs' independent normal scores."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from gprisk.numerics.draws import RandomStream
+from gprisk.risk.events.probability import SystemFailure
+
+SIZES = (1, 2, 4, 8, 16)
+EM_STEPS = 8
+
+OWN_SHARE, WIDE_SHARE = 0.15, 0.1
+"""The inputs' own law bounds every weight by 1/0.15, and a wide one finds what was missed."""
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A mixture of K round normal laws."""
+
+    centres: Tensor  # K x D
+    stds: Tensor  # K
+    shares: Tensor  # K
+
+    @classmethod
+    def around(cls, centres: Tensor, shares: Tensor) -> Self:
+        """Return unit laws at `centres`, with the two that guard against a region left out."""
+        radius = centres.norm(dim=-1).max().clamp_min(3)
+        wide = (1 + radius.square() / centres.shape[-1]).sqrt()
+        guards = shares.new_tensor([OWN_SHARE, WIDE_SHARE])
+        return cls(
+            torch.cat([centres.new_zeros(2, centres.shape[-1]), centres]),
+            torch.cat([torch.ones_like(wide)[None], wide[None], torch.ones_like(shares)]),
+            torch.cat([guards, shares * (1 - OWN_SHARE - WIDE_SHARE)]),
+        )
+
+    def draw(self, choice: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
+        """Map `m` uniform and `m x D` normal numbers to scores z, and their weights φ(z)/q(z)."""
+        at = torch.searchsorted(self.shares.cumsum(0)[:-1], choice.contiguous())
+        z = torch.addcmul(self.centres[at], self.stds[at, None], normals)
+        squares = z.square().sum(-1, keepdim=True)
+        distances = squares - 2 * z @ self.centres.mT + self.centres.square().sum(-1)
+        sizes = self.shares.log() - z.shape[-1] * self.stds.log()
+        return z, (-((squares - distances / self.stds.square()) / 2 + sizes).logsumexp(-1)).exp()
+
+
+def cluster(z: Tensor, weights: Tensor, draws: RandomStream) -> tuple[Tensor, Tensor]:
+    """Fit unit normal laws to `m x D` weighted points, and return their centres and shares.
+
+    Mixtures of each size are fitted at once by EM, and Akaike's criterion picks one. Shares are
+    evened out, so that a lesser region stays in sight.
+    """
+    weights = weights / weights.sum()
+    seeds, gaps = [], torch.ones_like(weights)
+    for level in draws.uniform(SIZES[-1]):  # k-means++
+        chances = (weights.sqrt() * gaps).cumsum(0)
+        seeds.append(
+            z[torch.searchsorted(chances, level[None] * chances[-1]).clamp_max(len(z) - 1)]
+        )
+        distances = (z - seeds[-1]).square().sum(-1)
+        gaps = distances if len(seeds) == 1 else torch.minimum(gaps, distances)
+    sizes = z.new_tensor(SIZES)
+    centres = torch.cat(seeds).expand(len(SIZES), -1, -1)
+    shares = (torch.arange(SIZES[-1], device=z.device) < sizes[:, None]) / sizes[:, None]
+    for _ in range(EM_STEPS):
+        scores = centres @ z.mT + (shares.log() - centres.square().sum(-1) / 2)[..., None]
+        belonging = scores.softmax(-2) * weights
+        shares = belonging.sum(-1)
+        centres = belonging @ z / shares[..., None].clamp_min(1e-300)
+    fits = scores.logsumexp(-2) @ weights - 2 * sizes * (z.shape[-1] + 1) * weights.square().sum()
+    best = int(fits.argmax())
+    kept = shares[best] > 1e-9
+    evened = shares[best][kept] ** 0.6
+    return centres[best][kept], evened / evened.sum()
+
+
+ELITE = 0.1
+MOST_LEVELS = 14
+FARTHEST = 9.0
+"""Failure beyond this many standard deviations, a risk of 1e-19, is not pursued."""
+
+FITTED_POINTS = 1024
+
+
+def find_proposal(
+    judge: SystemFailure, place: Callable[[Tensor], Tensor], dimension: int, draws: RandomStream
+) -> Proposal:
+    """Return a proposal for the judge's failures. `place` maps normal scores to its points."""
+    count = min(2048 + 256 * dimension, 16384)
+    origin = torch.zeros(1, dimension, dtype=torch.float64, device=draws.device)
+    proposal = Proposal.around(origin, torch.ones_like(origin[0, :1]))
+    for _ in range(MOST_LEVELS):
+        z, weights = proposal.draw(draws.uniform(count), draws.normal(count, dimension))
+        margin = judge.margin(place(z))
+        level = margin.quantile(ELITE).clamp_min(0)
+        proposal = _fitted(z, weights * (margin <= level), draws)
+        if level <= 0 or proposal.centres[2:].norm(dim=-1).min() > FARTHEST:
+            break
+    z, weights = proposal.draw(draws.uniform(count), draws.normal(count, dimension))
+    failing = judge(place(z)).probability[0]
+    # The interval's upper end, the mean and the median may each rest on other places.
+    targets = weights * torch.stack([failing > 0.05, failing, failing > 0.5])
+    wanted = (targets / targets.sum(-1, keepdim=True).clamp_min(1e-300)).sum(0)
+    return _fitted(z, wanted, draws) if (failing > 0.05).sum() > 10 else proposal
+
+
+def _fitted(z: Tensor, weights: Tensor, draws: RandomStream) -> Proposal:
+    kept = weights.topk(min(max(FITTED_POINTS, 100 * z.shape[-1]), len(z)))
+    return Proposal.around(*cluster(z[kept.indices], kept.values, draws))

@@ -1,0 +1,121 @@
+"""Choosing a study's next points, among candidates drawn near the failures."""
+
+from dataclasses import dataclass
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from gprisk.acquisition import Entropy, ExcursionSUR, ExpectedFeasibility, UFunction
+from gprisk.numerics.draws import RandomStream
+from gprisk.risk.sampling.integrator import Integrator
+from gprisk.study.active.crashes import CrashModel
+
+STRATEGIES = ("sur", "entropy", "u", "eff")
+POOL, INTEGRATION_POINTS, CANDIDATES = 8192, 320, 160
+
+NEGLECTED = 0.03
+"""Points so far out that all beyond them is this share of the risk are not worth a run."""
+
+NEAR_A_CRASH = 0.3
+"""In normal scores: a point this near to a failed run is held back."""
+
+
+@dataclass(frozen=True)
+class Chooser:
+    """Points are in the order and the units of the study's inputs, which are the model's."""
+
+    integrator: Integrator
+    risk: float
+    bounds: Tensor  # 2 x D
+    tried: Tensor  # every finished run
+    crashed: Tensor
+    crashes: CrashModel | None
+    draws: RandomStream
+
+    @torch.no_grad()
+    def learn(self, strategy: str, pending: Tensor, count: int) -> Tensor:
+        """Return `count` points that the strategy wants, each chosen given the earlier ones."""
+        model, specs = self.integrator.problem.model, self.integrator.problem.specs
+        values, scores, weights = self.integrator.source.block(0, POOL)
+        assert weights is not None
+        if strategy == "sur":
+            log_doubt = UFunction(model, specs)(values[:, None])
+            at, log_shares = self._resample(
+                weights.log() + log_doubt, INTEGRATION_POINTS + 2 * count
+            )
+            log_weights = log_shares - log_doubt[at]
+            weights = (log_weights - log_weights.max()).exp()
+            function = ExcursionSUR(model, specs, values[at], weights=weights)
+            values = values[at[self.draws.uniform(len(at)).argsort()[: CANDIDATES + 2 * count]]]
+        elif strategy == "entropy":
+            function, values = Entropy(model), self._plausible()
+        else:
+            function = (UFunction if strategy == "u" else ExpectedFeasibility)(model, specs)
+            values = values[scores.norm(dim=-1) <= self._radius()]
+        values = self._allowed(torch.cat([values, self._plausible()[: 16 + count]]))
+        log_chance = self._log_chance_to_run(values)
+        for _ in range(count):
+            function.set_X_pending(pending if len(pending) else None)
+            merit = function(values[:, None]).nan_to_num(-1e300)
+            if strategy == "sur":  # the log of what a run removes, to set against its chance
+                merit = (1e-12 - (merit.min() - merit).expm1()).log()
+            merit = (merit + log_chance).masked_fill(self._gaps(values, pending) < 1e-6, -torch.inf)
+            pending = torch.cat([pending, values[merit.argmax()][None]])
+        return pending[len(pending) - count :]
+
+    @torch.no_grad()
+    def probe(self, pending: Tensor, count: int) -> Tensor:
+        """Return points that the model calls good, far from every run: tests of its confidence."""
+        values = self._allowed(self._plausible())
+        good = 1 - self.integrator.judge(self.integrator.problem.arranged(values)).probability[0]
+        for _ in range(count):
+            merit = (
+                self._gaps(values, pending) * (good + 0.01) * self._log_chance_to_run(values).exp()
+            )
+            pending = torch.cat([pending, values[merit.argmax()][None]])
+        return pending[len(pending) - count :]
+
+    def _resample(self, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Draw points in proportion to their weights: return each once, and its log count."""
+        marks = (torch.arange(count, device=log_weights.device) + self.draws.uniform(1)) / count
+        drawn = torch.searchsorted(log_weights.softmax(0).cumsum(0)[:-1], marks)
+        at, counts = drawn.unique(return_counts=True)
+        return at, counts.double().log()
+
+    def _radius(self) -> float:
+        return float(stats.chi.isf(NEGLECTED * max(self.risk, 1e-15), self.tried.shape[-1]))
+
+    def _plausible(self) -> Tensor:
+        """Return points that fill the ball of normal scores in which failures could matter."""
+        dimension = self.tried.shape[-1]
+        directions = self.draws.normal(1024, dimension)
+        radii = self._radius() * self.draws.uniform(1024, 1) ** (1 / dimension)
+        return self.integrator.problem.inputs.from_normal(
+            directions / directions.norm(dim=-1, keepdim=True) * radii
+        )
+
+    def _allowed(self, values: Tensor) -> Tensor:
+        inside = torch.lerp(self.bounds[0], self.bounds[1], self.draws.uniform(*values.shape))
+        clamped = values.clamp(*self.bounds)
+        stuck = ((clamped == self.bounds[0]) | (clamped == self.bounds[1])).all(-1, keepdim=True)
+        return torch.where(
+            stuck & (self._gaps(clamped, clamped[:0]) < 1e-6)[:, None], inside, clamped
+        )
+
+    def _distances(self, values: Tensor, others: Tensor) -> Tensor:
+        """Return each point's distance to the nearest of `others`, in the runs' own spread."""
+        centre, spread = self.tried.mean(0), self.tried.std(0).clamp_min(1e-300) / 1.5
+        exact = "donot_use_mm_for_euclid_dist"
+        return torch.cdist(
+            (values - centre) / spread, (others - centre) / spread, compute_mode=exact
+        ).amin(1)
+
+    def _gaps(self, values: Tensor, pending: Tensor) -> Tensor:
+        return self._distances(values, torch.cat([self.tried, pending]))
+
+    def _log_chance_to_run(self, values: Tensor) -> Tensor:
+        if self.crashes is None:
+            return torch.zeros_like(values[:, 0])
+        away = -(-(self._distances(values, self.crashed) / NEAR_A_CRASH).square()).expm1()
+        return (away * (1 - self.crashes(values)) ** 4).clamp_min(1e-100).log()

@@ -1,0 +1,76 @@
+"""Runs chosen for a risk curve: its input is taken to be uniform over the part that matters."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from scipy import stats
+
+from gprisk.errors import InputError, ReliabilityWarning
+from gprisk.inputs import Inputs
+from gprisk.numerics.arguments import check_level, find_column
+from gprisk.risk import risk_curve
+from gprisk.risk.analyses.grids import as_grid
+from gprisk.risk.sampling.integrator import Integrator
+from gprisk.risk.sampling.problem import RiskProblem
+
+POINTS, SAMPLES, PATHS = 25, 512, 64
+
+
+@dataclass(frozen=True)
+class CurveTarget:
+    along: str
+    lower: float
+    upper: float
+    crossing: float | None  # the curve's level that matters, or None for all of it
+
+    @classmethod
+    def of(cls, names: list[str], along: Any, grid: Any, crossing: Any) -> Self | None:
+        if along is None and grid is None and crossing is None:
+            return None
+        ends = None if grid is None else as_grid(grid, torch.device("cpu"))
+        if along is None or ends is None or len(ends) < 2:
+            raise InputError("A study for a curve needs along, and a grid of two or more values.")
+        name = (
+            along
+            if isinstance(along, str)
+            else names[find_column("along", along, names, len(names))]
+        )
+        level = None if crossing is None else check_level("crossing", crossing)
+        return cls(name, float(ends.min()), float(ends.max()), level)
+
+    def spread_over(self, inputs: Inputs | None, lower: float, upper: float) -> Inputs:
+        law = {self.along: stats.uniform(lower, upper - lower)}
+        return inputs.with_laws(law) if inputs else Inputs(law)
+
+    def narrowed(self, integrator: Integrator) -> Integrator:
+        """Return the survey of the stretch in which the curve may reach the level."""
+        if self.crossing is None:
+            return integrator
+        model, inputs, specs = (
+            integrator.problem.model,
+            integrator.problem.inputs,
+            integrator.problem.specs,
+        )
+        grid = torch.linspace(self.lower, self.upper, POINTS, dtype=torch.float64)
+        sizes: dict[str, Any] = {"samples": SAMPLES, "paths": PATHS, "sampler": "plain"}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ReliabilityWarning)
+            curve = risk_curve(
+                model, inputs, specs, along=self.along, grid=grid, seed=integrator.seed, **sizes
+            )
+        low, high = curve.band(0.9)
+        distance = torch.maximum(low - self.crossing, self.crossing - high).relu().cpu()
+        crossed = ((curve.mean >= self.crossing).diff()).nonzero()[:, 0].cpu()
+        near = crossed.tolist() + (crossed + 1).tolist() + (distance == 0).nonzero()[:, 0].tolist()
+        if not near:
+            return integrator
+        step = float(grid[1] - grid[0]) / 2
+        ends = (
+            max(float(grid[min(near)]) - step, self.lower),
+            min(float(grid[max(near)]) + step, self.upper),
+        )
+        return Integrator.weighted(
+            RiskProblem.of(model, self.spread_over(inputs, *ends), specs), integrator.seed
+        )

@@ -1,0 +1,83 @@
+"""Where a study may ask, and its first design there."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gprisk.errors import InputError
+from gprisk.inputs import Inputs
+from gprisk.numerics.arguments import as_tensor, find_column
+
+FARTHEST = 8.0
+WIDENING = 2.6
+"""Twice that of `Inputs.design`. A study's few first runs should land beyond the limit too."""
+
+SAME = 1e-3
+"""Points this near, in interquartile ranges, are one: a table or a float32 may have rounded it."""
+
+
+class DesignSpace:
+    def __init__(self, inputs: Inputs, bounds: Any, seed: int) -> None:
+        self.inputs, self.seed = inputs, seed
+        dimension = len(inputs.names)
+        self.first_design = max(10, min(2 * dimension, dimension + 20))
+        self.bounds = inputs.quantiles_at([-FARTHEST, FARTHEST])
+        self.spread = inputs.quantiles_at([-0.674, 0.674]).diff(dim=0)[0]
+        self.bounds = torch.stack(_narrowed(self.bounds, bounds, inputs.names))
+
+    def explores_at(self, place: int) -> bool:
+        """Whether this run extends the design. In a long study, every other one does.
+
+        A response that so many runs have not settled may hide failure regions that the model,
+        fitted mostly where it has looked, is sure do not exist.
+        """
+        return place >= max(100, 25 * len(self.inputs.names)) and place % 2 == 0
+
+    def same(self, one: Sequence[float], other: Sequence[float]) -> bool:
+        gaps = zip(one, other, self.spread.tolist(), strict=True)
+        return all(abs(a - b) <= SAME * spread for a, b, spread in gaps)
+
+    def design(self, known: Tensor, count: int) -> Tensor:
+        """Return the next `count` points of the first design, and of further ones after it."""
+        chosen, size, extra = known[:0], max(self.first_design, count), 0
+        while len(chosen) < count:
+            points = self._inside(self.inputs._design(size, (self.seed + extra) % 2**63, WIDENING))
+            for point in points:
+                gaps = ((torch.cat([known, chosen]) - point) / self.spread).abs().amax(1)
+                if (gaps > 10 * SAME * 0.25**extra).all():
+                    chosen = torch.cat([chosen, point[None]])
+            extra += 1
+        return chosen[:count]
+
+    def _inside(self, points: Tensor) -> Tensor:
+        """Shrink each input's range into the bounds, where it passes them."""
+        least, most = points.amin(0), points.amax(0)
+        low, high = least.clamp(*self.bounds), most.clamp(*self.bounds)
+        low, high = torch.where(low < high, torch.stack([low, high]), self.bounds)
+        shrunk = torch.lerp(low, high, (points - least) / (most - least))
+        return torch.where((low == least) & (high == most), points, shrunk.clamp(*self.bounds))
+
+
+def _narrowed(widest: Tensor, bounds: Any, names: Sequence[str]) -> tuple[Tensor, Tensor]:
+    given = widest.clone()
+    if isinstance(bounds, Mapping):
+        for name, ends in bounds.items():
+            pair = as_tensor(ends, f"bounds of {name}")
+            if pair.shape != (2,):
+                raise InputError(f"bounds of {name}: give (lower, upper).")
+            given[:, find_column("bounds", name, names, len(names))] = pair
+    elif bounds is not None:
+        given = as_tensor(bounds, "bounds").cpu()
+        if given.shape != widest.shape:
+            raise InputError(
+                f"bounds: give 2 x {len(names)} values: the lower ends, then the upper."
+            )
+    low, high = torch.maximum(given[0], widest[0]), torch.minimum(given[1], widest[1])
+    for name, room in zip(names, (low < high).tolist(), strict=True):
+        if not room:
+            raise InputError(
+                f'bounds: they leave "{name}" no room within its law. Check their order and units.'
+            )
+    return low, high

@@ -1,0 +1,123 @@
+"""The main job: the risk, the checks on it, and a verdict."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from gprisk.errors import ReliabilityWarning, warn
+from gprisk.losses import Absolute
+from gprisk.risk import RiskDistribution, failure_risk
+from gprisk.risk.analyses.estimators import RiskEstimates, estimates_beside
+from gprisk.risk.analyses.quantiles import OutputQuantile, output_quantile
+from gprisk.risk.sampling.caveats import too_few_runs
+from gprisk.risk.sampling.integrator import Integrator
+from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.sampling.sweep import Progress
+from gprisk.study.active.crashes import CrashBounds
+from gprisk.study.active.snapshot import crash_model
+from gprisk.study.commands.cross_checks import broken, drawn_from_laws, linear_risk
+from gprisk.study.commands.fitted import FittedStudy
+from gprisk.study.commands.verdict import verdict
+from gprisk.study.tables.runs import failed_runs_doubt
+
+
+@dataclass(frozen=True)
+class OutputCheck:
+    """One output's risk, its model, and how well that predicts runs left out."""
+
+    name: str
+    risk: RiskDistribution
+    model: dict[str, object]
+    q2: float
+    coverage: float
+
+
+@dataclass(frozen=True)
+class Questions:
+    """What is asked beyond the risk: a decision at a cost ratio, and the limits for a yield."""
+
+    cost_ratio: float | None = None
+    wanted_yield: float | None = None
+
+
+@dataclass(frozen=True)
+class Assessment:
+    study: FittedStudy
+    risk: RiskDistribution
+    outputs: list[OutputCheck]
+    linear_risk: float | None
+    failing_runs: int
+    counted_risk: RiskDistribution | None  # None unless the runs look drawn from the laws
+    crash_bounds: CrashBounds | None
+    verdict: str
+    warnings: tuple[str, ...]
+    questions: Questions
+    decision: float | None
+    estimates: RiskEstimates | None  # if some input is measured
+    limits: dict[str, dict[str, OutputQuantile]]  # by output, then "lower" or "upper"
+
+
+def assess(
+    study: FittedStudy,
+    samples: int | None,
+    progress: Progress | None,
+    questions: Questions | None = None,
+    executor: Any = None,
+) -> Assessment:
+    model, inputs, specs = study.model, study.inputs, study.specs
+    questions = questions or Questions()
+    loss = None if questions.cost_ratio is None else Absolute(under=questions.cost_ratio)
+    options: dict[str, Any] = {"samples": samples, "seed": study.seed, "executor": executor}
+    risk = failure_risk(model, inputs, specs, progress=progress, **options)
+    estimates = (
+        estimates_beside(risk, model, inputs, specs, loss, **options) if inputs.measured else None
+    )
+    crashes = crash_model(study.runs, model.train_X.device)
+    bounds = None
+    if crashes is not None:
+        bounds = crashes.bounds(
+            Integrator.weighted(RiskProblem.of(model, inputs, specs), study.seed), risk.mean
+        )
+    doubts = warn([*study.file.doubts(), *failed_runs_doubt(study.runs, bounds)])
+    check = model.validate()
+    q2, coverage = (torch.as_tensor(x).tolist() for x in (check.q2, check.coverage(0.9)))
+    columns = study.file.output_names, risk.per_spec, model.describe(), q2, coverage
+    outputs = [OutputCheck(*each) for each in zip(*columns, strict=True)]
+    X, Y = model.train_X.cpu(), model.train_Y.cpu()
+    failing = int(broken(specs, Y).sum())
+    counted = RiskDistribution.from_count(failing, len(X)) if drawn_from_laws(X, inputs) else None
+    return Assessment(
+        study=study,
+        risk=risk,
+        outputs=outputs,
+        linear_risk=linear_risk(X, Y, inputs, specs, study.seed),
+        failing_runs=failing,
+        counted_risk=counted,
+        crash_bounds=bounds,
+        verdict=verdict(risk, too_few_runs(model), {output.name: output.q2 for output in outputs}),
+        warnings=doubts + risk.warnings,
+        questions=questions,
+        decision=None if loss is None else risk.decide(loss),
+        estimates=estimates,
+        limits={} if questions.wanted_yield is None else _limits(study, questions.wanted_yield),
+    )
+
+
+def _limits(study: FittedStudy, wanted: float) -> dict[str, dict[str, OutputQuantile]]:
+    """Return the limits at which each spec, on its own, has the yield; two sides share the loss."""
+    found = {}
+    for name, entry in study.file.content.specs.items():
+        sides = [side for side in ("lower", "upper") if getattr(entry, side) is not None]
+        tail = (1 - wanted) / max(len(sides), 1)
+        levels = {side: tail if side == "lower" else 1 - tail for side in sides}
+        with warnings.catch_warnings():  # its doubts are about limits that the study does not have
+            warnings.simplefilter("ignore", ReliabilityWarning)
+            found[name] = {
+                side: output_quantile(
+                    study.model, study.inputs, level, output=name, seed=study.seed
+                )
+                for side, level in levels.items()
+            }
+    return found

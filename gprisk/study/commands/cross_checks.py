@@ -1,0 +1,46 @@
+"""Two estimates of the risk that owe nothing to the Student process."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from gprisk.inputs import Inputs
+from gprisk.numerics.draws import RandomStream
+from gprisk.risk import Spec
+
+LINEAR_SAMPLES = 2**17
+SIGNIFICANCE = 0.01
+
+
+def broken(specs: Sequence[Spec], Y: Tensor) -> Tensor:
+    """Return whether each row of Y breaks a spec. Y has one column for each spec, in order."""
+    return torch.stack([spec.fails(y) for spec, y in zip(specs, Y.mT, strict=True)]).any(0)
+
+
+def linear_risk(
+    X: Tensor, Y: Tensor, inputs: Inputs, specs: Sequence[Spec], seed: int
+) -> float | None:
+    """Return the risk under a least-squares plane with normal residuals, if the runs allow one."""
+    spare = len(X) - X.shape[1] - 1
+    if spare < 2:
+        return None
+    centre, spread = X.mean(0), X.std(0)
+    inverse = torch.where(spread > 1e-14 * centre.abs(), 1 / spread, 0)
+    scaled, offsets = (X - centre) * inverse, Y - Y.mean(0)
+    slopes = torch.linalg.lstsq(scaled, offsets, driver="gelsd").solution
+    noise = ((offsets - scaled @ slopes).square().sum(0) / spare).sqrt()
+    predicted = Y.mean(0) + (inputs.sample(LINEAR_SAMPLES, seed=seed) - centre) * inverse @ slopes
+    residuals = noise * RandomStream(seed, "linear check", X.device).normal(*predicted.shape)
+    return broken(specs, predicted + residuals).double().mean().item()
+
+
+def drawn_from_laws(X: Tensor, inputs: Inputs) -> bool:
+    """Whether the runs could be a sample of the laws: only then is a count an estimate."""
+    z = inputs.to_normal(X).numpy()
+    each = min(stats.kstest(column, "norm").pvalue for column in z.T) * z.shape[1]
+    spread = stats.chi2(z.size)
+    total = float(np.square(z).sum())
+    return bool(min(each, 2 * spread.cdf(total), 2 * spread.sf(total)) > SIGNIFICANCE)

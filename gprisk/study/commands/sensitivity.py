@@ -1,0 +1,83 @@
+"""A study file's curve, and what drives its risk."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gprisk.risk import RiskCurve, pli, risk_curve, sobol_indices, yield_gradient
+from gprisk.risk.analyses.centring import YieldGradient
+from gprisk.risk.analyses.perturbation import Pli
+from gprisk.risk.analyses.sobol import SobolIndices
+from gprisk.risk.sampling.sweep import Progress
+from gprisk.study.commands.fitted import FittedStudy
+
+MAP_POINTS = 11
+
+
+@dataclass(frozen=True)
+class Perturbation:
+    moment: str = "mean"
+    level: float | None = None
+    deltas: Sequence[float] = ()
+    convention: str = "symmetric"
+
+    def keywords(self) -> dict[str, Any]:
+        reach = 0.5 if self.moment == "variance" else 1.0
+        deltas = sorted(set(self.deltas)) or [reach * step / 4 for step in range(-4, 5)]
+        return {
+            "deltas": deltas,
+            "moment": self.moment,
+            "level": self.level,
+            "convention": self.convention,
+        }
+
+
+@dataclass(frozen=True)
+class Drivers:
+    """Correlated inputs have only the gradient. `maps` is PLI along the study's curve."""
+
+    pli: Pli | None = None
+    sobol: SobolIndices | None = None
+    maps: Pli | None = None
+    gradient: YieldGradient | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        parts = self.pli, self.sobol, self.maps, self.gradient
+        return [text for part in parts if part is not None for text in part.warnings]
+
+
+def curve_of(study: FittedStudy, samples: int | None, progress: Progress | None) -> RiskCurve:
+    section = study.file.curve()
+    return risk_curve(
+        study.model,
+        study.inputs,
+        study.specs,
+        along=section.along,
+        grid=section.grid(),
+        samples=samples,
+        seed=study.seed,
+        progress=progress,
+    )
+
+
+def sensitivity_of(
+    study: FittedStudy, perturbation: Perturbation, samples: int | None, progress: Progress | None
+) -> Drivers:
+    problem, section = (study.model, study.inputs, study.specs), study.file.content.curve
+    options: dict[str, Any] = perturbation.keywords() | {
+        "samples": samples,
+        "seed": study.seed,
+        "progress": progress,
+    }
+    scalar, maps = pli(*problem, **options), None
+    if section is not None and len(study.inputs.names) > 1:
+        maps = pli(*problem, along=section.along, grid=section.grid(MAP_POINTS), **options)
+    return Drivers(scalar, sobol_indices(*problem, seed=study.seed, progress=progress), maps)
+
+
+def drivers_of(study: FittedStudy, progress: Progress | None) -> Drivers:
+    """Return what a report says about the drivers when it was not asked for any in particular."""
+    if study.inputs.correlation is None:
+        return sensitivity_of(study, Perturbation(), None, progress)
+    return Drivers(gradient=yield_gradient(study.model, study.inputs, study.specs, seed=study.seed))

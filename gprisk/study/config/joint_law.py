@@ -1,0 +1,66 @@
+"""From the study file's [inputs], [from_samples], correlation and [curve] to their joint law."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import stats
+
+from gprisk.errors import InputError
+from gprisk.inputs import Inputs, Measured
+from gprisk.study.config.law_entry import LawEntry
+from gprisk.study.tables import read_table
+
+if TYPE_CHECKING:
+    from gprisk.study.config.study_file import StudyFile
+
+
+def joint_law(file: "StudyFile") -> Inputs:
+    """Return the inputs in the order of `file.input_names`."""
+    content, names = file.content, file.input_names
+    laws: dict[str, Any] = {}
+    matrix = np.eye(len(names))
+    if content.from_samples is not None:
+        sampled = content.from_samples.inputs
+        table = read_table(file.beside(content.from_samples.table), sampled, file.table_options)
+        columns = {name: table.numbers(table.column(name), may_fail=False) for name in sampled}
+        with file.blaming("from_samples"):
+            fitted = Inputs.from_samples(columns)
+        laws, places = dict(fitted.laws), [names.index(name) for name in fitted.names]
+        if fitted.correlation is not None:
+            matrix[np.ix_(places, places)] = fitted.correlation.numpy()
+    for name, entry in content.inputs.items():
+        with file.blaming("inputs", name):
+            laws[name] = entry.law() if entry.measurements is None else _measured(file, name, entry)
+    if content.curve is not None:
+        lower, upper = content.curve.lower, content.curve.upper
+        laws.setdefault(content.curve.along, stats.uniform(lower, upper - lower))
+
+    stated: Any = content.correlation
+    if isinstance(stated, dict):
+        for one, row in stated.items():
+            for other, value in row.items():
+                places = [names.index(one), names.index(other)]
+                matrix[places, places[::-1]] = value
+    try:
+        correlation = stated if isinstance(stated, list) else matrix
+        return Inputs({name: laws[name] for name in names}, correlation=correlation)
+    except InputError as error:
+        key, _, cause = str(error).partition(": ")
+        if key != "correlation":
+            key, cause = "correlation" if key.startswith("correlation") else "inputs", str(error)
+        raise file.error((key,), cause) from None
+
+
+def _measured(file: "StudyFile", name: str, entry: LawEntry) -> Measured:
+    values = entry.measurements
+    if isinstance(values, str):
+        column = entry.column or name
+        table = read_table(file.beside(values), [column], file.table_options)
+        at = 0 if len(table.names) == 1 and entry.column is None else table.column(column)
+        filled = [row for row in table.rows if at < len(row.cells) and row.cells[at]]
+        values = replace(table, rows=filled).numbers(at, may_fail=False)
+    prior = entry.prior and {key: each.law() for key, each in entry.prior.items()}
+    measured = Measured(values, entry.family, prior=prior or None)
+    measured.law()
+    return measured

@@ -1,0 +1,157 @@
+"""The keys of the study file."""
+
+import math
+import re
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, field_validator, model_validator
+
+from gprisk.study.config.law_entry import LawEntry
+from gprisk.study.config.section import Number, Positive, Section, one_of
+
+KERNELS = ("matern12", "matern32", "matern52", "rbf", "gamma_exponential", "rational_quadratic")
+
+
+class SpecEntry(Section):
+    lower: Number | None = None
+    upper: Number | None = None
+    outside: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        limits = [limit for limit in (self.lower, self.upper) if limit is not None]
+        if bool(limits) == bool(self.outside):
+            raise ValueError(
+                "it needs limits. Give lower, upper or both; or outside = [a, b] alone."
+            )
+        ends = self.outside or limits
+        if len(ends) == 2 and ends[0] >= ends[1]:
+            raise ValueError("the lower limit is not below the upper. Swap them.")
+        return self
+
+
+class ModelSection(Section):
+    """Keywords of `fit`."""
+
+    kernel: Annotated[str, one_of("auto", *KERNELS)] = "auto"
+    trend: Annotated[str | list[str], one_of("constant", "linear", "quadratic")] = "constant"
+    noise: Any = "auto"
+    field: Annotated[str, one_of("student", "gaussian", "simple")] = "student"
+    hyperparameters: Annotated[str, one_of("auto", "mode", "average")] = "auto"
+    directions: Annotated[str, one_of("auto", "axes", "learned")] = "auto"
+    transform: Annotated[str, one_of("auto", "none", "log", "boxcox")] = "auto"
+
+    @field_validator("noise")
+    @classmethod
+    def _check_noise(cls, noise: Any) -> Any:
+        stds = (
+            noise.values()
+            if isinstance(noise, dict)
+            else noise
+            if isinstance(noise, list)
+            else [noise]
+        )
+        if noise != "auto" and not all(type(s) in (int, float) and 0 <= s < math.inf for s in stds):
+            raise ValueError(
+                'it is not "auto" or a standard deviation of 0 or more. Give one, or one for '
+                "each output, as in { ugf = 1e3, pm = 0.1 }."
+            )
+        return noise
+
+
+class TableSection(Section):
+    decimal: Annotated[str, one_of(".", ",")] | None = None
+    spice_suffixes: bool = False
+    sheet: str | Annotated[int, Field(ge=1)] | None = None
+
+
+class SeparateFiles(Section):
+    inputs: str
+    outputs: str
+
+
+class CurveSection(Section):
+    along: str
+    lower: Number
+    upper: Number
+    points: Annotated[int, Field(ge=2, le=1000)] = 31
+    log: bool = False
+    aim: Annotated[str, one_of("curve", "a90")] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.lower >= self.upper:
+            raise ValueError("lower is not below upper. Swap them.")
+        if self.log and self.lower <= 0:
+            raise ValueError("log = true needs a lower end above 0. Raise it.")
+        return self
+
+    def grid(self, points: int | None = None) -> list[float]:
+        last = (points or self.points) - 1
+        shares = [at / last for at in range(last + 1)]
+        if self.log:
+            return [self.lower ** (1 - share) * self.upper**share for share in shares]
+        return [self.lower * (1 - share) + self.upper * share for share in shares]
+
+
+class FromSamplesSection(Section):
+    table: str
+    inputs: Annotated[list[str], Field(min_length=1)]
+
+
+def _with_one_group(pattern: str) -> str:
+    if _compiled(pattern).groups != 1:
+        raise ValueError(r"it needs one group around the number, as in 'gain: (\S+)'.")
+    return pattern
+
+
+def _compiled(pattern: str) -> re.Pattern[str]:
+    try:
+        return re.compile(pattern)
+    except (re.error, OverflowError) as error:
+        raise ValueError(f"it is not a regular expression ({error}). Correct it.") from None
+
+
+class OutputEntry(Section):
+    pattern: Annotated[str, AfterValidator(_with_one_group)] | None = None
+    file: str | None = None
+
+
+class SimulatorSection(Section):
+    command: Annotated[list[str], Field(min_length=1)]
+    templates: list[str] = Field(default_factory=list)
+    files: list[str] = Field(default_factory=list)
+    timeout: Positive | None = None
+    jobs: Annotated[int, Field(ge=1, le=1000)] = 1
+    outputs: dict[str, OutputEntry] = Field(default_factory=dict)
+    failure_pattern: Annotated[str, AfterValidator(lambda text: _compiled(text).pattern)] | None = (
+        None
+    )
+
+
+class StopSection(Section):
+    max_runs: Annotated[int, Field(ge=3, le=5000)] = 200
+    relative_width: Positive | None = None
+
+    @property
+    def width(self) -> float | None:
+        """A file that gives `max_runs` alone asks for all of them."""
+        return self.relative_width if self.model_fields_set else 0.2
+
+
+class Content(Section):
+    runs: str | SeparateFiles | None = None
+    journal: str | None = None
+    strategy: Annotated[str, one_of("sur", "entropy", "u", "eff")] = "sur"
+    bounds: dict[str, Annotated[list[float], Field(min_length=2, max_length=2)]] = Field(
+        default_factory=dict
+    )
+    simulator: SimulatorSection | None = None
+    stop: StopSection = Field(default_factory=StopSection)
+    table: TableSection = Field(default_factory=TableSection)
+    inputs: dict[str, LawEntry] = Field(default_factory=dict)
+    from_samples: FromSamplesSection | None = None
+    correlation: list[list[Number]] | dict[str, dict[str, Number]] | None = None
+    curve: CurveSection | None = None
+    specs: dict[str, SpecEntry] = Field(default_factory=dict)
+    model: ModelSection = Field(default_factory=ModelSection)

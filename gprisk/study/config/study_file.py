@@ -1,0 +1,263 @@
+"""Reading the study file, and turning it into the library's objects."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import ValidationError
+
+from gprisk.errors import InputError, warn, way_out
+from gprisk.study.active.journal import Journal
+from gprisk.study.config.schema import Content, CurveSection
+from gprisk.study.tables import TableOptions
+from gprisk.study.tables.files import decode, read_bytes
+from gprisk.study.tables.runs import Run, journal_runs, read_runs
+
+if TYPE_CHECKING:
+    from gprisk.inputs import Inputs
+    from gprisk.risk import Spec
+
+MAX_BYTES = 2**20
+
+TYPE = re.compile(r"^(str|float|constrained-int|SeparateFiles|(list|dict|function-\w+)\[.*)$")
+"""How pydantic names a member of a union, among the keys of a fault."""
+
+PASTED = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|\xa0|^```\w*$""", re.MULTILINE)
+"""Text in quotes, which stays; or what comes along when a study is copied from a web page."""
+
+EXPECTED = {
+    "float_type": "a number, written without quotes, such as 2e-12",
+    "finite_number": "a finite number",
+    "int_type": "a whole number",
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+    "list_type": "a list in square brackets",
+    "dict_type": "a [section] of keys",
+    "model_type": "keys in braces, such as { lower = 0 }",
+}
+
+
+@dataclass(frozen=True)
+class StudyFile:
+    path: Path
+    text: str
+    content: Content
+
+    @property
+    def input_names(self) -> list[str]:
+        """Those under [inputs], then those from samples, then the curve's if it has no law."""
+        content = self.content
+        sampled = content.from_samples.inputs if content.from_samples else []
+        along = [content.curve.along] if content.curve else []
+        return list(dict.fromkeys([*content.inputs, *sampled, *along]))
+
+    @property
+    def lawless(self) -> str | None:
+        """The curve's input, if the file gives it no law. It is then uniform over the curve."""
+        content = self.content
+        stated = [*content.inputs, *(content.from_samples.inputs if content.from_samples else [])]
+        return content.curve.along if content.curve and content.curve.along not in stated else None
+
+    @property
+    def is_for_a_curve(self) -> bool:
+        """Whether new runs are chosen for the curve, and not for the risk."""
+        return bool(self.content.curve and (self.content.curve.aim or self.lawless))
+
+    @property
+    def table_options(self) -> TableOptions:
+        return TableOptions(**self.content.table.model_dump())
+
+    @property
+    def table_paths(self) -> list[Path]:
+        """The table of the runs; or that of their inputs, and that of their outputs."""
+        runs = self.content.runs
+        names = [runs] if isinstance(runs, str) else [runs.inputs, runs.outputs] if runs else []
+        return [self.beside(name) for name in names]
+
+    @property
+    def output_names(self) -> list[str]:
+        return list(self.content.specs)
+
+    def error(self, keys: tuple[Any, ...], cause: str) -> InputError:
+        return _error(self.path, self.text, keys, cause)
+
+    @contextmanager
+    def blaming(self, *keys: str) -> Iterator[None]:
+        """Name these keys in any mistake that the library finds."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(keys, str(error)) from None
+
+    def beside(self, name: str) -> Path:
+        """Return a path that the file gives, which is relative to the file."""
+        written = self.path.parent / name
+        windows = self.path.parent / name.replace("\\", "/")
+        try:
+            return windows if windows.exists() and not written.exists() else written
+        except (OSError, ValueError):
+            return written
+
+    @property
+    def journal_path(self) -> Path:
+        name = self.content.journal
+        return self.path.with_suffix(".db") if name is None else self.beside(name)
+
+    @property
+    def jobs(self) -> int:
+        return self.content.simulator.jobs if self.content.simulator else 1
+
+    def curve(self) -> CurveSection:
+        if self.content.curve is None:
+            example = f'along = "{self.input_names[0]}", lower and upper'
+            raise self.error(("curve",), f"there is none. Add [curve], with {example}.")
+        return self.content.curve
+
+    def journal(self) -> Journal:
+        return Journal(self.journal_path, self.input_names)
+
+    def all_runs(self, table: Path | None = None) -> list[Run]:
+        """Return the runs of the table and of the journal."""
+        listed = self.table_runs(table, may_be_absent=self.journal_path.exists())
+        return listed + journal_runs(self.journal().entries, self.output_names, listed)
+
+    def table_runs(
+        self, table: Path | None = None, *, may_be_absent: bool = False, by: str | None = None
+    ) -> list[Run]:
+        """Return the runs in the study's table, or in `table` in its place."""
+        paths = self.table_paths if table is None else [table]
+        if table is None and may_be_absent and paths and not os.path.exists(paths[0]):
+            warn([f"{paths[0].name} does not exist yet, so the study has no runs from a table."])
+            return []
+        if not paths:
+            return []
+        names = self.input_names, self.output_names
+        return read_runs(paths, *names, self.table_options, by=by, ordered=not self.lawless)
+
+    def inputs(self) -> "Inputs":
+        from gprisk.study.config.joint_law import joint_law
+
+        return joint_law(self)
+
+    def specs(self) -> list["Spec"]:
+        from gprisk.risk import Spec
+
+        return [
+            Spec.outside(*entry.outside, output=name)
+            if entry.outside
+            else Spec(entry.lower, entry.upper, output=name)
+            for name, entry in self.content.specs.items()
+        ]
+
+    def fit_options(self) -> dict[str, Any]:
+        options = self.content.model.model_dump(exclude_unset=True)
+        if isinstance(options.get("noise"), dict):
+            options["noise"] = [[options["noise"][name] for name in self.output_names]]
+        return options
+
+    def doubts(self) -> list[str]:
+        guessed = [name for name, entry in self.content.inputs.items() if entry.guessed]
+        doubts = []
+        if guessed:
+            doubts.append(
+                f"The laws of {', '.join(guessed)} were guessed from the runs, and the risk is "
+                f"only as right as they are. Check each in {self.path.name}, then remove "
+                '"guessed = true".'
+            )
+        return doubts
+
+
+def read_study(path: Path) -> StudyFile:
+    """Read and check a study file."""
+    text = decode(read_bytes(path, MAX_BYTES), path)
+    try:
+        study = StudyFile(
+            path, text, Content.model_validate(tomllib.loads(PASTED.sub(_unpasted, text)))
+        )
+    except ValidationError as error:
+        raise _explained(path, text, error) from None
+    except (ValueError, RecursionError) as error:
+        raise _syntax_error(path, text, str(error)) from None
+    _check_names(study)
+    return study
+
+
+def _unpasted(match: re.Match[str]) -> str:
+    return match[1] or " "
+
+
+def _check_names(study: StudyFile) -> None:
+    content = study.content
+    if not study.input_names:
+        example = 'x = { distribution = "normal", mean = 0, std = 1 }'
+        raise study.error(("inputs",), f"there are none. Give each input a law, as in {example}.")
+    if not content.specs:
+        example = "gain = { lower = 40 }"
+        raise study.error(
+            ("specs",), f"there are none. Give an output its limits, as in {example}."
+        )
+    pairs = content.correlation if isinstance(content.correlation, dict) else {}
+    used = {
+        ("model", "trend"): content.model.trend if isinstance(content.model.trend, list) else [],
+        ("correlation",): [name for one, row in pairs.items() for name in (one, *row)],
+    }
+    for keys, names in used.items():
+        for name in (name for name in names if name not in study.input_names):
+            raise study.error(keys, f'"{name}" is not an input. {way_out(name, study.input_names)}')
+    for one, row in pairs.items():
+        for other in (x for x, value in row.items() if pairs.get(x, {}).get(one, value) != value):
+            raise study.error(
+                ("correlation", one), f'it and "{other}" disagree. Give the pair once.'
+            )
+    if isinstance(content.model.noise, dict) and set(content.model.noise) != set(content.specs):
+        cause = f"it does not match the specs. Give a std for each of {', '.join(content.specs)}."
+        raise study.error(("model", "noise"), cause)
+
+
+def _explained(path: Path, text: str, error: ValidationError) -> InputError:
+    # Of the ways in which a key may be written, the one that was followed furthest has the fault.
+    faults = error.errors()
+    rivals = [fault for fault in faults if fault["loc"][:1] == faults[0]["loc"][:1]]
+    first = max(rivals, key=lambda fault: (len(fault["loc"]), fault["type"] == "value_error"))
+    keys = tuple(key for key in first["loc"] if isinstance(key, str) and not TYPE.search(key))
+    raised = first.get("ctx", {}).get("error")
+    if raised is not None:
+        return _error(path, text, (*keys, *filter(None, [getattr(raised, "key", "")])), str(raised))
+    if first["type"] == "missing":
+        return _error(path, text, keys, "it is missing. Add it.")
+    wanted = EXPECTED.get(first["type"])
+    advice = f"Give {wanted}." if wanted else first["msg"].replace("Input", "It", 1) + "."
+    return _error(path, text, keys, f"{repr(first['input'])[:60]} does not fit here. {advice}")
+
+
+def _syntax_error(path: Path, text: str, message: str) -> InputError:
+    place = re.search(r" \(at line (\d+), column (\d+)\)", message)
+    if place is None:
+        return InputError(
+            f"{path}: it is not valid TOML ({message[:80]}). Close all brackets and quotes."
+        )
+    line = text.split("\n")[int(place[1]) - 1].strip()
+    advice = 'Write key = value, with "text" in straight quotes and numbers like 2e-12.'
+    if "\\" in line:
+        advice = "Write a path with / in place of \\."
+    return InputError(
+        f"{path}, line {place[1]}, column {place[2]}: {message[: place.start()].lower()} "
+        f"in `{line[:80]}`. {advice}"
+    )
+
+
+def _error(path: Path, text: str, keys: tuple[Any, ...], cause: str) -> InputError:
+    """Return an error that names the keys, and the line of the last one that the text holds."""
+    position = None
+    for key in keys:
+        pattern = rf"""(?m)^[^#\n]*?(?<![\w-])(["']?{re.escape(key)}["']?)\s*[]=.]"""
+        start = 0 if position is None else text.rfind("\n", 0, position) + 1
+        found = re.compile(pattern).search(text, start)
+        position = found.start(1) if found else position
+    line = "" if position is None else f", line {text.count(chr(10), 0, position) + 1}"
+    return InputError(f"{path}{line}, {'.'.join(keys)}: {cause}")
