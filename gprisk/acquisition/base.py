@@ -53,7 +53,7 @@ class FieldAcquisition(AcquisitionFunction):
 def batch_factor(field: Field, points: Tensor, *, noisy: bool) -> tuple[Projection, Tensor]:
     """Return the projection of a batch B, and the Cholesky factor of c(B, B), with its noise."""
     seen = field.project(points)
-    shape = seen.shape_with(seen, field.prior(points, points))
+    shape = seen.unit_covariance(seen, field.prior(points, points))
     diagonal = (field.noise * noisy + LEAST_SHAPE)[..., None].expand_as(seen.location)
     return seen, stable_cholesky(shape + torch.diag_embed(diagonal))[0]
 

@@ -65,7 +65,8 @@ class ExcursionSUR(FieldAcquisition):
             self.moments = [
                 (
                     seen.location,
-                    seen.shape(judge.field.correlation.diagonal(lifted(self.points))) + LEAST_SHAPE,
+                    seen.unit_variance(judge.field.correlation.diagonal(lifted(self.points)))
+                    + LEAST_SHAPE,
                 )
                 for judge, seen in zip(self.outputs, self.seen, strict=True)
             ]
@@ -86,7 +87,7 @@ class ExcursionSUR(FieldAcquisition):
             self.outputs, self.seen, self.moments, self.doubts, strict=True
         ):
             own, factor = batch_factor(judge.field, batches, noisy=True)
-            cross = own.shape_with(seen, judge.field.prior(self.points, batches).mT)
+            cross = own.unit_covariance(seen, judge.field.prior(self.points, batches).mT)
             explained = whiten(factor, cross.mT).square().sum(-1) / shape
             left = log_misclassified(doubt.distance, explained[:, 0, :, None], judge.field.dof)
             terms.append(left + doubt.log_weight)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gprisk.inputs.margins import Margin
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import Sobol
 
 WIDENING = 1.3

@@ -7,24 +7,24 @@ import torch
 from torch import Tensor
 
 from gprisk.inputs.measured import Measured
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 
 
 class LawDraws:
     """`count` draws from flattened posteriors, which reach into the tails, and their `weights`."""
 
-    def __init__(self, measured: Mapping[int, Measured], count: int, draws: RandomStream) -> None:
+    def __init__(self, measured: Mapping[int, Measured], count: int, random: RandomStream) -> None:
         self.measured = measured  # by the input's column
         self.parameters: dict[int, Tensor] = {}
         weights = np.ones(count)
         for column, each in measured.items():
             location, scale, masses = each._posterior
             chances = masses ** (1 - 0.5 / len(measured))
-            marks = (draws.host.permutation(count) + draws.host.random()) / count
+            marks = (random.host.permutation(count) + random.host.random()) / count
             at = np.searchsorted(chances.cumsum()[:-1] / chances.sum(), marks)
             weights *= masses[at] / chances[at]
             self.parameters[column] = torch.tensor(np.stack([location[at], scale[at]])).to(
-                draws.device
+                random.device
             )
         self.weights = weights / weights.sum()
 

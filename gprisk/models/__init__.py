@@ -3,7 +3,6 @@
 from gprisk.models.paths import sample_paths
 from gprisk.models.process.fitting import fit
 from gprisk.models.process.likelihood import StudentMarginalLogLikelihood
-from gprisk.models.process.model import StudentProcess
-from gprisk.models.process.storage import load
+from gprisk.models.process.model import StudentProcess, load
 
 __all__ = ["StudentMarginalLogLikelihood", "StudentProcess", "fit", "load", "sample_paths"]

@@ -3,14 +3,17 @@
 Their batch is `studies x outputs x draws`. Points come as `... x 1 x 1 x m x D`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from functools import cached_property
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from gprisk.models.core.blocks import switched_on
+from gprisk.models.core.parameters import InputMap
 from gprisk.models.core.profiles import Families
 from gprisk.numerics.linalg import broadcast_shapes, product
 
@@ -18,6 +21,9 @@ from gprisk.numerics.linalg import broadcast_shapes, product
 class Correlation(Protocol):
     def against(self, runs: Tensor) -> Callable[[Tensor], Tensor]:
         """Return the function from m points to their correlations with n runs, `... x m x n`."""
+
+    def among(self, runs: Tensor) -> Tensor:
+        """Return K, the correlations of n runs with each other, `... x n x n`."""
 
     def diagonal(self, points: Tensor) -> Tensor | float:
         """Return k(x, x), which broadcasts to `... x m`."""
@@ -45,41 +51,87 @@ def squared_distances_to(runs: Tensor) -> Callable[[Tensor], Tensor]:
     return squared_distances
 
 
-def mapped(points: Tensor, inverse_scales: Tensor, directions: Tensor) -> Tensor:
-    """Return A·x for `... x m x D` points, where A is a diagonal above the rows `directions`."""
-    scaled = points * inverse_scales[..., None, :]
-    return torch.cat([scaled, points @ directions.mT], -1) if directions.shape[-2] else scaled
+def inverse_usual_length(spread: Tensor) -> Tensor:
+    """Return 1/(2·√D·std) for each input, `... x D`. A constant input gets 0 and is not counted."""
+    varying = spread > 0
+    count = varying.sum(-1, keepdim=True).to(spread.dtype)
+    return torch.where(varying, 1 / (2 * count.sqrt() * spread), 0)
 
 
 @dataclass(frozen=True)
 class Radial:
-    """k(‖A(x − x')‖), where A has a row for each length scale and for each learned direction."""
+    """The built-in kernels, k(‖z(x) − z(x')‖). The blocks each give some of the coordinates z."""
 
     families: Families
+    values: Mapping[str, Tensor]  # each block's value, which begins with the batch
     centre: Tensor  # studies x 1 x 1 x D
-    inverse_scales: Tensor  # batch x D
-    raw_shape: Tensor  # batch
-    directions: Tensor  # batch x rank x D
+    inverse_unit: Tensor  # the same shape: 1 over each input's usual length
+
+    @property
+    def raw_shape(self) -> Tensor:
+        return self.values["raw_shape"]
+
+    def coordinates_by_block(self, points: Tensor) -> dict[str, Tensor]:
+        """Return each block's part of z(x), `... x batch x m x columns`."""
+        centred = points - self.centre[..., None, :]
+        return {name: input_map(centred) for name, input_map in self._input_maps.items()}
 
     def coordinates(self, points: Tensor) -> Tensor:
-        """Return A(x − centre), `... x batch x m x d`."""
-        return mapped(points - self.centre[..., None, :], self.inverse_scales, self.directions)
+        """Return z(x), `... x batch x m x d`."""
+        return _side_by_side(self.coordinates_by_block(points))
 
     def against(self, runs: Tensor) -> Callable[[Tensor], Tensor]:
         distances = squared_distances_to(self.coordinates(runs))
         return lambda points: self.families(distances(self.coordinates(points)), self.raw_shape)
 
+    def among(self, runs: Tensor) -> Tensor:
+        return self.families(_squared_distances(self.coordinates_by_block(runs)), self.raw_shape)
+
+    def among_with_slopes(self, runs: Tensor) -> tuple[Tensor, "Slopes"]:
+        """Return the matrix of `among`, and what its derivatives are made from."""
+        coordinates = self.coordinates_by_block(runs)
+        r2 = _squared_distances(coordinates)
+        matrix = self.families(r2.clone(), self.raw_shape)
+        by_distance, by_shape = self.families.slopes(r2, matrix, self.raw_shape)
+        by_distance.diagonal(dim1=-2, dim2=-1).zero_()
+        return matrix, Slopes(coordinates, by_distance, by_shape)
+
     def diagonal(self, points: Tensor) -> float:
         return 1.0
 
     def take(self, outputs: slice, draws: slice) -> Self:
+        part = (*[slice(None)] * (self.families.codes.ndim - 2), outputs, draws)
         return replace(
             self,
-            families=Families(self.families.codes[..., outputs, draws], self.centre.device),
-            inverse_scales=self.inverse_scales[..., outputs, draws, :],
-            raw_shape=self.raw_shape[..., outputs, draws],
-            directions=self.directions[..., outputs, draws, :, :],
+            families=Families(self.families.codes[part], self.centre.device),
+            values={name: value[part] for name, value in self.values.items()},
         )
+
+    @cached_property
+    def _input_maps(self) -> dict[str, InputMap]:
+        maps = {
+            block.name: block.input_map(value, self.inverse_unit)
+            for block, value in switched_on(self.values)
+        }
+        return {name: input_map for name, input_map in maps.items() if input_map is not None}
+
+
+class Slopes(NamedTuple):
+    """The runs' coordinates by block, and the slopes of their K: see `ChainRule`."""
+
+    coordinates: dict[str, Tensor]
+    by_distance: Tensor
+    by_shape: Tensor | None
+
+
+def _side_by_side(coordinates: Mapping[str, Tensor]) -> Tensor:
+    first, *others = coordinates.values()
+    return torch.cat([first, *others], -1) if others else first
+
+
+def _squared_distances(coordinates: Mapping[str, Tensor]) -> Tensor:
+    z = _side_by_side(coordinates)
+    return squared_distances_to(z)(z).mT
 
 
 @dataclass(frozen=True)
@@ -102,6 +154,9 @@ class GPyTorchCorrelation:
         size = self.size[..., None] if isinstance(self.size, Tensor) else self.size
         shown = self.shown or slice(None)
         return lambda points: (self._evaluate(points, runs) / size)[..., shown, :, :, :]
+
+    def among(self, runs: Tensor) -> Tensor:
+        return self.against(runs)(runs)
 
     def diagonal(self, points: Tensor) -> Tensor:
         diagonal = self._evaluate(points, points, diag=True) / self.size

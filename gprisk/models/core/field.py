@@ -10,11 +10,11 @@ from torch import Tensor
 
 from gprisk.models.core.correlation import Correlation
 from gprisk.models.core.kinds import FieldKind
-from gprisk.models.core.kriging import Kriging, Projection
+from gprisk.models.core.kriging import Kriging, Projection, factorise
 from gprisk.models.core.multivariate import MultivariateStudent
 from gprisk.models.core.warps import OutputScale
 from gprisk.numerics.devices import tile_size
-from gprisk.numerics.linalg import concatenate, stable_cholesky
+from gprisk.numerics.linalg import concatenate
 
 LEAST_TILE_POINTS = 1024
 """Fewer points than this make a matrix product slow, whatever the cache."""
@@ -23,12 +23,6 @@ LEAST_TILE_POINTS = 1024
 def lifted(points: Tensor) -> Tensor:
     """Give `... x m x D` points the axes of the outputs and the draws."""
     return points[..., None, None, :, :]
-
-
-def factorise(matrix: Tensor, nugget: Tensor, basis: Tensor, y: Tensor) -> tuple[Kriging, Tensor]:
-    """Return the kriging of K + diag(nugget), and the nugget, with any jitter that it took."""
-    cholesky, jitter = stable_cholesky(matrix + torch.diag_embed(nugget))
-    return Kriging.solve(cholesky, basis, y), nugget + jitter[..., None]
 
 
 @dataclass(frozen=True)
@@ -71,7 +65,7 @@ class Field:
 
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return m(x) and c(x, x), each `... x batch x m`, worked out a tile at a time."""
-        locations, shapes = [], []
+        locations, unit_variances = [], []
         for part in self._tiles(points):
             location, change = self.kriging.moments(
                 self.cross(lifted(part)),
@@ -79,8 +73,8 @@ class Field:
                 with_trend=self.kind.integrates_trend,
             )
             locations.append(location)
-            shapes.append(change + self.correlation.diagonal(lifted(part)))
-        return torch.cat(locations, -1), torch.cat(shapes, -1).clamp_min_(0)
+            unit_variances.append(change + self.correlation.diagonal(lifted(part)))
+        return torch.cat(locations, -1), torch.cat(unit_variances, -1).clamp_min_(0)
 
     def location(self, points: Tensor) -> Tensor:
         """Return m(x) alone."""
@@ -99,7 +93,7 @@ class Field:
     def law(self, points: Tensor) -> MultivariateStudent:
         """Return the joint law at q points, with the batch `... x batch`."""
         seen, variance = self.project(points), self.variance
-        matrix = variance[..., None, None] * seen.shape_with(seen, self.prior(points, points))
+        matrix = variance[..., None, None] * seen.unit_covariance(seen, self.prior(points, points))
         noise = (variance * self.noise)[..., None].expand_as(seen.location)
         return MultivariateStudent(self.dof, seen.location, matrix, variance, noise)
 
@@ -116,9 +110,8 @@ class Field:
         """Return the field that knows only the `chosen` runs, with the same hyperparameters."""
         runs, targets = self.runs[..., chosen, :], self.targets[..., chosen]
         basis = lifted(self.trend(runs))
-        kriging, nugget = factorise(
-            self.prior(runs, runs), self.nugget[..., chosen], basis, targets
-        )
+        matrix = self.correlation.among(lifted(runs))
+        kriging, nugget = factorise(matrix, self.nugget[..., chosen], basis, targets)
         return replace(self, runs=runs, targets=targets, nugget=nugget, kriging=kriging)
 
     def extend(self, points: Tensor, targets: Tensor, nugget: Tensor, log_jacobian: Tensor) -> Self:

@@ -6,6 +6,8 @@ Theorem 3, with a general trend):
     G = FᵀK⁻¹F      β = G⁻¹FᵀK⁻¹y      S = (y − Fβ)ᵀK⁻¹(y − Fβ)
     m(x)     = f(x)ᵀβ + k(x)ᵀK⁻¹(y − Fβ)
     c(x, x') = k(x, x') − k(x)ᵀK⁻¹k(x') + u(x)ᵀG⁻¹u(x'),   u = f(x) − FᵀK⁻¹k(x)
+
+m is called the location. c is the unit covariance: the posterior's covariance if σ² were 1.
 """
 
 from collections.abc import Callable
@@ -39,12 +41,12 @@ class Projection(NamedTuple):
     explained: Tensor  # L⁻¹k(x): ... x m x n
     trend: Tensor  # G^(−1/2)·u(x): ... x m x p
 
-    def shape(self, prior: Tensor | float) -> Tensor:
+    def unit_variance(self, prior: Tensor | float) -> Tensor:
         """Return c(x, x), `... x m`, given k(x, x). Rounding cannot make it negative."""
         left = prior - torch.linalg.vector_norm(self.explained, dim=-1).square()
         return (left + self.trend.square().sum(-1)).clamp_min(0)
 
-    def shape_with(self, other: "Projection", prior: Tensor) -> Tensor:
+    def unit_covariance(self, other: "Projection", prior: Tensor) -> Tensor:
         """Return c(x, x'), `... x m x m'`, given k(x, x')."""
         return prior - self.explained @ other.explained.mT + self.trend @ other.trend.mT
 
@@ -194,3 +196,15 @@ class Kriging:
     @property
     def trend_log_det(self) -> Tensor:
         return log_det(self.trend_cholesky)
+
+
+def factorise(matrix: Tensor, nugget: Tensor, basis: Tensor, y: Tensor) -> tuple[Kriging, Tensor]:
+    """Return the kriging of K + diag(nugget), and that nugget, `batch x n`.
+
+    Where the Cholesky factorisation fails, the nugget grows by the least jitter that mends it.
+    The search and the model both come through here, so they judge a singular K alike.
+    """
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1) + nugget
+    matrix = matrix.expand(*diagonal.shape, -1).diagonal_scatter(diagonal, dim1=-2, dim2=-1)
+    cholesky, jitter = stable_cholesky(matrix)
+    return Kriging.solve(cholesky, basis, y), nugget + jitter[..., None]

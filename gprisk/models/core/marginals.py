@@ -94,7 +94,7 @@ class Marginals:
         """Each draw's mean and variance, in the user's units."""
         centres = self._scale.from_latent(self._location)
         latent = variance_of(self._squared_scale, self.dof)
-        if self._scale.curve is None or self.dof <= 2:
+        if self._scale.warp is None or self.dof <= 2:
             return centres, latent * self._scale.unit.square()
         # The Gauss-Hermite rule of three points has the weight 1/6 at ±√3.
         reach = (3 * latent + LEAST_SQUARED_SCALE).sqrt()

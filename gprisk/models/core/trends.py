@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from gprisk.errors import InputError, check_choice
-from gprisk.models.core.priors import centre_and_spread
 from gprisk.numerics.arguments import as_tensor, find_column
 from gprisk.numerics.linalg import inverse_of_lower
+from gprisk.numerics.spread import mean_and_std
 
 TrendChoice: TypeAlias = str | Sequence[int | str] | Callable[[Tensor], Tensor]
 
@@ -39,7 +39,7 @@ class Trend(nn.Module):
         runs = runs.detach()
         self.function = choice if callable(choice) else None
         self.quadratic = isinstance(choice, str) and choice == "quadratic"
-        centre, spread = centre_and_spread(runs)
+        centre, spread = mean_and_std(runs)
         varies = (spread > 0).reshape(-1, runs.shape[-1]).any(0).tolist()
         columns = [at for at in _linear_columns(choice, len(varies)) if varies[at]]
         self.choice = choice if isinstance(choice, str) else None if callable(choice) else columns

@@ -76,45 +76,45 @@ def normalised(heights: Tensor, gap: Tensor, power: Tensor) -> Normalised:
 class OutputScale:
     """A rising map from y to the latent t. Values are `... x outputs x draws x m`.
 
-    It is (y − centre)/unit. With a `curve`, which holds each draw's origin, reach and λ, it is
+    It is (y − centre)/unit. With a `warp`, which holds each draw's origin, reach and λ, it is
     reach/unit times the Box-Cox transform of (y − origin)/reach. The reach is negative when the
     origin lies above the runs. Either way the slope is 1/unit amid the runs.
     """
 
     centre: Tensor  # studies x outputs x 1 x 1
     unit: Tensor
-    curve: Tensor | None = None  # studies x outputs x draws x 3
+    warp: Tensor | None = None  # studies x outputs x draws x 3
 
     def to_latent(self, values: Tensor) -> Tensor:
-        if self.curve is None:
+        if self.warp is None:
             return (values - self.centre) / self.unit
-        origin, reach, power = self.curve.split(1, -1)
+        origin, reach, power = self.warp.split(1, -1)
         return box_cox((values - origin) / reach, power) * (reach / self.unit)
 
     def from_latent(self, latent: Tensor) -> Tensor:
-        if self.curve is None:
+        if self.warp is None:
             return self.centre + self.unit * latent
-        origin, reach, power = self.curve.split(1, -1)
+        origin, reach, power = self.warp.split(1, -1)
         return origin + reach * inverse_box_cox(latent * (self.unit / reach), power)
 
     def slope(self, values: Tensor) -> Tensor:
         """Return dt/dy at these values of y."""
-        if self.curve is None:
+        if self.warp is None:
             return (1 / self.unit).expand(broadcast_shapes(self.unit.shape, values.shape))
-        origin, reach, power = self.curve.split(1, -1)
+        origin, reach, power = self.warp.split(1, -1)
         return ((values - origin) / reach).abs().clamp(1e-30, 1e30) ** (power - 1) / self.unit
 
     def followed_by(self, centre: Tensor, unit: Tensor) -> Self:
-        """Return the scale of centre + unit·y, for a scale without a curve."""
+        """Return the scale of centre + unit·y, for a scale without a warp."""
         return type(self)(centre + unit * self.centre, unit * self.unit)
 
     def for_draws(self, draws: Tensor | slice) -> Self:
         """Return the scale whose draws are those that `draws` numbers."""
-        return self if self.curve is None else replace(self, curve=self.curve[..., draws, :])
+        return self if self.warp is None else replace(self, warp=self.warp[..., draws, :])
 
     def law_in_units(self, law: MultivariateStudent, outputs: int) -> MultivariateStudent:
         """Return a latent law in the user's units, with the batch that GPyTorch would give it."""
-        if law.loc.shape[-2] > 1 or self.curve is not None:
+        if law.loc.shape[-2] > 1 or self.warp is not None:
             raise InputError(
                 "This model's law is a mixture, or is transformed, so it is not a Student law. "
                 "Use model.posterior(X) or model.predict(X)."
@@ -130,5 +130,5 @@ class OutputScale:
         )
 
     def take(self, outputs: slice, draws: slice) -> Self:
-        curve = None if self.curve is None else self.curve[..., outputs, draws, :]
-        return type(self)(self.centre[..., outputs, :, :], self.unit[..., outputs, :, :], curve)
+        warp = None if self.warp is None else self.warp[..., outputs, draws, :]
+        return type(self)(self.centre[..., outputs, :, :], self.unit[..., outputs, :, :], warp)

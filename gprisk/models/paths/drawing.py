@@ -13,11 +13,11 @@ from gprisk.models.core.correlation import Radial
 from gprisk.models.core.field import Field
 from gprisk.models.paths.finite import FinitePaths
 from gprisk.models.paths.matheron import MatheronPaths
-from gprisk.models.process.model import StudentProcess
+from gprisk.models.process.model import StudentProcess, copy_of
 from gprisk.numerics.arguments import check_count, check_seed, find_column
 from gprisk.numerics.chi_square import chi_square_from_normal
 from gprisk.numerics.devices import tile_size
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 
 MAX_PATHS = 100_000
 
@@ -106,7 +106,7 @@ def sample_paths(
     if output is None and model.num_outputs > 1:
         raise InputError(f"output: the model has {model.num_outputs} outputs. Say which one.")
     at = find_column("output", output or 0, model.output_names, model.num_outputs)
-    model = model._copy()  # later training must not change the paths
+    model = copy_of(model)  # later training must not change the paths
     paths = LatentPaths(
         model.field(), at, check_count("count", count, most=MAX_PATHS), check_seed(seed)
     )

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.models.core.field import Field
-from gprisk.numerics.draws import RandomStream
 from gprisk.numerics.linalg import stable_cholesky, whiten
+from gprisk.numerics.random_stream import RandomStream
 
 MAX_POINTS = 4096
 
@@ -19,8 +19,8 @@ class FinitePaths:
 
     width = 1
 
-    def __init__(self, field: Field, scales: Tensor, draws: RandomStream) -> None:
-        self.field, self.scales, self.draws = field, scales, draws
+    def __init__(self, field: Field, scales: Tensor, random: RandomStream) -> None:
+        self.field, self.scales, self.random = field, scales, random
         self.places: dict[bytes, int] = {}
         self.points = field.runs[:0]
         self.factor = scales.new_zeros(0, 0)
@@ -50,14 +50,18 @@ class FinitePaths:
         field, known = self.field, len(self.points)
         self.points = torch.cat([self.points, points])
         seen = field.project(points)
-        shape = seen.shape_with(field.project(self.points), field.prior(points, self.points))[0, 0]
-        below = whiten(self.factor, shape[:, :known])
+        covariance = seen.unit_covariance(
+            field.project(self.points), field.prior(points, self.points)
+        )[0, 0]
+        below = whiten(self.factor, covariance[:, :known])
         # Jitter from the start keeps later solves sound when points lie close together.
-        left = shape[:, known:] - below @ below.mT + 1e-12 * torch.eye(len(points)).to(shape)
+        left = (
+            covariance[:, known:] - below @ below.mT + 1e-12 * torch.eye(len(points)).to(covariance)
+        )
         rows = torch.cat([below, stable_cholesky(left)[0]], 1)
         self.factor = torch.cat([torch.nn.functional.pad(self.factor, (0, len(points))), rows])
         self.normals = torch.cat(
-            [self.normals, self.draws.normal(len(self.scales), len(points))], 1
+            [self.normals, self.random.normal(len(self.scales), len(points))], 1
         )
         values = seen.location[0] + self.scales[:, None] * (self.normals @ rows.mT)
         self.values = torch.cat([self.values, values], 1)

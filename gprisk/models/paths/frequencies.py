@@ -12,8 +12,8 @@ from torch import Tensor
 from gprisk.models.core.correlation import Radial
 from gprisk.models.core.field import Field, lifted
 from gprisk.models.paths.spectra import LOG_RADII, STEP, radius_masses
-from gprisk.numerics.draws import RandomStream
 from gprisk.numerics.linalg import unwhiten
+from gprisk.numerics.random_stream import RandomStream
 
 POOL_FACTOR, PROBES = 10, 64
 PRIOR_SHARE = 0.25
@@ -29,7 +29,7 @@ def frequency_count(runs: int) -> int:
 
 
 def choose_frequencies(
-    field: Field, radial: Radial, share: float, draws: RandomStream
+    field: Field, radial: Radial, share: float, random: RandomStream
 ) -> tuple[Tensor, Tensor]:
     """Return frequencies, `d x J`, and amplitudes, `J`, for the field of one output and draw.
 
@@ -38,19 +38,19 @@ def choose_frequencies(
     runs = radial.coordinates(lifted(field.runs))[0, 0]
     count = round(frequency_count(len(runs)) * min(max(2 * share, 0.25), 1))
     size = POOL_FACTOR * count
-    radii, masses = (runs.new_tensor(x) for x in _pool(radial, runs, size, draws))
-    directions = draws.normal(runs.shape[-1], size)
+    radii, masses = (runs.new_tensor(x) for x in _pool(radial, runs, size, random))
+    directions = random.normal(runs.shape[-1], size)
     pool = directions / directions.norm(dim=0) * radii
-    need = masses * _left_after_kriging(field, radial, pool, draws)
+    need = masses * _left_after_kriging(field, radial, pool, random)
     chance = (1 - PRIOR_SHARE) * need / need.sum().clamp_min(1e-300) + PRIOR_SHARE * masses
     chance = chance / chance.sum()
-    marks = (torch.arange(count, device=runs.device) + draws.uniform(1)) / count
+    marks = (torch.arange(count, device=runs.device) + random.uniform(1)) / count
     picked = torch.searchsorted(chance.cumsum(0), marks).clamp_max(size - 1)
     return pool[:, picked], (masses[picked] / (count * chance[picked])).sqrt()
 
 
 def _pool(
-    radial: Radial, runs: Tensor, size: int, draws: RandomStream
+    radial: Radial, runs: Tensor, size: int, random: RandomStream
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return rising radii, and the share of the spectrum that each stands for."""
     profile = radial.families.members[0][0]
@@ -63,17 +63,17 @@ def _pool(
     masses = np.append(masses[:last], beyond[last])
     even = (beyond[: last + 1] < 0.8) | (np.arange(last + 1) == last)
     proposal = 0.3 * masses + 0.7 * even / even.sum()
-    cells = np.searchsorted(proposal.cumsum(), (np.arange(size) + draws.host.random()) / size)
+    cells = np.searchsorted(proposal.cumsum(), (np.arange(size) + random.host.random()) / size)
     cells = cells.clip(max=last)
-    radii = np.exp(LOG_RADII[cells] + STEP * (draws.host.random(size) - 0.5))
+    radii = np.exp(LOG_RADII[cells] + STEP * (random.host.random(size) - 0.5))
     return radii, masses[cells] / proposal[cells] / size
 
 
-def _left_after_kriging(field: Field, radial: Radial, pool: Tensor, draws: RandomStream) -> Tensor:
+def _left_after_kriging(field: Field, radial: Radial, pool: Tensor, random: RandomStream) -> Tensor:
     """Return the mean square error of kriging each wave, over c(x, x), at points among the runs."""
     runs, kriging = field.runs, field.kriging
-    ends = runs[(draws.uniform(2, PROBES) * len(runs)).long()]
-    probes = torch.lerp(ends[0], ends[1], 1.4 * draws.uniform(PROBES, runs.shape[-1]) - 0.2)
+    ends = runs[(random.uniform(2, PROBES) * len(runs)).long()]
+    probes = torch.lerp(ends[0], ends[1], 1.4 * random.uniform(PROBES, runs.shape[-1]) - 0.2)
     seen = field.project(probes)
     whitened = (
         seen.explained + seen.trend @ kriging.trend_directions[..., : seen.trend.shape[-1], :]
@@ -82,5 +82,5 @@ def _left_after_kriging(field: Field, radial: Radial, pool: Tensor, draws: Rando
     at_probes, at_runs = (radial.coordinates(lifted(x))[0, 0] @ pool for x in (probes, runs))
     errors = (at_probes.cos() - weights @ at_runs.cos()).square()
     errors += (at_probes.sin() - weights @ at_runs.sin()).square()
-    relative = errors / (seen.shape(1.0) + 1e-13)[0, 0, :, None]
+    relative = errors / (seen.unit_variance(1.0) + 1e-13)[0, 0, :, None]
     return relative.square().mean(0).sqrt()

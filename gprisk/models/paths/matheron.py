@@ -6,7 +6,7 @@ from torch import Tensor
 from gprisk.models.core.correlation import Radial
 from gprisk.models.core.field import Field, lifted
 from gprisk.models.paths.frequencies import choose_frequencies
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 
 
 class MatheronPaths:
@@ -16,13 +16,13 @@ class MatheronPaths:
     """
 
     def __init__(
-        self, field: Field, radial: Radial, scales: Tensor, share: float, draws: RandomStream
+        self, field: Field, radial: Radial, scales: Tensor, share: float, random: RandomStream
     ) -> None:
         self.field, self.radial = field, radial
-        self.frequencies, amplitudes = choose_frequencies(field, radial, share, draws)
+        self.frequencies, amplitudes = choose_frequencies(field, radial, share, random)
         count, runs = len(scales), field.kriging.runs
-        waves = draws.normal(count, 2 * len(amplitudes)) * amplitudes.repeat(2) * scales[:, None]
-        noise = draws.normal(count, runs) * field.nugget[0, 0].sqrt() * scales[:, None]
+        waves = random.normal(count, 2 * len(amplitudes)) * amplitudes.repeat(2) * scales[:, None]
+        noise = random.normal(count, runs) * field.nugget[0, 0].sqrt() * scales[:, None]
         missed = field.targets - waves @ torch.cat(self._waves(field.runs), -1).mT - noise
         update = field.kriging.with_targets(missed, keep_trend=not field.kind.integrates_trend)
         trend = update.coefficients[0, 0].expand(count, -1)

@@ -10,8 +10,9 @@ from gpytorch.means import ConstantMean, ZeroMean
 
 from gprisk.errors import InputError
 from gprisk.models.core.correlation import GPyTorchCorrelation
-from gprisk.models.core.field import Field, factorise, lifted
+from gprisk.models.core.field import Field, lifted
 from gprisk.models.core.kinds import KINDS
+from gprisk.models.core.kriging import factorise
 from gprisk.models.core.warps import OutputScale
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.process.state import by_output
@@ -40,7 +41,7 @@ def field_of(model: Any) -> Field:
     targets = model.train_targets.double().reshape(outputs, 1, -1) - mean
     nugget = model.likelihood.noise.double().reshape(outputs, 1, -1).expand_as(targets)
     correlation = GPyTorchCorrelation(copy.deepcopy(model.covar_module).double(), outputs)
-    matrix = correlation.against(lifted(runs))(lifted(runs))
+    matrix = correlation.among(lifted(runs))
     kriging, nugget = factorise(matrix, nugget, lifted(_no_trend(runs)), targets)
     ones = torch.ones_like(targets[..., 0])
     scale = OutputScale(mean[..., :1], ones[..., None])

@@ -1,7 +1,6 @@
 """A batch of studies: cutting it into chunks, and standing in for those that cannot be fitted."""
 
 import copy
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -9,19 +8,17 @@ from torch import Tensor
 from gprisk.errors import InputError
 from gprisk.models.core.trends import RepeatedTerms, Trend, TrendChoice
 from gprisk.models.process.kernels import RadialKernel
-
-if TYPE_CHECKING:
-    from gprisk.models.process.model import StudentProcess
+from gprisk.models.process.state import Process, ProcessState
 
 
-def can_be_cut(model: "StudentProcess") -> bool:
+def can_be_cut(model: ProcessState) -> bool:
     """Whether every tensor of the model begins with its batch, which a user's own parts may not."""
     own = hasattr(model, "input_transform") or hasattr(model, "outcome_transform")
     stretched = model.draw_weights.shape[:-2] != model.batch_shape  # by `fantasize`
     return isinstance(model.covar_module, RadialKernel) and not own and not stretched
 
 
-def cut(model: "StudentProcess", stretch: slice | int) -> "StudentProcess":
+def cut(model: Process, stretch: slice | int) -> Process:
     """Return the model of some of the flattened batch, or of one. It shares its tensors' memory."""
     memo: dict[int, object] = {}
     for tensor in [*model.parameters(), *model.buffers()]:

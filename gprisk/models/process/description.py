@@ -27,9 +27,9 @@ def describe(field: Field, kernel: Kernel) -> list[dict[str, Any]]:
 
 def _transform(field: Field, output: int, draw: int) -> dict[str, float] | None:
     """Describe |y − origin|^power, which is the logarithm at the power 0."""
-    if field.scale.curve is None:
+    if field.scale.warp is None:
         return None
-    origin, _, power = field.scale.curve[output, draw].tolist()
+    origin, _, power = field.scale.warp[output, draw].tolist()
     return None if power == 1 else {"power": power, "origin": origin}
 
 
@@ -40,7 +40,9 @@ def _kernel(kernel: Kernel, output: int, draw: int) -> dict[str, Any]:
             "kernel": profile.name,
             "length_scales": kernel.lengthscale[output, draw].tolist(),
         }
-        directions = kernel.correlation().directions[output, draw].tolist()
+        directions = (kernel.values()["directions"] * kernel.inverse_unit[..., None, :])[
+            output, draw
+        ].tolist()
         facts["directions"] = [row for row in directions if any(row)]
         if profile.shape_name:
             facts[profile.shape_name] = profile.shape(kernel.raw_shape[output, draw]).item()

@@ -9,19 +9,21 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.models.model import FantasizeMixin
 from botorch.posteriors import Posterior, TransformedPosterior
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.models.core.blocks import NUGGET_FLOOR
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import Validation, leave_one_out
 from gprisk.models.process.checks import check_finite, check_runs, check_variances
 from gprisk.models.process.description import describe
-from gprisk.models.process.noise import nugget_of
 from gprisk.models.process.posterior import StudentPosterior
-from gprisk.models.process.state import ProcessState, by_output
-from gprisk.models.process.storage import save
+from gprisk.models.process.state import Process, ProcessState, by_output
+from gprisk.models.process.storage import load_as, save
 from gprisk.models.process.training import train
 from gprisk.numerics.arguments import as_tensor, find_column
+from gprisk.numerics.devices import find_device
 from gprisk.numerics.linalg import concatenate
 
 
@@ -50,10 +52,10 @@ class StudentProcess(ProcessState, FantasizeMixin):
         field = self.field()
         wants_gradient = isinstance(X, Tensor) and X.requires_grad
         with torch.set_grad_enabled(torch.is_grad_enabled() and wants_gradient):
-            location, shape = field.moments(self.points(X))
+            location, unit_variance = field.moments(self.points(X))
         if noise:
-            shape = shape + field.noise[..., None]
-        squared_scale = shape * field.variance[..., None]
+            unit_variance = unit_variance + field.noise[..., None]
+        squared_scale = unit_variance * field.variance[..., None]
         weights, location = field.weights[..., None], self._blanked(location)
         return Marginals(field.dof, location, squared_scale, weights, field.scale, self._flat)
 
@@ -94,7 +96,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
         elif observation_noise:
             law = law.with_noise()
         posterior: Posterior = StudentPosterior(law, field.weights, field.scale)
-        if self._has_curved_outcomes:
+        if self._has_nonlinear_outcomes:
             posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
         if output_indices is not None:
             count, names = self.num_outputs, self.output_names
@@ -128,10 +130,10 @@ class StudentProcess(ProcessState, FantasizeMixin):
         check_finite("Y", Y)
         noise = self._noise_of_new_runs(X, Y, noise)
         targets, variances = self._latent(X, Y, noise)
-        nugget = nugget_of(self.likelihood.raw.detach(), variances)
+        nugget = NUGGET_FLOOR + variances * self._noise(torch.ones_like(variances)).detach()
         slopes = field.scale.slope(by_output(Y))
         field = field.extend(self._runs(X), targets, nugget, slopes.log().sum(-1))
-        model = self._copy()
+        model = copy_of(self)
         model.train_Y = concatenate([self.train_Y, Y], -2)
         model.train_X = concatenate([self.train_X, X], -2).expand(*model.batch_shape, -1, -1)
         if noise is not None and self.train_Yvar is not None:
@@ -190,10 +192,35 @@ class StudentProcess(ProcessState, FantasizeMixin):
             noise = self.train_Yvar.mean(-2, keepdim=True)
         return None if noise is None else noise.expand(*noise.shape[:-2], *Y.shape[-2:])
 
-    def _copy(self) -> Self:
-        """Return a copy with hyperparameters of its own, which shares the runs."""
-        runs = self.train_X, self.train_Y, self.train_Yvar
-        return copy.deepcopy(self, {id(data): data for data in runs if data is not None})
+
+def copy_of(model: Process) -> Process:
+    """Return a copy with hyperparameters of its own, which shares the runs."""
+    runs = model.train_X, model.train_Y, model.train_Yvar
+    return copy.deepcopy(model, {id(data): data for data in runs if data is not None})
+
+
+def load(
+    path: str | PathLike[str],
+    *,
+    kernel: Kernel | None = None,
+    trend: Any = None,
+    input_transform: Any = None,
+    outcome_transform: Any = None,
+    device: torch.device | str | None = None,
+) -> StudentProcess:
+    """Open a saved model. The file holds no code, so hand back any part that was your own.
+
+    A kernel or a transform is handed back newly built: the file has its parameters.
+    """
+    target = find_device(device)
+    own_parts = {
+        "kernel": kernel,
+        "trend": trend,
+        "input_transform": input_transform,
+        "outcome_transform": outcome_transform,
+    }
+    model = load_as(StudentProcess, path, own_parts)
+    return model if target is None else model.to(target)
 
 
 def _linear(posterior: Posterior, weights: Tensor, offset: float) -> Posterior:

@@ -8,10 +8,9 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor, nn
 
 from gprisk.errors import InputError
-from gprisk.models.core import priors
+from gprisk.models.core.blocks import NOISE_LEVEL
 from gprisk.models.core.multivariate import MultivariateStudent
-
-FIRST_LOG_NUGGET = -14.0
+from gprisk.models.core.parameters import Layout
 
 
 class Nugget(Likelihood):
@@ -24,16 +23,16 @@ class Nugget(Likelihood):
     def __init__(self, kind: str, like: Tensor, batch: torch.Size) -> None:
         super().__init__()
         self.kind = kind
-        first = FIRST_LOG_NUGGET if kind == "fitted" else 0.0
+        (first,) = NOISE_LEVEL.initial(self._layout)
         self.raw = nn.Parameter(like.new_full(batch, first), requires_grad=kind != "none")
-
-    @property
-    def prior(self) -> priors.Prior:
-        return priors.LOG_NUGGET if self.kind == "fitted" else priors.LOG_PRECISION
 
     def penalty(self) -> Tensor:
         """Return −2 log prior, up to a constant, with shape `batch`."""
-        return self.prior.penalty(self.raw)
+        return NOISE_LEVEL.penalty(self.raw[..., None], self._layout)
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout((NOISE_LEVEL,), dimension=0, noise=self.kind)
 
     def given_variance(self) -> Tensor | None:
         return (-self.raw).exp() if self.kind == "known" else None
@@ -50,8 +49,3 @@ class Nugget(Likelihood):
         if isinstance(law, MultivariateStudent):
             return law.with_noise()
         return Module.__call__(self, law, *args, **kwargs)
-
-
-def nugget_of(raw: Tensor, relative_variances: Tensor) -> Tensor:
-    """Return g, `batch x n`, from `raw`, `batch`, and v, `batch x n`."""
-    return priors.NUGGET_FLOOR + relative_variances * raw.exp()[..., None]

@@ -1,7 +1,7 @@
 """What a Student process holds, and the conditioned field that follows from it."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from botorch.models.model import Model
@@ -13,17 +13,19 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.models.core.blocks import NUGGET_FLOOR, noise_of
 from gprisk.models.core.correlation import Correlation, GPyTorchCorrelation
-from gprisk.models.core.field import Field, factorise, lifted
+from gprisk.models.core.field import Field, lifted
 from gprisk.models.core.kinds import KINDS, FieldKind
-from gprisk.models.core.priors import centre_and_spread
+from gprisk.models.core.kriging import factorise
 from gprisk.models.core.trends import Trend, TrendChoice
 from gprisk.models.core.warps import OutputScale
 from gprisk.models.process.checks import check_finite, check_runs
 from gprisk.models.process.kernels import RadialKernel
-from gprisk.models.process.noise import Nugget, nugget_of
+from gprisk.models.process.noise import Nugget
 from gprisk.models.search.choices import Choices
 from gprisk.numerics.arguments import as_tensor
+from gprisk.numerics.spread import mean_and_std
 
 
 def by_output(values: Tensor) -> Tensor:
@@ -39,7 +41,7 @@ class ProcessState(Model, GP):
     train_Yvar: Tensor | None
     output_centre: Tensor
     output_unit: Tensor
-    output_curve: Tensor
+    output_curve: Tensor  # the `warp` of `OutputScale`; saved models rely on this name
     draw_weights: Tensor
     converged: Tensor  # batch x outputs: whether the chains of the draws did
     failed: Tensor  # batch: the studies that could not be fitted
@@ -86,7 +88,7 @@ class ProcessState(Model, GP):
         kind = "fitted" if noise is None else "known" if noise.any() else "none"
         self.likelihood = Nugget(kind, X, batch)
         self.register_buffer("draw_weights", X.new_ones(batch))
-        centre, spread = centre_and_spread(Y)
+        centre, spread = mean_and_std(Y)
         unit = torch.where(spread > 0, spread, torch.where(centre == 0, 1, centre.abs()))
         # A user's basis may lack a constant, and then a shift would change the model.
         centre = centre if self.trend.function is None else torch.zeros_like(centre)
@@ -118,12 +120,12 @@ class ProcessState(Model, GP):
     def forward(self, x: Tensor) -> MultivariateNormal:
         """Return the prior of the unit field W at `x`, with the batch `batch x outputs x draws`."""
         points = lifted(self.transform_inputs(x.to(self.train_X)))
-        matrix = self._correlation(points).against(points)(points)
+        matrix = self._correlation(points).among(points)
         return MultivariateNormal(torch.zeros_like(matrix[..., 0]), to_linear_operator(matrix))
 
     def field(self) -> Field:
         """Return the conditioned field, whose scale leads to the user's units."""
-        if self._has_curved_outcomes:
+        if self._has_nonlinear_outcomes:
             raise InputError(
                 f"outcome_transform: {type(self.outcome_transform).__name__} works in "
                 "model.posterior alone. Here, use Standardize or none, or transform Y and the "
@@ -152,7 +154,7 @@ class ProcessState(Model, GP):
         return KINDS["gaussian" if known else self._field_name]
 
     @property
-    def _has_curved_outcomes(self) -> bool:
+    def _has_nonlinear_outcomes(self) -> bool:
         transform = getattr(self, "outcome_transform", None)
         return transform is not None and type(transform) is not Standardize
 
@@ -177,10 +179,16 @@ class ProcessState(Model, GP):
             )
         return targets, by_output(noise) * self._scale().slope(by_output(Y)).square()
 
+    def _noise(self, variances: Tensor) -> Tensor:
+        """Return the nugget above its floor, `batch x n`, given the v of `Nugget`."""
+        kernel = self.covar_module
+        values = kernel.values() if isinstance(kernel, RadialKernel) else {}
+        return noise_of(values | {"log_noise": self.likelihood.raw}, variances)
+
     def _scale(self) -> OutputScale:
         """Return the map from the transformed outcomes to latent values."""
-        curve = self.output_curve if self.output_curve.shape[-1] else None
-        return OutputScale(self.output_centre, self.output_unit, curve)
+        warp = self.output_curve if self.output_curve.shape[-1] else None
+        return OutputScale(self.output_centre, self.output_unit, warp)
 
     def _correlation(self, runs: Tensor) -> Correlation:
         if isinstance(self.covar_module, RadialKernel):
@@ -191,7 +199,7 @@ class ProcessState(Model, GP):
         """Return −2 log likelihood of `targets`, shaped like `train_targets`, given K."""
         values = targets[..., None, :] if self.num_outputs > 1 else targets[..., None, None, :]
         variances = self._latent(self.train_X, self.train_Y, self.train_Yvar)[1]
-        nugget = nugget_of(self.likelihood.raw, variances)
+        nugget = NUGGET_FLOOR + self._noise(variances)
         basis = lifted(self.trend(self._runs(self.train_X)))
         kriging, _ = factorise(matrix, nugget, basis, self._scale().to_latent(values.double()))
         units = 2 * self._kind.count(kriging) * self.output_unit[..., 0].log()
@@ -211,11 +219,10 @@ class ProcessState(Model, GP):
         runs = self._runs(self.train_X)
         targets, variances = self._latent(self.train_X, self.train_Y, self.train_Yvar)
         correlation = self._correlation(lifted(runs))
-        matrix = correlation.against(lifted(runs))(lifted(runs))
-        nugget = nugget_of(self.likelihood.raw, variances)
-        kriging, nugget = factorise(matrix, nugget, lifted(self.trend(runs)), targets)
+        matrix, noise = correlation.among(lifted(runs)), self._noise(variances)
+        kriging, nugget = factorise(matrix, NUGGET_FLOOR + noise, lifted(self.trend(runs)), targets)
         scale = self._scale()
-        if hasattr(self, "outcome_transform") and not self._has_curved_outcomes:
+        if hasattr(self, "outcome_transform") and not self._has_nonlinear_outcomes:
             transform = self.outcome_transform
             scale = scale.followed_by(by_output(transform.means), by_output(transform.stdvs))
         return Field(
@@ -227,7 +234,7 @@ class ProcessState(Model, GP):
             targets=targets,
             nugget=nugget,
             kriging=kriging,
-            noise=variances.mean(-1) * self.likelihood.raw.exp(),
+            noise=noise.mean(-1),
             given_variance=self.likelihood.given_variance(),
             weights=self.draw_weights,
         )
@@ -263,3 +270,6 @@ class ProcessState(Model, GP):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": None}
+
+
+Process = TypeVar("Process", bound=ProcessState)

@@ -11,28 +11,24 @@ import zlib
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from botorch.models.transforms import Normalize, Standardize
-from gpytorch.kernels import Kernel
 
 from gprisk.atomic import write_atomically
 from gprisk.errors import InputError
 from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
+from gprisk.models.process.state import Process, ProcessState
 from gprisk.models.search.choices import Choices
-from gprisk.numerics.devices import find_device
-
-if TYPE_CHECKING:
-    from gprisk.models.process.model import StudentProcess
 
 FORMAT, VERSION = "gprisk model", 1
 MAX_BYTES = 2**32
 CHECK_POINTS = 5
 
 
-def save(model: "StudentProcess", path: str | PathLike[str]) -> None:
+def save(model: ProcessState, path: str | PathLike[str]) -> None:
     kernel = model.covar_module
     header = {
         "format": FORMAT,
@@ -64,29 +60,11 @@ def save(model: "StudentProcess", path: str | PathLike[str]) -> None:
     write_atomically(Path(path), content.getvalue())
 
 
-def load(
-    path: str | PathLike[str],
-    *,
-    kernel: Kernel | None = None,
-    trend: Any = None,
-    input_transform: Any = None,
-    outcome_transform: Any = None,
-    device: torch.device | str | None = None,
-) -> "StudentProcess":
-    """Open a saved model. The file holds no code, so hand back any part that was your own.
-
-    A kernel or a transform is handed back newly built: the file has its parameters.
-    """
-    target = find_device(device)
+def load_as(cls: type[Process], path: str | PathLike[str], given: dict[str, Any]) -> Process:
+    """Build a `cls` from a file. `given` has the parts that were the user's own, or else None."""
     header, tensors = _read(Path(path))
-    given = {
-        "kernel": kernel,
-        "trend": trend,
-        "input_transform": input_transform,
-        "outcome_transform": outcome_transform,
-    }
     try:
-        model = _rebuild(path, header, tensors, given)
+        model = _rebuild(cls, path, header, tensors, given)
         same = torch.allclose(_check(model), tensors["check"], rtol=1e-3, atol=1e-3, equal_nan=True)
     except _Missing as error:
         raise InputError(str(error)) from None
@@ -100,7 +78,7 @@ def load(
                 "when saved. Hand back the same, built in the same way."
             )
         raise InputError(f"{path}: the saved model is damaged. Restore it, or fit it again.")
-    return model if target is None else model.to(target)
+    return model
 
 
 class _Missing(Exception):
@@ -108,10 +86,12 @@ class _Missing(Exception):
 
 
 def _rebuild(
-    path: Any, header: dict[str, Any], tensors: dict[str, torch.Tensor], given: dict[str, Any]
-) -> "StudentProcess":
-    from gprisk.models.process.model import StudentProcess
-
+    cls: type[Process],
+    path: Any,
+    header: dict[str, Any],
+    tensors: dict[str, torch.Tensor],
+    given: dict[str, Any],
+) -> Process:
     def own(name: str) -> Any:
         if given[name] is None:
             raise _Missing(
@@ -134,9 +114,7 @@ def _rebuild(
         if header[name] is not None
     }
     trend = own("trend") if header["trend"] is None else header["trend"]
-    model = StudentProcess(
-        X, Y, tensors.get("Yvar"), covar_module=kernel, trend=trend, **transforms
-    )
+    model = cls(X, Y, tensors.get("Yvar"), covar_module=kernel, trend=trend, **transforms)
     model.input_names, model.output_names = (
         header[names] and tuple(header[names]) for names in ("input_names", "output_names")
     )
@@ -157,13 +135,13 @@ def _transform_entry(transform: Any) -> str | None:
     return None if transform is None else "given"
 
 
-def _check(model: "StudentProcess") -> torch.Tensor:
+def _check(model: ProcessState) -> torch.Tensor:
     """Return latent locations and scales between the first few runs."""
     with torch.no_grad():
         field = model._field()
         runs = field.runs[..., :CHECK_POINTS, :]
-        location, shape = field.moments(0.7 * runs + 0.3 * runs.roll(1, -2))
-        scale = (shape * field.variance[..., None]).sqrt()
+        location, unit_variance = field.moments(0.7 * runs + 0.3 * runs.roll(1, -2))
+        scale = (unit_variance * field.variance[..., None]).sqrt()
         return torch.stack(torch.broadcast_tensors(location, scale))
 
 

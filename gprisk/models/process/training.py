@@ -4,7 +4,7 @@ import copy
 import warnings
 from concurrent.futures import Executor
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,18 +12,16 @@ from botorch.exceptions import OptimizationWarning
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from torch import Tensor
 
+from gprisk.models.core.blocks import BLOCKS, OUTPUT_WARP
+from gprisk.models.core.parameters import FAMILY, SIDE, Layout
 from gprisk.models.process.kernels import RadialKernel
-from gprisk.models.process.state import by_output
+from gprisk.models.process.state import ProcessState, by_output
 from gprisk.models.search.averaging import Average, average
-from gprisk.models.search.candidates import FAMILY, RANK, SIDE, Parameters
 from gprisk.models.search.choices import Choices
 from gprisk.models.search.modes import search
 from gprisk.models.search.objective import Objective
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.remote import mapped
-
-if TYPE_CHECKING:
-    from gprisk.models.process.model import StudentProcess
 
 NUGGET_STARTS = (None, -4.0)
 """A user's kernel is fitted from the nugget as it stands, and from a noisy one."""
@@ -59,7 +57,7 @@ def train(
 
 @torch.no_grad()
 def train_radial(
-    model: "StudentProcess", seed: int, warm_start: Any = None, executor: Executor | None = None
+    model: ProcessState, seed: int, warm_start: Any = None, executor: Executor | None = None
 ) -> Any:
     """Give each output its hyperparameters, and return a start for the next fit."""
     objective, device = objective_of(model), model.train_X.device
@@ -86,22 +84,23 @@ def _draws_of(
     return Average(found.best(), ones, ones[:, 0] > 0), next_start
 
 
-def objective_of(model: "StudentProcess") -> Objective:
+def objective_of(model: ProcessState) -> Objective:
     """Return the criterion of every output of every study, as one flat batch of problems."""
     kernel, runs = model.covar_module, model._runs(model.train_X)
     model.output_curve = model.output_curve[..., :0]
     targets, variances = model._latent(model.train_X, model.train_Y, model.train_Yvar)
     values, (least, most) = by_output(model.train_Y), _ends(model)
     heights = torch.cat([values - least, most - values], -2) / model.output_unit
-    shape = (*model.batch_shape, model.num_outputs)
+    shape, (count, dimension) = (*model.batch_shape, model.num_outputs), runs.shape[-2:]
+    choices = model._choices
+    rank = choices.rank(count, dimension)
 
     def flat(tensor: Tensor) -> Tensor:
         return tensor.expand(*shape, -1, -1).flatten(0, -3)
 
     return Objective(
         kind=model._kind,
-        noise=model.likelihood.kind,
-        transform=model._choices.transform,
+        layout=Layout(tuple(BLOCKS), dimension, model.likelihood.kind, choices.transform, rank),
         points=flat((runs[..., None, :, :] - kernel.centre) * kernel.inverse_unit),
         basis=flat(model.trend(runs)[..., None, :, :]),
         targets=flat(targets)[:, 0],
@@ -110,32 +109,35 @@ def objective_of(model: "StudentProcess") -> Objective:
     )
 
 
-def _ends(model: "StudentProcess") -> tuple[Tensor, Tensor]:
+def _ends(model: ProcessState) -> tuple[Tensor, Tensor]:
     """Return where heights are measured from, each `studies x outputs x 1 x 1`."""
     least, most = by_output(model.train_Y).aminmax(dim=-1, keepdim=True)
     return least * (model._choices.transform == "auto"), most
 
 
-def _adopt(model: "StudentProcess", objective: Objective, forms: np.ndarray, raw: Tensor) -> None:
+def _adopt(model: ProcessState, objective: Objective, forms: np.ndarray, raw: Tensor) -> None:
     """Make these the model's draws of the hyperparameters. They are `problems x draws`."""
-    kernel, batch = model.covar_module, (*model.batch_shape, model.num_outputs, raw.shape[1])
-    p = Parameters.of(raw.view(*batch, -1), objective.dimension)
-    kernel.batch_shape = torch.Size(batch)
-    kernel.family = torch.from_numpy(forms[..., FAMILY].copy()).to(raw.device).view(batch)
-    kernel.log_length.data = p.log_length.clone()
-    kernel.raw_shape.data = p.shape.clone()
-    kernel.directions = p.directions[..., : forms[..., RANK].max(), :].clone()
-    model.likelihood.raw.data = p.nugget.clone()
+    layout, batch = objective.layout, (*model.batch_shape, model.num_outputs, raw.shape[1])
+    values = layout.values(raw.view(*batch, -1)[..., : layout.size(forms)])
+    families = torch.from_numpy(forms[..., FAMILY].copy()).to(raw.device).view(batch)
+    model.covar_module.adopt(families, values)
+    model.likelihood.raw.data = values["log_noise"].clone()
     if forms[..., SIDE].any():
-        at = torch.arange(len(raw), device=raw.device).repeat_interleave(batch[-1])
         sides = raw.new_tensor(forms[..., SIDE]).view(*batch, 1)
-        middle = objective.transformed(at, sides.view(-1, 1), p.curve.reshape(-1, 2)).middle
-        least, most = _ends(model)
-        unit, gap = model.output_unit, p.curve[..., 1:].exp() * (objective.transform == "auto")
-        origin = torch.where(sides > 0, least, most) - sides * gap * unit
-        curve = torch.cat([origin, sides * middle.view_as(sides) * unit, p.curve[..., :1]], -1)
-        straight = torch.cat([model.output_centre - unit, unit, torch.ones_like(unit)], -1)
-        model.output_curve = torch.where(sides == 0, straight, curve)
+        model.output_curve = _warp_in_units(model, objective, sides, values["warp"])
+
+
+def _warp_in_units(
+    model: ProcessState, objective: Objective, sides: Tensor, warp: Tensor
+) -> Tensor:
+    """Return the origin, reach and λ of `OutputScale`, `batch x 3`, from the search's values."""
+    layout, unit, (least, most) = objective.layout, model.output_unit, _ends(model)
+    heights = objective.heights.repeat_interleave(sides.shape[-2], 0)
+    middle = OUTPUT_WARP.apply(heights, sides.view(-1, 1), warp.reshape(-1, 2), layout).middle
+    origin = torch.where(sides > 0, least, most) - sides * OUTPUT_WARP.gap(warp, layout) * unit
+    warped = torch.cat([origin, sides * middle.view_as(sides) * unit, warp[..., :1]], -1)
+    straight = torch.cat([model.output_centre - unit, unit, torch.ones_like(unit)], -1)
+    return torch.where(sides == 0, straight, warped)
 
 
 def _train_by_autograd(mll: Any, optimizer: Any, options: dict[str, Any]) -> None:

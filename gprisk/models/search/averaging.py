@@ -11,11 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gprisk.models.search.candidates import Candidates, width
+from gprisk.models.core.parameters import FORM
+from gprisk.models.search.candidates import Candidates
 from gprisk.models.search.descent import occam_prices
 from gprisk.models.search.objective import Objective
-from gprisk.numerics.draws import RandomStream
 from gprisk.numerics.linalg import unwhiten
+from gprisk.numerics.random_stream import RandomStream
 
 MOST_MODES = 12
 STEPS, MOST_ROUNDS = 12, 8
@@ -35,14 +36,13 @@ class Average(NamedTuple):
 
 def average(objective: Objective, found: Candidates, count: int, seed: int) -> Average:
     modes = found.best(MOST_MODES)
-    problems, dimension = len(modes.raw), objective.dimension
-    size = width(modes.forms, dimension)
+    problems, size = len(modes.raw), objective.layout.size(modes.forms)
     at = torch.arange(problems, device=modes.raw.device)[:, None].expand_as(modes.score)
     raw = modes.raw[..., :size]
-    curvature = objective(at.flatten(), modes.forms.reshape(-1, 3), raw.flatten(0, 1))[2]
-    prices, factor = occam_prices(curvature, raw.new_tensor(objective.prior(size)[1]))
+    curvature = objective(at.flatten(), modes.forms.reshape(-1, len(FORM)), raw.flatten(0, 1))[2]
+    prices, factor = occam_prices(curvature, objective.priors(size)[1])
     factor = factor.view(*raw.shape, size)
-    deviance = modes.score + prices[:, : dimension + 2].sum(-1).view_as(modes.score)
+    deviance = modes.score + prices[:, : objective.layout.plain_size].sum(-1).view_as(modes.score)
     deviance = deviance.masked_fill(_repeats(modes, factor), torch.inf).nan_to_num(1e300, 1e300)
     shares = (-deviance / 2).softmax(-1)
 
@@ -68,18 +68,18 @@ def _repeats(modes: Candidates, factor: Tensor) -> Tensor:
 
 
 def _run_chains(
-    objective: Objective, chains: Candidates, factor: Tensor, draws: RandomStream
+    objective: Objective, chains: Candidates, factor: Tensor, random: RandomStream
 ) -> Tensor:
     """Move `chains.raw` to the ends of the chains, and return which problems converged.
 
     A problem has converged once its chains have moved several times, and drift no more.
     """
     size, count = factor.shape[-1], chains.score.shape[1]
-    lower, upper = factor.new_tensor(objective.prior(size)[2:])
+    lower, upper = objective.priors(size)[2:]
     free, mode = objective.free(chains.forms, size), chains.raw[..., :size].clone()
 
     def criterion(rows: Tensor, raw: Tensor) -> Tensor:
-        forms = chains.forms[rows.cpu().numpy()].reshape(-1, 3)
+        forms = chains.forms[rows.cpu().numpy()].reshape(-1, len(FORM))
         inside = raw.clamp(lower, upper)
         value = objective.value(rows.repeat_interleave(count), forms, inside.flatten(0, 1))
         return torch.where((inside == raw).all(-1), value.view(-1, count), torch.inf)
@@ -90,8 +90,8 @@ def _run_chains(
     converged = torch.zeros_like(rows, dtype=torch.bool)
     for lap in range(MOST_ROUNDS):
         before = value[rows]
-        normals = draws.normal(chains.raw.shape[-1], STEPS, count)[:size].movedim(0, -1)
-        for normal, uniform in zip(normals, draws.uniform(STEPS, count), strict=True):
+        normals = random.normal(chains.raw.shape[-1], STEPS, count)[:size].movedim(0, -1)
+        for normal, uniform in zip(normals, random.uniform(STEPS, count), strict=True):
             here, step = state[rows], stride[rows, :, None]
             trial = ((1 - step.square()).sqrt() * here + step * normal) * free[rows]
             raw = mode[rows] + unwhiten(factor[rows], trial[..., None, :])[..., 0, :]

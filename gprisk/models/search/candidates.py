@@ -1,65 +1,12 @@
-"""Candidates for the hyperparameters: a discrete form, and a vector of raw parameters.
-
-A form is a kernel family; the side of the runs on which a Box-Cox transform has its origin (+1
-below, −1 above, 0 for none); and the rank, the number of learned directions.
-"""
+"""Candidates for the hyperparameters, each with a discrete form, a raw vector and a score."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gprisk.models.core import priors
-
-FAMILY, SIDE, RANK = range(3)
-
-
-class Parameters(NamedTuple):
-    """Views of raw vectors, `... x P`. A vector may end before its curve or its directions."""
-
-    log_length: Tensor  # ... x D
-    shape: Tensor  # ...
-    nugget: Tensor  # ...
-    curve: Tensor  # λ and the log gap: ... x 2
-    directions: Tensor  # ... x rank x D
-
-    @classmethod
-    def of(cls, raw: Tensor, dimension: int) -> Self:
-        rest = raw[..., dimension + 4 :]
-        return cls(
-            raw[..., :dimension],
-            raw[..., dimension],
-            raw[..., dimension + 1],
-            raw[..., dimension + 2 : dimension + 4],
-            rest.unflatten(-1, (rest.shape[-1] // dimension, dimension)),
-        )
-
-
-def width(forms: np.ndarray, dimension: int) -> int:
-    """Return how many raw parameters these forms use."""
-    rank = int(forms[..., RANK].max())
-    return dimension + 2 + (2 + rank * dimension if rank or forms[..., SIDE].any() else 0)
-
-
-def prior_table(dimension: int, size: int, noise: str, transform: str) -> np.ndarray:
-    """Return the first `size` parameters' prior means, stds, lower and upper bounds, `4 x size`."""
-    nugget = priors.LOG_NUGGET if noise == "fitted" else priors.LOG_PRECISION
-    power, gap = priors.POWER, priors.LOG_GAP
-    if transform in ("log", "boxcox"):  # the origin is at 0
-        power = priors.Prior(0, 1, 0, 0) if transform == "log" else power._replace(lower=-2.0)
-        gap = gap._replace(lower=gap.mean, upper=gap.mean)
-    rows = [*[priors.LOG_LENGTH] * dimension, priors.SHAPE, nugget, power, gap]
-    return np.array((rows + [priors.DIRECTION] * size)[:size], dtype=float).T
-
-
-def free_parameters(forms: np.ndarray, dimension: int, table: np.ndarray) -> np.ndarray:
-    """Return which parameters each form can move, `... x size`."""
-    beyond = np.arange(table.shape[1]) - dimension - 2
-    curved = (beyond < 2) & (forms[..., SIDE, None] != 0)
-    directed = (beyond >= 2) & (beyond < 2 + dimension * forms[..., RANK, None])
-    return ((beyond < 0) | curved | directed) & (table[2] < table[3])
+from gprisk.models.core.parameters import FAMILY
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,10 @@
 """Taking candidates downhill, and pricing the parameters that they have beyond the plain ones."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from gprisk.models.search.candidates import RANK, SIDE, Candidates, width
+from gprisk.models.core.parameters import FORM
+from gprisk.models.search.candidates import Candidates
 from gprisk.models.search.objective import Objective
 from gprisk.numerics.linalg import cholesky_or_nan
 from gprisk.numerics.newton import minimise
@@ -12,7 +12,7 @@ from gprisk.numerics.newton import minimise
 LEAD = 4.0
 """A candidate that cannot come this near to the best score is given up."""
 
-DOUBT = 4.0
+FEATURE_PRICE = 4.0
 """The prior against a transform, and against each direction, as −2 log odds: about 7 to 1."""
 
 USUAL_PRICE = 3.0
@@ -25,10 +25,10 @@ def descend(objective: Objective, starts: Candidates) -> Candidates:
     A parameter beyond the plain ones must pay for itself. Its price is Occam's factor, by
     Laplace's approximation: twice the log of its prior std over its posterior std.
     """
-    count, plain = starts.score.shape[1], objective.dimension + 2
-    forms = starts.forms.reshape(-1, 3)
-    size = width(forms, objective.dimension)
-    mean, std, lower, upper = starts.raw.new_tensor(objective.prior(size))
+    count, plain = starts.score.shape[1], objective.layout.plain_size
+    forms = starts.forms.reshape(-1, len(FORM))
+    size = objective.layout.size(forms)
+    mean, std, lower, upper = objective.priors(size)
     free = objective.free(forms, size)
     guess = USUAL_PRICE * free[:, plain:].sum(-1)
 
@@ -47,9 +47,9 @@ def descend(objective: Objective, starts: Candidates) -> Candidates:
     )
     score = minima.value - guess
     if size > plain:
-        extras = forms[:, RANK] + np.abs(forms[:, SIDE]) * (objective.transform == "auto")
+        features = score.new_tensor(objective.layout.features(forms))
         occam = occam_prices(minima.curvature, std)[0][:, plain:].sum(-1)
-        score = (score + occam + DOUBT * score.new_tensor(extras)).nan_to_num(torch.inf, torch.inf)
+        score = (score + occam + FEATURE_PRICE * features).nan_to_num(torch.inf, torch.inf)
     raw = starts.raw.clone()
     raw[..., :size] = minima.point.view(-1, count, size)
     return Candidates(starts.forms, raw, score.view(-1, count))

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from gprisk.models.core.parameters import FAMILY, FORM, RANK, SIDE
 from gprisk.models.core.profiles import KERNELS
-from gprisk.models.search.candidates import FAMILY, RANK, SIDE, Candidates, Parameters
+from gprisk.models.search.candidates import Candidates
 from gprisk.models.search.choices import Choices
 from gprisk.models.search.descent import descend
 from gprisk.models.search.objective import Objective
 from gprisk.models.search.structure import simpler_forms
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 
 STARTS = ((-0.7, -16.0), (-2.0, -12.0), (-0.7, -4.0))
 """Log length scale and log nugget of a smooth, a wavy and a noisy response."""
@@ -33,12 +34,12 @@ def search(
     objective: Objective, choices: Choices, seed: int, warm_start: Any = None
 ) -> tuple[Candidates, Any]:
     """Return the candidates at the end of the search, and plain lists to start the next one."""
-    draws, families = RandomStream(seed, "search", objective.points.device), list(choices.families)
+    random, families = RandomStream(seed, "search", objective.points.device), list(choices.families)
     earlier = _remembered(warm_start, _starts(objective, choices, STARTS[:1]))
     if earlier is None:
-        plain, found = _climb(objective, choices, draws)
+        plain, found = _climb(objective, choices, random)
     else:
-        plain, found = _go_on(objective, choices, earlier, draws)
+        plain, found = _go_on(objective, choices, earlier, random)
     kept = plain.best_of_each(families)
     if found is None:
         return plain, {"forms": kept.forms.tolist(), "raw": kept.raw.tolist()}
@@ -50,16 +51,16 @@ def search(
 
 
 def _climb(
-    objective: Objective, choices: Choices, draws: RandomStream
+    objective: Objective, choices: Choices, random: RandomStream
 ) -> tuple[Candidates, Candidates | None]:
     """Return plain candidates and those of simpler forms, from nothing."""
-    order, families = draws.uniform(objective.runs).argsort(), list(choices.families)
+    order, families = random.uniform(objective.runs).argsort(), list(choices.families)
     first, *sizes = _rungs(objective.runs)
     part = objective.part(runs=order[:first]) if sizes else objective
     plain = descend(
         part, _starts(objective, choices, STARTS[:1]) + _restarts(objective, choices, STARTS[1:])
     )
-    found = simpler_forms(part, plain, choices, draws)
+    found = simpler_forms(part, plain, choices, random)
     for size in sizes:
         part = objective if size == objective.runs else objective.part(runs=order[:size])
         if found is not None:
@@ -75,20 +76,20 @@ def _climb(
 
 
 def _go_on(
-    objective: Objective, choices: Choices, earlier: Candidates, draws: RandomStream
+    objective: Objective, choices: Choices, earlier: Candidates, random: RandomStream
 ) -> tuple[Candidates, Candidates | None]:
     """The same, from where a fit of fewer runs ended. Now and then, fresh starts join in."""
     runs, count = objective.runs, len(choices.families)
-    places = torch.arange(earlier.score.shape[1], device=draws.device)[None]
+    places = torch.arange(earlier.score.shape[1], device=random.device)[None]
     plain, fresh = earlier.pick(places[:, :count]), runs <= RESTART_UP_TO // 4 or not runs % 10
     if fresh:
         plain += _restarts(objective, choices, (STARTS[runs % len(STARTS)],))
     plain = descend(objective, plain)
     if places.shape[1] == count:
-        return plain, simpler_forms(objective, plain, choices, draws)
+        return plain, simpler_forms(objective, plain, choices, random)
     found = descend(objective, earlier.pick(places[:, count:]))
     if runs <= 20 or not runs % (3 if runs <= RESTART_UP_TO // 4 else 10):
-        more = simpler_forms(objective, plain, choices, draws)
+        more = simpler_forms(objective, plain, choices, random)
         found = found if more is None else found + more
     return plain, found
 
@@ -100,17 +101,16 @@ def _rungs(runs: int) -> list[int]:
 def _starts(
     objective: Objective, choices: Choices, starts: tuple[tuple[float, float], ...]
 ) -> Candidates:
-    dimension, shape = objective.dimension, (len(objective.points), len(choices.families))
-    size = dimension + 4 + dimension * choices.rank(objective.runs, dimension)
-    raw = objective.points.new_tensor(objective.prior(size)[0]).repeat(*shape, len(starts), 1)
+    layout, shape = objective.layout, (len(objective.points), len(choices.families))
+    raw = objective.points.new_tensor(layout.priors[0]).repeat(*shape, len(starts), 1)
     for at, (log_length, log_nugget) in enumerate(starts):
-        p = Parameters.of(raw[:, :, at], dimension)
-        p.log_length.fill_(log_length)
-        if objective.noise == "fitted":
-            p.nugget.fill_(log_nugget)
-    forms = np.zeros((shape[0], shape[1] * len(starts), 3), int)
+        values = layout.values(raw[:, :, at])
+        values["log_length"].fill_(log_length)
+        if layout.noise == "fitted":
+            values["log_noise"].fill_(log_nugget)
+    forms = np.zeros((shape[0], shape[1] * len(starts), len(FORM)), int)
     forms[..., FAMILY] = np.repeat(choices.families, len(starts))
-    forms[..., SIDE] = objective.transform in ("log", "boxcox")
+    forms[..., SIDE] = objective.layout.transform in ("log", "boxcox")
     return Candidates(forms, raw.flatten(1, 2), raw.new_zeros(forms.shape[:2]))
 
 

@@ -1,8 +1,8 @@
 """The penalised criterion of the built-in kernels, with its gradient and curvature.
 
-For a change ∂K the criterion changes by tr(Q·∂K), with Q = P − ααᵀ/σ², where P is the precision
-and α = Py. The curvature is the average information matrix of Gilmour, Thompson and Cullis
-(1995): vᵀPv'/σ² for v = ∂K·α − ∂y. It costs less than the gradient, and is never negative.
+The criterion is −2 log marginal likelihood, and the penalty is −2 log prior. The curvature is the
+average information matrix of Gilmour, Thompson and Cullis (1995): vᵀPv'/σ² for v = ∂K·α − ∂y,
+where P is the precision and α = Py. It costs less than the gradient, and is never negative.
 """
 
 from collections.abc import Callable
@@ -13,14 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gprisk.models.core import priors
-from gprisk.models.core.correlation import mapped, squared_distances_to
+from gprisk.models.core.blocks import NUGGET_FLOOR, OUTPUT_WARP, noise_of
+from gprisk.models.core.correlation import Radial
 from gprisk.models.core.kinds import FieldKind
-from gprisk.models.core.kriging import Kriging
+from gprisk.models.core.kriging import Kriging, factorise
+from gprisk.models.core.parameters import FAMILY, SIDE, ChainRule, Derivative, Layout
 from gprisk.models.core.profiles import Families
-from gprisk.models.core.warps import Normalised, normalised
-from gprisk.models.process.noise import nugget_of
-from gprisk.models.search.candidates import FAMILY, SIDE, Parameters, free_parameters, prior_table
+from gprisk.models.core.warps import Normalised
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.linalg import whiten
 
@@ -28,28 +27,26 @@ PER_RUN = ("points", "basis", "targets", "variances", "heights")
 
 
 class Solved(NamedTuple):
-    """The kriging of r candidates, and what its derivatives need."""
+    """The kriging of r candidates, and the data that went into it."""
 
     kriging: Kriging
-    given: Tensor | None  # σ², if the noise is known
-    z: Tensor  # the runs' coordinates: r x n x d
-    nugget: Tensor
-    by_distance: Tensor | None
-    by_shape: Tensor | None
-    curved: Normalised | None
+    given_variance: Tensor | None  # σ², if the noise is known
+    targets: Tensor  # r x n
+    noise: Tensor  # the nugget above its floor: r x n
+    warped: Normalised | None
 
 
 @dataclass(frozen=True)
 class Objective:
-    """The criterion of several problems, each one output of one study.
+    """The criterion of several problems, each of which is one output of one study.
 
-    Its methods take r candidates: the problem that each is tried `at`, its form and raw vector.
+    Its methods take r candidates: the problem that each is tried `at`, `r`; their `forms`,
+    `r x 3`; and their `raw` vectors, `r x size`, which may end before the blocks that none uses.
     """
 
     kind: FieldKind
-    noise: str  # the kind of `Nugget`
-    transform: str
-    points: Tensor  # problems x n x D, in usual lengths
+    layout: Layout
+    points: Tensor  # problems x n x D, centred and in usual lengths
     basis: Tensor  # problems x n x p
     targets: Tensor  # problems x n
     variances: Tensor  # problems x n: the v of `Nugget`
@@ -63,49 +60,51 @@ class Objective:
     def runs(self) -> int:
         return self.points.shape[-2]
 
-    def prior(self, size: int) -> np.ndarray:
-        return prior_table(self.dimension, size, self.noise, self.transform)
+    def priors(self, size: int) -> Tensor:
+        """Return the first entries' prior means, stds, lower and upper bounds, `4 x size`."""
+        return self.points.new_tensor(self.layout.priors[:, :size])
 
     def free(self, forms: np.ndarray, size: int) -> Tensor:
-        free = free_parameters(forms, self.dimension, self.prior(size))
-        return torch.from_numpy(free).to(self.points.device)
+        """Return which of the first entries each form can move, `... x size`."""
+        return torch.from_numpy(self.layout.free(forms)[..., :size]).to(self.points.device)
 
-    def part(self, problems: slice = slice(None), runs: Tensor | slice = slice(None)) -> Self:
+    def part(
+        self, problems: Tensor | slice = slice(None), runs: Tensor | slice = slice(None)
+    ) -> Self:
+        """Return the objective of some of the problems, or of some of their runs."""
         return replace(self, **{name: getattr(self, name)[problems][:, runs] for name in PER_RUN})
 
     def value(self, at: Tensor, forms: np.ndarray, raw: Tensor) -> Tensor:
-        mean, std = raw.new_tensor(self.prior(raw.shape[-1])[:2])
-        return self._in_chunks(self._value, at, forms, raw)[0] + ((raw - mean) / std).square().sum(
-            -1
-        )
+        """Return the penalised criterion, `r`."""
+        mean, std, *_ = self.priors(raw.shape[-1])
+        penalty = ((raw - mean) / std).square().sum(-1)
+        return self._in_chunks(self._value, at, forms, raw)[0] + penalty
 
     def __call__(self, at: Tensor, forms: np.ndarray, raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return values, gradients and curvatures."""
+        """Return the values, `r`, gradients, `r x size`, and curvatures, `r x size x size`."""
         value, gradient, curvature = self._in_chunks(self._derivatives, at, forms, raw)
-        if raw.shape[-1] > self.dimension + 2:
+        if raw.shape[-1] > self.layout.plain_size:
             free = self.free(forms, raw.shape[-1])
             gradient, curvature = gradient * free, curvature * free[:, None] * free[..., None]
-        mean, std = raw.new_tensor(self.prior(raw.shape[-1])[:2])
+        mean, std, *_ = self.priors(raw.shape[-1])
         pull = (raw - mean) / std
         penalty = pull.square().sum(-1)
         return value + penalty, gradient + 2 * pull / std, curvature + torch.diag(2 / std**2)
 
     def slopes_at_runs(self, at: Tensor, forms: np.ndarray, raw: Tensor) -> Tensor:
-        """Return the gradient of m(x) at each run, `r x n x D`, for forms without directions."""
+        """Return the gradient of m(x) at each run, `r x n x D`, through the length scales."""
 
-        def slopes(at: Tensor, forms: np.ndarray, raw: Tensor) -> tuple[Tensor]:
-            solved = self._solve(at, forms, raw, slopes=True)
-            assert solved.by_distance is not None
-            pulls, z = solved.by_distance * solved.kriging.weights, solved.z[..., : self.dimension]
-            inverse_lengths = (-raw[:, None, : self.dimension]).exp()
-            return (2 * (pulls.sum(-1, keepdim=True) * z - pulls @ z) * inverse_lengths,)
+        def slopes_of_location(at: Tensor, forms: np.ndarray, raw: Tensor) -> tuple[Tensor]:
+            radial = self._radial(forms, raw)
+            matrix, slopes = radial.among_with_slopes(self.points[at])
+            pulls = slopes.by_distance * self._solve(at, forms, radial, matrix).kriging.weights
+            z, inverse_lengths = (
+                slopes.coordinates["log_length"],
+                (-radial.values["log_length"]).exp(),
+            )
+            return (2 * (pulls.sum(-1, keepdim=True) * z - pulls @ z) * inverse_lengths[:, None],)
 
-        return self._in_chunks(slopes, at, forms, raw)[0]
-
-    def transformed(self, at: Tensor, sides: Tensor, curve: Tensor) -> Normalised:
-        """Return the transform of the heights. `sides` is `r x 1`, and `curve` is `r x 2`."""
-        heights = torch.where(sides < 0, self.heights[at, :, 1], self.heights[at, :, 0])
-        return normalised(heights, curve[:, 1:].exp() * (self.transform == "auto"), curve[:, :1])
+        return self._in_chunks(slopes_of_location, at, forms, raw)[0]
 
     def _in_chunks(
         self, work: Callable[..., tuple[Tensor, ...]], at: Tensor, forms: np.ndarray, raw: Tensor
@@ -126,88 +125,57 @@ class Objective:
         back = index.argsort()
         return tuple(torch.cat(part)[back] for part in zip(*parts, strict=True))
 
-    def _solve(self, at: Tensor, forms: np.ndarray, raw: Tensor, *, slopes: bool) -> Solved:
-        p, families = Parameters.of(raw, self.dimension), Families(forms[:, FAMILY], raw.device)
-        z = mapped(self.points[at], (-p.log_length).exp(), p.directions)
-        r2 = squared_distances_to(z)(z).mT
-        matrix = families(r2.clone() if slopes else r2, p.shape)
-        by_distance, by_shape = families.slopes(r2, matrix, p.shape) if slopes else (None, None)
-        if by_distance is not None:
-            by_distance.diagonal(dim1=-2, dim2=-1).zero_()
+    def _radial(self, forms: np.ndarray, raw: Tensor) -> Radial:
+        families = Families(forms[:, FAMILY], raw.device)
+        return Radial(families, self.layout.values(raw), raw.new_zeros(1), raw.new_ones(1))
 
-        targets, variances, curved = self.targets[at], self.variances[at], None
+    def _solve(self, at: Tensor, forms: np.ndarray, radial: Radial, matrix: Tensor) -> Solved:
+        values, known = radial.values, self.layout.noise == "known"
+        targets, variances, warped = self.targets[at], self.variances[at], None
         if forms[:, SIDE].any():
-            sides = raw.new_tensor(forms[:, SIDE, None])
-            curved = self.transformed(at, sides, p.curve)
-            curved = curved._replace(by_parameters=sides[..., None] * curved.by_parameters)
-            targets = torch.where(sides == 0, targets, sides * curved.values)
-            if self.noise == "known":
-                variances = variances * (2 * sides.abs() * curved.log_slopes).exp()
-
-        nugget = nugget_of(p.nugget, variances)
-        matrix.diagonal(dim1=-2, dim2=-1).add_(nugget)
-        cholesky, failure = torch.linalg.cholesky_ex(matrix)
-        cholesky.diagonal(dim1=-2, dim2=-1).masked_fill_(failure[:, None] != 0, torch.nan)
-        kriging = Kriging.solve(cholesky, self.basis[at], targets)
-        given = (-p.nugget).exp() if self.noise == "known" else None
-        return Solved(kriging, given, z, nugget, by_distance, by_shape, curved)
+            sides = targets.new_tensor(forms[:, SIDE, None])
+            warped = OUTPUT_WARP.apply(self.heights[at], sides, values["warp"], self.layout)
+            targets = torch.where(sides == 0, targets, warped.values)
+            if known:
+                variances = variances * (2 * sides.abs() * warped.log_slopes).exp()
+        noise = noise_of(values, variances)
+        kriging, _ = factorise(matrix, NUGGET_FLOOR + noise, self.basis[at], targets)
+        given_variance = (-values["log_noise"]).exp() if known else None
+        return Solved(kriging, given_variance, targets, noise, warped)
 
     def _value(self, at: Tensor, forms: np.ndarray, raw: Tensor) -> tuple[Tensor]:
-        solved = self._solve(at, forms, raw, slopes=False)
-        return (self.kind.criterion(solved.kriging, solved.given),)
+        radial = self._radial(forms, raw)
+        solved = self._solve(at, forms, radial, radial.among(self.points[at]))
+        return (self.kind.criterion(solved.kriging, solved.given_variance),)
 
     def _derivatives(self, at: Tensor, forms: np.ndarray, raw: Tensor) -> tuple[Tensor, ...]:
-        kriging, given, z, nugget, by_distance, by_shape, curved = self._solve(
-            at, forms, raw, slopes=True
+        radial, points = self._radial(forms, raw), self.points[at]
+        matrix, slopes = radial.among_with_slopes(points)
+        kriging, given_variance, targets, noise, warped = self._solve(at, forms, radial, matrix)
+        variance = self.kind.variance(kriging, given_variance)[:, None, None]
+        alpha, q = kriging.weights, kriging.precision(with_trend=self.kind.integrates_trend)
+        chain = ChainRule(
+            kriging=kriging,
+            q=(q if q.is_contiguous() else q.mT).addcmul_(alpha.mT, alpha / variance, value=-1),
+            variance=variance,
+            count=self.kind.count(kriging),
+            points=points,
+            targets=targets,
+            noise=noise,
+            warped=warped,
+            **slopes._asdict(),
         )
-        assert by_distance is not None
-        variance = self.kind.variance(kriging, given)[:, None, None]
-        alpha, by_nugget = kriging.weights, (nugget - priors.NUGGET_FLOOR)[:, None]
-        q = kriging.precision(with_trend=self.kind.integrates_trend)
-        q = (q if q.is_contiguous() else q.mT).addcmul_(alpha.mT, alpha / variance, value=-1)
-        on_diagonal = q.diagonal(dim1=-2, dim2=-1)[:, None] * by_nugget
-
-        # Each group of parameters has a slope for each run, and a move v: `r x size x n`.
-        none = torch.zeros_like(alpha)
-        shape = (none, none)
-        if by_shape is not None:
-            shape = (torch.linalg.vecdot(q, by_shape)[:, None], alpha @ by_shape)
-        q.mul_(by_distance)
-        scales = z[..., : self.dimension].mT
-        groups = [
-            (-2 * _gaps(q, scales, scales, None), -2 * _gaps(by_distance, scales, scales, alpha)),
-            shape,
-            (on_diagonal, alpha * by_nugget),
-        ]
-        if curved is not None:
-            noise = 2 * curved.log_slopes_by_parameters * (self.noise == "known")
-            slope = 2 * alpha / variance * curved.by_parameters + on_diagonal * noise
-            groups.append((slope, alpha * by_nugget * noise - curved.by_parameters))
-        elif raw.shape[-1] > self.dimension + 2:
-            groups += [(none, none)] * 2
-        for along in z.mT[:, self.dimension :, None].unbind(1):
-            x = self.points[at].mT
-            groups.append((2 * _gaps(q, along, x, None), 2 * _gaps(by_distance, along, x, alpha)))
-
-        slopes, moves = (torch.cat(part, -2) for part in zip(*groups, strict=True))
-        gradient, moves = slopes.sum(-1), whiten(kriging.cholesky, moves)
+        total = Derivative.joined(
+            [
+                block.derivative(chain, radial.values[block.name], self.layout)
+                for block, _ in self.layout.places
+                if radial.values[block.name].numel()
+            ]
+        )
+        moves = whiten(kriging.cholesky, total.moves)
         moves = moves - moves @ kriging.trend_directions.mT @ kriging.trend_directions
-        residual, norm2 = kriging.residual, kriging.residual_norm2
-        if given is None:  # σ is profiled out, so a move along the residual costs nothing
+        if given_variance is None:  # σ is profiled out, so a move along the residual costs nothing
+            residual, norm2 = kriging.residual, kriging.residual_norm2
             moves = moves - moves @ residual.mT @ residual / norm2[:, None, None]
-        else:  # the nugget's parameter is 1/σ² as well
-            gradient[:, self.dimension + 1] += norm2 / given - self.kind.count(kriging)
-            moves[:, self.dimension + 1] -= residual[:, 0]
-        return self.kind.criterion(kriging, given), gradient, moves @ moves.mT / variance
-
-
-def _gaps(matrix: Tensor, a: Tensor, b: Tensor, vector: Tensor | None) -> Tensor:
-    """Return Σₖ Mᵢₖ·(aᵢ − aₖ)(bᵢ − bₖ)·vₖ for each row of a and b, `r x rows x n`.
-
-    M is symmetric, and v is `r x 1 x n`, or None for ones.
-    """
-    terms = [torch.ones_like(a[:, :1]), a, a * b] + ([] if a is b else [b])
-    stacked = torch.cat(terms, -2)
-    sums = (stacked if vector is None else stacked * vector) @ matrix
-    plain, of_a, of_both, *of_b = sums.split([term.shape[-2] for term in terms], -2)
-    return terms[2] * plain - b * of_a - a * (of_b[0] if of_b else of_a) + of_both
+        criterion = self.kind.criterion(kriging, given_variance)
+        return criterion, total.gradient, moves @ moves.mT / variance

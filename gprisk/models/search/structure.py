@@ -6,13 +6,14 @@ from operator import add
 import torch
 from torch import Tensor
 
+from gprisk.models.core.parameters import FAMILY, RANK, SIDE
 from gprisk.models.core.profiles import KERNELS
-from gprisk.models.search.candidates import FAMILY, RANK, SIDE, Candidates, Parameters
+from gprisk.models.search.candidates import Candidates
 from gprisk.models.search.choices import Choices
 from gprisk.models.search.descent import descend
 from gprisk.models.search.objective import Objective
 from gprisk.numerics.devices import tile_size
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 
 RBF, MATERN = KERNELS.index("rbf"), KERNELS.index("matern52")
 NEAR = 6.0
@@ -25,18 +26,18 @@ LEAST_RUNS_TO_TRANSFORM = 10
 
 
 def simpler_forms(
-    objective: Objective, plain: Candidates, choices: Choices, draws: RandomStream
+    objective: Objective, plain: Candidates, choices: Choices, random: RandomStream
 ) -> Candidates | None:
     """Return candidates with a transform or directions, given the best `plain` ones."""
-    rank = (plain.raw.shape[-1] - 4) // objective.dimension - 1
-    curved = objective.transform == "auto" and objective.runs >= LEAST_RUNS_TO_TRANSFORM
-    if not rank and not curved:
+    rank = objective.layout.rank
+    may_warp = objective.layout.transform == "auto" and objective.runs >= LEAST_RUNS_TO_TRANSFORM
+    if not rank and not may_warp:
         return None
     bar = plain.best().score + (torch.inf if choices.directions == "learned" else NEAR)
     if objective.runs > MOST_RUNS:
-        part = objective.part(runs=draws.uniform(objective.runs).argsort()[:SUBSET])
+        part = objective.part(runs=random.uniform(objective.runs).argsort()[:SUBSET])
         plain = descend(part, plain.best_of_each(list(choices.families)))
-        found = simpler_forms(part, plain, choices, draws)
+        found = simpler_forms(part, plain, choices, random)
         assert found is not None
         if choices.directions == "learned":
             return descend(objective, found.where(found.forms[..., RANK] > 0).best(2))
@@ -46,11 +47,11 @@ def simpler_forms(
         code if code in choices.families else choices.families[0] for code in (RBF, MATERN)
     )
     starts = []
-    if curved:
+    if may_warp:
         bases = plain.best() + plain.best_of_each([smooth])
         starts += [bases.altered(SIDE, side).where(_is_sharp(objective, side)) for side in (1, -1)]
     if rank:
-        starts += _directed(objective, plain.best(), rank, (smooth, usual), draws)
+        starts += _directed(objective, plain.best(), rank, (smooth, usual), random)
     found = descend(objective, reduce(add, starts))
 
     best = found.best()
@@ -58,7 +59,7 @@ def simpler_forms(
         _with_family(objective, best, code).where(best.forms[..., FAMILY] != code)
         for code in choices.families
     ]
-    if rank and curved:
+    if rank and may_warp:
         starts.append(_combined(objective, found))
     return found + descend(objective, reduce(add, starts).where(best.score < bar))
 
@@ -74,21 +75,22 @@ def _directed(
     best: Candidates,
     rank: int,
     families: tuple[int, int],
-    draws: RandomStream,
+    random: RandomStream,
 ) -> list[Candidates]:
     at = torch.arange(len(best.raw), device=best.raw.device)
     active = active_directions(objective.slopes_at_runs(at, best.forms[:, 0], best.raw[:, 0]), rank)
-    ridge = smoothest_direction(objective.points, objective.targets, draws)[:, None]
+    ridge = smoothest_direction(objective.points, objective.targets, random)[:, None]
 
     def start(directions: Tensor, family: int, length: float) -> Candidates:
         """`length` is the length scale along the directions, in stds of the runs."""
         candidate = best.altered(RANK, directions.shape[1]).altered(FAMILY, family)
-        p = Parameters.of(candidate.raw[:, 0], objective.dimension)
-        p.directions[:, : directions.shape[1]] = directions * 2 * objective.dimension**0.5 / length
-        p.log_length.fill_(0.5)
-        p.shape.fill_(1.0)
-        if objective.noise == "fitted":
-            p.nugget.fill_(-7.0)
+        values = objective.layout.values(candidate.raw[:, 0])
+        scaled = directions * 2 * objective.dimension**0.5 / length
+        values["directions"][:, : directions.shape[1]] = scaled
+        values["log_length"].fill_(0.5)
+        values["raw_shape"].fill_(1.0)
+        if objective.layout.noise == "fitted":
+            values["log_noise"].fill_(-7.0)
         return candidate
 
     smooth, usual = families
@@ -98,17 +100,16 @@ def _directed(
 
 def _with_family(objective: Objective, best: Candidates, family: int) -> Candidates:
     candidate = best.altered(FAMILY, family)
-    Parameters.of(candidate.raw, objective.dimension).shape.fill_(2.0)
+    objective.layout.values(candidate.raw)["raw_shape"].fill_(2.0)
     return candidate
 
 
 def _combined(objective: Objective, found: Candidates) -> Candidates:
     """Return the best candidate with directions, under the best transform."""
     directed = found.where(found.forms[..., RANK] > 0).best()
-    curved = found.where(found.forms[..., SIDE] != 0).best()
-    both = directed.altered(SIDE, curved.forms[..., SIDE]).where(curved.score.isfinite())
-    curve = Parameters.of(curved.raw, objective.dimension).curve
-    Parameters.of(both.raw, objective.dimension).curve.copy_(curve)
+    warped = found.where(found.forms[..., SIDE] != 0).best()
+    both = directed.altered(SIDE, warped.forms[..., SIDE]).where(warped.score.isfinite())
+    objective.layout.values(both.raw)["warp"].copy_(objective.layout.values(warped.raw)["warp"])
     return both
 
 
@@ -116,14 +117,14 @@ TRIALS, SPREADS = 256, (1e3, 1e3, 0.5, 0.25, 0.1)
 """Directions that are tried in each round, and how far they stray from the best so far."""
 
 
-def smoothest_direction(points: Tensor, targets: Tensor, draws: RandomStream) -> Tensor:
+def smoothest_direction(points: Tensor, targets: Tensor, random: RandomStream) -> Tensor:
     """Return the unit direction, `problems x D`, along which the sorted targets jump least.
 
     It needs no model, so it finds a wave that a fit along the axes takes for noise. The search
     starts from the slope of a plane. `points` is `problems x n x D`.
     """
     runs, dimension = points.shape[-2:]
-    noise = draws.normal(len(SPREADS), TRIALS, dimension) / dimension**0.5
+    noise = random.normal(len(SPREADS), TRIALS, dimension) / dimension**0.5
     noise[:, 0] = 0
     chunk, found = max(4 * tile_size(points.device) // (TRIALS * runs), 1), []
     for x, y in zip(points.split(chunk), targets.split(chunk), strict=True):

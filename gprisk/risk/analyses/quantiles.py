@@ -10,7 +10,7 @@ from torch import Tensor
 from gprisk.errors import warn
 from gprisk.losses import Loss, best_estimate
 from gprisk.numerics.arguments import check_count, check_level, check_seed
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.weighted_sample import WeightedSample
 from gprisk.risk.events.spec import Spec, any_spec
 from gprisk.risk.sampling.caveats import caveats

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from gprisk.errors import InputError, check_choice, warn
-from gprisk.models.core.priors import centre_and_spread
 from gprisk.numerics.arguments import check_count, check_level, check_seed
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import MAX_POINTS, Sobol
+from gprisk.numerics.spread import mean_and_std
 from gprisk.risk.analyses.grids import scan
 from gprisk.risk.events.responses import Surrogate, Values
 from gprisk.risk.events.spec import any_spec
@@ -127,7 +127,7 @@ def sobol_indices(
 
     shares, varies = [], [True] * outputs
     if isinstance(problem.response, Surrogate):  # the paths of a constant are rounding noise
-        varies = (centre_and_spread(problem.model.train_Y)[1] > 0).tolist()
+        varies = (mean_and_std(problem.model.train_Y)[1] > 0).tolist()
     for output in range(outputs):
         work = partial(
             _of_output, problem, sobol, problem.response.path_values(output, count, seed)

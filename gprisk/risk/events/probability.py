@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
+from gprisk.models.core.blocks import NUGGET_FLOOR
 from gprisk.models.core.field import Field
-from gprisk.models.core.priors import NUGGET_FLOOR
 from gprisk.risk.events import screening
 from gprisk.risk.events.limits import OutputLimits
 
@@ -79,12 +79,12 @@ class OutputFailure:
 
     def exactly(self, points: Tensor) -> FailureProbability:
         """Return M from the full model."""
-        location, shape = self.field.moments(points)
+        location, unit_variance = self.field.moments(points)
         noise = self.noise[..., None]
-        spread = ((shape + noise) * self.field.variance[..., None]).clamp_min(TINY).sqrt()
+        spread = ((unit_variance + noise) * self.field.variance[..., None]).clamp_min(TINY).sqrt()
         gap = location[..., 0, :, None, :] - self.limits[..., 0, :, :, None]
         each = self.sets.probability(gap / spread[..., 0, :, None, :], self.field.dof)
-        noisy_share = (noise / (shape + noise + TINY))[..., 0, :, None, :]
+        noisy_share = (noise / (unit_variance + noise + TINY))[..., 0, :, None, :]
         plug_in = self._mixed(self.sets.indicator(gap.gt_(0)))
         return FailureProbability(
             self._mixed(each), self._mixed(each * (1 - each) * noisy_share), plug_in
@@ -92,8 +92,10 @@ class OutputFailure:
 
     def margin(self, points: Tensor, caution: float) -> Tensor:
         """Return each point's latent distance from failing, less `caution` predictive scales."""
-        location, shape = self.field.moments(points)
-        spread = ((shape + self.noise[..., None]) * self.field.variance[..., None]).sqrt()[0]
+        location, unit_variance = self.field.moments(points)
+        spread = ((unit_variance + self.noise[..., None]) * self.field.variance[..., None]).sqrt()[
+            0
+        ]
         clearance = self.sets.clearance(location[0, :, None] - self.limits[0, :, :, None])
         return self.field.weights[0] @ (clearance - caution * spread)
 

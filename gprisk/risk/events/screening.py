@@ -38,14 +38,16 @@ class Stage:
 
     def test(self, points: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
         """Return m' − u, `draws x K x m`, and the points left open, `m`, for latent limits."""
-        location, shape = self.subset.moments(points)
+        location, unit_variance = self.subset.moments(points)
         return self.verdict(
-            location if self.whole is None else self.whole.location(points), shape, limits
+            location if self.whole is None else self.whole.location(points), unit_variance, limits
         )
 
-    def verdict(self, location: Tensor, shape: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
+    def verdict(
+        self, location: Tensor, unit_variance: Tensor, limits: Tensor
+    ) -> tuple[Tensor, Tensor]:
         gap = location[0, :, None] - limits[0, :, :, None]
-        bound = torch.addcmul(self.floor * self.slack, shape, self.slack)[0, :, None]
+        bound = torch.addcmul(self.floor * self.slack, unit_variance, self.slack)[0, :, None]
         proved = (gap.square() > bound).flatten(0, 1)
         return gap, ~(proved.all(0) if len(proved) > 1 else proved[0])
 
@@ -92,14 +94,18 @@ def plan(
     for size in sizes:
         chosen += islice(order, size - len(chosen))
         subset = field.subset(torch.cat(chosen))
-        location, shape = subset.moments(pilot)
+        location, unit_variance = subset.moments(pilot)
         unseen = (field.kriging.residual_norm2 - subset.kriging.residual_norm2).clamp_min(0)
         first, second = (
             Stage(subset, reach + unseen[..., None], floor),
             Stage(subset, reach, floor, field),
         )
-        chains.append(extended(first, first.verdict(location, shape, limits)[1].cpu(), cost(size)))
-        closers.append((second, second.verdict(exact, shape, limits)[1].cpu(), cost(size) + runs))
+        chains.append(
+            extended(first, first.verdict(location, unit_variance, limits)[1].cpu(), cost(size))
+        )
+        closers.append(
+            (second, second.verdict(exact, unit_variance, limits)[1].cpu(), cost(size) + runs)
+        )
         if chains[-1].with_last(dense) < 1.1 * chains[-1].cost:
             break
     ends = chains + [extended(*closer) for closer in closers]

@@ -8,7 +8,7 @@ from scipy import special, stats
 from torch import Tensor
 
 from gprisk.models import StudentProcess
-from gprisk.models.core.priors import centre_and_spread
+from gprisk.numerics.spread import mean_and_std
 from gprisk.risk.events.responses import Surrogate
 from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.estimate import UNPURSUED
@@ -94,7 +94,7 @@ def _runs(problem: RiskProblem) -> Iterator[str]:
 
 
 def _outputs(surrogate: Surrogate) -> Iterator[str]:
-    constant = centre_and_spread(surrogate.model.train_Y)[1] == 0
+    constant = mean_and_std(surrogate.model.train_Y)[1] == 0
     for sets, trust in zip(surrogate.sets, surrogate.trust, strict=True):
         label = surrogate.label(sets.output)
         yield from trust.doubt(label)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from gprisk.inputs.law_draws import LawDraws
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import Sobol
 from gprisk.risk.events.by_path import PathFailure
 from gprisk.risk.events.probability import SystemFailure
@@ -96,8 +96,8 @@ class Integrator:
         """Return the survey that carries the doubt about the laws of any measured inputs."""
         inputs = self.problem.inputs
         measured = {inputs.names.index(name): each for name, each in inputs.measured.items()}
-        draws = RandomStream(self.seed, "laws", self.problem.device)
-        return replace(self, laws=LawDraws(measured, count, draws)) if measured else self
+        random = RandomStream(self.seed, "laws", self.problem.device)
+        return replace(self, laws=LawDraws(measured, count, random)) if measured else self
 
     def tally(
         self, span: range, progress: Progress | None = None, workers: Workers | None = None

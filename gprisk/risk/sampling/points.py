@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gprisk.inputs import Inputs
 from gprisk.inputs.margins import normal_from_uniform
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import Sobol
 from gprisk.risk.sampling.proposal import Proposal
 

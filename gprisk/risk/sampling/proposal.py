@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 from gprisk.risk.events.probability import SystemFailure
 
 SIZES = (1, 2, 4, 8, 16)
@@ -47,7 +47,7 @@ class Proposal:
         return z, (-((squares - distances / self.stds.square()) / 2 + sizes).logsumexp(-1)).exp()
 
 
-def cluster(z: Tensor, weights: Tensor, draws: RandomStream) -> tuple[Tensor, Tensor]:
+def cluster(z: Tensor, weights: Tensor, random: RandomStream) -> tuple[Tensor, Tensor]:
     """Fit unit normal laws to `m x D` weighted points, and return their centres and shares.
 
     Mixtures of each size are fitted at once by EM, and Akaike's criterion picks one. Shares are
@@ -55,7 +55,7 @@ def cluster(z: Tensor, weights: Tensor, draws: RandomStream) -> tuple[Tensor, Te
     """
     weights = weights / weights.sum()
     seeds, gaps = [], torch.ones_like(weights)
-    for level in draws.uniform(SIZES[-1]):  # k-means++
+    for level in random.uniform(SIZES[-1]):  # k-means++
         chances = (weights.sqrt() * gaps).cumsum(0)
         seeds.append(
             z[torch.searchsorted(chances, level[None] * chances[-1]).clamp_max(len(z) - 1)]
@@ -86,27 +86,27 @@ FITTED_POINTS = 1024
 
 
 def find_proposal(
-    judge: SystemFailure, place: Callable[[Tensor], Tensor], dimension: int, draws: RandomStream
+    judge: SystemFailure, place: Callable[[Tensor], Tensor], dimension: int, random: RandomStream
 ) -> Proposal:
     """Return a proposal for the judge's failures. `place` maps normal scores to its points."""
     count = min(2048 + 256 * dimension, 16384)
-    origin = torch.zeros(1, dimension, dtype=torch.float64, device=draws.device)
+    origin = torch.zeros(1, dimension, dtype=torch.float64, device=random.device)
     proposal = Proposal.around(origin, torch.ones_like(origin[0, :1]))
     for _ in range(MOST_LEVELS):
-        z, weights = proposal.draw(draws.uniform(count), draws.normal(count, dimension))
+        z, weights = proposal.draw(random.uniform(count), random.normal(count, dimension))
         margin = judge.margin(place(z))
         level = margin.quantile(ELITE).clamp_min(0)
-        proposal = _fitted(z, weights * (margin <= level), draws)
+        proposal = _fitted(z, weights * (margin <= level), random)
         if level <= 0 or proposal.centres[2:].norm(dim=-1).min() > FARTHEST:
             break
-    z, weights = proposal.draw(draws.uniform(count), draws.normal(count, dimension))
+    z, weights = proposal.draw(random.uniform(count), random.normal(count, dimension))
     failing = judge(place(z)).probability[0]
     # The interval's upper end, the mean and the median may each rest on other places.
     targets = weights * torch.stack([failing > 0.05, failing, failing > 0.5])
     wanted = (targets / targets.sum(-1, keepdim=True).clamp_min(1e-300)).sum(0)
-    return _fitted(z, wanted, draws) if (failing > 0.05).sum() > 10 else proposal
+    return _fitted(z, wanted, random) if (failing > 0.05).sum() > 10 else proposal
 
 
-def _fitted(z: Tensor, weights: Tensor, draws: RandomStream) -> Proposal:
+def _fitted(z: Tensor, weights: Tensor, random: RandomStream) -> Proposal:
     kept = weights.topk(min(max(FITTED_POINTS, 100 * z.shape[-1]), len(z)))
-    return Proposal.around(*cluster(z[kept.indices], kept.values, draws))
+    return Proposal.around(*cluster(z[kept.indices], kept.values, random))

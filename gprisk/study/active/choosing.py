@@ -7,7 +7,7 @@ from scipy import stats
 from torch import Tensor
 
 from gprisk.acquisition import Entropy, ExcursionSUR, ExpectedFeasibility, UFunction
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.study.active.crashes import CrashModel
 
@@ -31,7 +31,7 @@ class Chooser:
     tried: Tensor  # every finished run
     crashed: Tensor
     crashes: CrashModel | None
-    draws: RandomStream
+    random: RandomStream
 
     @torch.no_grad()
     def learn(self, strategy: str, pending: Tensor, count: int) -> Tensor:
@@ -47,7 +47,7 @@ class Chooser:
             log_weights = log_shares - log_doubt[at]
             weights = (log_weights - log_weights.max()).exp()
             function = ExcursionSUR(model, specs, values[at], weights=weights)
-            values = values[at[self.draws.uniform(len(at)).argsort()[: CANDIDATES + 2 * count]]]
+            values = values[at[self.random.uniform(len(at)).argsort()[: CANDIDATES + 2 * count]]]
         elif strategy == "entropy":
             function, values = Entropy(model), self._plausible()
         else:
@@ -78,7 +78,7 @@ class Chooser:
 
     def _resample(self, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Draw points in proportion to their weights: return each once, and its log count."""
-        marks = (torch.arange(count, device=log_weights.device) + self.draws.uniform(1)) / count
+        marks = (torch.arange(count, device=log_weights.device) + self.random.uniform(1)) / count
         drawn = torch.searchsorted(log_weights.softmax(0).cumsum(0)[:-1], marks)
         at, counts = drawn.unique(return_counts=True)
         return at, counts.double().log()
@@ -89,14 +89,14 @@ class Chooser:
     def _plausible(self) -> Tensor:
         """Return points that fill the ball of normal scores in which failures could matter."""
         dimension = self.tried.shape[-1]
-        directions = self.draws.normal(1024, dimension)
-        radii = self._radius() * self.draws.uniform(1024, 1) ** (1 / dimension)
+        directions = self.random.normal(1024, dimension)
+        radii = self._radius() * self.random.uniform(1024, 1) ** (1 / dimension)
         return self.integrator.problem.inputs.from_normal(
             directions / directions.norm(dim=-1, keepdim=True) * radii
         )
 
     def _allowed(self, values: Tensor) -> Tensor:
-        inside = torch.lerp(self.bounds[0], self.bounds[1], self.draws.uniform(*values.shape))
+        inside = torch.lerp(self.bounds[0], self.bounds[1], self.random.uniform(*values.shape))
         clamped = values.clamp(*self.bounds)
         stuck = ((clamped == self.bounds[0]) | (clamped == self.bounds[1])).all(-1, keepdim=True)
         return torch.where(

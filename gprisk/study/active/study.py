@@ -16,7 +16,7 @@ from gprisk.models import StudentProcess
 from gprisk.models.process.checks import MAX_RUNS, check_finite
 from gprisk.models.process.fitting import check_fit_options
 from gprisk.numerics.arguments import as_tensor, check_count, check_seed
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.remote import as_executor
 from gprisk.risk.events.spec import as_specs
 from gprisk.study.active.choosing import STRATEGIES, Chooser
@@ -311,7 +311,7 @@ class Study:
         known = self._know()
         device = known.integrator.problem.device
         crashed = tried[[run.failed for run in self._runs()]]
-        draws = RandomStream(self._seed, f"choice after {len(tried)} and {len(pending)}", device)
+        random = RandomStream(self._seed, f"choice after {len(tried)} and {len(pending)}", device)
         chooser = Chooser(
             known.integrator if self._aim is None else self._aim.narrowed(known.integrator),
             known.step.mean,
@@ -319,7 +319,7 @@ class Study:
             tried.to(device),
             crashed.to(device),
             known.crashes,
-            draws,
+            random,
         )
         probes = (
             0

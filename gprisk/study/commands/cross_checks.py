@@ -8,7 +8,7 @@ from scipy import stats
 from torch import Tensor
 
 from gprisk.inputs import Inputs
-from gprisk.numerics.draws import RandomStream
+from gprisk.numerics.random_stream import RandomStream
 from gprisk.risk import Spec
 
 LINEAR_SAMPLES = 2**17

@@ -1,0 +1,179 @@
+"""The hyperparameters of the built-in kernels. A new one is a `Block` here, listed in `BLOCKS`.
+
+The search, the averaging, the model, its likelihood and its saved file all read that list.
+Priors are weak: they settle only what the runs leave open.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gprisk.models.core.parameters import (
+    RANK,
+    SIDE,
+    Block,
+    ChainRule,
+    Derivative,
+    InputMap,
+    Layout,
+    Prior,
+)
+from gprisk.models.core.warps import Normalised, normalised
+
+NUGGET_FLOOR = 1e-11
+"""The least nugget. It keeps K + g·I factorisable for nearly any runs."""
+
+
+class LengthScales(Block):
+    """The log of each input's length scale, in usual lengths."""
+
+    name = "log_length"
+    prior = Prior(0.0, 1.7, -7.0, 9.0)
+    """Without a prior, the length scales of a rough kernel would grow without end."""
+
+    def priors(self, layout: Layout) -> list[Prior]:
+        return [self.prior] * layout.dimension
+
+    def initial(self, layout: Layout) -> list[float]:
+        return [-1.0] * layout.dimension
+
+    def input_map(self, value: Tensor, inverse_unit: Tensor) -> InputMap:
+        return partial(torch.mul, other=(inverse_unit * (-value).exp())[..., None, :])
+
+    def derivative(self, chain: ChainRule, value: Tensor, layout: Layout) -> Derivative:
+        z = chain.coordinates[self.name].mT
+        return -chain.through_coordinates(z, z)
+
+
+class Shape(Block):
+    """The shape parameter of the kernel's profile, which only some families have."""
+
+    name = "raw_shape"
+
+    def priors(self, layout: Layout) -> list[Prior]:
+        return [Prior(1.0, 2.0, -2.0, 24.0)]
+
+    def shaped(self, entries: Tensor, dimension: int) -> Tensor:
+        return entries[..., 0]
+
+    def derivative(self, chain: ChainRule, value: Tensor, layout: Layout) -> Derivative:
+        if chain.by_shape is None:
+            return chain.no_effect(1)
+        return chain.through_matrix(chain.by_shape)
+
+
+class NoiseLevel(Block):
+    """The log of a fitted nugget. If the noise is known, it is log(1/σ²): see `Nugget`."""
+
+    name, in_kernel = "log_noise", False
+
+    def priors(self, layout: Layout) -> list[Prior]:
+        if layout.noise == "fitted":  # it leans towards a simulator without noise
+            return [Prior(math.log(NUGGET_FLOOR), 12.0, -90.0, 5.0)]
+        return [Prior(0.0, 12.0, -25.0, 15.0)]
+
+    def initial(self, layout: Layout) -> list[float]:
+        return [-14.0 if layout.noise == "fitted" else 0.0]
+
+    def shaped(self, entries: Tensor, dimension: int) -> Tensor:
+        return entries[..., 0]
+
+    def log_noise(self, value: Tensor) -> Tensor:
+        return value[..., None]
+
+    def derivative(self, chain: ChainRule, value: Tensor, layout: Layout) -> Derivative:
+        own = chain.through_log_noise(torch.ones_like(value)[:, None, None])
+        return own + chain.through_log_precision() if layout.noise == "known" else own
+
+
+class OutputWarp(Block):
+    """A shifted Box-Cox transform of the output: its power λ, and the log of its gap.
+
+    The gap is the distance from the nearest run to the transform's origin, in stds of the runs.
+    """
+
+    name, in_kernel, optional = "warp", False, True
+
+    def priors(self, layout: Layout) -> list[Prior]:
+        if layout.transform in ("log", "boxcox"):  # the origin is at 0, so the gap is held
+            power = Prior(0, 1, 0, 0) if layout.transform == "log" else Prior(1.0, 1.0, -2.0, 3.0)
+            return [power, Prior(-1.0, 2.5, -1.0, -1.0)]
+        # Below λ = 0 the transform is bounded, which only a user who asks for it gets.
+        return [Prior(1.0, 1.0, 0.0, 3.0), Prior(-1.0, 2.5, -25.0, 3.0)]
+
+    def used(self, forms: np.ndarray, layout: Layout) -> np.ndarray:
+        return 2 * np.abs(forms[..., SIDE])
+
+    def features(self, forms: np.ndarray, layout: Layout) -> np.ndarray:
+        return np.abs(forms[..., SIDE]) * (layout.transform == "auto")
+
+    def gap(self, value: Tensor, layout: Layout) -> Tensor:
+        """Map `... x 2` values to their gaps, `... x 1`."""
+        return value[..., 1:].exp() * (layout.transform == "auto")
+
+    def apply(self, heights: Tensor, sides: Tensor, value: Tensor, layout: Layout) -> Normalised:
+        """Warp the runs of r candidates. `sides` is `r x 1`, and `value` is `r x 2`.
+
+        `heights` is `r x n x 2`: each run's distance from the lower end, and from the upper.
+        """
+        heights = torch.where(sides < 0, heights[..., 1], heights[..., 0])
+        warped = normalised(heights, self.gap(value, layout), value[:, :1])
+        return warped._replace(
+            values=sides * warped.values, by_parameters=sides[..., None] * warped.by_parameters
+        )
+
+    def derivative(self, chain: ChainRule, value: Tensor, layout: Layout) -> Derivative:
+        if chain.warped is None:
+            return chain.no_effect(2)
+        own = chain.through_targets(chain.warped.by_parameters)
+        if layout.noise != "known":
+            return own
+        # Known noise is in the user's units, so the warp's slope scales it.
+        return own + chain.through_log_noise(2 * chain.warped.log_slopes_by_parameters)
+
+
+class Directions(Block):
+    """Oblique directions, `rank x D`, in inverse usual lengths. Each adds one coordinate."""
+
+    name, optional = "directions", True
+
+    def priors(self, layout: Layout) -> list[Prior]:
+        return [Prior(0.0, 3.0, -200.0, 200.0)] * (layout.rank * layout.dimension)
+
+    def used(self, forms: np.ndarray, layout: Layout) -> np.ndarray:
+        return forms[..., RANK] * layout.dimension
+
+    def features(self, forms: np.ndarray, layout: Layout) -> np.ndarray:
+        return forms[..., RANK]
+
+    def shaped(self, entries: Tensor, dimension: int) -> Tensor:
+        return entries.unflatten(-1, (entries.shape[-1] // dimension, dimension))
+
+    def input_map(self, value: Tensor, inverse_unit: Tensor) -> InputMap:
+        return partial(torch.matmul, other=(value * inverse_unit[..., None, :]).mT)
+
+    def derivative(self, chain: ChainRule, value: Tensor, layout: Layout) -> Derivative:
+        each = chain.coordinates[self.name].mT.split(1, 1)
+        return Derivative.joined([chain.through_coordinates(z, chain.points.mT) for z in each])
+
+
+NOISE_LEVEL, OUTPUT_WARP = NoiseLevel(), OutputWarp()
+BLOCKS: list[Block] = [LengthScales(), Shape(), NOISE_LEVEL, OUTPUT_WARP, Directions()]
+
+
+def switched_on(values: Mapping[str, Tensor]) -> list[tuple[Block, Tensor]]:
+    """Return each block that has entries among `values`, with its value."""
+    held = [(block, values[block.name]) for block in BLOCKS if block.name in values]
+    return [(block, value) for block, value in held if value.numel()]
+
+
+def noise_of(values: Mapping[str, Tensor], variances: Tensor) -> Tensor:
+    """Return the runs' nugget above its floor, `batch x n`, given the v of `Nugget`."""
+    for block, value in switched_on(values):
+        if (log_noise := block.log_noise(value)) is not None:
+            variances = variances * log_noise.exp()
+    return variances

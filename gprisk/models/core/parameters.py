@@ -1,0 +1,243 @@
+"""What a block of hyperparameters is, and where each block sits in a vector of them.
+
+The blocks themselves are in `blocks.py`. Their values are raw: unconstrained, and free of the
+user's units. An input is measured in usual lengths, 2·√D times its std over the runs.
+
+Beside its vector, a set of hyperparameters has a discrete form: three integers, which are the
+kernel's family; the side of the runs on which an output warp has its origin (+1 below, −1 above,
+0 for no warp); and the rank, which is the number of learned directions.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gprisk.models.core.kriging import Kriging
+from gprisk.models.core.warps import Normalised
+
+FAMILY, SIDE, RANK = FORM = range(3)
+"""The places of the three parts of a form."""
+
+
+class Prior(NamedTuple):
+    """A normal prior on a raw hyperparameter, and the bounds within which it is searched."""
+
+    mean: float
+    std: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """What k hyperparameters do to the criterion of r candidates, each with n runs."""
+
+    gradient: Tensor  # r x k
+    moves: Tensor  # v = ∂K·α − ∂y, from which the curvature follows: r x k x n
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.gradient + other.gradient, self.moves + other.moves)
+
+    def __neg__(self) -> Self:
+        return type(self)(-self.gradient, -self.moves)
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        """Return the derivative by the hyperparameters of all the `parts`, in their order."""
+        gradients, moves = [part.gradient for part in parts], [part.moves for part in parts]
+        return cls(torch.cat(gradients, 1), torch.cat(moves, 1))
+
+
+@dataclass(frozen=True)
+class ChainRule:
+    """Turns a block's effect on K or on y into the `Derivative` of the criterion.
+
+    For a change ∂K the criterion changes by tr(Q·∂K), with Q = P − ααᵀ/σ², where P is the
+    precision and α = Py (Rasmussen and Williams 2006, equation 5.9).
+    """
+
+    kriging: Kriging
+    q: Tensor  # Q: r x n x n
+    variance: Tensor  # σ²: r x 1 x 1
+    count: int  # the divisor of S in σ²
+    points: Tensor  # the runs, in usual lengths: r x n x D
+    coordinates: Mapping[str, Tensor]  # what each block makes of them: r x n x columns
+    targets: Tensor  # y: r x n
+    noise: Tensor  # the nugget above its floor: r x n
+    by_distance: Tensor  # ∂K/∂r², with a zero diagonal: r x n x n
+    by_shape: Tensor | None  # ∂K/∂shape, or None if no candidate's family has a shape
+    warped: Normalised | None  # the warped targets and their slopes, if any candidate has a warp
+
+    def no_effect(self, size: int) -> Derivative:
+        """Return the derivative by hyperparameters that these candidates do not use."""
+        moves = torch.zeros_like(self.targets)[:, None].expand(-1, size, -1)
+        return Derivative(moves[..., 0], moves)
+
+    def through_matrix(self, change: Tensor) -> Derivative:
+        """Take ∂K of one hyperparameter, `r x n x n`."""
+        gradient = torch.linalg.vecdot(self.q, change).sum(-1, keepdim=True)
+        return Derivative(gradient, self.kriging.weights @ change)
+
+    def through_coordinates(self, z: Tensor, change: Tensor) -> Derivative:
+        """Take the coordinate that each hyperparameter moves, and its ∂z, each `r x k x n`.
+
+        `z` may be `r x 1 x n`, if they all move the same one. ∂r²ᵢₖ = 2(zᵢ − zₖ)(∂zᵢ − ∂zₖ).
+        """
+        gradient = _pair_sums(self._q_by_distance, z, change, None).sum(-1)
+        moves = _pair_sums(self.by_distance, z, change, self.kriging.weights)
+        return Derivative(2 * gradient, 2 * moves)
+
+    def through_log_noise(self, change: Tensor) -> Derivative:
+        """Take the change of the log of each run's noise variance, `r x k x n`."""
+        noise = self.noise[:, None] * change
+        gradient = (self.q.diagonal(dim1=-2, dim2=-1)[:, None] * noise).sum(-1)
+        return Derivative(gradient, self.kriging.weights * noise)
+
+    def through_targets(self, change: Tensor) -> Derivative:
+        """Take ∂y, `r x k x n`."""
+        return Derivative((2 * self.kriging.weights / self.variance * change).sum(-1), -change)
+
+    def through_log_precision(self) -> Derivative:
+        """Return the derivative by log(1/σ²), when σ is a hyperparameter."""
+        gradient = self.kriging.residual_norm2[:, None] / self.variance[:, 0] - self.count
+        return Derivative(gradient, -self.targets[:, None])
+
+    @cached_property
+    def _q_by_distance(self) -> Tensor:
+        return self.q * self.by_distance
+
+
+def _pair_sums(matrix: Tensor, a: Tensor, b: Tensor, vector: Tensor | None) -> Tensor:
+    """Return Σₖ Mᵢₖ·(aᵢ − aₖ)(bᵢ − bₖ)·vₖ for each row of a and b, `r x rows x n`.
+
+    M is symmetric, and v is `r x 1 x n`, or None for ones.
+    """
+    terms = [torch.ones_like(a[:, :1]), a, a * b] + ([] if a is b else [b])
+    stacked = torch.cat(terms, -2)
+    sums = (stacked if vector is None else stacked * vector) @ matrix
+    plain, of_a, of_both, *of_b = sums.split([term.shape[-2] for term in terms], -2)
+    return terms[2] * plain - b * of_a - a * (of_b[0] if of_b else of_a) + of_both
+
+
+InputMap = Callable[[Tensor], Tensor]
+"""Maps centred points, `... x m x D`, to some of the kernel's coordinates, `... x m x columns`."""
+
+
+class Block:
+    """A group of hyperparameters: its name, priors, bounds, effect and derivative.
+
+    A subclass states its effect by `input_map` or `log_noise`. A block whose value has no
+    entries is switched off, and that is what a saved model without the block gets.
+    """
+
+    name: str
+    """The key of its value. The kernel stores the value under this name, so it is kept for good."""
+
+    in_kernel = True
+    """Whether the kernel stores the value. The nugget and the output warp have other homes."""
+
+    optional = False
+    """Whether only some forms use it. Then it must pay for itself: see `search/descent.py`."""
+
+    def priors(self, layout: "Layout") -> list[Prior]:
+        """Return the prior and the bounds of each of its entries."""
+        raise NotImplementedError
+
+    def derivative(self, chain: ChainRule, value: Tensor, layout: "Layout") -> Derivative:
+        """Return the criterion's derivative by each entry of `value`."""
+        raise NotImplementedError
+
+    def input_map(self, value: Tensor, inverse_unit: Tensor) -> InputMap | None:
+        """Return the map to the coordinates that it adds to the kernel's distance, if any.
+
+        Centred points times `inverse_unit`, `... x D`, are in usual lengths.
+        """
+        return None
+
+    def log_noise(self, value: Tensor) -> Tensor | None:
+        """Return what it adds to the log of the runs' noise variance, if anything."""
+        return None
+
+    def used(self, forms: np.ndarray, layout: "Layout") -> np.ndarray:
+        """Return how many of its first entries each of `... x 3` forms uses."""
+        return np.full(forms.shape[:-1], len(self.priors(layout)))
+
+    def features(self, forms: np.ndarray, layout: "Layout") -> np.ndarray:
+        """Return how many features, such as directions, each form takes without being told to."""
+        return np.zeros(forms.shape[:-1], int)
+
+    def shaped(self, entries: Tensor, dimension: int) -> Tensor:
+        """Return its value, as a view of its `... x k` entries."""
+        return entries
+
+    def initial(self, layout: "Layout") -> list[float]:
+        """Return its entries in a model that has not been fitted."""
+        return [prior.mean for prior in self.priors(layout)]
+
+    def penalty(self, entries: Tensor, layout: "Layout") -> Tensor:
+        """Map `... x k` entries to −2 log prior, up to a constant, with shape `...`."""
+        mean, std, *_ = entries.new_tensor(self.priors(layout)).mT
+        return ((entries - mean) / std).square().sum(-1)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The places of the blocks in a raw vector, and the choices of a fit that they depend on.
+
+    The optional blocks come last, so that a vector can end before those that no form uses.
+    """
+
+    blocks: tuple[Block, ...]
+    dimension: int
+    noise: str = "fitted"  # or "known" or "none": see `Nugget`
+    transform: str = "none"  # as in `fit`
+    rank: int = 0  # the most directions that are tried
+
+    @cached_property
+    def places(self) -> list[tuple[Block, slice]]:
+        """Each block, with its stretch of the vector."""
+        places, start = [], 0
+        for block in sorted(self.blocks, key=lambda block: block.optional):
+            places.append((block, slice(start, start := start + len(block.priors(self)))))
+        return places
+
+    @cached_property
+    def priors(self) -> np.ndarray:
+        """The means, stds, lower bounds and upper bounds of the whole vector, `4 x size`."""
+        return np.array([row for block, _ in self.places for row in block.priors(self)], float).T
+
+    @cached_property
+    def plain_size(self) -> int:
+        """The number of entries that every form uses."""
+        return max(place.stop for block, place in self.places if not block.optional)
+
+    def size(self, forms: np.ndarray) -> int:
+        """Return the length of the shortest vector that holds all that these forms use."""
+        return int(self._used(forms).nonzero()[-1].max()) + 1
+
+    def free(self, forms: np.ndarray) -> np.ndarray:
+        """Return which entries each of `... x 3` forms can move, `... x size`."""
+        return self._used(forms) & (self.priors[2] < self.priors[3])
+
+    def features(self, forms: np.ndarray) -> np.ndarray:
+        """Return how many optional features each form has."""
+        return np.sum([block.features(forms, self) for block in self.blocks], 0)
+
+    def values(self, raw: Tensor) -> dict[str, Tensor]:
+        """Return each block's value by its name, as a view of `... x size` vectors."""
+        return {
+            block.name: block.shaped(raw[..., place], self.dimension)
+            for block, place in self.places
+        }
+
+    def _used(self, forms: np.ndarray) -> np.ndarray:
+        each = [
+            np.arange(place.stop - place.start) < block.used(forms, self)[..., None]
+            for block, place in self.places
+        ]
+        return np.concatenate(each, -1)
