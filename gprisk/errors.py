@@ -1,8 +1,7 @@
-"""The user's mistakes, and doubts about a result."""
+"""The exception for a user's mistake, the warning about a result, and help with typos."""
 
 import difflib
 import importlib
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,15 +13,12 @@ class InputError(ValueError):
 
 
 class ReliabilityWarning(UserWarning):
-    """A reason to doubt a result. The result keeps the same text in its `warnings`."""
+    """A reason to distrust a result. The result keeps the same text in its `warnings`."""
 
-
-def warn(messages: Iterable[str]) -> tuple[str, ...]:
-    """Issue each distinct message as a `ReliabilityWarning`, and return them for the result."""
-    distinct = tuple(dict.fromkeys(messages))
-    for message in distinct:
-        warnings.warn(message, ReliabilityWarning, stacklevel=3)
-    return distinct
+    @property
+    def code(self) -> str | None:
+        """Its short stable name, as in a result's `warning_codes`; None for a user's own."""
+        return getattr(self.args[0], "code", None) if self.args else None
 
 
 def way_out(given: object, choices: Iterable[str]) -> str:

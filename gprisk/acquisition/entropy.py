@@ -1,6 +1,7 @@
 """The entropy design of Oger et al. (2015), §3.4."""
 
 import math
+from functools import cache
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from botorch.generation import gen_candidates_scipy
 from scipy import stats
 from torch import Tensor
 
-from gprisk.acquisition.base import FieldAcquisition, batch_factor
+from gprisk.acquisition.base import LookaheadAcquisition
 from gprisk.numerics.arguments import as_tensor, check_count, check_seed
 from gprisk.numerics.sobol import Sobol
 
@@ -17,7 +18,7 @@ SAME_PEAK = 0.02
 """Maxima nearer than this share of the box are one."""
 
 
-class Entropy(FieldAcquisition):
+class Entropy(LookaheadAcquisition):
     """The differential entropy of the smooth response, summed over the outputs.
 
     Each point of a batch counts at the scale that is left after the earlier and pending ones.
@@ -25,21 +26,20 @@ class Entropy(FieldAcquisition):
 
     def __init__(self, model: Any, *, X_pending: Tensor | None = None) -> None:
         super().__init__(model, X_pending)
-        dof = self.field.dof
-        self.unit_entropy = float((stats.norm() if math.isinf(dof) else stats.t(dof)).entropy())
+        self._unit_entropies = [_unit_entropy(output.dof) for output in self._outputs]
 
     def forward(self, X: Tensor) -> Tensor:
         """Map `b x q x D` points to `b` values."""
-        field = self.field
-        factor = batch_factor(field, self.with_pending(X), noisy=False)[1]
-        scales = factor.diagonal(dim1=-2, dim2=-1)[..., -X.shape[-2] :]
-        entropies = (scales * field.variance[..., None].sqrt() * field.scale.unit).log()
-        return ((entropies + self.unit_entropy).sum(-1) * field.weights).sum((-1, -2))
+        points, terms = self.with_pending(X), []
+        for output, unit_entropy in zip(self._outputs, self._unit_entropies, strict=True):
+            scales = output.in_turn(points).scale[..., -X.shape[-2] :] * output.unit
+            terms.append((scales.log() + unit_entropy).sum(-1) @ output.weights)
+        return torch.stack(terms).sum(0)
 
     def local_maxima(self, bounds: Any, count: int, *, seed: int = 0) -> Tensor:
         """Return the paper's design: up to `count` local maxima in the `2 x D` box, best first."""
         count = check_count("count", count)
-        low, high = as_tensor(bounds, "bounds", device=self.field.runs.device)
+        low, high = as_tensor(bounds, "bounds", device=self._outputs[0].weights.device)
 
         def in_unit_box(u: Tensor) -> Tensor:
             return self(low + (high - low) * u)
@@ -56,3 +56,9 @@ class Entropy(FieldAcquisition):
             if ((chosen - end).norm(dim=-1) > SAME_PEAK).all():
                 chosen = torch.cat([chosen, end])
         return low + (high - low) * chosen[:count]
+
+
+@cache
+def _unit_entropy(dof: float) -> float:
+    """Return the differential entropy of a Student distribution of scale 1."""
+    return float((stats.norm() if math.isinf(dof) else stats.t(dof)).entropy())

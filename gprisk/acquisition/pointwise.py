@@ -6,43 +6,37 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gprisk.acquisition.base import LEAST_SHAPE, FieldAcquisition, batch_factor, doubts, log_total
+from gprisk.acquisition.base import LookaheadAcquisition
+from gprisk.acquisition.boundary import log_total
+from gprisk.models.predictive.protocol import Moments
 from gprisk.numerics.student import student_log_pdf, student_log_tail
 
 BAND = 2.0
-"""The half width of the feasibility band, in predictive scales."""
+"""The half width of the feasibility band, in predictive scales, as in Bichon et al. (2008)."""
 
 
-class _Pointwise(FieldAcquisition):
+class _Pointwise(LookaheadAcquisition):
     """A sum over the batch. Each point counts at the scale left by the earlier and pending ones."""
 
     def __init__(self, model: Any, specs: Any, *, X_pending: Tensor | None = None) -> None:
         super().__init__(model, X_pending)
-        self.outputs = self.judges(specs)
+        self._boundary = self.judges(specs)
 
     def forward(self, X: Tensor) -> Tensor:
         """Map `b x q x D` points to `b` values."""
-        points, own, moments = self.with_pending(X), slice(-X.shape[-2], None), []
-        for judge in self.outputs:
-            if points.shape[-2] == 1:  # lone points go through the algebra together
-                both = judge.field.moments(points.flatten(0, -2))
-                location, left = (
-                    x.movedim(-1, 0).reshape(*points.shape[:-2], 1, -1, 1) for x in both
-                )
-                moments.append((location, left + LEAST_SHAPE))
-                continue
-            seen, factor = batch_factor(judge.field, points, noisy=False)
-            left = factor.diagonal(dim1=-2, dim2=-1).square()
-            moments.append((seen.location[..., own], left[..., own]))
-        terms = []
-        for judge, (_, shape), doubt in zip(
-            self.outputs, moments, doubts(self.outputs, moments), strict=True
-        ):
-            spread = (shape * judge.field.variance[..., None]).sqrt()[..., 0, :, None, :]
-            terms.append(self._log_value(doubt.distance, spread) + doubt.log_weight)
+        points, outputs = self.with_pending(X), self._boundary.outputs
+        moments = [
+            Moments(*(each[..., -X.shape[-2] :] for each in output.in_turn(points)))
+            for output in outputs
+        ]
+        each = zip(outputs, moments, self._boundary.nearness(moments), strict=True)
+        terms = [
+            self._log_value(near.distance, scale[..., None, :], output.dof) + near.log_weight
+            for output, (_, scale), near in each
+        ]
         return log_total(terms).sum(-1)
 
-    def _log_value(self, distance: Tensor, spread: Tensor) -> Tensor:
+    def _log_value(self, distance: Tensor, scale: Tensor, dof: float) -> Tensor:
         raise NotImplementedError
 
 
@@ -52,18 +46,16 @@ class UFunction(_Pointwise):
     For one limit it ranks points as −U does (Echard, Gayton and Lemaire 2011).
     """
 
-    def _log_value(self, distance: Tensor, spread: Tensor) -> Tensor:
-        return student_log_tail(distance, self.field.dof)
+    def _log_value(self, distance: Tensor, scale: Tensor, dof: float) -> Tensor:
+        return student_log_tail(distance, dof)
 
 
 class ExpectedFeasibility(_Pointwise):
     """log E max(2·scale − |Y − u|, 0), for standardised outputs (Bichon et al. 2008)."""
 
-    def _log_value(self, distance: Tensor, spread: Tensor) -> Tensor:
+    def _log_value(self, distance: Tensor, scale: Tensor, dof: float) -> Tensor:
         nodes, weights = (distance.new_tensor(x) for x in np.polynomial.legendre.leggauss(16))
         offsets = BAND * (nodes + 1) / 2
         log_weights = (weights * BAND / 2 * (BAND - offsets)).log().repeat(2)
-        density = student_log_pdf(
-            distance[..., None] + torch.cat([offsets, -offsets]), self.field.dof
-        )
-        return spread.log() + (density + log_weights).logsumexp(-1)
+        density = student_log_pdf(distance[..., None] + torch.cat([offsets, -offsets]), dof)
+        return scale.log() + (density + log_weights).logsumexp(-1)

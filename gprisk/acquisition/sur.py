@@ -7,19 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gprisk.acquisition.base import LEAST_SHAPE, FieldAcquisition, batch_factor, doubts, log_total
+from gprisk.acquisition.base import LookaheadAcquisition
+from gprisk.acquisition.boundary import log_total
 from gprisk.errors import InputError
-from gprisk.models.core.field import lifted
 from gprisk.numerics.arguments import as_tensor
 from gprisk.numerics.devices import tile_size
-from gprisk.numerics.linalg import whiten
 
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(10)
 NEGLIGIBLE = 12.0
 """The integral ends where its integrand has fallen by this many factors of e."""
 
 
-class ExcursionSUR(FieldAcquisition):
+class ExcursionSUR(LookaheadAcquisition):
     """Minus the log of the expected share of `points` that is misclassified after the batch.
 
     It is exact for one limit and one draw of the hyperparameters, and an approximation for more.
@@ -43,7 +42,7 @@ class ExcursionSUR(FieldAcquisition):
         X_pending: Tensor | None = None,
     ) -> None:
         super().__init__(model, X_pending)
-        device, names = self.field.runs.device, getattr(model, "input_names", None)
+        device, names = self._outputs[0].weights.device, getattr(model, "input_names", None)
         points = as_tensor(points, "points", names=names, device=device)
         weights = (
             torch.ones_like(points[..., 0])
@@ -58,39 +57,29 @@ class ExcursionSUR(FieldAcquisition):
             raise InputError(
                 "points: give N x D points, and N weights of 0 or more, or no weights."
             )
-        self.outputs, self.power = self.judges(specs), 0.5 if root else 1.0
+        self._boundary, self.power = self.judges(specs), 0.5 if root else 1.0
         with torch.no_grad():
             self.points, self.log_weights = self.placed(points), (weights / weights.sum()).log()
-            self.seen = [judge.field.project(self.points) for judge in self.outputs]
-            self.moments = [
-                (
-                    seen.location,
-                    seen.unit_variance(judge.field.correlation.diagonal(lifted(self.points)))
-                    + LEAST_SHAPE,
-                )
-                for judge, seen in zip(self.outputs, self.seen, strict=True)
-            ]
-            self.doubts = doubts(self.outputs, self.moments)
+            watched = [output.watching(self.points) for output in self._boundary.outputs]
+            moments, self._explained = zip(*watched, strict=True)
+            self._nearness = self._boundary.nearness(moments)
 
     def forward(self, X: Tensor) -> Tensor:
         """Map `b x q x D` points to `b` values."""
         batches = self.with_pending(X)
-        width = max(doubt.distance.numel() for doubt in self.doubts) * max(
-            len(NODES), batches.shape[-2]
-        )
+        distances = max(near.distance.numel() for near in self._nearness)
+        width = distances * max(len(NODES), batches.shape[-2])
         parts = batches.flatten(0, -3).split(max(4 * tile_size(batches.device) // width, 1))
         return -torch.cat([self._log_left(part) for part in parts]).view(batches.shape[:-2])
 
     def _log_left(self, batches: Tensor) -> Tensor:
-        terms = []
-        for judge, seen, (_, shape), doubt in zip(
-            self.outputs, self.seen, self.moments, self.doubts, strict=True
-        ):
-            own, factor = batch_factor(judge.field, batches, noisy=True)
-            cross = own.unit_covariance(seen, judge.field.prior(self.points, batches).mT)
-            explained = whiten(factor, cross.mT).square().sum(-1) / shape
-            left = log_misclassified(doubt.distance, explained[:, 0, :, None], judge.field.dof)
-            terms.append(left + doubt.log_weight)
+        """Return the log of the expected misclassified share after each batch, `b`."""
+        each = zip(self._boundary.outputs, self._explained, self._nearness, strict=True)
+        terms = [
+            log_misclassified(near.distance, explained(batches)[:, :, None], output.dof)
+            + near.log_weight
+            for output, explained, near in each
+        ]
         return (self.power * log_total(terms) + self.log_weights).logsumexp(-1)
 
 

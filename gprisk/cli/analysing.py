@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Context, Option
 
 from gprisk.cli import options
+from gprisk.cli.cluster import connected
 from gprisk.cli.delivery import Delivery
 from gprisk.cli.terminal import progress_bar
 from gprisk.errors import InputError
@@ -34,8 +35,6 @@ def assess(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Estimate the yield and the risk from the runs at hand, and say how sure that is."""
-    from gprisk.study.commands.cluster import connected
-
     delivery, file = Delivery(context, json, report, max_risk=max_risk), _read(study)
     if by is not None and (report or cost_ratio or wanted_yield):
         raise InputError("--by gives a table, without --report, --cost-ratio or --limits-for.")
@@ -53,11 +52,11 @@ def assess(
             )
         fitted = _fitted(file, runs, seed, device)
         from gprisk.report.findings import Findings
-        from gprisk.study.commands import assess as assessment
+        from gprisk.study.commands.assess import Questions, assess_study
 
-        questions = assessment.Questions(cost_ratio, wanted_yield)
+        questions = Questions(cost_ratio, wanted_yield)
         with progress_bar("Sampling") as progress:
-            result = assessment.assess(fitted, samples, progress, questions, cluster)
+            result = assess_study(fitted, samples, progress, questions, cluster)
     return delivery.deliver(Findings(result))
 
 
@@ -81,12 +80,12 @@ def curve(
     file.curve()
     fitted = _fitted(file, runs, seed, device)
     from gprisk.report.findings import Findings
-    from gprisk.study.commands import assess as assessment
-    from gprisk.study.commands import sensitivity as drivers
+    from gprisk.study.commands.assess import assess_study
+    from gprisk.study.commands.curve import curve_of
 
     with progress_bar("Sampling") as progress:
-        found = drivers.curve_of(fitted, samples, progress)
-    delivery.deliver(Findings(assessment.assess(fitted, None, None), curve=found))
+        found = curve_of(fitted, samples, progress)
+    delivery.deliver(Findings(assess_study(fitted, None, None), curve=found))
 
 
 def sensitivity(
@@ -121,13 +120,13 @@ def sensitivity(
     delivery = Delivery(context, json, report, plot)
     fitted = _fitted(_read(study), runs, seed, device)
     from gprisk.report.findings import Findings
-    from gprisk.study.commands import assess as assessment
-    from gprisk.study.commands import sensitivity as drivers
+    from gprisk.study.commands.assess import assess_study
+    from gprisk.study.commands.sensitivity import Perturbation, sensitivity_of
 
-    perturbation = drivers.Perturbation(moment, level, deltas or (), convention)
+    perturbation = Perturbation(moment, level, deltas or (), convention)
     with progress_bar("Sampling") as progress:
-        found = drivers.sensitivity_of(fitted, perturbation, samples, progress)
-    delivery.deliver(Findings(assessment.assess(fitted, samples, None), drivers=found))
+        found = sensitivity_of(fitted, perturbation, samples, progress)
+    delivery.deliver(Findings(assess_study(fitted, samples, None), drivers=found))
 
 
 def _read(study: Path) -> "StudyFile":
@@ -137,7 +136,9 @@ def _read(study: Path) -> "StudyFile":
 
 
 def _fitted(file: "StudyFile", runs: Path | None, seed: int, device: str | None) -> "FittedStudy":
-    found = file.all_runs(runs)
+    from gprisk.study.commands.export import all_runs
+
+    found = all_runs(file, runs)
     from gprisk.study.commands.fitted import fit_study
 
     return fit_study(file, found, seed, device)
@@ -155,4 +156,6 @@ def _by_group(
     print(
         as_json.dumps(as_json.groups_record(result)) if delivery.json else text.groups_text(result)
     )
-    delivery.judge(max(group.risk["interval"][1] if group.risk else 1.0 for group in result.groups))
+    delivery.apply_gate(
+        max(group.risk["interval"][1] if group.risk else 1.0 for group in result.groups)
+    )

@@ -56,16 +56,16 @@ class Delivery:
         if self.report is not None:
             write_atomically(self.report, self._page(findings).encode(errors="backslashreplace"))
             tell(f"The report is in {self.report}")
-        self.judge(findings.assessment.risk.interval(0.9)[1])
+        self.apply_gate(findings.assessment.risk.interval(0.9)[1])
 
-    def judge(self, upper: float) -> None:
+    def apply_gate(self, upper: float) -> None:
         if self.max_risk is not None and not upper <= self.max_risk:
             tell(f"The interval's upper end, {upper:.3g}, exceeds --max-risk {self.max_risk:g}.")
             raise typer.Exit(3)
 
     def _page(self, findings: "Findings") -> str:
         from gprisk.report.page import page
-        from gprisk.study.commands.run import with_history
+        from gprisk.study.commands.fitted import with_history
         from gprisk.study.commands.sensitivity import drivers_of
 
         result = replace(findings.assessment, study=with_history(findings.assessment.study))

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from gprisk.cli import options
+from gprisk.cli.cluster import connected
 from gprisk.cli.delivery import Delivery
 from gprisk.cli.terminal import progress_bar, tell
 
@@ -29,12 +30,9 @@ def suggest(
     file = read_study(study)
     table = file.table_runs(runs, may_be_absent=True)
     from gprisk.report.as_csv import csv_text
-    from gprisk.study.commands import run as jobs
+    from gprisk.study.commands.suggest import suggest_points
 
-    print(
-        csv_text(file.input_names, jobs.suggest(jobs.open_study(file, table, seed, device), count)),
-        end="",
-    )
+    print(csv_text(file.input_names, suggest_points(file, table, count, seed, device)), end="")
 
 
 def check(study: options.StudyPath, json: options.Json = False) -> None:
@@ -45,11 +43,10 @@ def check(study: options.StudyPath, json: options.Json = False) -> None:
     file = read_study(study)
     command = command_of(file)
     from gprisk.report import as_json, text
-    from gprisk.study.commands import run as jobs
-    from gprisk.study.simulator import checking
+    from gprisk.study.simulator.checking import check_simulator
 
-    with progress_bar("Running") as progress, jobs.workers(command, file.jobs) as executor:
-        result = checking.check(file, command, executor, progress)
+    with progress_bar("Running") as progress:
+        result = check_simulator(file, command, progress)
     print(as_json.dumps(as_json.check_record(result)) if json else text.check_text(result))
     if result.faults:
         raise typer.Exit(2)
@@ -77,15 +74,14 @@ def run(
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         from gprisk.report.findings import Findings
-        from gprisk.study.commands import assess as assessment
-        from gprisk.study.commands import run as jobs
-        from gprisk.study.commands import sensitivity as drivers
-        from gprisk.study.commands.cluster import connected
+        from gprisk.study.commands.assess import Questions, assess_study
+        from gprisk.study.commands.curve import curve_of
+        from gprisk.study.commands.run import run_study
 
         with connected(scheduler) as cluster, progress_bar("Running") as progress:
-            fitted = jobs.run_study(file, table, command, seed, device, cluster, progress)
-        result = assessment.assess(fitted, samples, None, assessment.Questions(cost_ratio))
-        curve = drivers.curve_of(fitted, None, None) if file.is_for_a_curve else None
+            fitted = run_study(file, table, command, seed, device, cluster, progress)
+        result = assess_study(fitted, samples, None, Questions(cost_ratio))
+        curve = curve_of(fitted, None, None) if file.is_for_a_curve else None
         delivery.deliver(Findings(result, curve))
     except KeyboardInterrupt:
         tell(
@@ -100,7 +96,8 @@ def run(
 def export(study: options.StudyPath, runs: options.Runs = None) -> None:
     """Print all runs, from the table and the journal, as CSV."""
     from gprisk.report.as_csv import runs_csv
+    from gprisk.study.commands.export import all_runs
     from gprisk.study.config.study_file import read_study
 
     file = read_study(study)
-    print(runs_csv(file.input_names, file.output_names, file.all_runs(runs)), end="")
+    print(runs_csv(file.input_names, file.output_names, all_runs(file, runs)), end="")

@@ -1,6 +1,5 @@
 """Commands that start a study."""
 
-import os
 import shlex
 from pathlib import Path
 from typing import Annotated, Literal
@@ -31,17 +30,12 @@ def init(
     ] = False,
 ) -> None:
     """Draft a study file from a table of runs."""
-    from gprisk.study.config.draft import draft_study
+    from gprisk.study.commands.init import draft_from
     from gprisk.study.tables import TableOptions
     from gprisk.study.tables.files import write_new
-    from gprisk.study.tables.runs import read_tables
 
     paths = [runs] if results is None else [runs, results]
-    tables = read_tables(paths, [[], outputs or []], TableOptions(decimal, spice_suffixes, sheet))
-    written = [
-        p if to is None or p.is_absolute() else Path(os.path.relpath(p, to.parent)) for p in paths
-    ]
-    text = draft_study(tables, [path.as_posix() for path in written], outputs or ())
+    text = draft_from(paths, outputs or [], TableOptions(decimal, spice_suffixes, sheet), to)
     if to is None:
         print(text, end="")
     else:

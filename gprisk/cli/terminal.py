@@ -16,7 +16,7 @@ def tell(message: str) -> None:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Show each doubt about a result once, as a sentence, and no library's own warnings."""
+    """Show each warning about a result once, as a sentence, and no library's own warnings."""
     shown = set()
 
     def show(message: Any, *_: Any) -> None:

@@ -12,6 +12,13 @@ from gprisk.numerics.arguments import as_tensor, column_names
 LEAST_EIGENVALUE = 1e-10
 
 
+class CorrelationError(InputError):
+    """A fault in the correlation. Its one argument is the cause and the way out."""
+
+    def __str__(self) -> str:
+        return f"correlation: {self.args[0]}"
+
+
 def check_correlation(correlation: Any, names: Sequence[str]) -> Tensor | None:
     """Return the `D x D` matrix on the CPU, or None if the inputs are independent."""
     if correlation is None:
@@ -20,8 +27,8 @@ def check_correlation(correlation: Any, names: Sequence[str]) -> Tensor | None:
         correlation = correlation.loc[list(names)]
     matrix = as_tensor(correlation, "correlation", names=names).detach().cpu()
     if matrix.shape != (len(names),) * 2:
-        raise InputError(
-            f"correlation has the shape {tuple(matrix.shape)}. Give a {len(names)} x "
+        raise CorrelationError(
+            f"it has the shape {tuple(matrix.shape)}. Give a {len(names)} x "
             f"{len(names)} matrix, in the order of the inputs."
         )
     eye = torch.eye(len(names), dtype=torch.float64)
@@ -32,8 +39,8 @@ def check_correlation(correlation: Any, names: Sequence[str]) -> Tensor | None:
     }
     for fault, places in faults.items():
         for row, column in places.nonzero()[:1].tolist():
-            raise InputError(
-                f'correlation: the entry of "{names[row]}" and "{names[column]}", '
+            raise CorrelationError(
+                f'the entry of "{names[row]}" and "{names[column]}", '
                 f"{matrix[row, column]:g}, {fault}. Give a symmetric matrix of correlations."
             )
     matrix = torch.where(eye > 0, 1, (matrix + matrix.mT) / 2)
@@ -41,8 +48,8 @@ def check_correlation(correlation: Any, names: Sequence[str]) -> Tensor | None:
     if values[0] < LEAST_EIGENVALUE:
         involved = vectors[:, 0].abs() > 0.3 * vectors[:, 0].abs().max()
         listed = ", ".join(name for name, part in zip(names, involved, strict=True) if part)
-        raise InputError(
-            f"correlation: the matrix is not positive definite (its least eigenvalue is "
+        raise CorrelationError(
+            f"the matrix is not positive definite (its least eigenvalue is "
             f"{values[0]:.3g}). The correlations among {listed} contradict each other, or make one "
             "input a function of the others. Weaken them, or leave out that input."
         )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gprisk.errors import InputError
-from gprisk.inputs.copula import check_correlation
+from gprisk.inputs.copula import CorrelationError, check_correlation
 from gprisk.inputs.design import WIDENING, design_scores
 from gprisk.inputs.from_samples import fit_laws
 from gprisk.inputs.laws import as_law
@@ -53,8 +53,8 @@ class Inputs:
             laws, () if self._correlation is None else self._correlation, strict=False
         ):
             if name in self._measured and row.count_nonzero() > 1:
-                raise InputError(
-                    f'correlation: "{name}" is given by measurements, whose doubt is carried only '
+                raise CorrelationError(
+                    f'"{name}" is given by measurements, whose uncertainty is carried only '
                     "for an independent input. Give its .law() instead, or no correlation for it."
                 )
 
@@ -112,12 +112,7 @@ class Inputs:
     def design(self, n: int, *, seed: int = 0, device: torch.device | str | None = None) -> Tensor:
         """Return `n x D` points to run: space-filling, and reaching into the laws' tails."""
         n = check_count("n", n, most=MAX_VALUES // len(self._laws))
-        return self._design(n, check_seed(seed), WIDENING).to(find_device(device))
-
-    def _design(self, n: int, seed: int, widening: float) -> Tensor:
-        matrix = torch.eye(len(self._laws)) if self._correlation is None else self._correlation
-        scores = design_scores(self._margins, n, seed, matrix.count_nonzero(0) > 1, widening)
-        return self.from_normal(scores).contiguous()
+        return widened_design(self, n, check_seed(seed), WIDENING).to(find_device(device))
 
     def from_uniform(self, u: Tensor) -> Tensor:
         """Map `... x D` independent uniform numbers to points in the user's units."""
@@ -166,3 +161,10 @@ class Inputs:
         )
         copula = "" if self._correlation is None else "  with a normal copula\n"
         return "Inputs(\n" + "".join(f"  {part}\n" for part in parts) + copula + ")"
+
+
+def widened_design(inputs: Inputs, n: int, seed: int, widening: float) -> Tensor:
+    """Return the `n x D` points of `Inputs.design` on the CPU, with this widening of the tails."""
+    matrix = torch.eye(len(inputs.names)) if inputs.correlation is None else inputs.correlation
+    scores = design_scores(inputs._margins, n, seed, matrix.count_nonzero(0) > 1, widening)
+    return inputs.from_normal(scores).contiguous()

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from gprisk.errors import InputError, way_out
 
+MAX_PATHS = 100_000
+"""The most posterior paths that any function takes."""
+
 
 def column_names(data: Any) -> tuple[str, ...] | None:
     """Return the names of a data frame's or a mapping's columns, or None when it has none."""

@@ -9,8 +9,9 @@ look-up and one polynomial, with no loop that depends on the data.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -22,6 +23,23 @@ HALF_WAY = 4.0
 """The cells are even in z/(z + HALF_WAY), which maps every z into 0 to 1."""
 
 NEWTON_STEPS = 7
+
+Dof: TypeAlias = float | Tensor
+"""Degrees of freedom: one number, or a tensor if the members of a batch differ."""
+
+
+def for_each_dof(dof: Dof, function: Callable[[float], Tensor], trailing: int = 0) -> Tensor:
+    """Return `function(dof)`, in which each member of a batch has its own degrees of freedom.
+
+    The function's values have `trailing` axes after those of a tensor `dof`.
+    """
+    if not isinstance(dof, Tensor):
+        return function(dof)
+    first, *others = dof.unique().tolist()
+    values, aligned = function(first), dof[(..., *[None] * trailing)]
+    for other in others:
+        values = torch.where(aligned == other, function(other), values)
+    return values
 
 
 def student_log_pdf(t: Tensor, dof: float) -> Tensor:

@@ -5,6 +5,7 @@ import math
 from dataclasses import asdict
 from typing import Any
 
+from gprisk.caveats import warnings_record
 from gprisk.report.findings import Findings
 from gprisk.report.wording import sigma
 from gprisk.risk import RiskDistribution
@@ -25,7 +26,7 @@ def brief(risk: RiskDistribution) -> dict[str, Any]:
 
 
 def findings_record(findings: Findings) -> dict[str, Any]:
-    record = _assessment_record(findings.assessment) | {"warnings": findings.warnings}
+    record = _assessment_record(findings.assessment) | warnings_record(findings.warnings)
     if findings.curve is not None:
         record["curve"] = findings.curve.to_dict()
     if findings.drivers is not None:
@@ -59,13 +60,15 @@ def groups_record(result: Groups) -> dict[str, Any]:
         "by": result.by,
         "worst": result.worst.name,
         "groups": groups,
-        "warnings": list(result.warnings),
+        **warnings_record(result.warnings),
     }
 
 
 def _assessment_record(result: Assessment) -> dict[str, Any]:
     risk, study = result.risk, result.study
-    figures = {key: value for key, value in risk.to_dict().items() if key != "warnings"}
+    figures = {
+        key: value for key, value in risk.to_dict().items() if key not in warnings_record(())
+    }
     counted = None if result.counted_risk is None else brief(result.counted_risk)
     return {
         "format": FORMAT,
@@ -85,7 +88,8 @@ def _assessment_record(result: Assessment) -> dict[str, Any]:
         "crash_bounds": result.crash_bounds and result.crash_bounds._asdict(),
         "stop_reason": study.stop_reason,
         "history": [step._asdict() for step in study.history],
-        "verdict": result.verdict,
+        "verdict": result.verdict.text,
+        "verdict_code": result.verdict.code,
         "decision": result.decision
         and {"cost_ratio": result.questions.cost_ratio, "risk": result.decision},
         "estimates": result.estimates and result.estimates.to_dict(),
@@ -97,7 +101,7 @@ def _assessment_record(result: Assessment) -> dict[str, Any]:
 
 
 def check_record(result: Check) -> dict[str, Any]:
-    return {"format": FORMAT} | asdict(result)
+    return {"format": FORMAT} | asdict(result) | warnings_record(result.warnings)
 
 
 def _finite(value: Any) -> Any:

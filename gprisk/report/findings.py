@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from gprisk.caveats import Caveat
 from gprisk.risk import RiskCurve
 from gprisk.study.commands.assess import Assessment
 from gprisk.study.commands.sensitivity import Drivers
@@ -14,6 +15,6 @@ class Findings:
     drivers: Drivers | None = None
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Caveat]:
         parts = self.assessment, self.curve, self.drivers
         return list(dict.fromkeys(text for part in parts if part for text in part.warnings))

@@ -35,7 +35,7 @@ def page(findings: Findings, command: str) -> str:
         Section("The curve", sections.curve(curve) if curve else [], figures.curve_plots(findings)),
         Section(
             "The risk's distribution",
-            [sections.headline(result), sections.doubt(result), sections.answers(result)],
+            [sections.headline(result), sections.uncertainty(result), sections.answers(result)],
             [Plot("The density of the risk", partial(plots.plot_density, risk))],
         ),
         Section("Each spec", [sections.specs(result), sections.regions(risk)], []),
@@ -63,7 +63,7 @@ def page(findings: Findings, command: str) -> str:
     environment.filters |= {"printable": printable, "image": _image}
     return environment.get_template("page.html").render(
         heading=sections.heading(study),
-        verdict=result.verdict[0].upper() + result.verdict[1:],
+        verdict=result.verdict.text[0].upper() + result.verdict.text[1:],
         summary=sections.summary(result, curve),
         sections=[part for part in parts if part.blocks or part.plots],
         warnings=findings.warnings,

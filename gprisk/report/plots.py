@@ -8,7 +8,7 @@ from matplotlib.colors import CenteredNorm
 from torch import Tensor
 
 from gprisk.errors import InputError
-from gprisk.models.core.validation import Validation
+from gprisk.models.core.validation import Validation, runs_and_predictions
 from gprisk.numerics.arguments import find_column
 from gprisk.report.wording import moved, percent, printable
 from gprisk.risk import RiskCurve, RiskDistribution
@@ -150,12 +150,10 @@ def plot_validation(model: Any, output: int | str = 0, ax: Axes | None = None) -
     `model` is a model, or the result of its `validate`.
     """
     check = model if isinstance(model, Validation) else model.validate()
-    law, names = check.predictions, getattr(model, "output_names", None)
-    if law._location.dim() > 3:
-        raise InputError("model: it is a batch of studies. Fit one alone to plot it.")
-    columns = [
-        _host(x).reshape(len(x), -1) for x in (check._observed, law.median, *law.interval(0.9))
-    ]
+    names, columns = (
+        getattr(model, "output_names", None),
+        [*map(_host, runs_and_predictions(check))],
+    )
     at = find_column("output", output, names, columns[0].shape[1])
     ax, (seen, middle, low, high) = _axes(ax), (column[:, at] for column in columns)
     held = (low <= seen) & (seen <= high)

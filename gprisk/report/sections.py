@@ -7,6 +7,7 @@ from gprisk.report.wording import counted, landmark, limits, percent, ppm, sigma
 from gprisk.risk import RiskCurve, RiskDistribution
 from gprisk.risk.analyses.perturbation import Pli
 from gprisk.risk.analyses.sobol import SobolIndices
+from gprisk.risk.sampling.estimate import UNPURSUED
 from gprisk.study.commands.assess import Assessment
 from gprisk.study.commands.fitted import FittedStudy
 from gprisk.study.commands.sensitivity import Drivers
@@ -19,6 +20,7 @@ STOPS = {
     "relative_width": "The study stopped by its rule: the interval stayed narrow.",
     "max_runs": "The study stopped at max_runs. Raise it and run again to go on.",
 }
+ONLY_A_BOUND = {"spec_unresolved", "search_stalled", "no_failure_found"}
 MOST_ROWS, MOST_REGIONS, MOST_COORDINATES = 12, 3, 6
 
 
@@ -60,6 +62,8 @@ def specs(result: Assessment) -> Block:
     rows = [["Spec", "good if", "fails", "90% interval", "left-out Q²", "in 90% band"]]
     for spec, output in zip(result.study.specs, result.outputs, strict=True):
         risk = percent(output.risk.mean), span(output.risk)
+        if ONLY_A_BOUND & set(output.risk.warning_codes):
+            risk = f"< {percent(max(output.risk.quantile(0.95), UNPURSUED))}", "a bound"
         rows.append(
             [output.name, limits(spec), *risk, f"{output.q2:.4f}", f"{output.coverage:.0%}"]
         )
@@ -93,7 +97,7 @@ def regions(risk: RiskDistribution) -> Block:
     return Block(lines)
 
 
-def doubt(result: Assessment) -> Block:
+def uncertainty(result: Assessment) -> Block:
     """Say what the interval's width comes from, and so what would narrow it."""
     risk = result.risk
     parts = {
@@ -102,7 +106,7 @@ def doubt(result: Assessment) -> Block:
         "the inputs' laws (measure more)": risk.inputs_std**2,
     }
     shares = (f"{x / sum(parts.values()):.0%} {name}" for name, x in parts.items() if x > 0)
-    lines = [f"The doubt is {', '.join(shares)}."]
+    lines = [f"The uncertainty is {', '.join(shares)}."]
     if result.estimates is None:
         return Block(lines)
     ratio = result.questions.cost_ratio
@@ -185,7 +189,8 @@ def _moves(result: Pli) -> Block:
     size = min((abs(x) for x in deltas if x), key=lambda x: abs(x - 0.5), default=0)
     places = [at for at, delta in enumerate(deltas) if abs(delta) == size]
     lines = [f"What drives the risk of {percent(result.baseline)}, the strongest first:"]
-    for name in result.ranking()[:MOST_ROWS]:
+    shown = result.ranking()[:MOST_ROWS]
+    for name in shown:
         risks = result.probability[result.names.index(name)].tolist()
         best, *other = sorted(places, key=risks.__getitem__)
         what = name if result.moment == "mean" else f"the {result.moment} of {name}"
@@ -197,7 +202,7 @@ def _moves(result: Pli) -> Block:
         )
         line += f"; {verbs[1]}, to {percent(risks[other[0]])}" if other else ""
         lines.append(line + (" (*)" if result.methods[name] == FALLBACK else ""))
-    if any(line.endswith("(*)") for line in lines):
+    if any(result.methods[name] == FALLBACK for name in shown):
         lines.append("(*) Its law has no such tilt, so its normal score was moved instead.")
     return Block(lines)
 

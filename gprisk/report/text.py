@@ -21,9 +21,9 @@ def findings_text(findings: Findings) -> str:
         blocks += sections.drivers(findings.drivers)
     else:
         blocks += [sections.headline(result), sections.specs(result), sections.regions(result.risk)]
-        blocks += [sections.doubt(result)] if result.estimates else []
+        blocks += [sections.uncertainty(result)] if result.estimates else []
         blocks += [sections.answers(result), sections.checks(result)]
-    return _joined([*blocks, Block([f"Verdict: {result.verdict}"])])
+    return _joined([*blocks, Block([f"Verdict: {result.verdict.text}"])])
 
 
 def groups_text(result: Groups) -> str:

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import gprisk
 from gprisk import Spec
 from gprisk.models.core.profiles import KERNELS
-from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.events.problem import RiskProblem
 
 pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
 
@@ -43,10 +43,10 @@ def random_case(seed):
 def test_screened_and_dense_sweeps_agree_at_every_point(seed):
     model, specs = random_case(seed)
     points = INPUTS.sample(20_000, seed=seed)
-    dense = RiskProblem.of(model, INPUTS, specs).response.judge()
+    dense = RiskProblem.of(model, INPUTS, specs).failure
     screened = dense.screened(1e-10, points[:2048])
     (output,) = screened.outputs
-    left_open = output.stages[0].test(points, output.limits)[1]
+    left_open = output.screens[0](points)[1]
     assert left_open.double().mean() < 0.8
     exact = dense(points).probability
     assert (screened(points).probability - exact)[:, ~left_open].abs().max() < 1e-10

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 from gprisk import InputError, ReliabilityWarning
 from gprisk.study.config.draft import draft_study
+from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import read_study
 from gprisk.study.tables import TableOptions, read_table
 from gprisk.study.tables.runs import read_runs
@@ -244,7 +245,7 @@ def test_any_study_file_gives_laws_or_an_input_error(key, value, whole):
     Path("s.toml").write_text("".join(f"{k} = {x.replace('@', '3')}\n" for k, x in changed.items()))
     try:
         file = read_study(Path("s.toml"))
-        assert file.inputs().names == list("abcd")
+        assert joint_law(file).names == list("abcd")
         assert len(file.specs()) == 1
     except InputError as error:
         assert str(error).startswith("s.toml")  # noqa: PT017

@@ -13,6 +13,7 @@ from scipy import stats
 import gprisk
 from gprisk import InputError, Spec, Study
 from gprisk.problems import PROBLEMS
+from gprisk.study.active.journal import Journal
 from gprisk.study.active.stopping import Step, StopRule
 
 pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
@@ -22,16 +23,36 @@ INPUTS, SPEC = gprisk.Inputs(PROBLEM.inputs), Spec(lower=0)
 SAVED = Path(__file__).parent / "saved"
 
 
+WAVY = PROBLEMS["rp53"]  # the first design does not settle it
+WAVY_INPUTS = gprisk.Inputs(WAVY.inputs)
+
+
+def purposes(path):
+    return [entry.purpose for entry in Journal(path, list(WAVY.inputs)).entries]
+
+
 @pytest.mark.parametrize(
-    ("strategy", "batch"), [("sur", 1), ("sur", 3), ("u", 1), ("eff", 2), ("entropy", 1)]
+    ("strategy", "batch", "function"),
+    [
+        ("sur", 1, "ExcursionSUR"),
+        ("sur", 3, "ExcursionSUR"),
+        ("u", 1, "UFunction"),
+        ("eff", 2, "ExpectedFeasibility"),
+        ("entropy", 1, "Entropy"),
+    ],
 )
-def test_each_strategy_stops_by_the_rule_near_the_truth(strategy, batch):
-    study = Study(INPUTS, SPEC, strategy=strategy)
-    risk = study.run(PROBLEM.g, max_runs=60, relative_width=0.2, batch=batch)
+def test_each_strategy_stops_by_the_rule_near_the_truth(
+    strategy, batch, function, tmp_path, monkeypatch
+):
+    cls, calls = getattr(gprisk.acquisition, function), []
+    monkeypatch.setattr(cls, "forward", lambda *a, own=cls.forward: calls.append(1) or own(*a))
+    study = Study(WAVY_INPUTS, SPEC, strategy=strategy, path=tmp_path / "study.db")
+    risk = study.run(WAVY.g, max_runs=60, relative_width=0.2, batch=batch)
+    assert len(calls) == purposes(tmp_path / "study.db").count("learn") >= 3
     assert risk.stop_reason == "relative_width"
-    assert risk.mean == pytest.approx(PROBLEM.pf, rel=0.1)
+    assert risk.mean == pytest.approx(WAVY.pf, rel=0.05)
     assert study.history[-1] == (len(study.X), risk.mean, *risk.interval())
-    np.testing.assert_allclose(study.Y, PROBLEM.g(study.X.numpy()))
+    np.testing.assert_allclose(study.Y, WAVY.g(study.X.numpy()))
 
 
 def test_asking_twice_gives_new_points_inside_the_support_and_the_bounds():
@@ -91,25 +112,70 @@ def test_a_simulator_that_always_fails_is_given_up_with_its_message():
 
 
 def test_a_study_resumed_at_every_step_asks_what_an_unbroken_one_does(tmp_path):
-    unbroken = Study(INPUTS, SPEC)
-    unbroken.run(PROBLEM.g, max_runs=30, relative_width=0.2)
-    calls = []
+    unbroken, calls = Study(WAVY_INPUTS, SPEC), []
+    unbroken.run(WAVY.g, max_runs=40, relative_width=0.2)
 
     def interrupted(X):
         calls.append(X)
         if len(calls) % 2:
             raise KeyboardInterrupt
-        return PROBLEM.g(X)
+        return WAVY.g(X)
 
     while True:
-        study = Study(INPUTS, SPEC, path=tmp_path / "study.db")
+        study = Study(WAVY_INPUTS, SPEC, path=tmp_path / "study.db")
         try:
-            study.run(interrupted, max_runs=30, relative_width=0.2)
+            study.run(interrupted, max_runs=40, relative_width=0.2)
             break
         except KeyboardInterrupt:
             continue
+    assert set(purposes(tmp_path / "study.db")) == {"design", "learn", "probe"}
     assert torch.equal(study.X, unbroken.X)
     assert study.history == unbroken.history
+
+
+FOUR = gprisk.Inputs(dict.fromkeys("abcd", stats.norm()))
+
+
+@pytest.mark.parametrize(
+    ("trend", "terms"),
+    [("quadratic", 15), (["a", "c"], 3), (lambda x: torch.cat([x**k for k in (1, 2, 3)], 1), 12)],
+)
+def test_the_first_design_is_large_enough_for_the_trend(trend, terms):
+    study, size = Study(FOUR, Spec(upper=9), fit_options={"trend": trend}), max(terms + 4, 10)
+    risk = study.run(lambda X: (X**2).sum(1), max_runs=size + 2)
+    assert [step.runs for step in study.history] == [size, size + 1, size + 2]
+    assert study.model.trend.size == terms
+    if terms > 3:  # these trends hold the response
+        assert risk.mean == pytest.approx(stats.chi2(4).sf(9), rel=0.01)
+
+
+def test_a_budget_too_small_for_the_trend_is_refused_before_any_run():
+    study = Study(FOUR, Spec(upper=9), fit_options={"trend": "quadratic"})
+    with pytest.raises(InputError, match=r"max_runs is 12.*at least 17 runs"):
+        study.run(lambda X: X.sum(1), max_runs=12)
+    assert not len(study.X)
+
+
+def test_replicates_keep_their_own_unmodelled_outputs():
+    study = Study(INPUTS, Spec(lower=0, output=0))
+    Y = torch.tensor([[1.0, 10], [2, 20], [3, 30]], dtype=torch.float64)
+    study.tell(torch.zeros(3, 2), Y)
+    assert torch.equal(study.Y, Y)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"std": 1e4}, {"mean": 1e9 + 1}, {"correlation": 0.30001}, {"noise": np.array([0.2])}, {}],
+)
+def test_the_history_is_kept_for_the_same_setup_alone(change, tmp_path):
+    def opened(mean=1e9, std=1e3, correlation=0.3, noise=(0.1,)):
+        laws = {"a": stats.norm(mean, std), "b": stats.norm()}
+        inputs = gprisk.Inputs(laws, correlation=[[1, correlation], [correlation, 1]])
+        options = {"noise": np.array(noise)}
+        return Study(inputs, Spec(upper=1), path=tmp_path / "study.db", fit_options=options)
+
+    opened().run(lambda X: (X[:, 0] - 1e9) / 1e3, max_runs=11)
+    assert [step.runs for step in opened(**change).history] == ([] if change else [10, 11])
 
 
 @pytest.fixture
@@ -170,6 +236,15 @@ def test_the_sample_of_version_1_opens_whole_and_resumes(tmp_path):
     np.testing.assert_allclose(study.Y[:12], PROBLEM.g(study.X[:12].numpy()))
     study.run(PROBLEM.g, max_runs=15)
     assert repr(study) == "Study(15 runs, 1 failed, 0 pending)"
+
+
+def test_a_released_journal_keeps_its_history(tmp_path):
+    path = shutil.copy(SAVED / "version1-history.db", tmp_path)
+    study = Study(INPUTS, SPEC, path=path, fit_options={"trend": "linear"})
+    study.run(PROBLEM.g, max_runs=13)
+    assert [step.runs for step in study.history] == [10, 11, 12, 13]
+    assert study.history[0].mean == 0.004258206908002769  # as it was stored
+    assert Study(INPUTS, SPEC, path=path).history == []
 
 
 def test_a_long_study_spends_every_other_run_away_from_the_limit():

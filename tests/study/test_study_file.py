@@ -5,6 +5,7 @@ import pytest
 from gprisk import InputError
 from gprisk.models.core.profiles import KERNELS
 from gprisk.study.config import schema
+from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import read_study
 
 NORMAL = 'distribution = "normal", mean = 0, std = 1'
@@ -38,7 +39,7 @@ def read(tmp_path):
     ],
 )
 def test_laws_have_their_textbook_moments(read, family, keys, mean, std):
-    law = read(f'distribution = "{family}", {keys}').inputs().laws["x"]
+    law = joint_law(read(f'distribution = "{family}", {keys}')).laws["x"]
     assert (law.mean(), law.std()) == pytest.approx((mean, std), rel=1e-6, abs=0)
 
 
@@ -71,4 +72,4 @@ def test_the_file_knows_the_kernels_that_fit_knows():
 )
 def test_mistakes_name_their_place(read, change, message):
     with pytest.raises(InputError, match=f"study.toml.*{message}"):
-        read(**change).inputs()
+        joint_law(read(**change))

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from gprisk.models.core.correlation import Correlation
-from gprisk.models.core.kinds import FieldKind
+from gprisk.models.core.kinds import Kind
 from gprisk.models.core.kriging import Kriging, Projection, factorise
 from gprisk.models.core.multivariate import MultivariateStudent
 from gprisk.models.core.warps import OutputScale
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.linalg import concatenate
+from gprisk.numerics.student import Dof
 
 LEAST_TILE_POINTS = 1024
 """Fewer points than this make a matrix product slow, whatever the cache."""
@@ -33,7 +34,7 @@ class Field:
     `... x m x D`, after any input transform. Values are latent: see `OutputScale`.
     """
 
-    kind: FieldKind
+    kind: Kind
     correlation: Correlation
     trend: Callable[[Tensor], Tensor]
     scale: OutputScale
@@ -46,7 +47,12 @@ class Field:
     weights: Tensor  # batch, summing to 1 over the draws
 
     @property
-    def dof(self) -> float:
+    def studies(self) -> torch.Size:
+        """The shape of the batch of studies, which is empty for one."""
+        return self.kriging.residual.shape[:-4]
+
+    @cached_property
+    def dof(self) -> Dof:
         return self.kind.dof(self.kriging)
 
     @cached_property
@@ -101,11 +107,6 @@ class Field:
         """Return k(x, x'), `... x batch x m x m'`."""
         return self.correlation.against(lifted(right))(lifted(left))
 
-    def widened(self, factor: Tensor) -> Self:
-        """Return the field whose doubt is `factor` times as wide, with the same noise."""
-        squared = factor.square()
-        return replace(self, given_variance=self.variance * squared, noise=self.noise / squared)
-
     def subset(self, chosen: Tensor) -> Self:
         """Return the field that knows only the `chosen` runs, with the same hyperparameters."""
         runs, targets = self.runs[..., chosen, :], self.targets[..., chosen]
@@ -151,6 +152,7 @@ class Field:
 
         return replace(
             self,
+            kind=self.kind.take(part),
             correlation=self.correlation.take(outputs, draws),
             scale=self.scale.take(outputs, draws),
             targets=part(self.targets, 1),

@@ -1,7 +1,7 @@
 """The law of each output at each point, one point at a time."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from gprisk.errors import InputError
 from gprisk.models.core.multivariate import variance_of
 from gprisk.models.core.warps import OutputScale
 from gprisk.numerics.arguments import as_tensor, check_level
-from gprisk.numerics.student import student_cdf, student_quantile
+from gprisk.numerics.student import Dof, for_each_dof, student_cdf, student_quantile
 
 LEAST_SQUARED_SCALE = 1e-300
 BISECTIONS = 60
@@ -22,10 +22,11 @@ class Marginals:
     """Mixtures of Student laws over the draws of the hyperparameters.
 
     Results and arguments are shaped like Y: `... x m x outputs`, or `... x m` when Y had no
-    axis for its output. The fields are latent, `... x outputs x draws x m`.
+    axis for its output. The fields are latent, `... x outputs x draws x m`. `dof` is a number,
+    or `... x outputs x 1` if some outputs have known noise and the others none.
     """
 
-    dof: float
+    dof: Dof
     _location: Tensor
     _squared_scale: Tensor
     _weights: Tensor
@@ -60,7 +61,9 @@ class Marginals:
         level = self._from_y(probability, "probability")
         if not ((level >= 0) & (level <= 1)).all():
             raise InputError("probability: a value is outside 0 to 1. Give 0.95 for 95%.")
-        latent = self._location + self._spread * student_quantile(level, self.dof)
+        latent = self._location + self._spread * for_each_dof(
+            self.dof, partial(student_quantile, level), 1
+        )
         ends = self._scale.from_latent(latent)
         if ends.shape[-2] == 1:
             return self._like_y(ends)
@@ -87,14 +90,23 @@ class Marginals:
         }
 
     def __repr__(self) -> str:
-        return f"Marginals(shape={tuple(self.mean.shape)}, dof={self.dof:g})"
+        dofs = " or ".join(f"{dof:g}" for dof in torch.as_tensor(self.dof).unique().tolist())
+        return f"Marginals(shape={tuple(self.mean.shape)}, dof={dofs})"
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
         """Each draw's mean and variance, in the user's units."""
+        both = for_each_dof(
+            self.dof,
+            lambda dof: torch.stack(torch.broadcast_tensors(*self._moments_at(dof)), -1),
+            2,
+        )
+        return both[..., 0], both[..., 1]
+
+    def _moments_at(self, dof: float) -> tuple[Tensor, Tensor]:
         centres = self._scale.from_latent(self._location)
-        latent = variance_of(self._squared_scale, self.dof)
-        if self._scale.warp is None or self.dof <= 2:
+        latent = variance_of(self._squared_scale, dof)
+        if self._scale.warp is None or dof <= 2:
             return centres, latent * self._scale.unit.square()
         # The Gauss-Hermite rule of three points has the weight 1/6 at ±√3.
         reach = (3 * latent + LEAST_SQUARED_SCALE).sqrt()
@@ -108,7 +120,7 @@ class Marginals:
 
     def _cdf(self, value: Tensor) -> Tensor:
         distance = (self._scale.to_latent(value) - self._location) / self._spread
-        return self._mixed(student_cdf(distance, self.dof))
+        return self._mixed(for_each_dof(self.dof, partial(student_cdf, distance), 1))
 
     def _mixed(self, values: Tensor) -> Tensor:
         return (self._weights * values).sum(-2, keepdim=True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gprisk.numerics.chi_square import chi_square_from_normal
 from gprisk.numerics.linalg import log_det, stable_cholesky, whiten
-from gprisk.numerics.student import student_quantile
+from gprisk.numerics.student import Dof, for_each_dof, student_quantile
 
 
 def variance_of(squared_scale: Tensor, dof: float) -> Tensor:
@@ -19,6 +19,13 @@ def variance_of(squared_scale: Tensor, dof: float) -> Tensor:
     if dof > 2:
         return squared_scale / (1 - 2 / dof)
     return torch.where(squared_scale == 0, squared_scale, squared_scale.sign() * math.inf)
+
+
+def student_stretch(normals: Tensor, dof: float) -> Tensor:
+    """Map standard normal numbers to sqrt(ν/χ²_ν), which makes a normal vector a Student one."""
+    if math.isinf(dof):
+        return torch.ones_like(normals)
+    return (dof / chi_square_from_normal(normals, dof)).sqrt()
 
 
 class MultivariateStudent(Distribution):
@@ -32,7 +39,7 @@ class MultivariateStudent(Distribution):
     has_rsample = True
 
     def __init__(
-        self, dof: float, loc: Tensor, scale_matrix: Tensor, size: Tensor, noise: Tensor
+        self, dof: Dof, loc: Tensor, scale_matrix: Tensor, size: Tensor, noise: Tensor
     ) -> None:
         self.dof, self.loc, self.scale_matrix = dof, loc, scale_matrix
         self.size, self.noise = size, noise
@@ -48,11 +55,11 @@ class MultivariateStudent(Distribution):
 
     @property
     def variance(self) -> Tensor:
-        return variance_of(self.squared_scale, self.dof)
+        return for_each_dof(self.dof, partial(variance_of, self.squared_scale), 1)
 
     @property
     def covariance_matrix(self) -> Tensor:
-        return variance_of(self.scale_matrix, self.dof)
+        return for_each_dof(self.dof, partial(variance_of, self.scale_matrix), 2)
 
     @cached_property
     def scale_tril(self) -> Tensor:
@@ -64,8 +71,8 @@ class MultivariateStudent(Distribution):
 
     def with_variances(self, variances: Tensor) -> "MultivariateStudent":
         """Return the law whose variances are larger by these, `batch x q`."""
-        share = 1 - 2 / self.dof if self.dof > 2 else 1.0
-        noise = (share * variances).expand_as(self.loc)
+        noise = for_each_dof(self.dof, lambda dof: variances * (1 - 2 / dof if dof > 2 else 1), 1)
+        noise = noise.expand_as(self.loc)
         return MultivariateStudent(
             self.dof, self.loc, self.scale_matrix, self.size, noise
         ).with_noise()
@@ -73,7 +80,9 @@ class MultivariateStudent(Distribution):
     def confidence_region(self) -> tuple[Tensor, Tensor]:
         """Return the band with the probability of GPyTorch's two standard deviations, 95.4%."""
         level = self.loc.new_tensor((1 + math.erf(2**0.5)) / 2)
-        half = student_quantile(level, self.dof) * self.squared_scale.sqrt()
+        half = (
+            for_each_dof(self.dof, partial(student_quantile, level), 1) * self.squared_scale.sqrt()
+        )
         return self.loc - half, self.loc + half
 
     def from_normals(self, radial: Tensor, normals: Tensor) -> Tensor:
@@ -82,11 +91,9 @@ class MultivariateStudent(Distribution):
         `radial`, `... x batch`, gives the χ² that the q points share.
         """
         spread = torch.einsum("...ij,...j->...i", self.scale_tril, normals)
-        if math.isfinite(self.dof):
-            spread = (
-                spread * (self.dof / chi_square_from_normal(radial, self.dof)).sqrt()[..., None]
-            )
-        return self.loc + spread
+        return (
+            self.loc + spread * for_each_dof(self.dof, partial(student_stretch, radial))[..., None]
+        )
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         shape = (*sample_shape, *self.batch_shape, self.loc.shape[-1] + 1)
@@ -94,7 +101,10 @@ class MultivariateStudent(Distribution):
         return self.from_normals(normals[..., 0], normals[..., 1:])
 
     def log_prob(self, value: Tensor) -> Tensor:
-        q, dof = self.loc.shape[-1], self.dof
+        return for_each_dof(self.dof, partial(self._log_prob, value))
+
+    def _log_prob(self, value: Tensor, dof: float) -> Tensor:
+        q = self.loc.shape[-1]
         distance2 = whiten(self.scale_tril, (value - self.loc)[..., None, :]).square().sum((-1, -2))
         if math.isinf(dof):
             return -(distance2 + log_det(self.scale_tril) + q * math.log(2 * math.pi)) / 2

@@ -68,11 +68,13 @@ class Trend(nn.Module):
         return basis if self.mixing is None else basis @ self.mixing
 
 
-def _linear_columns(choice: TrendChoice, count: int) -> list[int]:
+def _linear_columns(
+    choice: TrendChoice, count: int, names: Sequence[str] | None = None
+) -> list[int]:
     if callable(choice):
         return []
     if isinstance(choice, list | tuple):
-        return sorted({find_column("trend", key, None, count) for key in choice})
+        return sorted({find_column("trend", key, names, count) for key in choice})
     check_choice("trend", choice, ("constant", "linear", "quadratic"))
     return [] if choice == "constant" else list(range(count))
 
@@ -88,12 +90,30 @@ def _user_basis(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
     return basis.reshape(*points.shape[:-1], basis.shape[1] if basis.dim() == 2 else 1)
 
 
+def term_count(choice: TrendChoice, points: Tensor, names: Sequence[str]) -> int:
+    """Return p, the number of the trend's terms, if every input varies. `points` is `m x D`."""
+    if callable(choice):
+        return _user_basis(choice, points).shape[-1]
+    linear = len(_linear_columns(choice, len(names), names))
+    return 1 + linear + (linear * (linear + 1) // 2 if choice == "quadratic" else 0)
+
+
+def runs_to_fit(terms: int) -> int:
+    """Return the fewest runs that a fit can take: they leave it one degree of freedom."""
+    return terms + 2
+
+
+def runs_to_tell(terms: int) -> int:
+    """Return the fewest runs whose predictions have a variance, which takes ν = 3."""
+    return terms + 4
+
+
 def _check_enough_runs(runs: int, size: int) -> None:
-    if runs < size + 2:
+    if runs < runs_to_fit(size):
         way = "Add runs." if size == 1 else 'Add runs, or use trend="constant".'
         needing = "a fit" if size == 1 else f"a trend of {size} terms"
         raise InputError(
-            f"Too few runs: {runs} given, and {needing} needs at least {size + 2}. {way}"
+            f"Too few runs: {runs} given, and {needing} needs at least {runs_to_fit(size)}. {way}"
         )
 
 

@@ -1,16 +1,17 @@
 """Leave-one-out checks in closed form, at the fitted hyperparameters (Dubrule 1983)."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from gprisk.errors import InputError
 from gprisk.models.core.field import Field
-from gprisk.models.core.kriging import LEAST_RESIDUAL
 from gprisk.models.core.marginals import Marginals
 from gprisk.numerics.arguments import check_level
-from gprisk.numerics.student import student_quantile
+from gprisk.numerics.student import for_each_dof, student_quantile
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,8 +35,9 @@ class Validation:
     @property
     def residuals(self) -> Tensor:
         """Errors over their predicted scale, shaped like Y: Student, if the model is right."""
-        below = self.predictions.cdf(self._observed)
-        return student_quantile(below.clamp(1e-16, 1 - 1e-16), self.predictions.dof)
+        below, dof = self.predictions.cdf(self._observed), self.predictions.dof
+        dof = self.predictions._like_y(dof[..., None]) if isinstance(dof, Tensor) else dof
+        return for_each_dof(dof, partial(student_quantile, below.clamp(1e-16, 1 - 1e-16)))
 
     def coverage(self, level: float = 0.9) -> Tensor | float:
         """Return the share of the runs that lie inside their predicted interval."""
@@ -64,23 +66,29 @@ class Validation:
         return value if value.dim() else value.item()
 
 
+def runs_and_predictions(check: Validation) -> list[Tensor]:
+    """Return the runs of one study, their medians and their 90% ends, each `n x outputs`."""
+    predictions = check.predictions
+    if predictions._location.dim() > 3:
+        raise InputError("model: it is a batch of studies. Fit one alone to plot it.")
+    columns = check._observed, predictions.median, *predictions.interval(0.9)
+    return [column.reshape(len(column), -1) for column in columns]
+
+
 def leave_one_out(field: Field, observed: Tensor, flat: bool) -> Validation:
     """Return the law of each run given the others. `observed` is `studies x n x outputs`.
 
     With P the precision and α = Py, run i is missed by αᵢ/Pᵢᵢ, and S falls by αᵢ²/Pᵢᵢ without it.
     """
-    kriging, kind = field.kriging, field.kind
+    kriging, kind, dof = field.kriging, field.kind, field.dof
     precision = kriging.precision_diagonal
     alpha = kriging.weights[..., 0, :]
     error = alpha / precision
-    variance = field.variance[..., None]
-    if field.given_variance is None:
-        rest = (kriging.residual_norm2[..., None] - alpha * error).clamp_min(LEAST_RESIDUAL)
-        variance = rest / max(kind.count(kriging) - 1, 1)
+    variance = kind.variance_without(kriging, field.given_variance, alpha * error)
     if not kind.integrates_trend:
         precision = kriging.precision(with_trend=False).diagonal(dim1=-2, dim2=-1)
     laws = Marginals(
-        max(field.dof - 1, 1.0),
+        (dof - 1).clamp_min(1) if isinstance(dof, Tensor) else max(dof - 1, 1.0),
         field.targets - error,
         variance / precision,
         field.weights[..., None],

@@ -122,7 +122,7 @@ class OutputScale:
         squared = self.unit.square()
         which = (slice(None) if outputs > 1 else 0, 0)
         return MultivariateStudent(
-            law.dof,
+            law.dof[..., *which] if isinstance(law.dof, Tensor) else law.dof,
             self.from_latent(law.loc)[..., *which, :],
             (law.scale_matrix * squared[..., None])[..., *which, :, :],
             (law.size * squared[..., 0])[..., *which],

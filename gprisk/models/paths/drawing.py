@@ -11,15 +11,21 @@ from torch import Tensor
 from gprisk.errors import InputError
 from gprisk.models.core.correlation import Radial
 from gprisk.models.core.field import Field
-from gprisk.models.paths.finite import FinitePaths
+from gprisk.models.core.multivariate import student_stretch
+from gprisk.models.paths.finite import MAX_POINTS, FinitePaths
 from gprisk.models.paths.matheron import MatheronPaths
 from gprisk.models.process.model import StudentProcess, copy_of
-from gprisk.numerics.arguments import check_count, check_seed, find_column
-from gprisk.numerics.chi_square import chi_square_from_normal
+from gprisk.numerics.arguments import MAX_PATHS, check_count, check_seed, find_column
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.random_stream import RandomStream
 
-MAX_PATHS = 100_000
+
+def path_budget(field: Field) -> int | None:
+    """Return the most points that its paths can be asked at, or None if there is no limit.
+
+    Only a built-in kernel has a known spectrum, from which paths are made as functions.
+    """
+    return None if isinstance(field.correlation, Radial) else MAX_POINTS
 
 
 class LatentPaths:
@@ -28,11 +34,12 @@ class LatentPaths:
     Attributes:
         draws: Each path's draw of the hyperparameters, `count`.
         scales: Each path's σ, `count`: sqrt(S/χ²_ν) for the Student field.
+        noise_std: The latent std of a run's noise under each path, `count`.
     """
 
     @torch.no_grad()
     def __init__(self, field: Field, output: int, count: int, seed: int) -> None:
-        if field.kriging.residual.dim() > 4:
+        if field.studies:
             raise InputError(
                 "Paths are drawn for one study, and this model is a batch. Fit one alone."
             )
@@ -42,11 +49,8 @@ class LatentPaths:
         chosen = np.searchsorted(self.field.weights[0].cumsum(0)[:-1].cpu().numpy(), marks)
         in_order = torch.from_numpy(chosen).to(random.device)
         scales = self.field.variance[0, in_order].sqrt()
-        if math.isfinite(field.dof):
-            scales = (
-                scales
-                * (field.dof / chi_square_from_normal(random.normal(count), field.dof)).sqrt()
-            )
+        if math.isfinite(dof := float(self.field.dof)):
+            scales = scales * student_stretch(random.normal(count), dof)
         used, counts = np.unique(chosen, return_counts=True)
         self.groups: list[MatheronPaths | FinitePaths] = []
         for draw, group in zip(used.tolist(), scales.split(counts.tolist()), strict=True):
@@ -60,6 +64,7 @@ class LatentPaths:
         # Mixed up, so that any stretch of the paths is a fair sample.
         self.order = random.uniform(count).argsort() if len(used) > 1 else slice(None)
         self.draws, self.scales = in_order[self.order], scales[self.order]
+        self.noise_std = self.scales * self.field.noise[0, self.draws].sqrt()
 
     @property
     def tile(self) -> int:
@@ -74,9 +79,8 @@ class LatentPaths:
 
     def with_noise(self, points: Tensor) -> Tensor:
         """Map `m x D` points to `count x m` noisy runs in the user's units; new ones each time."""
-        std = self.scales * self.field.noise[0, self.draws].sqrt()
         latent = torch.cat([self(part) for part in points.split(self.tile)], -1)
-        noise = std[:, None] * self.random.normal(len(points))
+        noise = self.noise_std[:, None] * self.random.normal(len(points))
         return self.field.scale.for_draws(self.draws).from_latent(latent + noise)[0]
 
     def in_units(self, points: Tensor) -> Tensor:

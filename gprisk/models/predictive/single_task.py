@@ -14,15 +14,11 @@ from gprisk.models.core.field import Field, lifted
 from gprisk.models.core.kinds import KINDS
 from gprisk.models.core.kriging import factorise
 from gprisk.models.core.warps import OutputScale
-from gprisk.models.process.model import StudentProcess
 from gprisk.models.process.state import by_output
 
 
-@torch.no_grad()
-def field_of(model: Any) -> Field:
-    """Return the field of a `StudentProcess` or of a plain `SingleTaskGP`."""
-    if isinstance(model, StudentProcess):
-        return model.field()
+def single_task_field(model: Any) -> Field:
+    """Return the field of a plain `SingleTaskGP`, and refuse any other model."""
     transform = getattr(model, "outcome_transform", None)
     if not (
         isinstance(model, SingleTaskGP)
@@ -48,7 +44,7 @@ def field_of(model: Any) -> Field:
     if transform is not None:
         scale = scale.followed_by(by_output(transform.means), by_output(transform.stdvs))
     return Field(
-        kind=KINDS["simple"],
+        kind=KINDS["simple"].with_known_noise(),
         correlation=correlation,
         trend=_no_trend,
         scale=scale,

@@ -166,9 +166,9 @@ def _possible(choices: Choices, model: StudentProcess) -> Choices:
             f'transform="{choices.transform}" needs positive outputs, and output {name} is '
             f'{model.train_Y[tuple(place)]:g} in run {run + 1}. Use "auto", which may shift them.'
         )
-    # Known noise and a user's trend are both stated in the output's own units.
-    fixed = model.likelihood.kind == "known" or model.trend.function is not None
-    return replace(choices, transform="none") if fixed and choices.transform == "auto" else choices
+    if model.trend.function is not None and choices.transform == "auto":
+        return replace(choices, transform="none")  # a user's trend is in the output's own units
+    return choices
 
 
 def _columns(

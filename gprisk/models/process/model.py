@@ -36,7 +36,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
         train_X: `batch x n x D` runs.
         train_Y: `batch x n x outputs`. Each output is an independent field.
         train_Yvar: Known noise *variances*, shaped like `train_Y`. Without them a nugget is
-            fitted. With any above zero, σ is a hyperparameter and the field is Gaussian.
+            fitted. An output with any above zero has σ as a hyperparameter, and is Gaussian.
         covar_module: A GPyTorch kernel, used as it stands. The default is Matérn 5/2, with
             length scales that follow the spread of each input.
         trend: "constant", "linear", "quadratic", a list of the inputs that it is linear in,
@@ -181,9 +181,9 @@ class StudentProcess(ProcessState, FantasizeMixin):
             noise = as_tensor(noise, "noise", device=X.device)
             noise = noise[:, None] if noise.dim() == 1 else noise
             check_variances("noise", noise)
-            if self.train_Yvar is None or (self.likelihood.kind == "none" and noise.any()):
+            if self.train_Yvar is None or ((noise > 0) & ~self.train_Yvar.any(-2, True)).any():
                 raise InputError(
-                    "noise: this model's runs have no known noise, so new ones cannot have any. "
+                    "noise: an output's runs have no known noise, so new ones cannot have any. "
                     "Leave it out, or build the model with train_Yvar."
                 )
             if hasattr(self, "outcome_transform"):

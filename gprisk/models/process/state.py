@@ -16,7 +16,7 @@ from gprisk.errors import InputError
 from gprisk.models.core.blocks import NUGGET_FLOOR, noise_of
 from gprisk.models.core.correlation import Correlation, GPyTorchCorrelation
 from gprisk.models.core.field import Field, lifted
-from gprisk.models.core.kinds import KINDS, FieldKind
+from gprisk.models.core.kinds import KINDS, Kind, MixedKind
 from gprisk.models.core.kriging import factorise
 from gprisk.models.core.trends import Trend, TrendChoice
 from gprisk.models.core.warps import OutputScale
@@ -149,9 +149,10 @@ class ProcessState(Model, GP):
         return self.transform_inputs(points)
 
     @property
-    def _kind(self) -> FieldKind:
-        known = self.likelihood.kind == "known" and self._field_name == "student"
-        return KINDS["gaussian" if known else self._field_name]
+    def _kind(self) -> Kind:
+        if self.train_Yvar is None:
+            return KINDS[self._field_name]
+        return MixedKind.of(KINDS[self._field_name], (self.train_Yvar > 0).any(-2)[..., None])
 
     @property
     def _has_nonlinear_outcomes(self) -> bool:

@@ -141,7 +141,9 @@ def _check(model: ProcessState) -> torch.Tensor:
         field = model._field()
         runs = field.runs[..., :CHECK_POINTS, :]
         location, unit_variance = field.moments(0.7 * runs + 0.3 * runs.roll(1, -2))
-        scale = (unit_variance * field.variance[..., None]).sqrt()
+        # The check of version 1 takes the stored σ² for every output, once any has known noise.
+        variance = field.variance if field.given_variance is None else field.given_variance
+        scale = (unit_variance * variance[..., None]).sqrt()
         return torch.stack(torch.broadcast_tensors(location, scale))
 
 

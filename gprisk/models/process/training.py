@@ -1,9 +1,10 @@
 """Setting a model's hyperparameters to the mode of their posterior, or to draws from it."""
 
-import copy
 import warnings
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from botorch.optim.fit import fit_gpytorch_mll_scipy
 from torch import Tensor
 
 from gprisk.models.core.blocks import BLOCKS, OUTPUT_WARP
+from gprisk.models.core.kinds import KINDS, FieldKind
 from gprisk.models.core.parameters import FAMILY, SIDE, Layout
 from gprisk.models.process.kernels import RadialKernel
 from gprisk.models.process.state import ProcessState, by_output
@@ -45,9 +47,11 @@ def train(
     trainable = {id(p) for p in model.parameters() if p.requires_grad}
     radial = isinstance(model.covar_module, RadialKernel)
     plain = closure is None and optimizer is None and not optimizer_kwargs
-    if radial and plain and trainable == {id(p) for p in own}:
+    searched = radial and plain and trainable == {id(p) for p in own}
+    if searched:
         train_radial(model, seed=0)
-    elif trainable:
+    # The search knows only the built-in priors. A user's own are met from where it ends.
+    if trainable and (not searched or _has_terms_of_its_own(model)):
         options = {"closure": closure, "closure_kwargs": closure_kwargs} if closure else {}
         _train_by_autograd(
             mll, optimizer or fit_gpytorch_mll_scipy, options | (optimizer_kwargs or {})
@@ -62,14 +66,43 @@ def train_radial(
     """Give each output its hyperparameters, and return a start for the next fit."""
     objective, device = objective_of(model), model.train_X.device
     size = max(4 * tile_size(device) // (8 + objective.dimension) ** 2 // 8, 8)
-    chunks = (objective.part(slice(at, at + size)) for at in range(0, len(objective.points), size))
+    groups = _by_kind_of_noise(objective, KINDS[model._field_name])
+    chunks = (group.part(at) for group, problems in groups for at in problems.split(size))
     work = partial(_draws_of, model._choices, seed, warm_start)
     parts, starts = zip(*mapped(work, chunks, executor, device), strict=True)
-    forms = np.concatenate([part.draws.forms for part in parts])
-    _adopt(model, objective, forms, torch.cat([part.draws.raw for part in parts]))
-    model.draw_weights = torch.cat([part.weights for part in parts]).view_as(model.likelihood.raw)
-    model.converged = torch.cat([part.converged for part in parts]).view(*model.batch_shape, -1)
+    back = torch.cat([problems for _, problems in groups]).argsort()
+    forms = np.concatenate([part.draws.forms for part in parts])[back.cpu().numpy()]
+    _adopt(model, objective, forms, torch.cat([part.draws.raw for part in parts])[back])
+    weights, converged = (
+        torch.cat([getattr(part, name) for part in parts])[back]
+        for name in ("weights", "converged")
+    )
+    model.draw_weights = weights.view_as(model.likelihood.raw)
+    model.converged = converged.view(*model.batch_shape, -1)
     return starts[0] if len(parts) == 1 else None
+
+
+def _by_kind_of_noise(objective: Objective, exact: FieldKind) -> list[tuple[Objective, Tensor]]:
+    """Return an objective for each kind of noise, with the numbers of the problems that have it."""
+    layout = objective.layout
+    problems = torch.arange(len(objective.points), device=objective.points.device)
+    if layout.noise != "known":
+        return [(objective, problems)]
+    # Known noise is stated in the output's own units, so no warp is tried unless it is asked for.
+    unwarped = replace(layout, transform="none") if layout.transform == "auto" else layout
+    noisy = objective.variances.any(-1)
+    groups = [
+        (replace(objective, layout=unwarped), problems[noisy]),
+        (replace(objective, kind=exact, layout=replace(layout, noise="none")), problems[~noisy]),
+    ]
+    return [(group, members) for group, members in groups if len(members)]
+
+
+def _has_terms_of_its_own(model: ProcessState) -> bool:
+    """Whether the user has registered a prior, a constraint or a loss term."""
+    return any(
+        True for _ in chain(model.named_priors(), model.constraints(), model.added_loss_terms())
+    )
 
 
 @torch.no_grad()
@@ -92,14 +125,14 @@ def objective_of(model: ProcessState) -> Objective:
     values, (least, most) = by_output(model.train_Y), _ends(model)
     heights = torch.cat([values - least, most - values], -2) / model.output_unit
     shape, (count, dimension) = (*model.batch_shape, model.num_outputs), runs.shape[-2:]
-    choices = model._choices
+    choices, kind = model._choices, KINDS[model._field_name]
     rank = choices.rank(count, dimension)
 
     def flat(tensor: Tensor) -> Tensor:
         return tensor.expand(*shape, -1, -1).flatten(0, -3)
 
     return Objective(
-        kind=model._kind,
+        kind=kind.with_known_noise() if model.likelihood.kind == "known" else kind,
         layout=Layout(tuple(BLOCKS), dimension, model.likelihood.kind, choices.transform, rank),
         points=flat((runs[..., None, :, :] - kernel.centre) * kernel.inverse_unit),
         basis=flat(model.trend(runs)[..., None, :, :]),
@@ -143,17 +176,25 @@ def _warp_in_units(
 def _train_by_autograd(mll: Any, optimizer: Any, options: dict[str, Any]) -> None:
     """Run BoTorch's optimiser from each start of the nugget, and keep the best end."""
     model = mll.model
-    first = copy.deepcopy(mll.state_dict())
+    parameters = [parameter for parameter in mll.parameters() if parameter.requires_grad]
+
+    def present() -> list[Tensor]:
+        return [parameter.detach().clone() for parameter in parameters]
+
+    def restore(values: list[Tensor]) -> None:
+        for parameter, value in zip(parameters, values, strict=True):
+            parameter.data.copy_(value)
+
+    first, ends = present(), []
     fitted = model.likelihood.kind == "fitted" and model.likelihood.raw.requires_grad
-    ends = []
     for log_nugget in NUGGET_STARTS if fitted else NUGGET_STARTS[:1]:
-        mll.load_state_dict(first)
+        restore(first)
         if log_nugget is not None:
             model.likelihood.raw.data.fill_(log_nugget)
         with warnings.catch_warnings(), torch.enable_grad():
             # Near a singular K the line search ends on rounding noise: that is convergence.
             warnings.simplefilter("ignore", OptimizationWarning)
             loss = optimizer(mll, **options).fval
-        ends.append((loss if np.isfinite(loss) else np.inf, copy.deepcopy(mll.state_dict())))
-    loss, state = min(ends, key=lambda end: end[0])
-    mll.load_state_dict(state if np.isfinite(loss) else first)
+        ends.append((loss if np.isfinite(loss) else np.inf, present()))
+    loss, best = min(ends, key=lambda end: end[0])
+    restore(best if np.isfinite(loss) else first)

@@ -9,14 +9,20 @@ from gprisk.models.search.objective import Objective
 from gprisk.numerics.linalg import cholesky_or_nan
 from gprisk.numerics.newton import minimise
 
+# The ablation of these constants is in docs/benchmarks.md, under "Constants".
 LEAD = 4.0
-"""A candidate that cannot come this near to the best score is given up."""
+"""A candidate that cannot come this near to the best score is given up: it would have under 14%
+of the best one's weight. Twice this is allowed while prices are only guessed."""
 
 FEATURE_PRICE = 4.0
-"""The prior against a transform, and against each direction, as −2 log odds: about 7 to 1."""
+"""The prior against a warp, and against each direction, as −2 log odds: about 7 to 1."""
 
 USUAL_PRICE = 3.0
-"""What one such parameter is taken to cost while the descent goes on."""
+"""A guess at the Occam price of one optional parameter, which is known only at the mode. It
+decides which candidates are given up early, and is not in their final scores."""
+
+TOLERANCE = 0.02
+"""A descent ends when a step promises less than this, which is 1% of the likelihood."""
 
 
 def descend(objective: Objective, starts: Candidates) -> Candidates:
@@ -42,7 +48,9 @@ def descend(objective: Objective, starts: Candidates) -> Candidates:
         (torch.where(free, lower, mean), torch.where(free, upper, mean)),
         active=starts.score.flatten().isfinite(),
         rivals=count,
-        tolerance=max(0.02, (objective.runs / 1000) ** 2),  # many runs leave more rounding noise
+        tolerance=max(
+            TOLERANCE, (objective.runs / 1000) ** 2
+        ),  # many runs leave more rounding noise
         lead=LEAD if size == plain else 2 * LEAD,
     )
     score = minima.value - guess

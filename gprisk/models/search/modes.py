@@ -1,7 +1,7 @@
 """The search for the built-in kernels' best hyperparameters: all starts as one batch."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,27 +27,55 @@ FIRST_RUNG = 128
 RESTART_UP_TO = 400
 """Up to this many runs, a rung tries fresh starts too: a smaller subset may have missed a wave."""
 
+FEW_RUNS = 100
+"""Up to this many runs a refit is cheap, and one more run may change which mode is the best."""
+
 KEPT_FORMS = 2
+
+
+class WarmStart(NamedTuple):
+    """Where the search ended in a fit of fewer runs."""
+
+    candidates: Candidates  # the best of each family, and then those with a warp or directions
+    runs: int
+    turn: int  # rises by one at each restart, so that they go through all the `STARTS`
+
+    def is_due(self, runs: int, period: int) -> bool:
+        """Whether the runs have passed a multiple of `period` since, in steps of any size."""
+        return runs // period > self.runs // period
+
+    def restarts_at(self, runs: int) -> bool:
+        """Whether fresh starts join in: at every refit of few runs, and then at every tenth run."""
+        return runs <= FEW_RUNS or self.is_due(runs, 10)
+
+    def tries_forms_at(self, runs: int) -> bool:
+        """Whether warps and directions are looked for afresh, which costs more than a restart."""
+        return runs <= 20 or self.is_due(runs, 3 if runs <= FEW_RUNS else 10)
 
 
 def search(
     objective: Objective, choices: Choices, seed: int, warm_start: Any = None
 ) -> tuple[Candidates, Any]:
     """Return the candidates at the end of the search, and plain lists to start the next one."""
-    random, families = RandomStream(seed, "search", objective.points.device), list(choices.families)
-    earlier = _remembered(warm_start, _starts(objective, choices, STARTS[:1]))
+    random, runs = RandomStream(seed, "search", objective.points.device), objective.runs
+    earlier = _remembered(warm_start, _starts(objective, choices, STARTS[:1]), runs)
     if earlier is None:
-        plain, found = _climb(objective, choices, random)
+        turn, (plain, found) = runs, _climb(objective, choices, random)
     else:
-        plain, found = _go_on(objective, choices, earlier, random)
-    kept = plain.best_of_each(families)
-    if found is None:
-        return plain, {"forms": kept.forms.tolist(), "raw": kept.raw.tolist()}
-    kept += found.best(KEPT_FORMS)
-    found = plain + found
+        turn = earlier.turn + earlier.restarts_at(runs)
+        plain, found = _go_on(objective, choices, earlier._replace(turn=turn), random)
+    kept = plain.best_of_each(list(choices.families))
+    if found is not None:
+        kept += found.best(KEPT_FORMS)
+    found = plain if found is None else plain + found
     if choices.directions == "learned" and found.forms[..., RANK].any():
         found = found.where(found.forms[..., RANK] > 0)
-    return found, {"forms": kept.forms.tolist(), "raw": kept.raw.tolist()}
+    return found, {
+        "forms": kept.forms.tolist(),
+        "raw": kept.raw.tolist(),
+        "runs": runs,
+        "turn": turn,
+    }
 
 
 def _climb(
@@ -76,19 +104,19 @@ def _climb(
 
 
 def _go_on(
-    objective: Objective, choices: Choices, earlier: Candidates, random: RandomStream
+    objective: Objective, choices: Choices, earlier: WarmStart, random: RandomStream
 ) -> tuple[Candidates, Candidates | None]:
-    """The same, from where a fit of fewer runs ended. Now and then, fresh starts join in."""
-    runs, count = objective.runs, len(choices.families)
-    places = torch.arange(earlier.score.shape[1], device=random.device)[None]
-    plain, fresh = earlier.pick(places[:, :count]), runs <= RESTART_UP_TO // 4 or not runs % 10
-    if fresh:
-        plain += _restarts(objective, choices, (STARTS[runs % len(STARTS)],))
+    """Return what `_climb` does, from where a fit of fewer runs ended."""
+    runs, count, kept = objective.runs, len(choices.families), earlier.candidates
+    places = torch.arange(kept.score.shape[1], device=random.device)[None]
+    plain = kept.pick(places[:, :count])
+    if earlier.restarts_at(runs):
+        plain += _restarts(objective, choices, (STARTS[earlier.turn % len(STARTS)],))
     plain = descend(objective, plain)
     if places.shape[1] == count:
         return plain, simpler_forms(objective, plain, choices, random)
-    found = descend(objective, earlier.pick(places[:, count:]))
-    if runs <= 20 or not runs % (3 if runs <= RESTART_UP_TO // 4 else 10):
+    found = descend(objective, kept.pick(places[:, count:]))
+    if earlier.tries_forms_at(runs):
         more = simpler_forms(objective, plain, choices, random)
         found = found if more is None else found + more
     return plain, found
@@ -121,8 +149,8 @@ def _restarts(
     return _starts(objective, replace(choices, families=few), starts)
 
 
-def _remembered(warm_start: Any, fresh: Candidates) -> Candidates | None:
-    """Return the candidates that `search` handed out, if they suit this problem."""
+def _remembered(warm_start: Any, fresh: Candidates, runs: int) -> WarmStart | None:
+    """Return what `search` handed out, if it suits this problem."""
     if not isinstance(warm_start, dict):
         return None
     forms, raw = np.array(warm_start["forms"]), fresh.raw.new_tensor(warm_start["raw"])
@@ -130,4 +158,6 @@ def _remembered(warm_start: Any, fresh: Candidates) -> Candidates | None:
     if missing < 0 or not np.array_equal(forms[:, : fresh.forms.shape[1]], fresh.forms):
         return None
     raw = torch.nn.functional.pad(raw, (0, missing))
-    return Candidates(forms, raw, raw.new_zeros(forms.shape[:2]))
+    candidates = Candidates(forms, raw, raw.new_zeros(forms.shape[:2]))
+    # A journal of version 1 may lack the counts.
+    return WarmStart(candidates, warm_start.get("runs", runs - 1), warm_start.get("turn", runs - 1))

@@ -8,20 +8,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gprisk.errors import InputError, warn
+from gprisk.caveats import Caveat, WithWarnings, warn
+from gprisk.errors import InputError
 from gprisk.inputs import Inputs
 from gprisk.inputs.tilts import centre_and_spread
-from gprisk.numerics.arguments import as_tensor, check_count, check_seed
+from gprisk.numerics.arguments import as_tensor, check_count
 from gprisk.numerics.sobol import MAX_POINTS
-from gprisk.risk.analyses.grids import MAX_GRID, beyond_the_runs, scan
-from gprisk.risk.sampling.caveats import caveats
+from gprisk.risk.analyses.grids import MAX_GRID
+from gprisk.risk.events.event import SYSTEM
+from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.sampling.caveats import grid_caveats, problem_caveats
 from gprisk.risk.sampling.distribution import RiskDistribution
-from gprisk.risk.sampling.estimate import Estimate
-from gprisk.risk.sampling.integrator import distribution_of
-from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.sampling.policy import (
+    Sampling,
+    integrator_for,
+    integrators_for,
+    joined,
+    with_specs_of_a_batch_resolved,
+)
+from gprisk.risk.sampling.results import risk_of_rows
 
 STEP = 0.1
 """Of the central difference of the log of the risk, in standard deviations."""
+
+LEAST_FAILING_SHARE = 0.05
+"""A difference of two risks rests on the few points that change sides, so many must fail."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,13 +70,13 @@ class YieldMap:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class YieldGradient:
+class YieldGradient(WithWarnings):
     """The slope of the mean yield in each input's mean: `per_unit` of it, and `per_std`."""
 
     names: tuple[str, ...]
     per_unit: Tensor
     per_std: Tensor
-    warnings: tuple[str, ...]
+    warnings: tuple[Caveat, ...]
 
     def to_dict(self) -> dict[str, Any]:
         slopes = zip(self.names, self.per_unit.tolist(), self.per_std.tolist(), strict=True)
@@ -89,7 +100,8 @@ def yield_map(
     """Return the yield on a grid of designs, with the same points at each.
 
     `designs` maps inputs to the values of an axis. An input that has a law keeps its shape, and
-    has its mean moved to each value. One that has none is held at each.
+    has its mean moved to each value. One that has none is held at each. The uncertainty about
+    the laws of measured inputs is in each design's interval.
     """
     if not isinstance(designs, Mapping) or not designs:
         raise InputError('designs: give the values of each design parameter, as {"w": [1, 2, 3]}.')
@@ -111,16 +123,17 @@ def yield_map(
         moves = [design[name] - centres[name] if name in axes else 0 for name in inputs.names]
         shift = torch.tensor(moves, dtype=torch.float64, device=problem.device)
         problems.append(replace(problem.holding(*(design[name] for name in held)), shift=shift))
-    samples = _checked(problem, samples)
-    parts = [
-        integrator.swept(samples)
-        for integrator in scan(problems, sampler, samples, check_seed(seed))
-    ]
-    rows = [Estimate.joined(row, shape) for row in zip(*parts, strict=True)]
-    risk = distribution_of(problem, list(zip(rows, rows, strict=True)))
-    return YieldMap(
-        axes, replace(risk, warnings=warn([*risk.warnings, *beyond_the_runs(problem, axes)]))
+    sampling = Sampling(seed, sampler, _checked(problem, samples))
+    parts, was_rare = [], []
+    for integrator in integrators_for(problems, sampling):
+        parts.append(integrator.rows(integrator.tally(range(sampling.first_samples))))
+        was_rare.append(integrator.sampler == "rare")
+    rows = with_specs_of_a_batch_resolved(
+        joined(parts, shape), np.reshape(was_rare, shape), problem, problems.__getitem__, sampling
     )
+    risk = risk_of_rows(problem, rows, sampling)
+    caveats = warn([*risk.warnings, *grid_caveats(problem, axes)])
+    return YieldMap(axes, replace(risk, warnings=caveats))
 
 
 def yield_gradient(
@@ -135,11 +148,12 @@ def yield_gradient(
     """Return the yield's slope in each input's mean, with the laws' shapes and dependence kept."""
     problem = RiskProblem.of(model, inputs, specs)
     samples = _checked(problem, samples)
-    integrator = next(scan([problem], sampler, samples, check_seed(seed), least=samples / 20))
+    sampling = Sampling(seed, sampler, samples, LEAST_FAILING_SHARE * samples, law_draws=0)
+    integrator = integrator_for(problem, sampling)
 
     def risk(shift: Tensor) -> float:
         moved = replace(integrator, problem=replace(problem, shift=shift))
-        return max(float(moved.swept(samples)[0].share()), 1e-300)
+        return max(float(moved.rows(moved.tally(range(samples)))[SYSTEM].asked.share()), 1e-300)
 
     spreads = [centre_and_spread(law)[1] for law in problem.inputs.laws.values()]
     steps = STEP * torch.tensor(spreads, dtype=torch.float64, device=problem.device).diag()
@@ -147,7 +161,10 @@ def yield_gradient(
     per_std = risk(0 * steps[0]) * logs / (2 * STEP)
     names = tuple(problem.inputs.names)
     return YieldGradient(
-        names, per_std / steps.new_tensor(spreads), per_std, warn(caveats(problem))
+        names,
+        per_std / steps.new_tensor(spreads),
+        per_std,
+        warn(problem_caveats(problem, sampling)),
     )
 
 

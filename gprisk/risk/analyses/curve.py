@@ -8,27 +8,30 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
-from gprisk.errors import InputError, check_choice, warn
+from gprisk.caveats import Caveat, WithWarnings, warn, warnings_record
+from gprisk.errors import InputError, check_choice
 from gprisk.inputs.laws import as_law
-from gprisk.numerics.arguments import check_count, check_level, check_seed
+from gprisk.numerics.arguments import MAX_PATHS, check_count, check_level
 from gprisk.numerics.sobol import MAX_POINTS
 from gprisk.risk.analyses import bands
 from gprisk.risk.analyses.classic import ClassicFit, classic_fit
-from gprisk.risk.analyses.grids import along_grid, as_grid, beyond_the_runs, scan
-from gprisk.risk.events.responses import Surrogate
-from gprisk.risk.sampling.caveats import caveats, predictive_caveats
+from gprisk.risk.analyses.grids import along_grid, as_grid
+from gprisk.risk.events.event import SYSTEM
+from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.sampling.caveats import grid_caveats, problem_caveats
 from gprisk.risk.sampling.distribution import RiskDistribution
-from gprisk.risk.sampling.estimate import Estimate
-from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.sampling.estimate import Estimate, RowEstimate
+from gprisk.risk.sampling.policy import Sampling, integrators_for
 from gprisk.risk.sampling.sweep import Progress
 
+USUAL_SAMPLES, USUAL_PATHS = 2**13, 1000
 SOURCES = ("total", "model", "sampling")
 LEAST_CURVES = 1000
 """Fewer paths are repeated, each time with another sampling error."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RiskCurve:
+class RiskCurve(WithWarnings):
     """The probability that a spec is broken, at each value of the input `along`.
 
     Attributes:
@@ -42,9 +45,10 @@ class RiskCurve:
     classic: ClassicFit | None
     samples: int
     noise: str
-    warnings: tuple[str, ...]
+    warnings: tuple[Caveat, ...]
     _paths: np.ndarray  # paths x grid
     _sizes: np.ndarray  # grid: the number of plain points that would have the same error
+    _sampler: str  # "rare" if the points at any abscissa had weights
 
     def band(
         self, level: float = 0.9, source: str = "total", *, simultaneous: bool = False
@@ -90,20 +94,22 @@ class RiskCurve:
         curves = np.vstack([self._mean, errors, self._paths])[:, order]
         mean, error, *each = PchipInterpolator(grid[order], curves, axis=1)(places) @ masses
         first, last = self._mean[order[[0, -1]]]
-        doubts = []
+        caveats = []
         if below[0] * min(first, 1 - first) + above[-1] * min(last, 1 - last) > 0.02 * mean:
-            doubts.append(
-                f'{below[0] + above[-1]:.2%} of the law of "{self.along}" lies beyond the grid, '
-                "where the curve has not levelled off. Widen the grid."
+            caveats.append(
+                Caveat(
+                    "law_outside_the_grid",
+                    f'{below[0] + above[-1]:.2%} of the law of "{self.along}" lies beyond the '
+                    "grid, where the curve has not levelled off. Widen the grid.",
+                )
             )
         risks = np.array(each) * (mean / max(np.mean(each), 1e-300))
-        estimate = Estimate.from_opinions(risks.clip(0, 1), error**2, self.samples)
+        estimate = Estimate.from_risks(risks.clip(0, 1), error**2, self.samples, self._sampler)
         return RiskDistribution(
-            estimate,
-            estimate,
+            RowEstimate(estimate, estimate),
             self.mean.device,
             noise=self.noise,
-            warnings=self.warnings + warn(doubts),
+            warnings=self.warnings + warn(caveats),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -122,7 +128,7 @@ class RiskCurve:
             "classic": self.classic and self.classic.to_dict(),
             "samples": self.samples,
             "noise": self.noise,
-            "warnings": list(self.warnings),
+            **warnings_record(self.warnings),
         }
 
     def landmarks(self) -> dict[str, float | None]:
@@ -167,9 +173,6 @@ class RiskCurve:
         return np.stack([every.min(0), every.max(0)])
 
 
-USUAL_SAMPLES = 2**13
-
-
 def risk_curve(
     model: Any,
     inputs: Any,
@@ -203,53 +206,53 @@ def risk_curve(
         seed: Decides the points and the paths.
         progress: Called with the abscissae done, and their number.
     """
-    problem, seed = RiskProblem.of(model, inputs, specs, noise, held=[along]), check_seed(seed)
+    problem = RiskProblem.of(model, inputs, specs, noise, held=[along])
     problem.check_single("A risk curve")
     grid = as_grid(grid, problem.device)
-    usual = max((problem.response.most_path_points or USUAL_SAMPLES * len(grid)) // len(grid), 1)
+    usual = max((problem.model.path_budget or USUAL_SAMPLES * len(grid)) // len(grid), 1)
     samples = check_count("samples", usual if samples is None else samples, most=MAX_POINTS)
     samples = samples if problem.varies else 1
-    by_paths = problem.response.path_judge(problem.response.judge(), paths, seed)
+    paths = check_count("paths", USUAL_PATHS if paths is None else paths, most=MAX_PATHS)
+    sampling = Sampling(seed, sampler, samples, paths=paths, law_draws=0)
 
-    means, sizes, curves = [], [], []
-    for integrator in scan(along_grid(problem, grid), sampler, samples, seed):
-        tally = integrator.with_paths(by_paths).tally(range(samples))
-        estimate = integrator.estimates(tally)[0][1]
+    means, sizes, curves, samplers = [], [], [], set()
+    for integrator in integrators_for(along_grid(problem, grid), sampling):
+        tally = integrator.tally(range(samples))
+        estimate = integrator.rows(tally)[SYSTEM].pointwise
         means.append(float(estimate.share()))
         sizes.append(estimate.effective_samples() if problem.varies else np.inf)
-        curves.append(means[-1:] if tally.by_path is None else tally.path_risks())
+        curves.append(tally.path_risks() or means[-1:])
+        samplers.add(integrator.sampler)
         if progress is not None:
             progress(len(means), len(grid))
+    (name,) = problem.held
     return RiskCurve(
-        along=next(iter(problem.held)),
+        along=name,
         grid=grid,
         mean=grid.new_tensor(means),
         classic=_classic(problem),
         samples=samples,
-        noise=problem.response.noise_treatment(),
-        warnings=warn(
-            [
-                *caveats(problem),
-                *beyond_the_runs(problem, dict.fromkeys(problem.held, grid)),
-                *predictive_caveats(problem, "The curve"),
-            ]
-        ),
+        noise=problem.failure.noise(SYSTEM).treatment,
+        warnings=warn([*problem_caveats(problem, sampling), *grid_caveats(problem, {name: grid})]),
         _paths=np.array(curves).T,
         _sizes=np.array(sizes),
+        _sampler="rare" if "rare" in samplers else "plain",
     )
 
 
 def _classic(problem: RiskProblem) -> ClassicFit | None:
-    spec, *others = problem.specs
-    if others or len(spec.limits()) > 1 or not isinstance(problem.response, Surrogate):
-        return None
-    sizes, outputs = (
+    """Return Berens' regression on the model's runs, if there are runs and just one limit."""
+    (spec, *others), runs, sizes = (
+        problem.event.specs,
+        problem.model.runs,
         problem.runs_of(*problem.held),
-        problem.model.train_Y[:, problem.sets[0].output],
     )
+    if others or len(spec.limits()) > 1 or runs is None or sizes is None:
+        return None
+    (output,) = problem.event.leaves_by_output
     return classic_fit(
         sizes.cpu().numpy(),
-        outputs.cpu().numpy(),
+        runs.Y[:, output].cpu().numpy(),
         float(spec.limits()[0]),
         fails_above=spec.lower is None,
     )

@@ -14,7 +14,7 @@ from gprisk.risk.sampling.distribution import RiskDistribution
 
 @dataclass(frozen=True)
 class RiskEstimates:
-    """Estimates of the risk, which differ in what they do about the doubt in the inputs' laws.
+    """Estimates of the risk, which differ in what they do about the uncertain laws.
 
     Attributes:
         maximum_likelihood: Ignores it, and plugs in the most likely parameters.

@@ -1,25 +1,22 @@
 """`failure_risk`: from a model and the laws of its inputs to the distribution of the risk."""
 
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from gprisk.errors import InputError, check_choice, warn
+from gprisk.caveats import warn
+from gprisk.errors import InputError, check_choice
 from gprisk.inputs import Inputs
-from gprisk.numerics.arguments import check_count, check_seed
+from gprisk.numerics.arguments import MAX_PATHS, check_count
 from gprisk.numerics.remote import as_executor
 from gprisk.numerics.sobol import MAX_POINTS
 from gprisk.risk.analyses.batches import batch_risk
+from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.distribution import RiskDistribution
-from gprisk.risk.sampling.estimate import tolerance_weights
-from gprisk.risk.sampling.integrator import FIRST_SAMPLES, PILOT, PRECISION, SAMPLERS, Integrator
-from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.sampling.histogram import tolerance_weights
+from gprisk.risk.sampling.policy import Sampling, integrate
+from gprisk.risk.sampling.results import risk_of_tally
 from gprisk.risk.sampling.sweep import Progress, Workers
-from gprisk.risk.sampling.tally import Tally
 
-RARE = 0.02
-"""Below this risk, "auto" tries importance sampling if plain points would have to grow much."""
+USUAL_PATHS = 1000
 
 
 def failure_risk(
@@ -44,8 +41,8 @@ def failure_risk(
             `(m, D)` NumPy array in the order of `inputs` to Y.
         inputs: The laws of its inputs, matched by name if the model has names.
         specs: One `Spec` or several. Limits may be tensors with an entry for each study.
-        samples: How many points to judge. By default, sampling goes on until
-            its noise no longer shapes the interval or is 0.5% of the risk, up to 8,388,608.
+        samples: How many points to integrate over. By default, sampling goes on until its
+            noise no longer shapes the interval or is 0.5% of the risk, up to 8,388,608.
         sampler: "plain" takes the points of `inputs.sample`. "rare" takes weighted points near
             the failures. "auto" changes to it when plain points would see too few of them.
         law: "pointwise" is the paper's mixture over tolerances. "paths" is the law of the risk
@@ -66,54 +63,25 @@ def failure_risk(
         raise InputError(
             'tolerance belongs to law="pointwise", and paths to law="paths". Leave it out.'
         )
-    cells, seed = tolerance_weights(tolerance), check_seed(seed)
-    check_choice("sampler", sampler, SAMPLERS)
-    executor = as_executor(executor)
-    workers = None if executor is None else Workers(executor, problem.device)
+    executor, count = as_executor(executor), 0
+    if law == "paths":
+        count = check_count("paths", USUAL_PATHS if paths is None else paths, most=MAX_PATHS)
+        if problem.model.path_budget:  # such paths remember their points, so they stay here
+            samples, executor = samples or problem.model.path_budget, None
+    sampling = Sampling(
+        seed,
+        sampler,
+        samples,
+        paths=count,
+        cells=tolerance_weights(tolerance),
+        workers=None if executor is None else Workers(executor, problem.device),
+        progress=progress,
+    )
     if problem.studies:
         if law == "paths" or problem.inputs.measured:
             problem.check_single("Paths and measured inputs")
-        risk = batch_risk(problem, samples, sampler, cells, seed, workers, progress)
+        risk = batch_risk(problem, sampling)
     else:
-        integrator = Integrator.plain(
-            problem, seed, screened=samples is None or samples > 2 * PILOT
-        )
-        if law == "paths":
-            integrator = integrator.with_paths(
-                problem.response.path_judge(integrator.judge, paths, seed)
-            )
-            if problem.response.most_path_points:  # such paths remember their points, so stay here
-                samples, workers = samples or problem.response.most_path_points, None
-        if samples is None:
-            integrator, tally = _first_look(integrator, sampler, cells)
-            tally = integrator.settled(tally, cells, progress, workers)
-        else:
-            integrator = (
-                integrator.suited(sampler, samples).with_paths(integrator.paths).with_law_draws()
-            )
-            tally = integrator.tally(range(samples), progress, workers)
-        risk = replace(integrator.distribution(tally, cells), regions=integrator.regions())
+        risk = risk_of_tally(*integrate(problem, sampling), sampling)
     warn(risk.warnings)
     return risk
-
-
-def _first_look(plain: Integrator, sampler: str, cells: np.ndarray) -> tuple[Integrator, Tally]:
-    """Return the survey that suits the risk, and the tally of its first points."""
-    tried = []
-    if sampler != "rare":
-        integrator = plain.with_law_draws()
-        tally = integrator.tally(range(FIRST_SAMPLES))
-        estimate = integrator.estimates(tally, cells)[0][0]
-        risk = float(estimate.share())
-        enough = estimate.shortfall(PRECISION) < 4 and risk * FIRST_SAMPLES > 100
-        if sampler == "plain" or risk > RARE or enough:
-            return integrator, tally
-        tried.append((float(estimate.sampling_std()), integrator, tally))
-    integrator = (
-        Integrator.weighted(plain.problem, plain.seed).with_paths(plain.paths).with_law_draws()
-    )
-    tally = integrator.tally(range(FIRST_SAMPLES))
-    tried.append(
-        (float(integrator.estimates(tally, cells)[0][0].sampling_std()), integrator, tally)
-    )
-    return min(tried, key=lambda each: each[0])[1:]

@@ -9,16 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gprisk.errors import InputError, check_choice, warn
+from gprisk.caveats import Caveat, WithWarnings, warn, warnings_record
+from gprisk.errors import InputError, check_choice
 from gprisk.inputs.tilts import FALLBACK, MOMENTS, Tilts, as_deltas, density_ratios, tilts
-from gprisk.numerics.arguments import as_tensor, check_count, check_level, check_seed, find_column
+from gprisk.numerics.arguments import MAX_PATHS, as_tensor, check_count, check_level, find_column
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.sobol import MAX_POINTS
-from gprisk.risk.analyses.grids import along_grid, as_grid, beyond_the_runs, scan
-from gprisk.risk.sampling.caveats import caveats, predictive_caveats
-from gprisk.risk.sampling.integrator import FEW, Integrator
+from gprisk.risk.analyses.grids import along_grid, as_grid
+from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.sampling.caveats import grid_caveats, problem_caveats
+from gprisk.risk.sampling.integrator import Integrator
 from gprisk.risk.sampling.points import Block
-from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.sampling.policy import Sampling, integrators_for
 from gprisk.risk.sampling.sweep import Progress, Sums, block_size, sweep
 
 CONVENTIONS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -30,7 +32,7 @@ CONVENTIONS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Pli:
+class Pli(WithWarnings):
     """Figures are `inputs x deltas`, with a last axis for `grid` if there is one.
 
     Attributes:
@@ -50,7 +52,7 @@ class Pli:
     grid: Tensor | None
     baseline: Any
     probability: Tensor
-    warnings: tuple[str, ...]
+    warnings: tuple[Caveat, ...]
     _log_ratio: Tensor
     _sampling_std: Tensor  # of log ρ
     _by_path: Tensor | None  # log ρ under each path, along a first axis; NaN where it has none
@@ -102,7 +104,7 @@ class Pli:
             "grid": None if self.grid is None else self.grid.tolist(),
             "baseline": torch.as_tensor(self.baseline, dtype=torch.float64).tolist(),
             "inputs": inputs,
-            "warnings": list(self.warnings),
+            **warnings_record(self.warnings),
         }
 
     def __repr__(self) -> str:
@@ -158,7 +160,7 @@ def pli(
             the paper's (P_δ − P)/max(P_δ, P); "relative" is ρ − 1.
         along: An input to hold at each value of `grid`, as in `risk_curve`.
         grid: Those values.
-        samples: Points to judge; by default 131,072, or 16,384 at each abscissa.
+        samples: Points to integrate over; by default 131,072, or 16,384 at each abscissa.
         paths: Posterior paths for the model's error; 200 by default, and 0 leaves it out.
         sampler: "plain", "rare" or "auto", as in `failure_risk`.
         noise: Whether the outputs' noise counts, as in `failure_risk`.
@@ -177,19 +179,19 @@ def pli(
     given, perturbed = _perturbations(
         problem, deltas, moment, 0.5 if level is None else check_level("level", level)
     )
-    grid, seed = None if grid is None else as_grid(grid, problem.device), check_seed(seed)
+    grid = None if grid is None else as_grid(grid, problem.device)
     problems = [problem] if grid is None else along_grid(problem, grid)
-    count = USUAL_PATHS if paths is None else check_count("paths", paths, least=0)
-    by_paths = problem.response.path_judge(problem.response.judge(), count, seed) if count else None
-    least = ENOUGH_FAILURES if samples is None and grid is None else FEW
+    count = USUAL_PATHS if paths is None else check_count("paths", paths, least=0, most=MAX_PATHS)
+    least = ENOUGH_FAILURES if samples is None and grid is None else None
     usual = USUAL_SAMPLES if grid is None else USUAL_SAMPLES_ALONG
-    if by_paths and problem.response.most_path_points:
-        usual = max(problem.response.most_path_points // len(problems), 1)
+    if count and problem.model.path_budget:
+        usual = max(problem.model.path_budget // len(problems), 1)
     samples = check_count("samples", usual if samples is None else samples, most=MAX_POINTS)
 
     parts, block = [], block_size(problem.device, problem.width)
-    for integrator in scan(problems, sampler, samples, seed, least):
-        work = partial(_summarise, integrator.with_paths(by_paths), perturbed)
+    sampling = Sampling(seed, sampler, samples, least, paths=count, law_draws=0)
+    for integrator in integrators_for(problems, sampling):
+        work = partial(_summarise, integrator, perturbed)
         parts.append(sweep(work, range(samples), block, progress if grid is None else None))
         if progress is not None and grid is not None:
             progress(len(parts), len(grid))
@@ -199,7 +201,7 @@ def pli(
     plain, ratio = sums["M"], sums["Mw"] / sums["M"]
     # Var ρ = E[M²(w − ρ)²]/(N·P²)
     spread = (sums["M2w2"] - 2 * ratio * sums["M2w"] + ratio.square() * sums["M2"]).clamp_min(0)
-    doubts = [*caveats(problem), *_caveats(perturbed, sums), *predictive_caveats(problem, "PLI")]
+    caveats = [*problem_caveats(problem, sampling), *_caveats(perturbed, sums)]
     return Pli(
         names=tuple(perturbed.tilts),
         deltas=given,
@@ -210,10 +212,10 @@ def pli(
         grid=grid,
         baseline=float(plain / samples) if grid is None else plain / samples,
         probability=(sums["Mw"] / samples).clamp_max(1),
-        warnings=warn([*doubts, *beyond_the_runs(problem, dict.fromkeys(problem.held, grid))]),
+        warnings=warn([*caveats, *grid_caveats(problem, dict.fromkeys(problem.held, grid))]),
         _log_ratio=ratio.log(),
         _sampling_std=(spread.sqrt() / sums["Mw"]).nan_to_num(0),
-        _by_path=_path_ratios(sums) if by_paths else None,
+        _by_path=_path_ratios(sums) if "path" in sums else None,
     )
 
 
@@ -277,11 +279,11 @@ def _perturbations(
 
 
 def _summarise(integrator: Integrator, perturbed: Perturbations, start: int, count: int) -> Sums:
-    """Return the sums of M and M², each times 1, w and w², and each path's sums of its verdicts."""
-    block, shape, paths = integrator.source.block(start, count), perturbed.shape, integrator.paths
+    """Return the sums of M and M², each times 1, w and w², and the same of each path."""
+    block, shape, paths = integrator.points.block(start, count), perturbed.shape, integrator.paths
     points, weights = integrator.problem.arranged(block.values), block.weights_or_ones()
-    judged, verdicts = (integrator.judge(points), ()) if paths is None else paths(points)
-    risk = judged.probability[0] * weights
+    failure, tiles = integrator.evaluate(points)
+    risk = failure.system * weights
     active = (risk > NEGLIGIBLE * risk.mean()).nonzero()[:, 0]
     first, second = risk.new_zeros(2, shape.numel()), risk.new_zeros(shape.numel())
     for at in active.split(max(tile_size(risk.device) // shape.numel(), 64)):
@@ -292,10 +294,10 @@ def _summarise(integrator: Integrator, perturbed: Perturbations, start: int, cou
     sums["Mw"], sums["M2w"] = first.view(2, *shape)
     if paths is not None:
         plain, moved = sums["M"].repeat(paths.count), first[0].repeat(paths.count, 1)
-        for at, fails in verdicts:
-            change = fails[:, 0] * weights[at] - risk[at]
+        for tile in tiles:
+            change = tile.system * weights[tile.at] - risk[tile.at]
             plain += change.sum(-1)
-            moved += change @ perturbed(block, at).mT
+            moved += change @ perturbed(block, tile.at).mT
         sums["path"], sums["path_w"] = plain, moved.view(-1, *shape)
     return sums
 
@@ -307,7 +309,7 @@ def _path_ratios(sums: dict[str, Tensor]) -> Tensor:
     ).log()
 
 
-def _caveats(perturbed: Perturbations, sums: dict[str, Tensor]) -> Iterator[str]:
+def _caveats(perturbed: Perturbations, sums: dict[str, Tensor]) -> Iterator[Caveat]:
     own = sums["M"].square() / sums["M2"]
     effective = (sums["Mw"].square() / sums["M2w2"]).nan_to_num(0)
     poor = (effective < LEAST_EFFECTIVE) | (effective < LEAST_EFFECTIVE_SHARE * own)
@@ -315,8 +317,9 @@ def _caveats(perturbed: Perturbations, sums: dict[str, Tensor]) -> Iterator[str]
         poor &= own >= 3 * LEAST_EFFECTIVE
     names = [name for name, bad in zip(perturbed.tilts, poor.flatten(1).any(1), strict=True) if bad]
     if names:
-        yield (
+        yield Caveat(
+            "degenerate_weights",
             f"The weights are degenerate for {', '.join(names)}: their effective sample size is "
             f"down to {effective[poor].min():.0f} failing points, so those indices are not to be "
-            "trusted. Use smaller deltas, or more samples."
+            "trusted. Use smaller deltas, or more samples.",
         )

@@ -7,33 +7,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gprisk.errors import warn
+from gprisk.caveats import Caveat, WithWarnings, warn, warnings_record
 from gprisk.losses import Loss, best_estimate
-from gprisk.numerics.arguments import check_count, check_level, check_seed
+from gprisk.numerics.arguments import MAX_PATHS, check_count, check_level, check_seed
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.weighted_sample import WeightedSample
+from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import Spec, any_spec
-from gprisk.risk.sampling.caveats import caveats
-from gprisk.risk.sampling.integrator import Integrator
-from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.sampling.caveats import problem_caveats
+from gprisk.risk.sampling.policy import Sampling, integrator_for
 
 USUAL_SAMPLES, USUAL_PATHS, MOST_VALUES, POOLED = 2**15, 512, 2**26, 16
-PLAIN_TAIL, MOST_LEVELS = 0.02, 8
-"""A smaller tail is reached by importance sampling, aimed at ever better guesses."""
+LEAST_SHARE_BEYOND = 1 / 64
+"""Plain points serve if this share of them lies beyond the quantile: 512 by default."""
+
+WELL_AIMED, MOST_AIMS = 0.15, 8
+"""Weighted points are aimed at ever better guesses, until this share of them lies beyond one."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class OutputQuantile:
+class OutputQuantile(WithWarnings):
     """What is known about the value that the share `level` of the parts stays below.
 
     Attributes:
-        predictive: The quantile of the predictive law, which pools every doubt into the output.
+        predictive: The quantile of the predictive law, which pools all uncertainty into the output.
             The Bayes estimates are `mean`, `median` and `decide`.
     """
 
     level: float
     predictive: float
-    warnings: tuple[str, ...]
+    warnings: tuple[Caveat, ...]
     _sample: WeightedSample
 
     @property
@@ -63,7 +66,7 @@ class OutputQuantile:
         figures = {
             name: getattr(self, name) for name in ("level", "mean", "median", "std", "predictive")
         }
-        return figures | {"interval": list(self.interval(0.9)), "warnings": list(self.warnings)}
+        return figures | {"interval": list(self.interval(0.9))} | warnings_record(self.warnings)
 
     def __repr__(self) -> str:
         low, high = self.interval(0.9)
@@ -91,7 +94,7 @@ def output_quantile(
 
     Args:
         model: A fitted model, or a cheap exact function.
-        inputs: The laws of its inputs. The doubt about measured ones is carried.
+        inputs: The laws of its inputs. The uncertainty about measured ones is carried.
         level: The share of the parts that lie below the quantile.
         output: Its name or index, if there are several.
         samples: Points; 32,768 by default.
@@ -102,32 +105,36 @@ def output_quantile(
     level, seed = check_level("level", level), check_seed(seed)
     problem = RiskProblem.of(model, inputs, any_spec(output), noise)
     problem.check_single("An output's quantile")
-    count = check_count("paths", USUAL_PATHS if paths is None else paths)
-    usual = problem.response.most_path_points or min(USUAL_SAMPLES, MOST_VALUES // count)
+    count = check_count("paths", USUAL_PATHS if paths is None else paths, most=MAX_PATHS)
+    usual = problem.model.path_budget or min(USUAL_SAMPLES, MOST_VALUES // count)
     samples = check_count(
         "samples", usual if samples is None else samples, most=MOST_VALUES // count
     )
-    sign, tail, at = 1 if level > 0.5 else -1, min(level, 1 - level), problem.sets[0].output
+    sign, tail = 1 if level > 0.5 else -1, min(level, 1 - level)
+    (at,) = problem.event.leaves_by_output
+    sampling = Sampling(seed, "auto", samples, LEAST_SHARE_BEYOND * samples, law_draws=count)
 
     def aimed_at(limit: float) -> RiskProblem:
         spec = Spec(upper=limit, output=at) if sign > 0 else Spec(lower=-limit, output=at)
-        return RiskProblem.of(model, inputs, spec, noise)
+        return problem.with_specs(spec)
 
-    integrator = Integrator.plain(problem, seed, screened=False)
-    for step in range(MOST_LEVELS):
-        block = integrator.source.block(0, min(4096, usual))
-        few = problem.response.path_values(at, 8, seed, noisy=True)(problem.arranged(block.values))
+    integrator = integrator_for(problem, replace(sampling, sampler="plain", samples=1))
+    for _ in range(MOST_AIMS):
+        block = integrator.points.block(0, min(4096, usual))
+        few = problem.model.value_paths(at, 8, seed, noisy=True)(problem.arranged(block.values))
         values, weights = sign * few.median(0).values, block.weights_or_ones() / len(block.values)
         limit = float(_tail_values(values, weights, values.new_tensor([tail])))
-        if (values > limit).double().mean() > (0.15 if step else PLAIN_TAIL / 2):
+        is_aimed = (values > limit).double().mean() > WELL_AIMED
+        if is_aimed or integrator.stalled or not sampling.wants_rare(tail):
             break
-        integrator = Integrator.weighted(aimed_at(limit), seed)
+        integrator = integrator_for(aimed_at(limit), replace(sampling, sampler="rare"))
     problem = aimed_at(limit)
-    integrator = replace(integrator, problem=problem).with_law_draws(count)
 
-    block = integrator.source.block(0, samples)
+    block = integrator.points.block(0, samples)
     points, weights = problem.arranged(block.values), block.weights_or_ones() / samples
-    values = sign * problem.response.path_values(at, count, seed, noisy=True)(points)
+    values = sign * problem.model.value_paths(at, count, seed, noisy=True, near=sign * limit)(
+        points
+    )
     beyond = weights * (values[0] > limit)
     error = beyond.std() * samples**0.5 / beyond.sum().clamp_min(tail / 2)  # of a tail, relative
     tails = tail * (error * RandomStream(seed, "quantile", values.device).normal(count, 1)).exp()
@@ -144,7 +151,9 @@ def output_quantile(
     sample = WeightedSample.of(
         each.cpu().numpy(), integrator.laws.weights if integrator.laws else None
     )
-    return OutputQuantile(level, float(predictive), warn(caveats(problem)), sample)
+    return OutputQuantile(
+        level, float(predictive), warn(problem_caveats(problem, sampling)), sample
+    )
 
 
 def _tail_values(values: Tensor, weights: Tensor, tails: Tensor) -> Tensor:

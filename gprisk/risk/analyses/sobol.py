@@ -11,21 +11,25 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gprisk.errors import InputError, check_choice, warn
-from gprisk.numerics.arguments import check_count, check_level, check_seed
+from gprisk.caveats import Caveat, WithWarnings, warn
+from gprisk.errors import InputError, check_choice
+from gprisk.models.predictive.protocol import ValuePaths
+from gprisk.numerics.arguments import MAX_PATHS, check_count, check_level
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import MAX_POINTS, Sobol
 from gprisk.numerics.spread import mean_and_std
-from gprisk.risk.analyses.grids import scan
-from gprisk.risk.events.responses import Surrogate, Values
+from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import any_spec
-from gprisk.risk.sampling.caveats import caveats
+from gprisk.risk.sampling.caveats import problem_caveats
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.risk.sampling.points import Block
-from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.sampling.policy import Sampling, integrator_for
 from gprisk.risk.sampling.sweep import Progress, Sums, block_size, sweep
 
 USUAL_SAMPLES, USUAL_PATHS = 2**12, 64
+LEAST_FAILING_SHARE = 1 / 8
+"""The indicator's indices rest on the failing points alone, so many must fail."""
+
 ORDERS = ("first", "total")
 
 
@@ -35,7 +39,7 @@ class Shares(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SobolIndices:
+class SobolIndices(WithWarnings):
     """Shares of variance, `outputs x inputs`. With specs, the last output is "failure".
 
     `first` is an input's share on its own, and `total` includes its interactions.
@@ -43,7 +47,7 @@ class SobolIndices:
 
     outputs: tuple[str, ...]
     names: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Caveat, ...]
     _by_path: Tensor  # paths x outputs x orders x inputs
     _sampling_std: Tensor
 
@@ -116,42 +120,43 @@ def sobol_indices(
     problem = RiskProblem.of(model, inputs, any_spec(0) if specs is None else specs)
     problem.check_single("Sobol' indices")
     problem.check_independent("Sobol' indices")
-    if problem.response.most_path_points:
+    if problem.model.path_budget:
         raise InputError("Sobol' indices need paths at many points. Fit with a built-in kernel.")
     samples = check_count("samples", USUAL_SAMPLES if samples is None else samples, most=MAX_POINTS)
-    count, seed = USUAL_PATHS if paths is None else paths, check_seed(seed)
-    dimension, outputs = len(problem.inputs.names), problem.model.num_outputs
-    sobol = Sobol(2 * dimension, seed, problem.device)
-    block = block_size(problem.device, check_count("paths", count) * dimension // 2 + 1)
+    count = check_count("paths", USUAL_PATHS if paths is None else paths, most=MAX_PATHS)
+    least = LEAST_FAILING_SHARE * samples
+    sampling = Sampling(seed, sampler, samples, least, paths=count, law_draws=0)
+    dimension, outputs = len(problem.inputs.names), problem.model.output_count
+    sobol = Sobol(2 * dimension, sampling.seed, problem.device)
+    block = block_size(problem.device, count * dimension // 2 + 1)
     labels = list(problem.model.output_names or map(str, range(outputs)))
 
     shares, varies = [], [True] * outputs
-    if isinstance(problem.response, Surrogate):  # the paths of a constant are rounding noise
-        varies = (mean_and_std(problem.model.train_Y)[1] > 0).tolist()
+    if problem.model.runs is not None:  # the paths of a constant are rounding noise
+        varies = (mean_and_std(problem.model.runs.Y)[1] > 0).tolist()
     for output in range(outputs):
         work = partial(
-            _of_output, problem, sobol, problem.response.path_values(output, count, seed)
+            _of_output, problem, sobol, problem.model.value_paths(output, count, sampling.seed)
         )
         shares.append(_output_shares(sweep(work, range(samples), block), samples, varies[output]))
         if progress is not None:
             progress(output + 1, outputs + (specs is not None))
     if specs is not None:
-        integrator = next(scan([problem], sampler, samples, seed, least=samples / 8))
-        by_paths = problem.response.path_judge(integrator.judge, count, seed)
-        fails = by_paths.everywhere if by_paths else partial(_exact_failures, integrator, count)
+        integrator = integrator_for(problem, sampling)
+        fails = partial(_failures_by_path, integrator, count)
         work = partial(_of_failure, integrator, sobol, fails)
         shares.append(_failure_shares(sweep(work, range(samples), block), samples))
         labels.append("failure" if "failure" not in labels else "failure of any spec")
     return SobolIndices(
         tuple(labels),
         tuple(problem.inputs.names),
-        warn(caveats(problem, limits=specs is not None)),
+        warn(problem_caveats(problem, sampling, limits=specs is not None)),
         torch.stack([each.by_path for each in shares], 1),
         torch.stack([each.sampling_std for each in shares]),
     )
 
 
-def _mixed(problem: RiskProblem, values: Values, base: Tensor, other: Tensor) -> Tensor:
+def _mixed(problem: RiskProblem, values: ValuePaths, base: Tensor, other: Tensor) -> Tensor:
     """Return the values at `base` with each input in turn from `other`, `paths x D x m`."""
     swapped = torch.eye(base.shape[-1], dtype=torch.bool, device=base.device)[:, None]
     points = problem.arranged(torch.where(swapped, other, base).flatten(0, 1))
@@ -169,7 +174,9 @@ def _shares(sums: Sums, samples: int, variance: Tensor) -> Shares:
     return Shares(means / variance, std.nanquantile(0.5, 0).nan_to_num(0))
 
 
-def _of_output(problem: RiskProblem, sobol: Sobol, values: Values, start: int, count: int) -> Sums:
+def _of_output(
+    problem: RiskProblem, sobol: Sobol, values: ValuePaths, start: int, count: int
+) -> Sums:
     a, b = (problem.inputs.from_uniform(u) for u in sobol.block(start, count).chunk(2, -1))
     fixed = problem.inputs.from_uniform(sobol.block(0, 64).chunk(2, -1)[0])
     centre = values(problem.arranged(fixed)).mean(-1, keepdim=True)
@@ -186,14 +193,19 @@ def _output_shares(sums: Sums, samples: int, varies: bool) -> Shares:
     return _shares(sums, samples, variance if varies else variance * torch.nan)
 
 
-def _exact_failures(integrator: Integrator, count: int, points: Tensor) -> Tensor:
-    return integrator.judge(points).probability[0].expand(count, -1)
+def _failures_by_path(integrator: Integrator, count: int, points: Tensor) -> Tensor:
+    """Return whether the system fails, under each path and at each point, `paths x m`."""
+    failure, tiles = integrator.evaluate(points)
+    fails = failure.system.repeat(count, 1)
+    for tile in tiles:
+        fails.index_copy_(1, tile.at, tile.system)
+    return fails
 
 
 def _of_failure(
-    integrator: Integrator, sobol: Sobol, fails: Values, start: int, count: int
+    integrator: Integrator, sobol: Sobol, fails: ValuePaths, start: int, count: int
 ) -> Sums:
-    problem, block = integrator.problem, integrator.source.block(start, count)
+    problem, block = integrator.problem, integrator.points.block(start, count)
     own, u = sobol.block(start, count).chunk(2, -1)
     if block.weights is None:  # two Sobol sequences would not be independent; two halves of one are
         block = Block(problem.inputs.from_uniform(own), own)

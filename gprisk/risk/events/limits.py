@@ -1,86 +1,72 @@
-"""Specs reduced to the places where failure begins and ends along an output."""
+"""The events on one output, reduced to the limits at which each begins and ends."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from gprisk.errors import InputError
-from gprisk.numerics.arguments import find_column
-from gprisk.numerics.student import student_far_tail
-from gprisk.risk.events.spec import Spec
+from gprisk.risk.events.event import FailureEvent, OutputEvent
 
 
 @dataclass(frozen=True)
 class OutputLimits:
-    """The specs on one output, as steps: 1{y fails} = base + Σₖ jumpₖ·1{y > limitₖ}.
+    """Each leaf on one output, as steps: 1{y fails} = base + Σₖ jumpₖ·1{y > limitₖ}."""
 
-    There is a row for each spec and, if there are several, a last one for their union.
-    """
-
-    output: int
-    specs: tuple[int, ...]  # their positions among all the specs
+    leaves: Sequence[OutputEvent]
     limits: Tensor  # studies x K, rising
-    base: Tensor  # studies x rows
-    jumps: Tensor  # studies x rows x K
+    base: Tensor  # studies x leaves
+    jumps: Tensor  # studies x leaves x K
+
+    @classmethod
+    def of_each_output(cls, event: FailureEvent, device: torch.device) -> list[Self]:
+        return [cls.of(leaves, device) for leaves in event.leaves_by_output.values()]
+
+    @classmethod
+    def of(cls, leaves: Sequence[OutputEvent], device: torch.device) -> Self:
+        """Find the steps by asking each leaf about one value between each pair of limits."""
+        specs = {id(spec): spec for leaf in leaves for spec in leaf.specs}.values()
+        given = [
+            torch.as_tensor(limit, dtype=torch.float64, device=device)
+            for spec in specs
+            for limit in spec.limits()
+        ]
+        limits = torch.stack(torch.broadcast_tensors(*given)).sort(0).values
+        beyond = torch.full_like(limits[:1], torch.inf)
+        probes = torch.cat([-beyond, (limits[1:] + limits[:-1]) / 2, beyond])
+        Y = probes[..., None].expand(*probes.shape, leaves[0].output + 1)
+        fails = torch.stack([leaf.fails(Y) for leaf in leaves], -1).movedim(0, -1).double()
+        return cls(leaves, limits.movedim(0, -1), fails[..., 0], fails.diff(dim=-1))
+
+    @property
+    def output(self) -> int:
+        return self.leaves[0].output
 
     @cached_property
-    def edges(self) -> Tensor:
-        """The positions of the limits at which the union begins or ends, for one study."""
-        return self.jumps[-1].nonzero()[:, 0]
+    def edges(self) -> dict[OutputEvent, Tensor]:
+        """The places of the limits at which each leaf begins or ends, for one study."""
+        each = zip(self.leaves, self.jumps, strict=True)
+        return {leaf: jumps.nonzero()[:, 0] for leaf, jumps in each}
 
-    def indicator(self, above: Tensor) -> Tensor:
-        """Map P(y > limit), `... x draws x K x m`, to P(y fails), `... x draws x rows x m`."""
+    def by_leaf(self, values: Tensor) -> dict[OutputEvent, Tensor]:
+        """Split `... x leaves x m` values."""
+        return dict(zip(self.leaves, values.unbind(-2), strict=True))
+
+    def failing(self, above: Tensor) -> Tensor:
+        """Map P(y > limit), `... x components x K x m`, to `... x components x leaves x m`."""
         return self.base[..., None, :, None] + self._steps(above)
 
-    def probability(self, distance: Tensor, dof: float) -> Tensor:
-        """Return P(y fails), given (m − limit)/scale as `... x draws x K x m`.
+    def probability(self, above: Tensor, crossing: Tensor) -> Tensor:
+        """Return `failing` for the two parts of `Tails`, which are summed apart to keep digits."""
+        return (self.failing(above) + self._steps(crossing * (1 - 2 * above))).clamp(0, 1)
 
-        Whole steps and tails are summed apart, so that a tiny probability keeps its digits.
-        """
-        above = (distance > 0).to(distance.dtype)
-        tails = student_far_tail(distance.abs(), dof) * (1 - 2 * above)
-        return (self.indicator(above) + self._steps(tails)).clamp(0, 1)
-
-    def clearance(self, gap: Tensor) -> Tensor:
-        """Map y − limit, `draws x K x m`, to the distance from failing; negative inside."""
-        side = 1 - 2 * self.indicator((gap > 0).double())[:, -1]
-        return side * (gap[:, self.edges] if len(self.edges) else torch.ones_like(gap)).abs().amin(
-            1
-        )
+    def clearance(self, leaf: OutputEvent, gap: Tensor) -> Tensor:
+        """Map y − limit, `components x K x m`, to the distance from the leaf; negative inside."""
+        side, edges = 1 - 2 * self.by_leaf(self.failing((gap > 0).double()))[leaf], self.edges[leaf]
+        return side * (gap[:, edges] if len(edges) else torch.ones_like(gap)).abs().amin(1)
 
     def _steps(self, heights: Tensor) -> Tensor:
         jumps = self.jumps[..., None, :, :]
         return jumps * heights if jumps.shape[-1] == 1 else jumps @ heights
-
-
-def failure_sets(
-    specs: Sequence[Spec], names: Sequence[str] | None, outputs: int, device: torch.device
-) -> list[OutputLimits]:
-    """Return the failure sets of each output that has a spec."""
-    positions: dict[int, list[int]] = {}
-    for at, spec in enumerate(specs):
-        if spec.output is None and outputs > 1:
-            raise InputError(
-                f"{spec}: the model has {outputs} outputs. Say which one, with output=."
-            )
-        output = 0 if spec.output is None else spec.output
-        positions.setdefault(find_column(f"{spec}: output", output, names, outputs), []).append(at)
-    return [_merged(output, tuple(ats), specs, device) for output, ats in positions.items()]
-
-
-def _merged(
-    output: int, ats: tuple[int, ...], specs: Sequence[Spec], device: torch.device
-) -> OutputLimits:
-    given = [limit for at in ats for limit in specs[at].limits()]
-    tensors = [torch.as_tensor(limit, dtype=torch.float64, device=device) for limit in given]
-    limits = torch.stack(torch.broadcast_tensors(*tensors)).sort(0).values
-    beyond = torch.full_like(limits[:1], torch.inf)
-    probes = torch.cat([-beyond, (limits[1:] + limits[:-1]) / 2, beyond])
-    fails = torch.stack([specs[at].fails(probes) for at in ats], -1)
-    if len(ats) > 1:
-        fails = torch.cat([fails, fails.any(-1, keepdim=True)], -1)
-    fails = fails.movedim(0, -1).double()
-    return OutputLimits(output, ats, limits.movedim(0, -1), fails[..., 0], fails.diff(dim=-1))

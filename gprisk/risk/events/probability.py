@@ -2,165 +2,155 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from typing import NamedTuple, Protocol, Self
+from functools import reduce
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from gprisk.models.core.blocks import NUGGET_FLOOR
-from gprisk.models.core.field import Field
-from gprisk.risk.events import screening
+from gprisk.models.predictive.protocol import Exceedance, Noise, PredictiveModel, Screen, Tails
+from gprisk.risk.events.event import SYSTEM_ROW, ByLeaf, FailureEvent, Row
 from gprisk.risk.events.limits import OutputLimits
 
 TINY = 1e-300
 
 
 class FailureProbability(NamedTuple):
-    """M for several events, `studies x rows x m`.
-
-    `chance` is the part of the doubt M(1 − M) that comes from noise, which no run can remove.
-    `plug_in` is 1 where the predictor m(x) itself fails.
-    """
+    """M for several events at m points. Each is `studies x events x m`."""
 
     probability: Tensor
-    chance: Tensor
-    plug_in: Tensor
-
-
-class SpecJudge(Protocol):
-    """Judges points by the specs on one output."""
+    aleatory: Tensor  # the part of the variance M(1 − M) that is noise, which no run can remove
+    plug_in: Tensor  # 1 where the predictor itself fails
 
     @property
-    def sets(self) -> OutputLimits: ...
-    def screened(self, tolerance: float, pilot: Tensor) -> Self: ...
-    def __call__(self, points: Tensor) -> FailureProbability: ...
-    def margin(self, points: Tensor, caution: float) -> Tensor: ...
+    def system(self) -> Tensor:
+        """M of the whole system, `studies x m`, if the events are the rows of a `FailureEvent`."""
+        return self.probability[..., SYSTEM_ROW, :]
 
 
 @dataclass(frozen=True)
 class OutputFailure:
-    """The `SpecJudge` of a field."""
+    """Gives the probability of each leaf on one output."""
 
-    field: Field
-    sets: OutputLimits
-    noise: Tensor  # the nugget that counts in the risk: studies x 1 x draws
-    stages: Sequence[screening.Stage] = ()
-
-    @cached_property
-    def limits(self) -> Tensor:
-        """The latent limits, `studies x 1 x draws x K`."""
-        return self.field.scale.to_latent(self.sets.limits[..., None, None, :])
-
-    @cached_property
-    def is_noisy(self) -> bool:
-        return bool((self.noise > NUGGET_FLOOR).any())
-
-    def screened(self, tolerance: float, pilot: Tensor) -> Self:
-        """Return the same judge with the screening that pays. A batch of studies gets none."""
-        if self.limits.dim() > 3 or self.field.kriging.residual.dim() > 4:
-            return self
-        stages = screening.plan(self.field, self.limits, self.noise, tolerance, pilot)
-        return replace(self, stages=stages)
+    exceedance: Exceedance
+    limits: OutputLimits
+    screens: Sequence[Screen] = ()
 
     def __call__(self, points: Tensor, stage: int = 0) -> FailureProbability:
-        if stage == len(self.stages):
-            return self.exactly(points)
-        gap, is_open = self.stages[stage].test(points, self.limits)
-        probability = self._mixed(self.sets.indicator(gap.gt_(0)))
-        judged = FailureProbability(probability, torch.zeros_like(probability), probability.clone())
-        left = is_open.nonzero()[:, 0]
+        """Pass the points through the screens from `stage` on, and the rest to the full model."""
+        if stage == len(self.screens):
+            return self._of(self.exceedance.tails(points))
+        above, is_open = self.screens[stage](points)
+        result, left = self._of(Tails(above)), is_open.nonzero()[:, 0]
         if len(left):
-            for whole, part in zip(
-                judged, self(points.mT.index_select(1, left).mT, stage + 1), strict=True
-            ):
+            rest = self(points.mT.index_select(1, left).mT, stage + 1)
+            for whole, part in zip(result, rest, strict=True):
                 whole.index_copy_(-1, left, part)
-        return judged
+        return result
 
-    def exactly(self, points: Tensor) -> FailureProbability:
-        """Return M from the full model."""
-        location, unit_variance = self.field.moments(points)
-        noise = self.noise[..., None]
-        spread = ((unit_variance + noise) * self.field.variance[..., None]).clamp_min(TINY).sqrt()
-        gap = location[..., 0, :, None, :] - self.limits[..., 0, :, :, None]
-        each = self.sets.probability(gap / spread[..., 0, :, None, :], self.field.dof)
-        noisy_share = (noise / (unit_variance + noise + TINY))[..., 0, :, None, :]
-        plug_in = self._mixed(self.sets.indicator(gap.gt_(0)))
-        return FailureProbability(
-            self._mixed(each), self._mixed(each * (1 - each) * noisy_share), plug_in
-        )
+    def margins(self, points: Tensor, caution: float, wanted: Sequence[object]) -> ByLeaf:
+        """Return the distance from each `wanted` leaf, `m`, less `caution` predictive scales."""
+        gap, scale = self.exceedance.gaps(points)
+        return {
+            leaf: self.exceedance.weights @ (self.limits.clearance(leaf, gap) - caution * scale)
+            for leaf in self.limits.leaves
+            if leaf in wanted
+        }
 
-    def margin(self, points: Tensor, caution: float) -> Tensor:
-        """Return each point's latent distance from failing, less `caution` predictive scales."""
-        location, unit_variance = self.field.moments(points)
-        spread = ((unit_variance + self.noise[..., None]) * self.field.variance[..., None]).sqrt()[
-            0
-        ]
-        clearance = self.sets.clearance(location[0, :, None] - self.limits[0, :, :, None])
-        return self.field.weights[0] @ (clearance - caution * spread)
+    def _of(self, tails: Tails) -> FailureProbability:
+        plug_in = self._mixed(self.limits.failing(tails.above))
+        if tails.crossing is None:
+            return FailureProbability(plug_in.clone(), torch.zeros_like(plug_in), plug_in)
+        each = self.limits.probability(tails.above, tails.crossing)
+        aleatory = each * (1 - each) * self._noise_share(tails)
+        return FailureProbability(self._mixed(each), self._mixed(aleatory), plug_in)
+
+    def _noise_share(self, tails: Tails) -> Tensor | float:
+        """Return each leaf's share of noise: a mean over its limits, weighted by `crossing`."""
+        shares, crossing = tails.noise_share, tails.crossing
+        if not isinstance(shares, Tensor) or shares.shape[-2] == 1 or crossing is None:
+            return shares
+        own = self.limits.jumps.abs()[..., None, :, :]
+        return own @ (crossing * shares) / (own @ crossing + TINY)
 
     def _mixed(self, values: Tensor) -> Tensor:
+        """Average `... x components x leaves x m` values over the components."""
         if values.shape[-3] == 1:
             return values[..., 0, :, :]
-        return (values * self.field.weights[..., 0, :, None, None]).sum(-3).clamp_max(1)
-
-
-def output_judges(
-    field: Field, sets: Sequence[OutputLimits], count_noise: bool
-) -> list[OutputFailure]:
-    parts = [(field.take(each.output), each) for each in sets]
-    return [OutputFailure(part, each, part.noise * count_noise) for part, each in parts]
+        return (values * self.exceedance.weights[..., None, None]).sum(-3).clamp_max(1)
 
 
 @dataclass(frozen=True)
 class SystemFailure:
-    """Judges points by all the specs.
+    """Gives the probability of each row of a failure event, under a model."""
 
-    Its first row is the failure of any spec. With several specs, the worst case and each spec
-    follow: independent outputs fail with 1 − Π(1 − Mⱼ), and any outputs with at most ΣMⱼ.
-    """
+    event: FailureEvent
+    outputs: Sequence[OutputFailure]
 
-    outputs: Sequence[SpecJudge]
+    @classmethod
+    def of(cls, model: PredictiveModel, event: FailureEvent) -> Self:
+        each = OutputLimits.of_each_output(event, model.device)
+        return cls(event, [OutputFailure(model.exceedance(x.output, x.limits), x) for x in each])
 
     def screened(self, tolerance: float, pilot: Tensor) -> Self:
+        """Return the same with the screens that pay on `pilot`. M moves by at most `tolerance`."""
         share = tolerance / len(self.outputs)
-        return replace(self, outputs=[judge.screened(share, pilot) for judge in self.outputs])
+        outputs = [replace(x, screens=x.exceedance.screens(share, pilot)) for x in self.outputs]
+        return replace(self, outputs=outputs)
 
     def __call__(self, points: Tensor) -> FailureProbability:
-        return self.combine([judge(points) for judge in self.outputs])
+        return self.combined([output(points) for output in self.outputs])
 
     def margin(self, points: Tensor, caution: float = 1.0) -> Tensor:
         """Return a score, `m`, that falls towards failure and is below 0 where it is likely."""
-        return reduce(torch.minimum, (judge.margin(points, caution) for judge in self.outputs))
+        system = self.event.system
+        each = (output.margins(points, caution, system.leaves) for output in self.outputs)
+        return system.margin({leaf: margin for part in each for leaf, margin in part.items()})
 
     def rows(self, parts: Sequence[Tensor]) -> Tensor:
-        """Return the probabilities of all the events, given each output's own, `... x rows x m`."""
-        if self._single:
+        """Map each output's probabilities, `... x leaves x m`, to those of all the rows."""
+        if self._is_one_leaf:
             return parts[0]
-        unions = [part[..., -1, :] for part in parts]
-        joint = reduce(lambda a, b: a + b * (1 - a), unions)
-        return self._stacked([joint, reduce(torch.add, unions).clamp_max(1)], parts)
+        by_leaf = self._by_leaf(parts)
+        return _stacked([row.value(by_leaf) for row in self.event.rows.values()])
 
-    def combine(self, parts: Sequence[FailureProbability]) -> FailureProbability:
-        """Return `rows`, and the share of each row's doubt that is chance."""
-        if self._single:
+    def combined(self, parts: Sequence[FailureProbability]) -> FailureProbability:
+        """Map each output's own result to that of all the rows."""
+        if self._is_one_leaf:
             return parts[0]
-        rows = self.rows([part.probability for part in parts])
-        unions = (part.probability[..., -1, :] for part in parts)
-        doubt = reduce(torch.add, (union * (1 - union) for union in unions)) + TINY
-        noisy_share = reduce(torch.add, (part.chance[..., -1, :] for part in parts)) / doubt
-        first = [row * (1 - row) * noisy_share for row in rows[..., :2, :].unbind(-2)]
-        chance = self._stacked(first, [part.chance for part in parts])
-        return FailureProbability(rows, chance, self.rows([part.plug_in for part in parts]))
+        probabilities, aleatories, plug_ins = zip(*parts, strict=True)
+        of_leaves, noise = self._by_leaf(probabilities), self._by_leaf(aleatories)
+
+        def aleatory(row: Row, value: Tensor) -> Tensor:
+            """A row has the share of noise that its leaves have together."""
+            first, *others = leaves = row.event.leaves
+            if not others:
+                return noise[first]
+            variance = reduce(torch.add, (of_leaves[x] * (1 - of_leaves[x]) for x in leaves)) + TINY
+            return (
+                value * (1 - value) * (reduce(torch.add, map(noise.__getitem__, leaves)) / variance)
+            )
+
+        rows = self.rows(probabilities)
+        each = map(aleatory, self.event.rows.values(), rows.unbind(-2))
+        return FailureProbability(rows, _stacked(list(each)), self.rows(plug_ins))
+
+    def noise(self, name: str) -> Noise:
+        """Return what the noise does to a row, which depends on that row's own outputs alone."""
+        own = {leaf.output for leaf in self.event.rows[name].event.leaves}
+        each = [x.exceedance.noise for x in self.outputs if x.limits.output in own]
+        treatment = next((x.treatment for x in each if x.treatment != "none"), "none")
+        return Noise(treatment, reduce(np.maximum, (x.log_std_variance for x in each)))
 
     @property
-    def _single(self) -> bool:
-        return sum(len(judge.sets.specs) for judge in self.outputs) == 1
+    def _is_one_leaf(self) -> bool:
+        return len(self.event.rows) == len(self.event.system.leaves) == 1
 
-    def _stacked(self, first: list[Tensor], parts: Sequence[Tensor]) -> Tensor:
-        by_spec = {
-            spec: part[..., row, :]
-            for judge, part in zip(self.outputs, parts, strict=True)
-            for row, spec in enumerate(judge.sets.specs)
-        }
-        return torch.stack(torch.broadcast_tensors(*first, *map(by_spec.get, sorted(by_spec))), -2)
+    def _by_leaf(self, parts: Sequence[Tensor]) -> ByLeaf:
+        each = (x.limits.by_leaf(part) for x, part in zip(self.outputs, parts, strict=True))
+        return {leaf: values for found in each for leaf, values in found.items()}
+
+
+def _stacked(rows: list[Tensor]) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*rows), -2)

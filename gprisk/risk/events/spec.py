@@ -1,7 +1,7 @@
 """What a good part is."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -21,11 +21,15 @@ class Spec:
     lower: Any = None
     upper: Any = None
     output: int | str | None = field(default=None, kw_only=True)
-    _inverted: bool = field(default=False, init=False)
+    _inverted: bool = field(default=False, kw_only=True)  # an argument, so that `replace` keeps it
 
     def __post_init__(self) -> None:
         for side, unbounded in (("lower", -math.inf), ("upper", math.inf)):
             object.__setattr__(self, side, _limit(side, getattr(self, side), unbounded))
+        if self._inverted and len(self.limits()) < 2:
+            raise InputError(
+                "Spec.outside: it needs two finite ends. For one, use Spec(lower=...)."
+            )
         if not self.limits():
             raise InputError("Spec: it has no limit. Give lower, upper or both.")
         if len(self.limits()) == 2 and torch.as_tensor(self.lower >= self.upper).any():
@@ -37,17 +41,11 @@ class Spec:
     @classmethod
     def outside(cls, a: Any, b: Any, *, output: int | str | None = None) -> "Spec":
         """Return the spec of a part that is good when y ≤ a or y ≥ b."""
-        spec = cls(a, b, output=output)
-        if len(spec.limits()) < 2:
-            raise InputError(
-                "Spec.outside: it needs two finite ends. For one, use Spec(lower=...)."
-            )
-        object.__setattr__(spec, "_inverted", True)
-        return spec
+        return cls(a, b, output=output, _inverted=True)
 
     def on(self, output: int | str) -> "Spec":
         """Return the same limits on another output."""
-        return (Spec.outside if self._inverted else Spec)(self.lower, self.upper, output=output)
+        return replace(self, output=output)
 
     def limits(self) -> list[float | Tensor]:
         """Return the values of y at which a part changes between good and bad."""
@@ -70,7 +68,7 @@ class Spec:
 
 
 def any_spec(output: int | str | None) -> Spec:
-    """Return a spec for a job that has no limit: one so far off that all runs are equally far."""
+    """Return a spec that names an output for a job that has no limit. No part breaks it."""
     return Spec(upper=1e300, output=output)
 
 

@@ -1,23 +1,20 @@
-"""Reasons to doubt a risk in words."""
+"""The reasons to distrust a risk: in the problem, in the points, and in the estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import torch
 from scipy import special, stats
 from torch import Tensor
 
-from gprisk.models import StudentProcess
-from gprisk.numerics.spread import mean_and_std
-from gprisk.risk.events.responses import Surrogate
+from gprisk.caveats import Caveat
+from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.events.spec import Spec
 from gprisk.risk.sampling.distribution import RiskDistribution
-from gprisk.risk.sampling.estimate import UNPURSUED
-from gprisk.risk.sampling.problem import RiskProblem
-
-LEAST_DOF = 3
-"""With fewer degrees of freedom, the predictions have no variance."""
-
-OUTSIDE = "The failure region lies outside the runs"
+from gprisk.risk.sampling.estimate import UNPURSUED, Estimate
+from gprisk.risk.sampling.integrator import PILOT, Integrator
+from gprisk.risk.sampling.policy import FEW_FAILURES, Sampling
+from gprisk.risk.sampling.tally import Tally
 
 FIRST_RUNS = 10
 STRONG, BEYOND = 0.6, 0.02
@@ -26,97 +23,155 @@ STRONG, BEYOND = 0.6, 0.02
 SPREAD_RATIO = 30.0
 """Runs so much wider or narrower than their law point to a slip of units."""
 
+MERE_BOUND = 3.0
+"""With fewer failing points than this, the sample gives a bound and hardly an estimate."""
 
-def caveats(problem: RiskProblem, *, limits: bool = True) -> Iterator[str]:
-    """Yield the doubts; without `limits`, only those that have nothing to do with the specs."""
-    if not isinstance(problem.response, Surrogate):
-        return
-    yield from _runs(problem)
+NO_FAILURE_FOUND = Caveat(
+    "no_failure_found",
+    f"No failure was found within 9 standard deviations: the risk is below {UNPURSUED:g}.",
+)
+
+
+def problem_caveats(
+    problem: RiskProblem, sampling: Sampling, *, limits: bool = True
+) -> Iterator[Caveat]:
+    """Yield those that any analysis has. Without `limits`, leave out what concerns the specs."""
+    yield from problem.model.caveats()
     if limits:
-        yield from _outputs(problem.response)
-    yield from _inputs(problem)
-    yield from _dependence(problem)
+        for output in problem.failure.outputs:
+            yield from output.exceedance.caveats()
+        yield from _one_sided_runs(problem)
+    if (runs := problem.model.runs) is not None:
+        yield from _inputs(problem, runs.X)
+        yield from _dependence(problem, runs.X)
+    if problem.inputs.measured and not sampling.law_draws:
+        yield Caveat(
+            "measured_laws_left_out",
+            f"This analysis takes the predictive laws of {', '.join(problem.inputs.measured)}, "
+            "and leaves out the uncertainty about those laws.",
+        )
 
 
-def result_caveats(risk: RiskDistribution) -> Iterator[str]:
+def grid_caveats(problem: RiskProblem, grids: Mapping[str, Tensor]) -> Iterator[Caveat]:
+    """Warn of each input whose grid reaches far past its runs."""
+    for name, grid in grids.items():
+        if (runs := problem.runs_of(name)) is None:
+            return
+        least, most = runs.aminmax()
+        if grid.min() < least - (most - least) / 4 or grid.max() > most + (most - least) / 4:
+            yield Caveat(
+                "grid_outside_the_runs",
+                f'The grid of "{name}" spans {grid.min():.4g} to {grid.max():.4g}, and its runs '
+                f"only {least:.4g} to {most:.4g}. The result is an extrapolation beyond them.",
+            )
+
+
+@torch.no_grad()
+def sample_caveats(integrator: Integrator, tally: Tally) -> Iterator[Caveat]:
+    """Yield those that the points of one study show."""
+    if integrator.stalled:
+        yield Caveat(
+            "search_stalled",
+            "The search for rare failures stalled, because the response does not slope towards "
+            f"them. The risk rests on {tally.points:,} plain points, and below "
+            f"{MERE_BOUND / tally.points:.1g} only the interval's upper end means anything. Model "
+            "a margin that varies smoothly, or use more samples.",
+        )
+    block = integrator.points.block(0, PILOT)
+    risks = integrator.probability(block.values)
+    if risks.sum() > MERE_BOUND:
+        yield from _outside_the_runs(
+            integrator.problem, block.values, risks * block.weights_or_ones()
+        )
+    laws, failures = integrator.laws, tally.failures_by_law()
+    if (
+        laws is not None
+        and failures is not None
+        and laws.weights @ (failures < FEW_FAILURES) > 0.05
+    ):
+        yield Caveat(
+            "measured_laws_rough",
+            "Too few failing points carry the uncertainty about the measured inputs' laws, so "
+            "the interval's lower end is rough. Use more samples, or more measurements.",
+        )
+
+
+def estimate_caveats(risk: RiskDistribution, pointwise: Estimate) -> Iterator[Caveat]:
+    """Yield those that the system's estimate shows."""
     if risk.needs_samples:
-        yield f"Sampling noise shapes this interval: more samples are needed than {risk.samples:,}."
+        yield Caveat(
+            "needs_samples",
+            f"Sampling noise shapes this interval: more samples are needed than {risk.samples:,}.",
+        )
     if isinstance(risk.mean, Tensor):
         return
     if risk.mean <= UNPURSUED:
-        yield f"No failure was found within 9 standard deviations: the risk is below {UNPURSUED:g}."
-    elif risk._pointwise.far_tail_share() > 0.5:
-        yield (
+        yield NO_FAILURE_FOUND
+    elif pointwise.far_tail_share() > 0.5:
+        yield Caveat(
+            "student_tails",
             "Student tails at points far from any run dominate the mean: most of it comes from "
             f"parts that are over 99% sure to be good. The median, {risk.median:.3g}, is the "
-            "better guess, and runs out there would settle it."
+            "better guess, and runs out there would settle it.",
         )
 
 
-def predictive_caveats(problem: RiskProblem, what: str) -> Iterator[str]:
-    if problem.inputs.measured:
-        yield (
-            f"{what} takes the predictive laws of {', '.join(problem.inputs.measured)}, and its "
-            "intervals leave out the doubt about those laws."
+def spec_caveats(spec: Spec, estimate: Estimate) -> Iterator[Caveat]:
+    """Yield those of one spec among several: the reasons why its figure is only a bound."""
+    mean = estimate.mixture().mean()
+    unresolved = (estimate.effective_failures() < MERE_BOUND) & (mean > UNPURSUED)
+    if unresolved.any() and unresolved.ndim:
+        yield Caveat(
+            "spec_unresolved",
+            f"In {unresolved.sum()} of {unresolved.size} cases, too few points break the spec on "
+            f"output {spec.output or 0!r} to estimate its risk, so only the upper end of its "
+            "interval means anything. Ask for that spec alone, or use more samples.",
         )
+    elif unresolved.any():
+        yield Caveat(
+            "spec_unresolved",
+            f"Too few points break {spec} to estimate its risk, so only the upper end of its "
+            "interval means anything. Use more samples.",
+        )
+    elif not mean.ndim and mean <= UNPURSUED:
+        yield NO_FAILURE_FOUND
 
 
-def outside_the_runs(problem: RiskProblem, values: Tensor, risks: Tensor) -> Iterator[str]:
+def _outside_the_runs(problem: RiskProblem, values: Tensor, risks: Tensor) -> Iterator[Caveat]:
     """Warn if most of `risks`, at the points `values`, lies beyond the range of the runs."""
-    if not isinstance(problem.response, Surrogate) or not risks.sum() > 0:
+    if problem.model.runs is None or not risks.sum() > 0:
         return
-    points, (least, most) = problem.in_model_order(values), problem.model.train_X.aminmax(dim=0)
+    points, (least, most) = problem.in_model_order(values), problem.model.runs.X.aminmax(dim=0)
     slack = torch.where(most > least, (most - least) * BEYOND, torch.inf)
     beyond = (points < least - slack) | (points > most + slack)
     share = float(risks @ beyond.any(-1).double() / risks.sum())
     if share > 0.5:
         column = problem.columns[int((risks @ beyond.double()).argmax())]
-        yield (
-            f"{OUTSIDE}: {share:.0%} of the risk is beyond their "
+        yield Caveat(
+            "outside_the_runs",
+            f"The failure region lies outside the runs: {share:.0%} of the risk is beyond their "
             f'range, most of all in "{[*problem.inputs.names, *problem.held][column]}". '
-            "Add runs there; `gprisk suggest` or a Study will find the places."
+            "Add runs there; `gprisk suggest` or a Study will find the places.",
         )
 
 
-def too_few_runs(model: StudentProcess) -> bool:
-    runs, inputs = model.train_X.shape[-2:]
-    return runs < max(model.trend.size + 1 + LEAST_DOF, inputs + 2)
-
-
-def _runs(problem: RiskProblem) -> Iterator[str]:
-    runs, inputs = problem.model.train_X.shape[-2:]
-    terms = problem.model.trend.size
-    if too_few_runs(problem.model):
-        yield (
-            f"There are too few runs to tell: {runs} for {inputs} "
-            f"{'input' if inputs == 1 else 'inputs'}. Aim for {max(10 * inputs, 2 * terms, 20)}."
+def _one_sided_runs(problem: RiskProblem) -> Iterator[Caveat]:
+    if (fails := problem.failing_runs()) is None:
+        return
+    if fails.all(0).any():
+        yield Caveat(
+            "every_run_fails",
+            "Every run fails, so the yield is an extrapolation. Check the limits and their units.",
+        )
+    elif not fails.any(0).all():
+        yield Caveat(
+            "no_run_fails",
+            "No run fails, so the risk is an extrapolation. Confirm it near the limits.",
         )
 
 
-def _outputs(surrogate: Surrogate) -> Iterator[str]:
-    constant = mean_and_std(surrogate.model.train_Y)[1] == 0
-    for sets, trust in zip(surrogate.sets, surrogate.trust, strict=True):
-        label = surrogate.label(sets.output)
-        yield from trust.doubt(label)
-        if not surrogate.model.converged[..., sets.output].all():
-            yield (
-                f"The draws of the hyperparameters of {label} did not converge, so the interval "
-                "may be too narrow. Add runs, or name one kernel."
-            )
-        if constant[..., sets.output].any():
-            yield (
-                f"Every run gives the same value of {label}, so the model cannot say how it "
-                "varies. Check that the inputs reach the simulator."
-            )
-    fails = surrogate.runs_fail()
-    if fails.all(-1).any():
-        yield "Every run fails, so the yield is an extrapolation. Check the limits and their units."
-    elif not fails.any(-1).all():
-        yield "No run fails, so the risk is an extrapolation. Confirm it near the limits."
-
-
-def _inputs(problem: RiskProblem) -> Iterator[str]:
-    runs = problem.model.train_X.flatten(0, -2)
+def _inputs(problem: RiskProblem, X: Tensor) -> Iterator[Caveat]:
+    runs = X.flatten(0, -2)
     ranges = zip(problem.columns, runs.amin(0).tolist(), runs.amax(0).tolist(), strict=True)
     for column, least, most in ranges:
         if column >= len(problem.inputs.names):
@@ -125,20 +180,22 @@ def _inputs(problem: RiskProblem) -> Iterator[str]:
         low, high = problem.inputs.laws[name].ppf([0.05, 0.95])
         ratio = (most - least) / (high - low)
         if least == most:
-            yield (
+            yield Caveat(
+                "constant_input",
                 f'Input "{name}" is {least:.6g} in every run, so its variation is not in the risk. '
-                "Add runs that vary it."
+                "Add runs that vary it.",
             )
         elif most < low or least > high or not 1 / SPREAD_RATIO < ratio < SPREAD_RATIO:
-            yield (
+            yield Caveat(
+                "runs_far_from_law",
                 f'The runs of input "{name}" span {least:.4g} to {most:.4g}, but its law lies '
-                f"mostly between {low:.4g} and {high:.4g}. Check its units."
+                f"mostly between {low:.4g} and {high:.4g}. Check its units.",
             )
 
 
-def _dependence(problem: RiskProblem) -> Iterator[str]:
+def _dependence(problem: RiskProblem, runs: Tensor) -> Iterator[Caveat]:
     """Warn of runs that are strongly correlated, far beyond chance, where the laws are not."""
-    runs, names = problem.model.train_X, problem.inputs.names
+    names = problem.inputs.names
     kept = [at for at, column in enumerate(problem.columns) if column < len(names)]
     if runs.dim() > 2 or len(kept) < 2 or len(runs) < 8:
         return
@@ -155,8 +212,9 @@ def _dependence(problem: RiskProblem) -> Iterator[str]:
     one, other = np.unravel_index(np.abs(seen).argmax(), seen.shape)
     by_chance = np.tanh(-special.ndtri(1e-3 / len(kept) ** 2) / (len(runs) - 3) ** 0.5)
     if abs(seen[one, other]) > max(STRONG, by_chance):
-        yield (
+        yield Caveat(
+            "correlated_runs",
             f'The runs of "{names[columns[one]]}" and "{names[columns[other]]}" are correlated '
             f"({seen[one, other]:+.2f}), and their laws are independent. If the parts are "
-            "correlated too, give the correlation, or take the laws from a table of samples."
+            "correlated too, give the correlation, or take the laws from a table of samples.",
         )

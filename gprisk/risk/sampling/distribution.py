@@ -9,11 +9,12 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from gprisk.caveats import Caveat, WithWarnings, warnings_record
 from gprisk.errors import InputError
 from gprisk.losses import Loss, best_estimate
 from gprisk.numerics.arguments import as_tensor, check_count, check_level
 from gprisk.numerics.beta_mixture import BetaMixture
-from gprisk.risk.sampling.estimate import Estimate
+from gprisk.risk.sampling.estimate import ROUGH, Estimate, RowEstimate
 from gprisk.risk.sampling.regions import FailureRegion
 
 Figure = Any
@@ -32,24 +33,22 @@ class Shares(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RiskDistribution:
+class RiskDistribution(WithWarnings):
     """What is known about the share of parts that fail: a weighted set of Beta laws.
 
     Attributes:
         noise: Whether the outputs' noise was "counted" in the risk or "excluded", or "none".
         regions: After rare-event sampling, each failure region and its most probable point.
-        warnings: Reasons to doubt the result.
+        warnings: Reasons to distrust the result. `warning_codes` has a stable name for each.
     """
 
-    _estimate: Estimate
-    _pointwise: Estimate
+    _row: RowEstimate
     _device: torch.device
     _specs: tuple["RiskDistribution", ...] = ()
     _worst_case: "RiskDistribution | None" = None
     noise: str = "none"
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caveat, ...] = ()
     regions: tuple[FailureRegion, ...] = ()
-    _with_laws: Estimate | None = None  # `_estimate`, with the doubt about the inputs' laws
 
     @classmethod
     def from_count(cls, failures: int, runs: int) -> Self:
@@ -57,7 +56,7 @@ class RiskDistribution:
         runs = check_count("runs", runs)
         failures = check_count("failures", failures, least=0, most=runs)
         estimate = Estimate.from_count(np.array(float(failures)), runs)
-        return cls(estimate, estimate, torch.device("cpu"))
+        return cls(RowEstimate(estimate, estimate), torch.device("cpu"))
 
     @property
     def mean(self) -> Figure:
@@ -99,8 +98,8 @@ class RiskDistribution:
     def at(self, alpha: float) -> "RiskDistribution":
         """Return the risk for someone who rejects a part whose failure probability exceeds α."""
         probit = float(special.ndtri(_probabilities("alpha", alpha)))
-        estimate = self._pointwise.at(probit)
-        return RiskDistribution(estimate, estimate, self._device, noise=self.noise)
+        estimate = self._row.pointwise.at(probit)
+        return RiskDistribution(RowEstimate(estimate, estimate), self._device, noise=self.noise)
 
     @property
     def per_spec(self) -> tuple["RiskDistribution", ...]:
@@ -116,46 +115,44 @@ class RiskDistribution:
     def shares(self) -> Shares:
         """The shares of parts that the model is 95% sure are good, or bad, and the rest."""
         probit = special.ndtri(UNDECIDED)
-        maybe, surely = self._pointwise.share_at(probit), self._pointwise.share_at(-probit)
+        maybe, surely = self._row.pointwise.share_at(probit), self._row.pointwise.share_at(-probit)
         return Shares(*(self._figure(share) for share in (1 - maybe, surely, maybe - surely)))
 
     @property
     def plug_in(self) -> Figure:
         """The excursion volume of the predictor m(x) itself (Vazquez and Piera-Martinez)."""
-        return self._figure(self._estimate.plug_in)
+        return self._figure(self._row.asked.plug_in)
 
     @property
     def samples(self) -> int:
-        """The number of points that were judged."""
-        return self._estimate.samples
+        """The number of points at which the model was evaluated."""
+        return self._row.asked.samples
 
     @property
     def model_std(self) -> Figure:
         """The part of `std` that more runs would remove."""
-        return self._figure(self._estimate.model_std())
+        return self._figure(self._row.asked.model_std())
 
     @property
     def sampling_std(self) -> Figure:
         """The part of `std` that more samples would remove."""
-        return self._figure(self._estimate.sampling_std())
+        return self._figure(self._row.asked.sampling_std())
 
     @property
     def inputs_std(self) -> Figure:
         """The part of `std` that more measurements of the inputs would remove."""
-        whole = self._with_laws or self._estimate
-        return self._figure(
-            np.maximum(whole.model_std() ** 2 - self._estimate.model_std() ** 2, 0) ** 0.5
-        )
+        added = self._row.whole.model_std() ** 2 - self._row.asked.model_std() ** 2
+        return self._figure(np.maximum(added, 0) ** 0.5)
 
     @property
     def sampler(self) -> str:
         """How the points were drawn: "plain" or "rare"."""
-        return "plain" if self._pointwise.variances is None else "rare"
+        return self._row.pointwise.sampler
 
     @property
     def needs_samples(self) -> bool:
         """Whether sampling noise shapes the interval, and exceeds 2% of the risk."""
-        return (self._with_laws or self._estimate).shortfall(0.02) > 1
+        return self._row.whole.shortfall(ROUGH) > 1
 
     def to_dict(self) -> dict[str, Any]:
         def plain(value: Figure) -> Any:
@@ -174,7 +171,7 @@ class RiskDistribution:
             "samples": self.samples,
             "shares": {name: plain(share) for name, share in self.shares._asdict().items()},
             "noise": self.noise,
-            "warnings": list(self.warnings),
+            **warnings_record(self.warnings),
         }
 
     def __repr__(self) -> str:
@@ -184,12 +181,12 @@ class RiskDistribution:
                 f"RiskDistribution(shape={tuple(self.mean.shape)}, means {low:.3g} to {high:.3g})"
             )
         low, high = self.interval(0.9)
-        doubts = f", warnings={len(self.warnings)}" if self.warnings else ""
-        return f"RiskDistribution(mean={self.mean:.4g}, 90% in [{low:.4g}, {high:.4g}]{doubts})"
+        noted = f", warnings={len(self.warnings)}" if self.warnings else ""
+        return f"RiskDistribution(mean={self.mean:.4g}, 90% in [{low:.4g}, {high:.4g}]{noted})"
 
     @cached_property
     def _mixture(self) -> BetaMixture:
-        return (self._with_laws or self._estimate).mixture()
+        return self._row.whole.mixture()
 
     def _figure(self, value: np.ndarray) -> Figure:
         return torch.tensor(value, device=self._device) if np.ndim(value) else float(value)

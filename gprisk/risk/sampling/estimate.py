@@ -1,18 +1,20 @@
 """From counts of failing points to the Beta components of the risk."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
 
-from gprisk.errors import InputError
 from gprisk.numerics.beta_mixture import BetaMixture
 from gprisk.risk.sampling.histogram import CELL_PROBITS, NODES
 
 LEAST_RISK, UNPURSUED = 1e-20, 1e-18
 """No risk is put below the first, and importance sampling pursues none below the second."""
+
+ROUGH = 0.02
+"""A sampling error above this share of the risk is worth a warning, if it shapes the interval."""
 
 NEGLIGIBLE_SAMPLING = 1 / 3
 """A sampling std below this share of the model's widens the interval by about 5%."""
@@ -20,20 +22,21 @@ NEGLIGIBLE_SAMPLING = 1 / 3
 
 @dataclass(frozen=True)
 class Estimate:
-    """The count of failing points under each of several opinions, `studies x opinions`.
+    """The count of failing points in each of several scenarios, `studies x scenarios`.
 
-    An opinion is a cell of the tolerance α, or a path; they are in order of falling count.
-    Each gives Beta(n + 1, N − n + 1), which is
-    widened by `noise_variance`, the doubt about the level of the noise.
+    A scenario is one way in which the model's uncertainty may turn out: a cell of the tolerance
+    α, or a path. They are in order of falling count. Each gives Beta(n + 1, N − n + 1), which is
+    widened by `noise_variance`, the part that is due to the uncertain level of the noise.
     """
 
-    weights: np.ndarray  # opinions
+    weights: np.ndarray  # scenarios
     failures: np.ndarray
     samples: int
     noise_variance: np.ndarray  # studies
     plug_in: np.ndarray  # studies: the share of points at which the predictor fails
-    variances: np.ndarray | None = None  # of each opinion's risk, if the points had weights
-    probits: np.ndarray = field(default_factory=CELL_PROBITS.copy)  # Φ⁻¹ of each opinion's rank
+    variances: np.ndarray | None = None  # of each scenario's risk, if the points had weights
+    probits: np.ndarray = field(default_factory=CELL_PROBITS.copy)  # Φ⁻¹ of each one's rank
+    sampler: str = "plain"  # "rare" if the points of any study had weights
 
     @classmethod
     def from_count(cls, failures: np.ndarray, samples: int) -> Self:
@@ -41,13 +44,13 @@ class Estimate:
         return cls(np.ones(1), failures[..., None], samples, zero, share, None, np.zeros(1))
 
     @classmethod
-    def from_opinions(cls, risks: np.ndarray, variance: float, samples: int) -> Self:
+    def from_risks(cls, risks: np.ndarray, variance: float, samples: int, sampler: str) -> Self:
         """Return the estimate of equally likely risks, whose mean has this sampling variance."""
         mean = np.array(risks.mean())
         alone = cls(np.ones(1), mean[None] * samples, samples, 0 * mean, mean, None, np.zeros(1))
         estimate = alone.over_paths(risks * samples)
         relative = estimate.failures / max(mean * samples, LEAST_RISK)
-        return replace(estimate, variances=variance * relative)
+        return replace(estimate, variances=variance * relative, sampler=sampler)
 
     def share(self) -> np.ndarray:
         """Return ΣM/N, the mean without the Beta laws' prior."""
@@ -60,13 +63,20 @@ class Estimate:
         mean = float(self._means() @ self.weights)
         return max(mean * (1 - mean) / float(self.sampling_std()) ** 2, 1)
 
+    def effective_failures(self) -> np.ndarray:
+        """Return how many failing plain points would give the same relative sampling error."""
+        if self.variances is None:
+            return self.failures @ self.weights
+        mean = self._means() @ self.weights
+        return np.where(mean <= UNPURSUED, 0, (mean / self.sampling_std()) ** 2)
+
     def over_paths(self, failures: np.ndarray) -> Self:
-        """Return the estimate whose opinions are paths, with these counts."""
+        """Return the estimate whose scenarios are paths, with these counts."""
         count = len(failures)
         probits = special.ndtri((np.arange(count) + 0.5) / count)
-        return self._with_opinions(np.full(count, 1 / count), -np.sort(-failures), probits)
+        return self._with_scenarios(np.full(count, 1 / count), -np.sort(-failures), probits)
 
-    def _with_opinions(
+    def _with_scenarios(
         self, weights: np.ndarray, failures: np.ndarray, probits: np.ndarray
     ) -> Self:
         variances = self.variances
@@ -97,9 +107,9 @@ class Estimate:
         return float(excess / (self.failures @ self.weights + (self.variances is None) + 1e-300))
 
     def scaled_by(self, risks: np.ndarray, weights: np.ndarray) -> Self:
-        """Add the doubt about the inputs' laws, given the mean risk under each draw of them.
+        """Add the uncertainty about the inputs' laws, given the mean risk under each draw of them.
 
-        Each opinion is scaled by each law's risk over their mean; a yield is, if it is smaller.
+        Each scenario is scaled by each law's risk over their mean; a yield is, if it is smaller.
         The products are pooled into the cells of α again.
         """
         means, mean = self._means(), float(self._means() @ self.weights)
@@ -129,22 +139,29 @@ class Estimate:
 
         return replace(
             parts[0],
-            failures=join((part.failures for part in parts), -1),
+            failures=join((p._means() * p.samples if weighted else p.failures for p in parts), -1),
             noise_variance=join(part.noise_variance for part in parts),
             plug_in=join(part.plug_in for part in parts),
             variances=join((p._sampling_variances() for p in parts), -1) if weighted else None,
+            sampler="rare" if weighted else "plain",
         )
 
     def with_studies(self, where: np.ndarray, parts: Sequence[Self]) -> Self:
-        """Return the estimate in which some studies have these, of weighted points, instead."""
+        """Return the estimate in which the studies `where` have these instead."""
         failures, variances = self._means() * self.samples, self._sampling_variances()
         noise, plug_in = self.noise_variance.copy(), self.plug_in.copy()
         failures[where] = [part._means() * self.samples for part in parts]
         variances[where] = [part._sampling_variances() for part in parts]
         noise[where] = [part.noise_variance for part in parts]
         plug_in[where] = [part.plug_in for part in parts]
+        sampler = "rare" if any(each.sampler == "rare" for each in (self, *parts)) else "plain"
         return replace(
-            self, failures=failures, variances=variances, noise_variance=noise, plug_in=plug_in
+            self,
+            failures=failures,
+            variances=variances,
+            noise_variance=noise,
+            plug_in=plug_in,
+            sampler=sampler,
         )
 
     def blanked(self, where: np.ndarray) -> Self:
@@ -205,18 +222,33 @@ class Estimate:
         return self.variances + (means / self.samples) ** 2 + LEAST_RISK**2
 
 
-def tolerance_weights(law: Any) -> np.ndarray:
-    """Return the probability of each cell of α under a SciPy law, or the uniform one for None."""
-    if law is None:
-        return np.diff(NODES)
-    try:
-        low, high = law.support()
-        below = np.asarray(law.cdf(NODES[1:]), dtype=float)
-    except (AttributeError, TypeError):
-        low = high = np.nan
-    if not 0 <= low <= high <= 1:
-        raise InputError(
-            "tolerance is not a law on 0 to 1. Give a SciPy law such as stats.beta(1, 4); "
-            "for one fixed tolerance, call .at(alpha) on the result."
-        )
-    return np.diff(below, prepend=0)
+@dataclass(frozen=True)
+class RowEstimate:
+    """All that is known of the risk of one row of a failure event."""
+
+    asked: Estimate  # over the tolerance α or over paths, as the user asked
+    pointwise: Estimate  # over α
+    with_laws: Estimate | None = None  # `asked`, with the uncertainty about measured laws
+
+    @property
+    def whole(self) -> Estimate:
+        """The estimate that has every source of uncertainty."""
+        return self.with_laws or self.asked
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self], shape: tuple[int, ...]) -> Self:
+        return parts[0]._each(lambda _, same: Estimate.joined(same, shape), parts)
+
+    def with_studies(self, where: np.ndarray, parts: Sequence[Self]) -> Self:
+        return self._each(lambda own, same: own.with_studies(where, same), parts)
+
+    def blanked(self, where: np.ndarray) -> Self:
+        return self._each(lambda own, _: own.blanked(where), ())
+
+    def _each(
+        self, change: Callable[[Estimate, list[Estimate]], Estimate], others: Sequence[Self]
+    ) -> Self:
+        """Change each estimate, given the same one of the `others`. Only one study has paths."""
+        asked = change(self.asked, [other.asked for other in others])
+        with_laws = self.with_laws and change(self.with_laws, [other.whole for other in others])
+        return type(self)(asked, asked, with_laws)

@@ -3,22 +3,23 @@
 Without noise, R(α) is the share of points with M > α (Oger et al. 2015, §3.3). Each point is
 shared between the two nodes around its M, which keeps ΣM exact.
 
-Noise is chance, not ignorance, so only the smooth response may move with α. A point whose doubt
-is ignorance for the share ρ then fails with Φ((Φ⁻¹(M) − √ρ·Φ⁻¹(α))/√(1 − ρ)). For one limit on
-a Gaussian field, that is the chance that its α-quantile, plus noise, fails. Its mean over α is M,
-and as ρ tends to 1 it becomes 1{M > α}.
+Noise is aleatory, so only the smooth response may move with α. A point whose variance is
+epistemic for the share ρ then fails with Φ((Φ⁻¹(M) − √ρ·Φ⁻¹(α))/√(1 − ρ)). For one limit on a
+Gaussian field, that is the probability that its α-quantile, plus noise, fails. Its mean over α is
+M, and as ρ tends to 1 it becomes 1{M > α}.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
+from gprisk.errors import InputError
 from gprisk.risk.events.probability import FailureProbability
 
 PROBIT_STEP = 0.05
@@ -44,9 +45,9 @@ class Histogram:
     WIDTHS = np.diff(NODES)
 
     @classmethod
-    def of(cls, judged: FailureProbability, weights: Tensor | None) -> list[Self]:
+    def of(cls, failure: FailureProbability, weights: Tensor | None) -> list[Self]:
         """Return the histogram; with weights, one by them and one by their squares."""
-        probability, chance = judged.probability.flatten(0, -2), judged.chance.flatten(0, -2)
+        probability, chance = failure.probability.flatten(0, -2), failure.aleatory.flatten(0, -2)
         row, at = probability.nonzero().unbind(-1)
         value, noisy = probability[row, at], chance[row, at]
         nodes = _nodes(value.device)
@@ -57,7 +58,7 @@ class Histogram:
         cell = (row * LEVELS + level) * len(NODES) + above
         histograms = []
         for weight in [1.0] if weights is None else [weights[at], weights[at].square()]:
-            counts = value.new_zeros(*judged.probability.shape[:-1], LEVELS, len(NODES))
+            counts = value.new_zeros(*failure.probability.shape[:-1], LEVELS, len(NODES))
             counts.view(-1).index_add_(0, cell, weight * share).index_add_(
                 0, cell - 1, weight * (1 - share)
             )
@@ -76,7 +77,7 @@ class Histogram:
         density = -_PROBITS * np.exp(-(_PROBITS**2) / 2) / math.sqrt(2 * math.pi)
         for level in used.tolist():
             failures += counts[..., level, 1:-1] @ _failing_share(level)
-            slope += counts[..., level, 1:-1] @ density * (1 - _ignorance(level))
+            slope += counts[..., level, 1:-1] @ density * (1 - _epistemic_share(level))
         return failures.clip(0), slope
 
 
@@ -85,17 +86,34 @@ def _nodes(device: torch.device) -> Tensor:
     return torch.from_numpy(NODES).to(device)
 
 
-def _ignorance(level: int) -> float:
+def _epistemic_share(level: int) -> float:
     return 1.0 if level == LEVELS - 1 else special.expit(_LEAST_LOG_ODDS + level * _LOG_ODDS_STEP)
 
 
 @cache
 def _failing_share(level: int) -> np.ndarray:
     """Return what a point at each inner node adds to n(α) in each cell, `nodes x cells`."""
-    rho = _ignorance(level)
+    rho = _epistemic_share(level)
     if rho == 1:
         return (_PROBITS[:, None] > CELL_PROBITS).astype(float)
     lower = _PROBITS[_PROBITS <= 0]
     share = special.ndtr((lower[:, None] - math.sqrt(rho) * CELL_PROBITS) / math.sqrt(1 - rho))
     share *= (special.ndtr(lower) / (share @ np.diff(NODES)))[:, None]
     return np.vstack([share, 1 - share[-2::-1, ::-1]])
+
+
+def tolerance_weights(law: Any) -> np.ndarray:
+    """Return the probability of each cell of α under a SciPy law, or the uniform one for None."""
+    if law is None:
+        return np.diff(NODES)
+    try:
+        low, high = law.support()
+        below = np.asarray(law.cdf(NODES[1:]), dtype=float)
+    except (AttributeError, TypeError):
+        low = high = np.nan
+    if not 0 <= low <= high <= 1:
+        raise InputError(
+            "tolerance is not a law on 0 to 1. Give a SciPy law such as stats.beta(1, 4); "
+            "for one fixed tolerance, call .at(alpha) on the result."
+        )
+    return np.diff(below, prepend=0)

@@ -24,6 +24,10 @@ class Block(NamedTuple):
     def weights_or_ones(self) -> Tensor:
         return torch.ones_like(self.values[:, 0]) if self.weights is None else self.weights
 
+    def total(self, terms: Tensor, at: Tensor | slice = slice(None)) -> Tensor:
+        """Return the weighted sum of `... x k` terms, which belong to the points `at`."""
+        return terms.sum(-1) if self.weights is None else terms @ self.weights[at]
+
     def scores(self, at: Tensor | slice = slice(None)) -> Tensor:
         """Return the independent normal scores of some of the points."""
         return normal_from_uniform(self.source[at]) if self.weights is None else self.source[at]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.risk.events.probability import SystemFailure
+from gprisk.risk.sampling.estimate import UNPURSUED
 
 SIZES = (1, 2, 4, 8, 16)
 EM_STEPS = 8
@@ -78,33 +79,48 @@ def cluster(z: Tensor, weights: Tensor, random: RandomStream) -> tuple[Tensor, T
 
 
 ELITE = 0.1
+"""The share of the points, those nearest to failing, to which the next level is fitted."""
+
 MOST_LEVELS = 14
-FARTHEST = 9.0
-"""Failure beyond this many standard deviations, a risk of 1e-19, is not pursued."""
+FARTHEST, LEAST_LEVEL = 9.0, 1e-15
+"""A search has gone far enough once it is so many stds out, or at a level with this probability."""
+
+LEAST_FOUND = 10
+"""Fewer failing points than this do not show where the failures are."""
 
 FITTED_POINTS = 1024
 
 
 def find_proposal(
-    judge: SystemFailure, place: Callable[[Tensor], Tensor], dimension: int, random: RandomStream
-) -> Proposal:
-    """Return a proposal for the judge's failures. `place` maps normal scores to its points."""
+    failure: SystemFailure, place: Callable[[Tensor], Tensor], dimension: int, random: RandomStream
+) -> Proposal | None:
+    """Return a proposal for the failures, by the cross-entropy method (Rubinstein 1997).
+
+    `place` maps normal scores to the model's points. It returns None if the search stalls: if it
+    neither finds failures nor gets far enough to show that they do not matter. That happens
+    where the response is flat, so that nothing points the way.
+    """
     count = min(2048 + 256 * dimension, 16384)
     origin = torch.zeros(1, dimension, dtype=torch.float64, device=random.device)
     proposal = Proposal.around(origin, torch.ones_like(origin[0, :1]))
     for _ in range(MOST_LEVELS):
         z, weights = proposal.draw(random.uniform(count), random.normal(count, dimension))
-        margin = judge.margin(place(z))
+        margin = failure.margin(place(z))
         level = margin.quantile(ELITE).clamp_min(0)
-        proposal = _fitted(z, weights * (margin <= level), random)
-        if level <= 0 or proposal.centres[2:].norm(dim=-1).min() > FARTHEST:
+        elite = weights * (margin <= level)
+        proposal = _fitted(z, elite, random)
+        is_far = bool(proposal.centres[2:].norm(dim=-1).min() > FARTHEST)
+        if level <= 0 or is_far:
             break
     z, weights = proposal.draw(random.uniform(count), random.normal(count, dimension))
-    failing = judge(place(z)).probability[0]
+    failing = failure(place(z)).system
+    found = failing.count_nonzero() >= LEAST_FOUND and (weights * failing).mean() > UNPURSUED
+    if not (found or is_far or elite.mean() < LEAST_LEVEL):
+        return None
     # The interval's upper end, the mean and the median may each rest on other places.
     targets = weights * torch.stack([failing > 0.05, failing, failing > 0.5])
     wanted = (targets / targets.sum(-1, keepdim=True).clamp_min(1e-300)).sum(0)
-    return _fitted(z, wanted, random) if (failing > 0.05).sum() > 10 else proposal
+    return _fitted(z, wanted, random) if (failing > 0.05).sum() > LEAST_FOUND else proposal
 
 
 def _fitted(z: Tensor, weights: Tensor, random: RandomStream) -> Proposal:

@@ -1,5 +1,6 @@
 """The summary of a sweep for the risk."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Self
 
@@ -9,9 +10,10 @@ from torch import Tensor
 
 from gprisk.inputs.law_draws import LawDraws
 from gprisk.numerics.devices import tile_size
-from gprisk.risk.events.by_path import PathFailure
-from gprisk.risk.events.probability import FailureProbability, SystemFailure
-from gprisk.risk.sampling.estimate import Estimate
+from gprisk.risk.events.by_path import PathFailures
+from gprisk.risk.events.event import SYSTEM_ROW
+from gprisk.risk.events.probability import FailureProbability
+from gprisk.risk.sampling.estimate import Estimate, RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.points import REPLICATES, Block
 
@@ -28,41 +30,47 @@ class Tally:
     squared: Histogram | None = None  # the histogram by squared weights
     replicates: Tensor | None = None  # rows x REPLICATES: ΣM in each replicate
     by_path: Tensor | None = None  # paths x rows: each path's failing points
-    by_law: Tensor | None = None  # draws x rows + 1: ΣM under each draw of the laws; then ΣM²
     undecided: int = 0  # the points at which paths were evaluated
+    by_law: Tensor | None = None  # law draws x rows: ΣM under each draw of the measured laws
+    squares_by_law: Tensor | None = None  # law draws: the same for the system's M²
 
     @classmethod
-    def of(
-        cls,
-        judge: SystemFailure | PathFailure,
-        points: Tensor,
-        block: Block,
-        start: int,
-        laws: LawDraws | None,
+    def of(cls, failure: FailureProbability, block: Block, start: int) -> Self:
+        """Return the tally of a block whose first point has the number `start`."""
+        histogram, *squared = Histogram.of(failure, block.weights)
+        tally = cls(histogram, block.total(failure.plug_in))
+        if block.weights is None:
+            return tally
+        before = start % REPLICATES
+        padding = before, -(before + len(block.values)) % REPLICATES
+        terms = torch.nn.functional.pad(failure.probability * block.weights, padding)
+        replicates = terms.unflatten(-1, (-1, REPLICATES)).sum(-2)
+        return replace(tally, squared=squared[0], replicates=replicates)
+
+    def with_paths(
+        self, failure: FailureProbability, block: Block, count: int, tiles: Iterable[PathFailures]
     ) -> Self:
-        weights = block.weights
-        judged, verdicts = (
-            (judge(points), ()) if isinstance(judge, SystemFailure) else judge(points)
-        )
+        """Add the sums of `count` paths, which differ from M only at the points of the `tiles`."""
+        by_path, undecided = block.total(failure.probability).repeat(count, 1), 0
+        for at, rows in tiles:
+            by_path += block.total(rows, at) - block.total(failure.probability[:, at], at)
+            undecided += len(at)
+        return replace(self, by_path=by_path, undecided=undecided)
 
-        def total(values: Tensor, at: Tensor | slice = slice(None)) -> Tensor:
-            return values.sum(-1) if weights is None else values @ weights[at]
-
-        histogram, *squared = Histogram.of(judged, weights)
-        tally = cls(histogram, total(judged.plug_in))
-        if weights is not None:
-            before = start % REPLICATES
-            padding = before, -(before + len(points)) % REPLICATES
-            terms = torch.nn.functional.pad(judged.probability * weights, padding)
-            replicates = terms.unflatten(-1, (-1, REPLICATES)).sum(-2)
-            tally = replace(tally, squared=squared[0], replicates=replicates)
-        if isinstance(judge, PathFailure):
-            by_path, undecided = total(judged.probability).repeat(judge.count, 1), 0
-            for at, fails in verdicts:
-                by_path += total(fails, at) - total(judged.probability[:, at], at)
-                undecided += len(at)
-            tally = replace(tally, by_path=by_path, undecided=undecided)
-        return tally if laws is None else replace(tally, by_law=_by_law(judged, block, laws))
+    def with_laws(self, failure: FailureProbability, block: Block, laws: LawDraws) -> Self:
+        """Add the sums under each draw of the measured laws, which reweights the same points."""
+        risks = failure.probability * block.weights_or_ones()
+        active = (risks > 1e-7 * risks.mean(-1, keepdim=True)).any(0).nonzero()[:, 0]
+        risks, ratios = risks[:, active], laws.density_ratios(block.values[active])
+        count = len(laws.weights)
+        sums, squares = risks.new_zeros(count, len(risks)), risks.new_zeros(count)
+        tile = max(tile_size(risks.device) // count, 1)
+        for start in range(0, len(active), tile):
+            stretch = slice(start, start + tile)
+            ratio = ratios(stretch)
+            sums += ratio @ risks[:, stretch].mT
+            squares += ratio.square_() @ risks[SYSTEM_ROW, stretch].square()
+        return replace(self, by_law=sums, squares_by_law=squares)
 
     def __add__(self, other: Self) -> Self:
         sums = {
@@ -76,37 +84,48 @@ class Tally:
     def points(self) -> int:
         return self.histogram.points
 
-    def path_risks(self) -> list[float]:
-        """Return the share of the points that break any spec, under each path."""
-        assert self.by_path is not None
-        return (self.by_path[:, 0] / self.points).clamp(0, 1).tolist()
+    def path_risks(self) -> list[float] | None:
+        """Return the share of the points at which the system fails, under each path, if any."""
+        if self.by_path is None:
+            return None
+        return (self.by_path[:, SYSTEM_ROW] / self.points).clamp(0, 1).tolist()
+
+    def failures_by_law(self) -> np.ndarray | None:
+        """Return the effective number of failing points under each draw of the laws, if any."""
+        if self.by_law is None or self.squares_by_law is None:
+            return None
+        effective = self.by_law[:, SYSTEM_ROW].square() / self.squares_by_law
+        return effective.nan_to_num(0).cpu().numpy()
 
     def estimates(
-        self, cells: np.ndarray, noise_doubt: np.ndarray
-    ) -> list[tuple[Estimate, Estimate]]:
-        """Return, for each row, the estimate that was asked for and the pointwise one.
+        self, cells: np.ndarray, noise_variances: list[np.ndarray], laws: LawDraws | None
+    ) -> list[RowEstimate]:
+        """Return each row's estimate. `cells` weights the cells of α.
 
-        `cells` weights the cells of α; `noise_doubt` is the variance of log(noise std).
+        `noise_variances` has, for each row, the variance of the log of the noise's std.
         """
         failures, slopes = self.histogram.failures()
-        noise = (slopes / self.points) ** 2 * noise_doubt[..., None]
         plug_in = self.plug_in.cpu().numpy() / self.points
         variances = self._weighted_variances(failures)
-        pointwise = [
-            Estimate(
+        by_path, by_law = (x if x is None else x.cpu().numpy() for x in (self.by_path, self.by_law))
+        found = []
+        for row, noise_variance in enumerate(noise_variances):
+            asked = pointwise = Estimate(
                 weights=cells,
                 failures=failures[..., row, :],
                 samples=self.points,
-                noise_variance=noise[..., row],
+                noise_variance=(slopes[..., row] / self.points) ** 2 * noise_variance,
                 plug_in=plug_in[..., row],
                 variances=None if variances is None else variances[row],
+                sampler="plain" if variances is None else "rare",
             )
-            for row in range(failures.shape[-2])
-        ]
-        if self.by_path is None:
-            return list(zip(pointwise, pointwise, strict=True))
-        counts = self.by_path.cpu().numpy().T.clip(0, self.points)
-        return [(each.over_paths(row), each) for each, row in zip(pointwise, counts, strict=True)]
+            if by_path is not None:
+                asked = pointwise.over_paths(by_path[:, row].clip(0, self.points))
+            with_laws = None
+            if laws is not None and by_law is not None:
+                with_laws = asked.scaled_by(by_law[:, row] / self.points, laws.weights)
+            found.append(RowEstimate(asked, pointwise, with_laws))
+        return found
 
     def _weighted_variances(self, failures: np.ndarray) -> np.ndarray | None:
         """Return the sampling variance of each cell's risk, `rows x cells`, for weighted points.
@@ -120,17 +139,3 @@ class Tally:
         seen = self.replicates.cpu().numpy().var(-1, ddof=1) * REPLICATES / self.points**2
         expected = independent @ Histogram.WIDTHS
         return independent * ALLOWANCE * np.minimum(seen / np.maximum(expected, 1e-300), 2)[:, None]
-
-
-def _by_law(judged: FailureProbability, block: Block, laws: LawDraws) -> Tensor:
-    risks = judged.probability * block.weights_or_ones()
-    active = (risks > 1e-7 * risks.mean(-1, keepdim=True)).any(0).nonzero()[:, 0]
-    risks, ratios = risks[:, active], laws.density_ratios(block.values[active])
-    sums = risks.new_zeros(len(laws.weights), len(risks) + 1)
-    tile = max(tile_size(risks.device) // len(laws.weights), 1)
-    for start in range(0, len(active), tile):
-        stretch = slice(start, start + tile)
-        ratio = ratios(stretch)
-        sums[:, :-1] += ratio @ risks[:, stretch].mT
-        sums[:, -1] += ratio.square_() @ risks[0, stretch].square()
-    return sums

@@ -7,24 +7,41 @@ from scipy import stats
 from torch import Tensor
 
 from gprisk.acquisition import Entropy, ExcursionSUR, ExpectedFeasibility, UFunction
+from gprisk.models import StudentProcess
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.study.active.crashes import CrashModel
 
 STRATEGIES = ("sur", "entropy", "u", "eff")
+
+# The ablation of these constants is in docs/benchmarks.md, under "Constants".
 POOL, INTEGRATION_POINTS, CANDIDATES = 8192, 320, 160
+"""SUR resamples its integration points from the pool, and tries some of them as the next run.
+Its cost is the product of the last two."""
 
 NEGLECTED = 0.03
 """Points so far out that all beyond them is this share of the risk are not worth a run."""
 
-NEAR_A_CRASH = 0.3
-"""In normal scores: a point this near to a failed run is held back."""
+BALL_POINTS, FAR_CANDIDATES = 1024, 16
+"""So many points fill the ball within that distance. A few of them join every strategy's
+candidates, so that there are some even when the pool has all collapsed onto earlier runs."""
+
+NEAR_A_CRASH = 0.2
+"""A point within about this many stds of the runs from a failed one is held back."""
+
+CRASH_AVERSION = 4
+"""The power of a point's probability to run, in its merit. Where runs fail the model stays
+uncertain, so that region looks worth far more than it is."""
+
+SAME_POINT = 1e-6
+"""In stds of the runs: a candidate this near to a run or a pending point would repeat it."""
 
 
 @dataclass(frozen=True)
 class Chooser:
     """Points are in the order and the units of the study's inputs, which are the model's."""
 
+    model: StudentProcess
     integrator: Integrator
     risk: float
     bounds: Tensor  # 2 x D
@@ -36,15 +53,15 @@ class Chooser:
     @torch.no_grad()
     def learn(self, strategy: str, pending: Tensor, count: int) -> Tensor:
         """Return `count` points that the strategy wants, each chosen given the earlier ones."""
-        model, specs = self.integrator.problem.model, self.integrator.problem.specs
-        values, scores, weights = self.integrator.source.block(0, POOL)
-        assert weights is not None
+        model, specs = self.model, self.integrator.problem.event.specs
+        pool = self.integrator.points.block(0, POOL)
+        values, scores, weights = pool.values, pool.scores(), pool.weights_or_ones()
         if strategy == "sur":
-            log_doubt = UFunction(model, specs)(values[:, None])
+            log_misclassified = UFunction(model, specs)(values[:, None])
             at, log_shares = self._resample(
-                weights.log() + log_doubt, INTEGRATION_POINTS + 2 * count
+                weights.log() + log_misclassified, INTEGRATION_POINTS + 2 * count
             )
-            log_weights = log_shares - log_doubt[at]
+            log_weights = log_shares - log_misclassified[at]
             weights = (log_weights - log_weights.max()).exp()
             function = ExcursionSUR(model, specs, values[at], weights=weights)
             values = values[at[self.random.uniform(len(at)).argsort()[: CANDIDATES + 2 * count]]]
@@ -53,14 +70,16 @@ class Chooser:
         else:
             function = (UFunction if strategy == "u" else ExpectedFeasibility)(model, specs)
             values = values[scores.norm(dim=-1) <= self._radius()]
-        values = self._allowed(torch.cat([values, self._plausible()[: 16 + count]]))
-        log_chance = self._log_chance_to_run(values)
+        values = self._allowed(torch.cat([values, self._plausible()[: FAR_CANDIDATES + count]]))
+        log_success = self._log_success(values)
         for _ in range(count):
             function.set_X_pending(pending if len(pending) else None)
             merit = function(values[:, None]).nan_to_num(-1e300)
             if strategy == "sur":  # the log of what a run removes, to set against its chance
                 merit = (1e-12 - (merit.min() - merit).expm1()).log()
-            merit = (merit + log_chance).masked_fill(self._gaps(values, pending) < 1e-6, -torch.inf)
+            merit = (merit + log_success).masked_fill(
+                self._gaps(values, pending) < SAME_POINT, -torch.inf
+            )
             pending = torch.cat([pending, values[merit.argmax()][None]])
         return pending[len(pending) - count :]
 
@@ -68,11 +87,10 @@ class Chooser:
     def probe(self, pending: Tensor, count: int) -> Tensor:
         """Return points that the model calls good, far from every run: tests of its confidence."""
         values = self._allowed(self._plausible())
-        good = 1 - self.integrator.judge(self.integrator.problem.arranged(values)).probability[0]
+        good = 1 - self.integrator.probability(values)
+        good = good + 1e-2  # if the model calls every point bad, distance still ranks them
         for _ in range(count):
-            merit = (
-                self._gaps(values, pending) * (good + 0.01) * self._log_chance_to_run(values).exp()
-            )
+            merit = self._gaps(values, pending) * good * self._log_success(values).exp()
             pending = torch.cat([pending, values[merit.argmax()][None]])
         return pending[len(pending) - count :]
 
@@ -89,8 +107,8 @@ class Chooser:
     def _plausible(self) -> Tensor:
         """Return points that fill the ball of normal scores in which failures could matter."""
         dimension = self.tried.shape[-1]
-        directions = self.random.normal(1024, dimension)
-        radii = self._radius() * self.random.uniform(1024, 1) ** (1 / dimension)
+        directions = self.random.normal(BALL_POINTS, dimension)
+        radii = self._radius() * self.random.uniform(BALL_POINTS, 1) ** (1 / dimension)
         return self.integrator.problem.inputs.from_normal(
             directions / directions.norm(dim=-1, keepdim=True) * radii
         )
@@ -100,12 +118,12 @@ class Chooser:
         clamped = values.clamp(*self.bounds)
         stuck = ((clamped == self.bounds[0]) | (clamped == self.bounds[1])).all(-1, keepdim=True)
         return torch.where(
-            stuck & (self._gaps(clamped, clamped[:0]) < 1e-6)[:, None], inside, clamped
+            stuck & (self._gaps(clamped, clamped[:0]) < SAME_POINT)[:, None], inside, clamped
         )
 
     def _distances(self, values: Tensor, others: Tensor) -> Tensor:
-        """Return each point's distance to the nearest of `others`, in the runs' own spread."""
-        centre, spread = self.tried.mean(0), self.tried.std(0).clamp_min(1e-300) / 1.5
+        """Return each point's distance to the nearest of `others`, in stds of the runs."""
+        centre, spread = self.tried.mean(0), self.tried.std(0).clamp_min(1e-300)
         exact = "donot_use_mm_for_euclid_dist"
         return torch.cdist(
             (values - centre) / spread, (others - centre) / spread, compute_mode=exact
@@ -114,8 +132,8 @@ class Chooser:
     def _gaps(self, values: Tensor, pending: Tensor) -> Tensor:
         return self._distances(values, torch.cat([self.tried, pending]))
 
-    def _log_chance_to_run(self, values: Tensor) -> Tensor:
+    def _log_success(self, values: Tensor) -> Tensor:
         if self.crashes is None:
             return torch.zeros_like(values[:, 0])
         away = -(-(self._distances(values, self.crashed) / NEAR_A_CRASH).square()).expm1()
-        return (away * (1 - self.crashes(values)) ** 4).clamp_min(1e-100).log()
+        return (away * (1 - self.crashes(values)) ** CRASH_AVERSION).clamp_min(1e-100).log()

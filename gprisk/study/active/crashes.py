@@ -37,9 +37,9 @@ class CrashModel:
 
     @torch.no_grad()
     def bounds(self, integrator: Integrator, risk: float) -> CrashBounds:
-        block = integrator.source.block(0, SAMPLES)
+        block = integrator.points.block(0, SAMPLES)
         values, weights = block.values, block.weights_or_ones()
-        failing = integrator.judge(integrator.problem.arranged(values)).probability[0]
+        failing = integrator.probability(values)
         crashing = self(values)
         hidden = (weights * failing) @ crashing / (weights @ failing).clamp_min(1e-300)
         added = (weights * (1 - failing)) @ crashing / weights.sum()

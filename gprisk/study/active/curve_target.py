@@ -12,8 +12,10 @@ from gprisk.inputs import Inputs
 from gprisk.numerics.arguments import check_level, find_column
 from gprisk.risk import risk_curve
 from gprisk.risk.analyses.grids import as_grid
+from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.integrator import Integrator
-from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.sampling.policy import integrator_for
+from gprisk.study.active.snapshot import Snapshot, near_failures
 
 POINTS, SAMPLES, PATHS = 25, 512, 64
 
@@ -44,15 +46,12 @@ class CurveTarget:
         law = {self.along: stats.uniform(lower, upper - lower)}
         return inputs.with_laws(law) if inputs else Inputs(law)
 
-    def narrowed(self, integrator: Integrator) -> Integrator:
-        """Return the survey of the stretch in which the curve may reach the level."""
+    def narrowed(self, snapshot: Snapshot) -> Integrator:
+        """Return the integrator over the stretch in which the curve may reach the level."""
+        model, integrator = snapshot.model, snapshot.integrator
         if self.crossing is None:
             return integrator
-        model, inputs, specs = (
-            integrator.problem.model,
-            integrator.problem.inputs,
-            integrator.problem.specs,
-        )
+        inputs, specs = integrator.problem.inputs, integrator.problem.event.specs
         grid = torch.linspace(self.lower, self.upper, POINTS, dtype=torch.float64)
         sizes: dict[str, Any] = {"samples": SAMPLES, "paths": PATHS, "sampler": "plain"}
         with warnings.catch_warnings():
@@ -71,6 +70,5 @@ class CurveTarget:
             max(float(grid[min(near)]) - step, self.lower),
             min(float(grid[max(near)]) + step, self.upper),
         )
-        return Integrator.weighted(
-            RiskProblem.of(model, self.spread_over(inputs, *ends), specs), integrator.seed
-        )
+        problem = RiskProblem.of(model, self.spread_over(inputs, *ends), specs)
+        return integrator_for(problem, near_failures(integrator.seed))

@@ -8,22 +8,40 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.inputs import Inputs
+from gprisk.inputs.joint import widened_design
 from gprisk.numerics.arguments import as_tensor, find_column
 
 FARTHEST = 8.0
+"""Points stay within this many stds. Beyond it, a quantile's level rounds to 1 in float64."""
+
+# The ablation of the next three is in docs/benchmarks.md, under "Constants".
 WIDENING = 2.6
 """Twice that of `Inputs.design`. A study's few first runs should land beyond the limit too."""
+
+LEAST_FIRST_RUNS, FIRST_RUNS_PER_INPUT = 10, 2
+"""The first design is small, since a chosen run teaches more. With ten runs a fit tries warps."""
+
+MOST_SPARE_RUNS = 20
+"""With many inputs, the first design has only this many runs more than a plane needs."""
+
+LONG_STUDY, LONG_STUDY_PER_INPUT = 100, 25
+"""Exploring begins at twice the runs that any reference problem which settles has needed. So it
+costs those nothing, and spends half the runs of the others."""
 
 SAME = 1e-3
 """Points this near, in interquartile ranges, are one: a table or a float32 may have rounded it."""
 
 
 class DesignSpace:
-    def __init__(self, inputs: Inputs, bounds: Any, seed: int) -> None:
+    """`bounds` is `2 x D`. `first_design` is its number of points, at least `least_runs`."""
+
+    def __init__(self, inputs: Inputs, bounds: Any, seed: int, least_runs: int) -> None:
         self.inputs, self.seed = inputs, seed
         dimension = len(inputs.names)
-        self.first_design = max(10, min(2 * dimension, dimension + 20))
+        usual = min(FIRST_RUNS_PER_INPUT * dimension, dimension + MOST_SPARE_RUNS)
+        self.first_design = max(LEAST_FIRST_RUNS, usual, least_runs)
         self.bounds = inputs.quantiles_at([-FARTHEST, FARTHEST])
+        # The quartiles of a normal law are at ±0.674.
         self.spread = inputs.quantiles_at([-0.674, 0.674]).diff(dim=0)[0]
         self.bounds = torch.stack(_narrowed(self.bounds, bounds, inputs.names))
 
@@ -33,7 +51,10 @@ class DesignSpace:
         A response that so many runs have not settled may hide failure regions that the model,
         fitted mostly where it has looked, is sure do not exist.
         """
-        return place >= max(100, 25 * len(self.inputs.names)) and place % 2 == 0
+        return (
+            place >= max(LONG_STUDY, LONG_STUDY_PER_INPUT * len(self.inputs.names))
+            and place % 2 == 0
+        )
 
     def same(self, one: Sequence[float], other: Sequence[float]) -> bool:
         gaps = zip(one, other, self.spread.tolist(), strict=True)
@@ -43,9 +64,12 @@ class DesignSpace:
         """Return the next `count` points of the first design, and of further ones after it."""
         chosen, size, extra = known[:0], max(self.first_design, count), 0
         while len(chosen) < count:
-            points = self._inside(self.inputs._design(size, (self.seed + extra) % 2**63, WIDENING))
+            points = self._inside(
+                widened_design(self.inputs, size, (self.seed + extra) % 2**63, WIDENING)
+            )
             for point in points:
                 gaps = ((torch.cat([known, chosen]) - point) / self.spread).abs().amax(1)
+                # Well clear of `same`; less so with each design that had too few new points.
                 if (gaps > 10 * SAME * 0.25**extra).all():
                     chosen = torch.cat([chosen, point[None]])
             extra += 1

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 from filelock import FileLock, Timeout
 
 from gprisk.errors import InputError
+from gprisk.study.tables.runs import Run
 
 APPLICATION, VERSION = 0x6770726B, 1
 
@@ -231,3 +232,25 @@ class Journal:
             )
         for setup, runs, step in database.execute("SELECT * FROM steps"):
             self.steps[setup, runs] = json.loads(step)
+
+
+def journal_runs(
+    entries: Sequence[Entry], outputs: Sequence[str], known: Sequence[Run] = ()
+) -> list[Run]:
+    """Return the journal's finished runs, but for those that are among the `known` already.
+
+    A good run that never measured one of `outputs` says nothing about it, and is left out.
+    """
+    seen, runs = {run.inputs for run in known}, []
+    for entry in entries:
+        if entry.outcome is None or entry.inputs in seen:
+            continue
+        held = {
+            name.casefold(): y for name, y in entry.outcome.outputs.items()
+        } | entry.outcome.outputs
+        values = [held.get(name, held.get(name.casefold())) for name in outputs]
+        if None not in values or entry.outcome.message:
+            finite = (y if y is not None and math.isfinite(y) else math.nan for y in values)
+            source, message = f"run {entry.id}", entry.outcome.message
+            runs.append(Run(entry.inputs, tuple(finite), source, message, entry=entry.id))
+    return runs

@@ -4,17 +4,16 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from queue import SimpleQueue
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from gprisk.errors import InputError
-from gprisk.study.active.columns import Columns
 from gprisk.study.active.journal import Entry, Outcome
+from gprisk.study.active.policy import Policy
 from gprisk.study.active.stopping import StopRule
-
-if TYPE_CHECKING:
-    from gprisk.study.active.study import Study
+from gprisk.study.active.store import Columns
+from gprisk.study.tables.runs import Run
 
 Work = Callable[[Sequence[Entry]], list[Outcome]]
 
@@ -41,7 +40,7 @@ class PythonSimulator:
 
 
 def drive(
-    study: "Study",
+    policy: Policy,
     work: Work,
     max_runs: int,
     rule: StopRule | None,
@@ -50,12 +49,16 @@ def drive(
     progress: Callable[[int, int], None] | None,
 ) -> str:
     """Run the study, and return why it stopped. Runs that are going are waited for."""
-    journal = study._journal
-    journal.claim()
-    study._unclaimed = study._pending()
+    store, journal, least = policy.store, policy.store.journal, policy.history.least_runs
+    if max(max_runs, store.good_count) < least:
+        raise InputError(
+            f"max_runs is {max_runs}, and a fit with this trend needs at least {least} runs. "
+            'Raise it, or use trend="constant".'
+        )
+    store.claim()
     ended: SimpleQueue[BaseException | None] = SimpleQueue()
     going: list[Future[list[Outcome]]] = []
-    before, waiting = len(study._runs()), 0
+    before, waiting = len(store.runs), 0
 
     def record(entry: Entry, future: Future[list[Outcome]]) -> None:
         """Called as a run ends, so that its result does not wait for a refit."""
@@ -67,16 +70,17 @@ def drive(
 
     try:
         while True:
-            study._catch_up()
-            runs = study._runs()
+            store.catch_up()
+            runs = store.runs
             if progress is not None:
                 progress(len(runs), max_runs)
-            _check_hope(runs, before, len(runs) >= max_runs)
-            settled = study._may_stop(rule)
-            unfinished = len(study._pending()) - len(study._unclaimed)
-            count = min(batch - waiting, max_runs - len(study._runs()) - unfinished)
-            entries = study._ask(count, rule) if count > 0 and not settled else []
+            _check_hope(runs, before, least if len(runs) >= max_runs else 0)
+            settled = policy.may_stop(rule)
+            unfinished = len(store.pending) - len(store.abandoned)
+            count = min(batch - waiting, max_runs - len(store.runs) - unfinished)
+            entries = policy.ask(count, rule) if count > 0 and not settled else []
             if not entries and not waiting:
+                policy.history.note()
                 return "relative_width" if settled else "max_runs"
             if executor is None:
                 for entry, outcome in zip(entries, work(entries), strict=True):
@@ -95,15 +99,16 @@ def drive(
     finally:
         for future in going:
             future.cancel()
-        study._catch_up()
+        store.catch_up()
 
 
-def _check_hope(runs: Sequence[Any], before: int, spent: bool) -> None:
+def _check_hope(runs: Sequence[Run], before: int, least_good: int) -> None:
+    """Give up if no run has ever succeeded, or if fewer than `least_good` have."""
     new = runs[before:]
     hopeless = (
         len(new) >= HOPELESS and all(run.failed for run in new) and all(run.failed for run in runs)
     )
-    if hopeless or (spent and sum(not run.failed for run in runs) < 3):
+    if hopeless or sum(not run.failed for run in runs) < least_good:
         failed = [run for run in runs if run.failed]
         raise InputError(
             f"{len(failed)} of the first {len(runs)} runs failed. Mend the simulator and "

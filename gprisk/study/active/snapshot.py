@@ -1,25 +1,40 @@
 """What a study knows after some number of runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from gprisk.caveats import Caveat
 from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
 from gprisk.models.process.fitting import refit
 from gprisk.risk import RiskDistribution, Spec
-from gprisk.risk.events.responses import Surrogate
+from gprisk.risk.events.event import SYSTEM
+from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.integrator import Integrator
-from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.sampling.policy import (
+    FIRST_SAMPLES,
+    LAW_DRAWS,
+    Sampling,
+    integrate,
+    integrate_roughly,
+)
+from gprisk.risk.sampling.results import risk_of_tally
+from gprisk.risk.sampling.tally import Tally
 from gprisk.study.active.crashes import CrashBounds, CrashModel
 from gprisk.study.active.stopping import Step
-from gprisk.study.tables.runs import Run, failed_runs_doubt
+from gprisk.study.tables.runs import Run, failed_runs_caveats
 
-FEW_SAMPLES, SAMPLES = 2**13, 2**15
-"""A step takes the first number of points while their error is far below the model's."""
+
+def near_failures(seed: int) -> Sampling:
+    """Return the sampling of a study's step, whose points are candidates for its next runs too.
+
+    No run can lessen the uncertainty about measured inputs, so a step leaves it out.
+    """
+    return Sampling(seed, "rare", FIRST_SAMPLES, law_draws=0)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,11 +73,13 @@ def crash_model(runs: Sequence[Run], device: torch.device) -> CrashModel | None:
 
 @dataclass(frozen=True)
 class Snapshot:
+    """The model of these runs, and the risk that it gives."""
+
     runs: Sequence[Run]
     model: StudentProcess
     warm_start: Any  # plain lists, for the next fit
     integrator: Integrator
-    risk: RiskDistribution
+    tally: Tally
     step: Step
     crashes: CrashModel | None
 
@@ -75,40 +92,29 @@ class Snapshot:
         options: dict[str, Any],
         warm_start: Any,
     ) -> Self:
-        model, warm_start = refit(
-            *as_tensors([run for run in runs if not run.failed]), warm_start, **options
-        )
-        integrator = Integrator.weighted(
-            RiskProblem.of(model, inputs, specs), (options["seed"] + len(runs)) % 2**63
-        )
-        tally = integrator.tally(range(FEW_SAMPLES))
-        estimate = integrator.estimates(tally)[0][0]
-        if estimate.sampling_std() > estimate.model_std() / 10:
-            tally += integrator.tally(range(FEW_SAMPLES, SAMPLES))
-        risk = integrator.distribution(tally)
+        X, Y = as_tensors([run for run in runs if not run.failed])
+        model, warm_start = refit(X, Y, warm_start, **options)
+        problem, seed = RiskProblem.of(model, inputs, specs), (options["seed"] + len(runs)) % 2**63
+        integrator, tally = integrate_roughly(problem, near_failures(seed))
+        risk = RiskDistribution(integrator.rows(tally)[SYSTEM], problem.device)
         step = Step(len(runs), risk.mean, *risk.interval(0.9))
-        return cls(
-            runs, model, warm_start, integrator, risk, step, crash_model(runs, model.train_X.device)
-        )
+        crashes = crash_model(runs, problem.device)
+        return cls(runs, model, warm_start, integrator, tally, step, crashes)
 
     @property
     def saw_both_sides(self) -> bool:
         """Whether some run fails a spec and some run passes them all."""
-        response = self.integrator.problem.response
-        assert isinstance(response, Surrogate)
-        fails = response.runs_fail()
+        fails = self.integrator.problem.event.system.fails(self.model.train_Y)
         return bool(fails.any() and not fails.all())
 
-    def result(self, stop_reason: str | None, doubts: Sequence[str] = ()) -> StudyRisk:
-        bounds = self.crashes.bounds(self.integrator, self.risk.mean) if self.crashes else None
-        # No run can lessen the doubt about measured inputs, so it joins in only here.
-        integrator = self.integrator.with_law_draws()
-        risk = (
-            integrator.distribution(integrator.tally(range(SAMPLES)))
-            if integrator.laws
-            else self.risk
-        )
+    def result(self, stop_reason: str | None, caveats: Sequence[Caveat] = ()) -> StudyRisk:
+        """Return the step's risk in full: with measured laws, each spec, and all its warnings."""
+        integrator, tally = self.integrator, self.tally
+        bounds = self.crashes.bounds(integrator, self.step.mean) if self.crashes else None
+        sampling = replace(near_failures(integrator.seed), law_draws=LAW_DRAWS)
+        if integrator.problem.inputs.measured:
+            integrator, tally = integrate(integrator.problem, sampling)
+        risk = risk_of_tally(integrator, tally, sampling)
         parts = {field.name: getattr(risk, field.name) for field in fields(risk)}
-        parts["regions"] = integrator.regions()
-        parts["warnings"] = (*risk.warnings, *failed_runs_doubt(self.runs, bounds), *doubts)
+        parts["warnings"] = (*risk.warnings, *failed_runs_caveats(self.runs, bounds), *caveats)
         return StudyRisk(**parts, stop_reason=stop_reason, crash_bounds=bounds)

@@ -1,4 +1,4 @@
-"""The main job: the risk, the checks on it, and a verdict."""
+"""`gprisk assess`: the risk, the checks on it, and a verdict."""
 
 import warnings
 from dataclasses import dataclass
@@ -6,21 +6,21 @@ from typing import Any
 
 import torch
 
-from gprisk.errors import ReliabilityWarning, warn
+from gprisk.caveats import Caveat, warn
+from gprisk.errors import ReliabilityWarning
 from gprisk.losses import Absolute
 from gprisk.risk import RiskDistribution, failure_risk
 from gprisk.risk.analyses.estimators import RiskEstimates, estimates_beside
 from gprisk.risk.analyses.quantiles import OutputQuantile, output_quantile
-from gprisk.risk.sampling.caveats import too_few_runs
-from gprisk.risk.sampling.integrator import Integrator
-from gprisk.risk.sampling.problem import RiskProblem
+from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.sampling.policy import integrator_for
 from gprisk.risk.sampling.sweep import Progress
 from gprisk.study.active.crashes import CrashBounds
-from gprisk.study.active.snapshot import crash_model
-from gprisk.study.commands.cross_checks import broken, drawn_from_laws, linear_risk
+from gprisk.study.active.snapshot import crash_model, near_failures
+from gprisk.study.commands.cross_checks import drawn_from_laws, linear_risk
 from gprisk.study.commands.fitted import FittedStudy
-from gprisk.study.commands.verdict import verdict
-from gprisk.study.tables.runs import failed_runs_doubt
+from gprisk.study.commands.verdict import Verdict, verdict
+from gprisk.study.tables.runs import failed_runs_caveats
 
 
 @dataclass(frozen=True)
@@ -51,15 +51,15 @@ class Assessment:
     failing_runs: int
     counted_risk: RiskDistribution | None  # None unless the runs look drawn from the laws
     crash_bounds: CrashBounds | None
-    verdict: str
-    warnings: tuple[str, ...]
+    verdict: Verdict
+    warnings: tuple[Caveat, ...]
     questions: Questions
     decision: float | None
     estimates: RiskEstimates | None  # if some input is measured
     limits: dict[str, dict[str, OutputQuantile]]  # by output, then "lower" or "upper"
 
 
-def assess(
+def assess_study(
     study: FittedStudy,
     samples: int | None,
     progress: Progress | None,
@@ -75,29 +75,27 @@ def assess(
         estimates_beside(risk, model, inputs, specs, loss, **options) if inputs.measured else None
     )
     crashes = crash_model(study.runs, model.train_X.device)
-    bounds = None
+    problem, bounds = RiskProblem.of(model, inputs, specs), None
     if crashes is not None:
-        bounds = crashes.bounds(
-            Integrator.weighted(RiskProblem.of(model, inputs, specs), study.seed), risk.mean
-        )
-    doubts = warn([*study.file.doubts(), *failed_runs_doubt(study.runs, bounds)])
+        bounds = crashes.bounds(integrator_for(problem, near_failures(study.seed)), risk.mean)
+    caveats = warn([*study.file.caveats(), *failed_runs_caveats(study.runs, bounds)])
     check = model.validate()
     q2, coverage = (torch.as_tensor(x).tolist() for x in (check.q2, check.coverage(0.9)))
     columns = study.file.output_names, risk.per_spec, model.describe(), q2, coverage
     outputs = [OutputCheck(*each) for each in zip(*columns, strict=True)]
-    X, Y = model.train_X.cpu(), model.train_Y.cpu()
-    failing = int(broken(specs, Y).sum())
+    X, Y, system = model.train_X.cpu(), model.train_Y.cpu(), problem.event.system
+    failing = int(system.fails(Y).sum())
     counted = RiskDistribution.from_count(failing, len(X)) if drawn_from_laws(X, inputs) else None
     return Assessment(
         study=study,
         risk=risk,
         outputs=outputs,
-        linear_risk=linear_risk(X, Y, inputs, specs, study.seed),
+        linear_risk=linear_risk(X, Y, inputs, system, study.seed),
         failing_runs=failing,
         counted_risk=counted,
         crash_bounds=bounds,
-        verdict=verdict(risk, too_few_runs(model), {output.name: output.q2 for output in outputs}),
-        warnings=doubts + risk.warnings,
+        verdict=verdict(risk, {output.name: output.q2 for output in outputs}),
+        warnings=caveats + risk.warnings,
         questions=questions,
         decision=None if loss is None else risk.decide(loss),
         estimates=estimates,
@@ -112,7 +110,7 @@ def _limits(study: FittedStudy, wanted: float) -> dict[str, dict[str, OutputQuan
         sides = [side for side in ("lower", "upper") if getattr(entry, side) is not None]
         tail = (1 - wanted) / max(len(sides), 1)
         levels = {side: tail if side == "lower" else 1 - tail for side in sides}
-        with warnings.catch_warnings():  # its doubts are about limits that the study does not have
+        with warnings.catch_warnings():  # they would be about limits that the study does not have
             warnings.simplefilter("ignore", ReliabilityWarning)
             found[name] = {
                 side: output_quantile(

@@ -1,7 +1,5 @@
 """Two estimates of the risk that owe nothing to the Student process."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from scipy import stats
@@ -9,20 +7,13 @@ from torch import Tensor
 
 from gprisk.inputs import Inputs
 from gprisk.numerics.random_stream import RandomStream
-from gprisk.risk import Spec
+from gprisk.risk.events.event import Event
 
 LINEAR_SAMPLES = 2**17
 SIGNIFICANCE = 0.01
 
 
-def broken(specs: Sequence[Spec], Y: Tensor) -> Tensor:
-    """Return whether each row of Y breaks a spec. Y has one column for each spec, in order."""
-    return torch.stack([spec.fails(y) for spec, y in zip(specs, Y.mT, strict=True)]).any(0)
-
-
-def linear_risk(
-    X: Tensor, Y: Tensor, inputs: Inputs, specs: Sequence[Spec], seed: int
-) -> float | None:
+def linear_risk(X: Tensor, Y: Tensor, inputs: Inputs, event: Event, seed: int) -> float | None:
     """Return the risk under a least-squares plane with normal residuals, if the runs allow one."""
     spare = len(X) - X.shape[1] - 1
     if spare < 2:
@@ -34,7 +25,7 @@ def linear_risk(
     noise = ((offsets - scaled @ slopes).square().sum(0) / spare).sqrt()
     predicted = Y.mean(0) + (inputs.sample(LINEAR_SAMPLES, seed=seed) - centre) * inverse @ slopes
     residuals = noise * RandomStream(seed, "linear check", X.device).normal(*predicted.shape)
-    return broken(specs, predicted + residuals).double().mean().item()
+    return event.fails(predicted + residuals).double().mean().item()
 
 
 def drawn_from_laws(X: Tensor, inputs: Inputs) -> bool:

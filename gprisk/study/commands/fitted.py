@@ -1,15 +1,18 @@
-"""A study file with a model fitted to its runs: where every job starts."""
+"""Where every job starts: a study file with a model fitted to its runs, or with its policy."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gprisk.errors import InputError
 from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess, fit
 from gprisk.risk import Spec
+from gprisk.study.active.curve_target import CurveTarget
+from gprisk.study.active.policy import Policy
 from gprisk.study.active.snapshot import as_tensors
 from gprisk.study.active.stopping import Step
+from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.tables.runs import Run
 
@@ -35,7 +38,7 @@ class FittedStudy:
 
 
 def fit_study(file: StudyFile, runs: Sequence[Run], seed: int, device: str | None) -> FittedStudy:
-    inputs, good = file.inputs(), [run for run in runs if not run.failed]
+    inputs, good = joint_law(file), [run for run in runs if not run.failed]
     if len(good) < 3:
         raise InputError(
             f"{file.path}: too few runs: {len(good)} usable and {len(runs) - len(good)} failed, "
@@ -48,3 +51,31 @@ def fit_study(file: StudyFile, runs: Sequence[Run], seed: int, device: str | Non
 
 def fit_keywords(file: StudyFile) -> dict[str, Any]:
     return file.fit_options() | {"input_names": file.input_names, "output_names": file.output_names}
+
+
+def open_policy(file: StudyFile, table: Sequence[Run], seed: int, device: str | None) -> Policy:
+    """Return the policy of the file's study, over its journal and the runs in its `table`."""
+    target = None
+    if file.is_for_a_curve:
+        curve = file.curve()
+        crossing = 0.9 if curve.aim == "a90" else None
+        target = CurveTarget.of(file.input_names, curve.along, curve.grid(), crossing)
+    return Policy.of(
+        joint_law(file),
+        file.specs(),
+        path=file.journal_path,
+        table=table,
+        strategy=file.content.strategy,
+        fit_options=file.fit_options() | {"device": device},
+        bounds=file.content.bounds or None,
+        target=target,
+        seed=seed,
+    )
+
+
+def with_history(study: FittedStudy) -> FittedStudy:
+    """Return the study with the history of the risk that its journal holds, if it has one."""
+    if study.history or not study.file.journal_path.exists():
+        return study
+    table = [run for run in study.runs if run.entry is None]
+    return replace(study, history=open_policy(study.file, table, study.seed, None).history.steps)

@@ -1,4 +1,4 @@
-"""One study for each design or corner in a table. Groups of one size are fitted as one batch."""
+"""`gprisk assess --by`: one study for each group in a table. Those of one size are a batch."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -7,13 +7,15 @@ from typing import Any
 
 import torch
 
-from gprisk.errors import InputError, warn
+from gprisk.caveats import Caveat, warn
+from gprisk.errors import InputError
 from gprisk.models import fit
 from gprisk.risk import RiskDistribution, failure_risk
 from gprisk.risk.sampling.sweep import Progress
 from gprisk.study.commands.fitted import fit_keywords
+from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile
-from gprisk.study.tables.runs import Run, failed_runs_doubt
+from gprisk.study.tables.runs import Run, failed_runs_caveats
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Groups:
     file: StudyFile
     by: str
     groups: list[Group]
-    warnings: tuple[str, ...]
+    warnings: tuple[Caveat, ...]
 
     @property
     def worst(self) -> Group:
@@ -58,9 +60,9 @@ def assess_groups(
         good[run.group] += [] if run.failed else [run]
     for name, members in good.items():
         by_size[len(members)].append(name)
-    inputs, specs = file.inputs(), file.specs()
+    inputs, specs = joint_law(file), file.specs()
     found: dict[str, Group] = {}
-    doubts = [*file.doubts(), *failed_runs_doubt(runs, None)]
+    caveats = [*file.caveats(), *failed_runs_caveats(runs, None)]
     for size, names in by_size.items():
         X, Y = (
             torch.tensor(
@@ -76,7 +78,7 @@ def assess_groups(
             found |= {name: Group(name, size, failed[name], fault=str(error)) for name in names}
             continue
         risk = failure_risk(model, inputs, specs, samples=samples, seed=seed, executor=executor)
-        doubts += risk.warnings
+        caveats += risk.warnings
         figures = zip(
             names, model.failed.tolist(), *map(_figures, (risk, *risk.per_spec)), strict=True
         )
@@ -95,8 +97,9 @@ def assess_groups(
             f"{file.path}: no group can be fitted. {faults[0] if faults else 'Add runs.'}"
         )
     if faults:
-        doubts.append(f"{len(faults)} of {len(found)} groups have no answer, such as {faults[0]}")
-    return Groups(file, by, [found[name] for name in good], warn(doubts))
+        text = f"{len(faults)} of {len(found)} groups have no answer, such as {faults[0]}"
+        caveats.append(Caveat("groups_not_fitted", text))
+    return Groups(file, by, [found[name] for name in good], warn(caveats))
 
 
 def _figures(risk: RiskDistribution) -> Iterator[dict[str, Any]]:

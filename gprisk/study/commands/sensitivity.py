@@ -1,10 +1,11 @@
-"""A study file's curve, and what drives its risk."""
+"""`gprisk sensitivity`: what drives a study file's risk."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from gprisk.risk import RiskCurve, pli, risk_curve, sobol_indices, yield_gradient
+from gprisk.caveats import Caveat
+from gprisk.risk import pli, sobol_indices, yield_gradient
 from gprisk.risk.analyses.centring import YieldGradient
 from gprisk.risk.analyses.perturbation import Pli
 from gprisk.risk.analyses.sobol import SobolIndices
@@ -42,23 +43,9 @@ class Drivers:
     gradient: YieldGradient | None = None
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Caveat]:
         parts = self.pli, self.sobol, self.maps, self.gradient
         return [text for part in parts if part is not None for text in part.warnings]
-
-
-def curve_of(study: FittedStudy, samples: int | None, progress: Progress | None) -> RiskCurve:
-    section = study.file.curve()
-    return risk_curve(
-        study.model,
-        study.inputs,
-        study.specs,
-        along=section.along,
-        grid=section.grid(),
-        samples=samples,
-        seed=study.seed,
-        progress=progress,
-    )
 
 
 def sensitivity_of(

@@ -1,21 +1,20 @@
 """From the study file's [inputs], [from_samples], correlation and [curve] to their joint law."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from gprisk.errors import InputError
 from gprisk.inputs import Inputs, Measured
+from gprisk.inputs.copula import CorrelationError
 from gprisk.study.config.law_entry import LawEntry
+from gprisk.study.config.study_file import StudyFile
 from gprisk.study.tables import read_table
 
-if TYPE_CHECKING:
-    from gprisk.study.config.study_file import StudyFile
 
-
-def joint_law(file: "StudyFile") -> Inputs:
+def joint_law(file: StudyFile) -> Inputs:
     """Return the inputs in the order of `file.input_names`."""
     content, names = file.content, file.input_names
     laws: dict[str, Any] = {}
@@ -42,17 +41,21 @@ def joint_law(file: "StudyFile") -> Inputs:
             for other, value in row.items():
                 places = [names.index(one), names.index(other)]
                 matrix[places, places[::-1]] = value
+    if isinstance(stated, list) and any(len(row) != len(names) for row in [stated, *stated]):
+        size = len(names)
+        raise file.error(
+            ("correlation",), f"give {size} rows of {size} numbers, in the inputs' order."
+        )
     try:
         correlation = stated if isinstance(stated, list) else matrix
         return Inputs({name: laws[name] for name in names}, correlation=correlation)
+    except CorrelationError as error:
+        raise file.error(("correlation",), error.args[0]) from None
     except InputError as error:
-        key, _, cause = str(error).partition(": ")
-        if key != "correlation":
-            key, cause = "correlation" if key.startswith("correlation") else "inputs", str(error)
-        raise file.error((key,), cause) from None
+        raise file.error(("inputs",), str(error)) from None
 
 
-def _measured(file: "StudyFile", name: str, entry: LawEntry) -> Measured:
+def _measured(file: StudyFile, name: str, entry: LawEntry) -> Measured:
     values = entry.measurements
     if isinstance(values, str):
         column = entry.column or name

@@ -11,15 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
-from gprisk.errors import InputError, warn, way_out
-from gprisk.study.active.journal import Journal
+from gprisk.caveats import Caveat, warn
+from gprisk.errors import InputError, way_out
 from gprisk.study.config.schema import Content, CurveSection
 from gprisk.study.tables import TableOptions
 from gprisk.study.tables.files import decode, read_bytes
-from gprisk.study.tables.runs import Run, journal_runs, read_runs
+from gprisk.study.tables.runs import Run, read_runs
 
 if TYPE_CHECKING:
-    from gprisk.inputs import Inputs
     from gprisk.risk import Spec
 
 MAX_BYTES = 2**20
@@ -118,31 +117,19 @@ class StudyFile:
             raise self.error(("curve",), f"there is none. Add [curve], with {example}.")
         return self.content.curve
 
-    def journal(self) -> Journal:
-        return Journal(self.journal_path, self.input_names)
-
-    def all_runs(self, table: Path | None = None) -> list[Run]:
-        """Return the runs of the table and of the journal."""
-        listed = self.table_runs(table, may_be_absent=self.journal_path.exists())
-        return listed + journal_runs(self.journal().entries, self.output_names, listed)
-
     def table_runs(
         self, table: Path | None = None, *, may_be_absent: bool = False, by: str | None = None
     ) -> list[Run]:
         """Return the runs in the study's table, or in `table` in its place."""
         paths = self.table_paths if table is None else [table]
         if table is None and may_be_absent and paths and not os.path.exists(paths[0]):
-            warn([f"{paths[0].name} does not exist yet, so the study has no runs from a table."])
+            text = f"{paths[0].name} does not exist yet, so the study has no runs from a table."
+            warn([Caveat("missing_table", text)])
             return []
         if not paths:
             return []
         names = self.input_names, self.output_names
         return read_runs(paths, *names, self.table_options, by=by, ordered=not self.lawless)
-
-    def inputs(self) -> "Inputs":
-        from gprisk.study.config.joint_law import joint_law
-
-        return joint_law(self)
 
     def specs(self) -> list["Spec"]:
         from gprisk.risk import Spec
@@ -160,16 +147,15 @@ class StudyFile:
             options["noise"] = [[options["noise"][name] for name in self.output_names]]
         return options
 
-    def doubts(self) -> list[str]:
-        guessed = [name for name, entry in self.content.inputs.items() if entry.guessed]
-        doubts = []
-        if guessed:
-            doubts.append(
+    def caveats(self) -> Iterator[Caveat]:
+        """Yield the reasons to distrust a result that lie in the file itself."""
+        if guessed := [name for name, entry in self.content.inputs.items() if entry.guessed]:
+            yield Caveat(
+                "guessed_laws",
                 f"The laws of {', '.join(guessed)} were guessed from the runs, and the risk is "
                 f"only as right as they are. Check each in {self.path.name}, then remove "
-                '"guessed = true".'
+                '"guessed = true".',
             )
-        return doubts
 
 
 def read_study(path: Path) -> StudyFile:

@@ -1,10 +1,11 @@
 """Trying a simulator before the budget is spent."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass
 
+from gprisk.caveats import Caveat
 from gprisk.study.active.journal import Outcome
+from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.simulator.command import Command
 
@@ -16,25 +17,25 @@ class Check:
     nominal: dict[str, float]
     effects: dict[str, dict[str, float]]
     faults: list[str]  # runs that failed
-    warnings: list[str]
+    warnings: list[Caveat]
 
 
-def check(
+def check_simulator(
     file: StudyFile,
     command: Command,
-    executor: Executor,
     progress: Callable[[int, int], None] | None,
 ) -> Check:
     """Run the nominal point twice, and move each input once."""
-    middle, moved = file.inputs().quantiles_at([0, 1]).tolist()
+    middle, moved = joint_law(file).quantiles_at([0, 1]).tolist()
     points = [middle, middle, *([*middle[:at], x, *middle[at + 1 :]] for at, x in enumerate(moved))]
     outcomes: list[Outcome] = [command.run(middle, "check")]
     if outcomes[0].message:
         return Check({}, {}, [f"The nominal run failed: {outcomes[0].message}"], [])
-    for outcome in executor.map(command.run, points[1:], ["check"] * len(points)):
-        outcomes.append(outcome)
-        if progress is not None:
-            progress(len(outcomes), len(points))
+    with command.threads(file.jobs) as executor:
+        for outcome in executor.map(command.run, points[1:], ["check"] * len(points)):
+            outcomes.append(outcome)
+            if progress is not None:
+                progress(len(outcomes), len(points))
     labels = [
         "The second nominal run",
         *(f'The run that moves "{name}"' for name in file.input_names),
@@ -50,13 +51,19 @@ def check(
     )
     effects = dict(zip(file.input_names, changes, strict=True))
     warnings = [
-        f'The simulator is noisy: two identical runs differ by {abs(gap):.3g} in "{name}". '
-        "Fix its random seed, unless that noise is real."
+        Caveat(
+            "noisy_simulator",
+            f'The simulator is noisy: two identical runs differ by {abs(gap):.3g} in "{name}". '
+            "Fix its random seed, unless that noise is real.",
+        )
         for name, gap in repeat.items()
         if abs(gap) > 0
     ]
     warnings += [
-        f'Input "{name}" has no effect on any output. Check where {{{{{name}}}}} is used.'
+        Caveat(
+            "input_without_effect",
+            f'Input "{name}" has no effect on any output. Check where {{{{{name}}}}} is used.',
+        )
         for name, change in effects.items()
         if not any(change.values())
     ]

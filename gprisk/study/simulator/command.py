@@ -8,8 +8,9 @@ import signal
 import subprocess
 import tempfile
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -45,6 +46,16 @@ class Command:
     timeout: float | None
     failure_pattern: str | None
     stopping: bool = field(default=False, init=False)
+
+    @contextmanager
+    def threads(self, jobs: int) -> Iterator[Executor]:
+        """Yield threads for so many runs at once. Leaving ends the runs that are still going."""
+        with ThreadPoolExecutor(jobs) as executor:
+            try:
+                yield executor
+            finally:
+                self.stopping = True
+                executor.shutdown(cancel_futures=True)
 
     def outcomes(self, entries: Sequence[Entry]) -> list[Outcome]:
         return [self.run(entry.inputs, f"run-{entry.id:04d}") for entry in entries]

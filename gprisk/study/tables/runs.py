@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from gprisk.errors import InputError, warn
-from gprisk.study.active.journal import Entry
+from gprisk.caveats import Caveat, warn
+from gprisk.errors import InputError
 from gprisk.study.tables import Table, TableOptions, read_table
 
 FAILED_RUNS_NAMED = 3
@@ -23,13 +23,14 @@ class Run:
     source: str
     message: str = ""
     group: str = ""
+    entry: int | None = None  # its number in the journal; None for a run from a table
 
     @property
     def failed(self) -> bool:
         return any(math.isnan(value) for value in self.outputs)
 
 
-def failed_runs_doubt(runs: Sequence[Run], bounds: tuple[float, float] | None) -> list[str]:
+def failed_runs_caveats(runs: Sequence[Run], bounds: tuple[float, float] | None) -> list[Caveat]:
     """Return the warning about failed runs, if there are any, with the risk both ways."""
     failed = [run.source for run in runs if run.failed]
     if not failed:
@@ -43,7 +44,7 @@ def failed_runs_doubt(runs: Sequence[Run], bounds: tuple[float, float] | None) -
             f" The risk is {bounds[0]:.3g} if the parts where runs fail are good, and "
             f"{bounds[1]:.3g} if bad."
         )
-    return [text]
+    return [Caveat("failed_runs", text)]
 
 
 def read_runs(
@@ -116,12 +117,8 @@ def _positions(table: Table, names: Sequence[str], may_follow_order: bool) -> li
                 f"columns {table.names[0]} to {table.names[-1]} in the study file."
             )
         if len(names) > 1:
-            warn(
-                [
-                    f"{table.path.name} has no names, so its columns are taken for "
-                    f"{', '.join(names)}."
-                ]
-            )
+            text = f"{table.path.name} has no names, so its columns are taken for"
+            warn([Caveat("unnamed_columns", f"{text} {', '.join(names)}.")])
         return list(range(len(names)))
     positions = [table.column(name) for name in names]
     for k, at in enumerate(positions):
@@ -131,24 +128,3 @@ def _positions(table: Table, names: Sequence[str], may_follow_order: bool) -> li
                 f'column "{table.names[at]}". Give each its own column.'
             )
     return positions
-
-
-def journal_runs(
-    entries: Sequence[Entry], outputs: Sequence[str], known: Sequence[Run] = ()
-) -> list[Run]:
-    """Return the journal's finished runs, but for those that are among the `known` already.
-
-    A good run that never measured one of `outputs` says nothing about it, and is left out.
-    """
-    seen, runs = {run.inputs for run in known}, []
-    for entry in entries:
-        if entry.outcome is None or entry.inputs in seen:
-            continue
-        held = {
-            name.casefold(): y for name, y in entry.outcome.outputs.items()
-        } | entry.outcome.outputs
-        values = [held.get(name, held.get(name.casefold())) for name in outputs]
-        if None not in values or entry.outcome.message:
-            finite = (y if y is not None and math.isfinite(y) else math.nan for y in values)
-            runs.append(Run(entry.inputs, tuple(finite), f"run {entry.id}", entry.outcome.message))
-    return runs

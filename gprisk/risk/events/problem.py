@@ -10,12 +10,12 @@ from torch import Tensor
 
 from gprisk.errors import InputError, way_out
 from gprisk.inputs import Inputs
-from gprisk.models import StudentProcess
+from gprisk.models.predictive.adapters import predictive_model
+from gprisk.models.predictive.protocol import PredictiveModel
 from gprisk.numerics.arguments import find_column
 from gprisk.numerics.linalg import broadcast_shapes
-from gprisk.risk.events.exact import ExactFunction
-from gprisk.risk.events.limits import OutputLimits, failure_sets
-from gprisk.risk.events.responses import ExactResponse, Response, Surrogate
+from gprisk.risk.events.event import FailureEvent
+from gprisk.risk.events.probability import SystemFailure
 from gprisk.risk.events.spec import Spec, as_specs
 
 NOTHING = "(nothing)"
@@ -24,9 +24,11 @@ NOTHING = "(nothing)"
 
 @dataclass(frozen=True)
 class RiskProblem:
-    response: Response
+    """What is to be integrated: the probability of `failure`, over the law of `inputs`."""
+
+    model: PredictiveModel
+    failure: SystemFailure
     inputs: Inputs
-    specs: tuple[Spec, ...]
     columns: list[int]  # where each of the model's inputs stands in `inputs`, and then in `held`
     held: dict[str, float] = field(default_factory=dict)  # inputs that have a value, not a law
     shift: Tensor | None = None  # added to each point of `inputs`
@@ -40,14 +42,15 @@ class RiskProblem:
         noise: bool | None = None,
         held: Sequence[Any] = (),
     ) -> Self:
-        """The `held` inputs, by name or index, lose any law that they have: see `holding`."""
+        """Check a user's arguments. The `held` inputs, by name or index, lose any law."""
         if not isinstance(inputs, Inputs) and (inputs or not held):
             inputs = Inputs(inputs)
         if noise not in (None, True, False):
             raise InputError(f"noise is {noise!r}. Say whether noise counts: True, False or None.")
-        specs = as_specs(specs)
-        response = _response(model, inputs, specs, noise)
-        names = _model_inputs(response.model, inputs.names if inputs else [], held)
+        specs, with_laws = as_specs(specs), inputs.names if inputs else []
+        model = predictive_model(model, noise, with_laws, inputs.sample if inputs else None)
+        failure = _failure(model, specs)
+        names = _model_inputs(model, with_laws, held)
         fixed = [names[find_column("along", key, names, len(names))] for key in held]
         if fixed:
             inputs = (inputs and inputs.without(fixed)) or Inputs({NOTHING: stats.uniform()})
@@ -58,51 +61,79 @@ class RiskProblem:
                     f'inputs has no law for the model\'s "{name}". {way_out(name, places)}'
                 )
         columns = [places.index(name) for name in names]
-        return cls(response, inputs, specs, columns, dict.fromkeys(fixed, 0.0))
+        return cls(model, failure, inputs, columns, dict.fromkeys(fixed, 0.0))
 
     @property
-    def model(self) -> Any:
-        return self.response.model
-
-    @property
-    def sets(self) -> Sequence[OutputLimits]:
-        return self.response.sets
+    def event(self) -> FailureEvent:
+        return self.failure.event
 
     @property
     def device(self) -> torch.device:
-        return self.sets[0].limits.device
+        return self.model.device
 
     @property
     def studies(self) -> torch.Size:
         """The shape of a result: that of the model's batch and of the limits together."""
-        shapes = [self.model.batch_shape, *(each.limits.shape[:-1] for each in self.sets)]
+        of_limits = [tuple(output.limits.limits.shape[:-1]) for output in self.failure.outputs]
         try:
-            return broadcast_shapes(*shapes)
+            return broadcast_shapes(self.model.batch_shape, *of_limits)
         except ValueError:
             raise InputError(
-                f"specs: limits of the shapes {[tuple(shape) for shape in shapes[1:]]} do not suit "
-                f"a batch of {tuple(shapes[0])} studies. Give one limit, or one for each study."
+                f"specs: limits of the shapes {of_limits} do not suit a batch of "
+                f"{tuple(self.model.batch_shape)} studies. Give one limit, or one for each study."
             ) from None
 
     @property
     def width(self) -> int:
         """About how many numbers a sweep holds for each point."""
-        limits = sum(each.limits.shape[-1] for each in self.sets)
-        return max(len(self.inputs.names), 2 * self.studies.numel() * self.response.draws * limits)
+        limits = sum(output.limits.limits.shape[-1] for output in self.failure.outputs)
+        return max(
+            len(self.inputs.names), 2 * self.studies.numel() * self.model.components * limits
+        )
 
     @property
     def varies(self) -> bool:
         """Whether any input has a law. If none has, one point says all."""
         return self.inputs.names != [NOTHING]
 
+    @property
+    def separable(self) -> bool:
+        """Whether `part` can take some studies out of the batch."""
+        own = self.model.batch_shape
+        return not own or (own == self.studies and self.model.separable)
+
     def holding(self, *values: float) -> Self:
-        """Return the setting in which the held inputs have these values."""
+        """Return the problem in which the held inputs have these values."""
         return replace(self, held=dict(zip(self.held, values, strict=True)))
 
-    def runs_of(self, name: str) -> Tensor:
-        """Return the runs' values of an input."""
+    def with_specs(self, *specs: Spec) -> Self:
+        """Return the problem with other specs."""
+        return replace(self, failure=_failure(self.model, specs))
+
+    def part(self, studies: slice | int) -> Self:
+        """Return the problem of some of the flattened batch, or of one study."""
+
+        def cut(limit: Any) -> Any:
+            return (
+                limit.expand(self.studies).flatten()[studies] if torch.is_tensor(limit) else limit
+            )
+
+        specs = (replace(x, lower=cut(x.lower), upper=cut(x.upper)) for x in self.event.specs)
+        model = self.model.part(studies) if self.model.batch_shape else self.model
+        return replace(self, model=model).with_specs(*specs)
+
+    def runs_of(self, name: str) -> Tensor | None:
+        """Return the values of an input at the runs of one study, if the model has runs."""
         names = [[*self.inputs.names, *self.held][column] for column in self.columns]
-        return self.model.train_X[:, find_column("input", name, names, len(names))]
+        runs = self.model.runs
+        return None if runs is None else runs.X[:, find_column("input", name, names, len(names))]
+
+    def failing_runs(self) -> Tensor | None:
+        """Return whether each run fails, `n x studies`, if the model has runs."""
+        if self.model.runs is None:
+            return None
+        added = [None] * (len(self.studies) - len(self.model.batch_shape))
+        return self.event.system.fails(self.model.runs.Y.movedim(-2, 0)[:, *added])
 
     def check_single(self, what: str) -> None:
         if self.studies:
@@ -123,6 +154,7 @@ class RiskProblem:
         return self.model.transform_inputs(self.in_model_order(sample))
 
     def in_model_order(self, sample: Tensor) -> Tensor:
+        """Return the same points before the model's input transform."""
         if self.shift is not None:
             sample = sample + self.shift
         if self.held:
@@ -133,28 +165,15 @@ class RiskProblem:
         )
 
 
-def _response(
-    model: Any, inputs: Inputs | None, specs: Sequence[Spec], noise: bool | None
-) -> Response:
-    if isinstance(model, StudentProcess):
-        names, device = model.output_names, model.train_X.device
-        sets = failure_sets(specs, names, model.num_outputs, device)
-        return Surrogate(model, sets, model.likelihood.kind == "fitted" if noise is None else noise)
-    if not callable(model) or isinstance(model, torch.nn.Module) or not inputs:
-        raise InputError(
-            f"model is a {type(model).__name__}. Give the result of gprisk.fit, or a cheap "
-            "function of an array with a column for each of `inputs`."
-        )
-    exact = ExactFunction(model, inputs)
-    cpu = torch.device("cpu")
-    return ExactResponse(exact, failure_sets(specs, exact.output_names, exact.num_outputs, cpu))
+def _failure(model: PredictiveModel, specs: Sequence[Spec]) -> SystemFailure:
+    return SystemFailure.of(model, FailureEvent.of(specs, model.output_names, model.output_count))
 
 
-def _model_inputs(model: Any, names: list[str], held: Sequence[Any]) -> list[str]:
+def _model_inputs(model: PredictiveModel, names: list[str], held: Sequence[Any]) -> list[str]:
     """Return the names of the model's inputs. A model that has none takes those of the laws."""
     if model.input_names is not None:
         return list(model.input_names)
-    count = model.train_X.shape[-1]
+    count = model.input_count
     if not names and len(held) == count == 1:
         return [str(held[0])]
     if len(names) != count:

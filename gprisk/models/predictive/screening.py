@@ -7,6 +7,7 @@ and by Cauchy-Schwarz |m − m'|² ≤ (c' − c)(S − S'). So if, for a limit 
 
 the full model has |m − u| > z·σ·√c, on the same side. With noise in the risk, c' + g stands for c'.
 A second test takes the exact mean, which costs n where c costs n². It needs |m − u|² > c'z²σ².
+If a limit's scale is inflated by f, then f²σ² stands for σ², and g/f² for g.
 """
 
 from dataclasses import dataclass
@@ -29,27 +30,26 @@ ROUNDING = 1e-13
 
 @dataclass(frozen=True)
 class Stage:
-    """One subset's test, for the field of one output."""
+    """One subset's `Screen`, for the field of one output. A K axis may have length 1."""
 
     subset: Field
-    slack: Tensor  # S − S' + z²σ²: 1 x draws x 1
-    floor: Tensor  # added to c': 1 x draws x 1
+    limits: Tensor  # latent: draws x K x 1
+    slack: Tensor  # S − S' + z²σ²: draws x K x 1
+    floor: Tensor  # added to c': draws x K x 1
     whole: Field | None = None  # for the second test: the field whose mean is taken
 
-    def test(self, points: Tensor, limits: Tensor) -> tuple[Tensor, Tensor]:
-        """Return m' − u, `draws x K x m`, and the points left open, `m`, for latent limits."""
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         location, unit_variance = self.subset.moments(points)
-        return self.verdict(
-            location if self.whole is None else self.whole.location(points), unit_variance, limits
-        )
+        if self.whole is not None:
+            location = self.whole.location(points)
+        return self.decide(location, unit_variance)
 
-    def verdict(
-        self, location: Tensor, unit_variance: Tensor, limits: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        gap = location[0, :, None] - limits[0, :, :, None]
-        bound = torch.addcmul(self.floor * self.slack, unit_variance, self.slack)[0, :, None]
+    def decide(self, location: Tensor, unit_variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Return what a call does, given m' and c', each `1 x draws x m`."""
+        gap = location[0, :, None] - self.limits
+        bound = torch.addcmul(self.floor * self.slack, unit_variance[0, :, None], self.slack)
         proved = (gap.square() > bound).flatten(0, 1)
-        return gap, ~(proved.all(0) if len(proved) > 1 else proved[0])
+        return gap.gt_(0), ~(proved.all(0) if len(proved) > 1 else proved[0])
 
 
 class Chain(NamedTuple):
@@ -68,18 +68,20 @@ def cost(runs: int) -> float:
 
 
 def plan(
-    field: Field, limits: Tensor, noise: Tensor, tolerance: float, pilot: Tensor
+    field: Field, limits: Tensor, noise: Tensor, inflation: Tensor, tolerance: float, pilot: Tensor
 ) -> list[Stage]:
     """Return the chain of stages that is cheapest on the `pilot` points; it may be empty.
 
-    A point that a stage decides is wrong with a probability below `tolerance`.
+    A point that a stage decides is wrong with a probability below `tolerance`. The latent
+    `limits`, the `noise` that counts and the squared `inflation` broadcast to `draws x K x 1`.
     """
     runs = field.kriging.runs
     sizes = [size for size in SIZES if 2 * field.kriging.terms < size <= 0.6 * runs]
     if not sizes:
         return []
-    z = -student_quantile(pilot.new_tensor(tolerance / limits.shape[-1]), field.dof)
-    reach, floor = (z.square() * field.variance)[..., None], (noise + ROUNDING)[..., None]
+    z = -student_quantile(pilot.new_tensor(tolerance / limits.shape[-2]), float(field.dof))
+    reach = z.square() * field.variance[0, :, None, None] * inflation
+    floor = noise / inflation + ROUNDING
     heaviest = field.take(0, int(field.weights.argmax()))
     order, exact = pivots(heaviest.prior(field.runs, field.runs)[0, 0]), field.location(pilot)
     dense = cost(runs) + cost(runs=10)
@@ -97,15 +99,11 @@ def plan(
         location, unit_variance = subset.moments(pilot)
         unseen = (field.kriging.residual_norm2 - subset.kriging.residual_norm2).clamp_min(0)
         first, second = (
-            Stage(subset, reach + unseen[..., None], floor),
-            Stage(subset, reach, floor, field),
+            Stage(subset, limits, reach + unseen[0, :, None, None], floor),
+            Stage(subset, limits, reach, floor, field),
         )
-        chains.append(
-            extended(first, first.verdict(location, unit_variance, limits)[1].cpu(), cost(size))
-        )
-        closers.append(
-            (second, second.verdict(exact, unit_variance, limits)[1].cpu(), cost(size) + runs)
-        )
+        chains.append(extended(first, first.decide(location, unit_variance)[1].cpu(), cost(size)))
+        closers.append((second, second.decide(exact, unit_variance)[1].cpu(), cost(size) + runs))
         if chains[-1].with_last(dense) < 1.1 * chains[-1].cost:
             break
     ends = chains + [extended(*closer) for closer in closers]

@@ -1,0 +1,172 @@
+"""The `Exceedance` of a Student process: one output's field against its limits."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gprisk.caveats import Caveat
+from gprisk.models.core.blocks import NUGGET_FLOOR
+from gprisk.models.core.field import Field
+from gprisk.models.paths import LatentPaths
+from gprisk.models.predictive import screening
+from gprisk.models.predictive.inflation import LooInflation
+from gprisk.models.predictive.protocol import Noise, Screen, Tails
+from gprisk.models.process.model import StudentProcess
+from gprisk.numerics.spread import mean_and_std
+from gprisk.numerics.student import for_each_dof, student_far_tail
+
+TINY = 1e-300
+NEGLIGIBLE_NOISE = 0.02
+"""Noise below this share of its output's std is not worth a word."""
+
+
+@dataclass(frozen=True)
+class FieldExceedance:
+    """Its components are the draws. All is worked out on first use, which may be on a worker."""
+
+    model: StudentProcess
+    output: int
+    limits: Tensor  # in the user's units: studies x K
+    counts_noise: bool
+
+    @cached_property
+    def field(self) -> Field:
+        return self.model.field().take(self.output)
+
+    @cached_property
+    def inflation(self) -> LooInflation:
+        y = self.model.train_Y[..., self.output]
+        return LooInflation.of(self.field, y, self.limits, self.model.failed)
+
+    @property
+    def weights(self) -> Tensor:
+        return self.field.weights[..., 0, :]
+
+    @cached_property
+    def noise(self) -> Noise:
+        """The runs that are left to tell the noise number Σ gᵢPᵢᵢ, and k of them give 1/2k."""
+        field, variance = self.field, np.zeros(())
+        level = (field.weights * (field.noise * field.variance).sqrt()).sum((-1, -2))
+        if self.counts_noise and field.given_variance is None:
+            left = (field.nugget * field.kriging.precision_diagonal).sum(-1)
+            count = (field.weights * left).sum((-1, -2)).clamp_min(1)
+            variance = ((level > NEGLIGIBLE_NOISE / 100) / (2 * count)).cpu().numpy()
+        if not (level > NEGLIGIBLE_NOISE).any():
+            return Noise("none", variance)
+        return Noise("counted" if self.counts_noise else "excluded", variance)
+
+    def tails(self, points: Tensor) -> Tails:
+        gap, unit_variance = self._against_limits(points)
+        scale = (unit_variance * self._by_draw(self.field.variance)).clamp_min(TINY).sqrt()
+        dof = self.field.dof[..., 0, :] if isinstance(self.field.dof, Tensor) else self.field.dof
+        crossing = for_each_dof(dof, partial(student_far_tail, (gap / scale).abs_()), 2)
+        return Tails(gap.gt_(0), crossing, self._counted_noise / (unit_variance + TINY))
+
+    def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        gap, unit_variance = self._against_limits(points)
+        return gap, (unit_variance * self._by_draw(self.field.variance)).amax(-2).sqrt()
+
+    def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
+        """A batch of studies gets none."""
+        if self.limits.dim() > 1 or self.field.studies:
+            return ()
+        terms = self._latent_limits, self._counted_noise, self._factors.square()
+        return screening.plan(self.field, *terms, tolerance, pilot)
+
+    def paths(self, count: int, seed: int) -> "FieldPaths":
+        paths = LatentPaths(self.model.field(), self.output, count, seed)
+        limits = self._latent_limits.expand(len(self.weights), -1, -1)[paths.draws]
+        is_noisy = bool((self._counted_noise > NUGGET_FLOOR).any())
+        inflation = self._factors[0] if (self.inflation.factor > 1).any() else None
+        return FieldPaths(paths, limits, inflation, is_noisy)
+
+    def caveats(self) -> Iterator[Caveat]:
+        names, label = self.model.output_names, f"output {self.output}"
+        if names is not None:
+            label = f'output "{names[self.output]}"'
+        elif self.model.num_outputs == 1:
+            label = "the output"
+        yield from self.inflation.caveats(label)
+        if not self.model.converged[..., self.output].all():
+            yield Caveat(
+                "not_converged",
+                f"The draws of the hyperparameters of {label} did not converge, so the interval "
+                "may be too narrow. Add runs, or name one kernel.",
+            )
+        if (mean_and_std(self.model.train_Y[..., self.output, None])[1] == 0).any():
+            yield Caveat(
+                "constant_output",
+                f"Every run gives the same value of {label}, so the model cannot say how it "
+                "varies. Check that the inputs reach the simulator.",
+            )
+
+    def _against_limits(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return m(x) − limit and f²·c(x, x) + g, which broadcast to `studies x draws x K x m`."""
+        location, unit_variance = (x[..., 0, :, None, :] for x in self.field.moments(points))
+        inflated = torch.addcmul(self._counted_noise, unit_variance, self._factors.square())
+        return location - self._latent_limits, inflated
+
+    @cached_property
+    def _latent_limits(self) -> Tensor:
+        """`studies x draws x K x 1`."""
+        return self.field.scale.to_latent(self.limits[..., None, None, :])[..., 0, :, :, None]
+
+    @cached_property
+    def _counted_noise(self) -> Tensor:
+        """The nugget g that counts in the risk, `studies x draws x 1 x 1`."""
+        return self._by_draw(self.field.noise * self.counts_noise)
+
+    @cached_property
+    def _factors(self) -> Tensor:
+        """The inflation f, `studies x 1 x K x 1`. If there is none, its K axis has length 1."""
+        factor = self.inflation.factor
+        factor = factor if (factor > 1).any() else factor[..., :1]
+        return self.limits.new_tensor(factor)[..., None, :, None]
+
+    @staticmethod
+    def _by_draw(values: Tensor) -> Tensor:
+        """Turn `studies x 1 x draws` into `studies x draws x 1 x 1`."""
+        return values[..., 0, :, None, None]
+
+
+@dataclass(frozen=True)
+class FieldPaths:
+    """The `ExceedancePaths` of a field (Oger et al. 2015, Appendix A.2)."""
+
+    paths: LatentPaths
+    limits: Tensor  # latent, under each path's draw: paths x K x 1
+    inflation: Tensor | None  # K x 1, or None if no limit has any
+    is_noisy: bool
+
+    @property
+    def tile(self) -> int:
+        return self.paths.tile
+
+    def __call__(self, points: Tensor) -> Tensor:
+        values = self.paths(points)[:, None]
+        if self.inflation is not None:
+            location = self.paths.field.location(points)[0, self.paths.draws, None]
+            values = torch.addcmul(location, values - location, self.inflation)
+        gap = values - self.limits
+        if not self.is_noisy:
+            return gap.gt_(0)
+        rate = -(0.5**0.5) / self.paths.noise_std.clamp_min(1e-150)
+        return gap.mul_(rate[:, None, None]).erfc_().mul_(0.5)
+
+
+class InflatedPaths(LatentPaths):
+    """Paths that lie `factor` times as far from their draw's mean."""
+
+    def __init__(self, field: Field, output: int, count: int, seed: int, factor: float) -> None:
+        super().__init__(field, output, count, seed)
+        self.factor = factor
+
+    def __call__(self, points: Tensor) -> Tensor:
+        values = super().__call__(points)
+        if self.factor == 1:
+            return values
+        return torch.lerp(self.field.location(points)[0, self.draws], values, self.factor)

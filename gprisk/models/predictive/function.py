@@ -1,0 +1,108 @@
+"""The `PredictiveModel` of a cheap function. It has no error, so every probability is 0 or 1."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gprisk.caveats import Caveat
+from gprisk.errors import InputError
+from gprisk.models.predictive.protocol import Noise, Screen, Tails, ValuePaths
+from gprisk.numerics.arguments import as_tensor, column_names
+
+
+class FunctionModel:
+    """`function` maps an `(m, D)` NumPy array to Y, as a study's simulator does.
+
+    It is tried at the `trial` points, which tell its outputs' number, names and sizes.
+    """
+
+    batch_shape, failed, separable = torch.Size(), np.zeros((), bool), True
+    components, runs, path_budget = 1, None, None
+
+    def __init__(self, function: Callable[..., Any], names: Sequence[str], trial: Tensor) -> None:
+        self.function, self.device = function, trial.device
+        self.input_names, self.input_count = tuple(names), len(names)
+        first = function(trial.numpy())
+        values = _checked(first, trial)
+        self.output_names, self.output_count = column_names(first), values.shape[1]
+        self.stds = values.std(0).clamp_min(1e-300).tolist()
+        self._last: tuple[Tensor, Tensor] | None = None
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """Return `m x outputs` values. Each output is asked for in turn, so the last are kept."""
+        last = self._last
+        if last is None or last[0] is not points:
+            last = points, _checked(self.function(points.cpu().numpy().copy()), points)
+            self._last = last
+        return last[1]
+
+    def transform_inputs(self, points: Tensor) -> Tensor:
+        return points
+
+    def exceedance(self, output: int, limits: Tensor) -> "FunctionExceedance":
+        return FunctionExceedance(self, output, limits)
+
+    def value_paths(
+        self, output: int, count: int, seed: int, *, noisy: bool = False, near: float | None = None
+    ) -> ValuePaths:
+        return lambda points: self(points)[:, output].expand(count, -1)
+
+    def part(self, studies: slice | int) -> Self:
+        return self
+
+    def caveats(self) -> Iterator[Caveat]:
+        yield from ()
+
+
+@dataclass(frozen=True)
+class FunctionExceedance:
+    model: FunctionModel
+    output: int
+    limits: Tensor  # studies x K
+
+    @property
+    def weights(self) -> Tensor:
+        return self.limits.new_ones(1)
+
+    @property
+    def noise(self) -> Noise:
+        return Noise("none", np.zeros(()))
+
+    def tails(self, points: Tensor) -> Tails:
+        return Tails(self._gaps(points).gt_(0))
+
+    def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        gaps = self._gaps(points).clamp(-1e100, 1e100) / self.model.stds[self.output]
+        return gaps, torch.zeros_like(gaps[:, 0])
+
+    def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
+        return ()
+
+    def paths(self, count: int, seed: int) -> None:
+        return None
+
+    def caveats(self) -> Iterator[Caveat]:
+        yield from ()
+
+    def _gaps(self, points: Tensor) -> Tensor:
+        return self.model(points)[:, self.output] - self.limits[..., None, :, None]
+
+
+def _checked(result: Any, points: Tensor) -> Tensor:
+    values = as_tensor(result, "the function's value", device=points.device)
+    if values.dim() not in (1, 2) or len(values) != len(points):
+        raise InputError(
+            f"model: the function gave the shape {tuple(values.shape)} for {len(points)} "
+            "points. Return one value, or one row of outputs, for each point."
+        )
+    values = values.reshape(len(points), -1)
+    for at in values.isnan().any(1).nonzero()[:1, 0].tolist():
+        raise InputError(
+            f"model: the function gave NaN at {points[at].tolist()}. Make it give a value "
+            "there, or truncate the inputs' laws."
+        )
+    return values

@@ -1,0 +1,81 @@
+"""Whether a field's intervals hold where it matters: at the runs that lie nearest to a limit.
+
+Where they do not, its scale is inflated until they do. Each limit has its own check and its own
+factor, so that the answer for one spec does not depend on which others are asked about.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from scipy import special, stats
+from torch import Tensor
+
+from gprisk.caveats import Caveat
+from gprisk.models.core.field import Field
+from gprisk.models.core.validation import leave_one_out
+
+SIGNIFICANCE = 0.005
+"""Each of the two tests fails a sound model this often, so about one limit in 100 is inflated."""
+
+LARGEST_SCORE = 5.0
+"""One wild run counts as no more than this many standard deviations."""
+
+HARMLESS = 2e-3
+"""Errors below this share of the output's std are let pass, whatever their intervals."""
+
+
+@dataclass(frozen=True)
+class LooInflation:
+    """Leave-one-out figures of one output, weighted towards each limit, `studies x K`."""
+
+    coverage: np.ndarray  # of the 90% intervals
+    residual_size: np.ndarray  # the root mean square of the errors' normal scores
+    factor: np.ndarray  # on the predictive scale: 1 unless a test fails
+
+    @classmethod
+    def of(cls, field: Field, y: Tensor, limits: Tensor | None, failed: Tensor) -> Self:
+        """Check the `field` of one output at its runs y, `studies x n`, near `studies x K` limits.
+
+        Without limits, all runs count alike, and K is 1. A `failed` study always passes.
+        """
+        predictions = leave_one_out(field, y[..., None], flat=True).predictions
+        errors = (y - predictions.mean) / field.scale.unit[..., 0, 0, :] * ~failed[..., None]
+        gaps = 0 * y[..., None, :] if limits is None else y[..., None, :] - limits[..., None]
+        parts = gaps.abs(), predictions.cdf(y)[..., None, :], errors[..., None, :]
+        return cls._of(*torch.stack(torch.broadcast_tensors(*parts)).nan_to_num(0.5).cpu().numpy())
+
+    @classmethod
+    def _of(cls, gaps: np.ndarray, below: np.ndarray, errors: np.ndarray) -> Self:
+        ranks = stats.rankdata(gaps, axis=-1) / gaps.shape[-1]
+        weights = np.exp(-4 * ranks**2)
+        weights /= weights.sum(-1, keepdims=True)
+        count = 1 / (weights**2).sum(-1)
+        scores = np.abs(special.ndtri(below)).clip(max=LARGEST_SCORE)
+        missed = (weights * (scores > special.ndtri(0.95))).sum(-1)
+        squares = (weights * scores**2).sum(-1)
+        p_values = (
+            special.betainc(missed * count + 1e-9, (1 - missed) * count + 1, 0.1),
+            special.chdtrc(count, count * squares),
+        )
+        matters = (weights * errors**2).sum(-1) > HARMLESS**2
+        fails = (np.minimum(*p_values) < SIGNIFICANCE) & matters
+        ninetieth = np.quantile(scores, 0.9, -1, weights=weights, method="inverted_cdf")
+        factor = np.maximum(np.sqrt(squares), ninetieth / special.ndtri(0.95))
+        return cls(1 - missed, np.sqrt(squares), np.where(fails, np.maximum(factor, 1), 1.0))
+
+    def caveats(self, label: str) -> Iterator[Caveat]:
+        """Yield the warning about the worst limit, if any is inflated. `label` names the output."""
+        at = np.unravel_index(self.factor.argmax(), self.factor.shape)
+        if self.factor[at] == 1:
+            return
+        where = f" in {(self.factor > 1).any(-1).sum()} studies, at worst" if at[:-1] else ""
+        yield Caveat(
+            "leave_one_out",
+            f"The model of {label} fails its leave-one-out check{where}: near the limit, its 90% "
+            f"intervals hold {self.coverage[at]:.0%} of the runs, and its errors are "
+            f"{self.residual_size[at]:.1f} times what it predicts. Its intervals were widened "
+            f"{self.factor[at]:.1f} times. Look for a kink, a jump or a bad run there.",
+        )

@@ -1,0 +1,96 @@
+"""The `PredictiveModel` of a Student process."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gprisk.caveats import Caveat
+from gprisk.models.core.trends import runs_to_tell
+from gprisk.models.paths.drawing import path_budget
+from gprisk.models.predictive.exceedance import FieldExceedance, InflatedPaths
+from gprisk.models.predictive.inflation import LooInflation
+from gprisk.models.predictive.protocol import Runs, ValuePaths
+from gprisk.models.process.batches import can_be_cut, cut
+from gprisk.models.process.model import StudentProcess
+
+
+@dataclass(frozen=True)
+class StudentModel:
+    process: StudentProcess
+    counts_noise: bool
+
+    @property
+    def input_names(self) -> Sequence[str] | None:
+        return self.process.input_names
+
+    @property
+    def output_names(self) -> Sequence[str] | None:
+        return self.process.output_names
+
+    @property
+    def input_count(self) -> int:
+        return self.process.train_X.shape[-1]
+
+    @property
+    def output_count(self) -> int:
+        return self.process.num_outputs
+
+    @property
+    def device(self) -> torch.device:
+        return self.process.train_X.device
+
+    @property
+    def components(self) -> int:
+        return self.process.draw_weights.shape[-1]
+
+    @property
+    def runs(self) -> Runs:
+        return Runs(self.process.train_X, self.process.train_Y)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.process.batch_shape
+
+    @property
+    def failed(self) -> np.ndarray:
+        return self.process.failed.cpu().numpy()
+
+    @property
+    def separable(self) -> bool:
+        return can_be_cut(self.process)
+
+    @property
+    def path_budget(self) -> int | None:
+        return path_budget(self.process.field())
+
+    def transform_inputs(self, points: Tensor) -> Tensor:
+        return self.process.transform_inputs(points)
+
+    def exceedance(self, output: int, limits: Tensor) -> FieldExceedance:
+        return FieldExceedance(self.process, output, limits, self.counts_noise)
+
+    def value_paths(
+        self, output: int, count: int, seed: int, *, noisy: bool = False, near: float | None = None
+    ) -> ValuePaths:
+        field, y = self.process.field(), self.process.train_Y[..., output]
+        limits = None if near is None else y.new_tensor([near])
+        inflation = LooInflation.of(field.take(output), y, limits, self.process.failed)
+        paths = InflatedPaths(field, output, count, seed, inflation.factor.item())
+        return paths.with_noise if noisy and self.counts_noise else paths.in_units
+
+    def part(self, studies: slice | int) -> Self:
+        return replace(self, process=cut(self.process, studies))
+
+    def caveats(self) -> Iterator[Caveat]:
+        (runs, inputs), terms = self.process.train_X.shape[-2:], self.process.trend.size
+        if runs < max(runs_to_tell(terms), inputs + 2):
+            yield Caveat(
+                "too_few_runs",
+                f"There are too few runs to tell: {runs} for {inputs} "
+                f"{'input' if inputs == 1 else 'inputs'}. Aim for "
+                f"{max(10 * inputs, 2 * terms, 20)}.",
+            )

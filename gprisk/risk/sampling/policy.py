@@ -1,0 +1,252 @@
+"""The one policy of integration: which sampler, how many points, and what is carried along.
+
+An analysis states what it needs as a `Sampling`. The rule for the sampler is the same for all:
+plain points serve if enough of them fail, and else importance sampling takes over.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from gprisk.errors import check_choice
+from gprisk.inputs.law_draws import LawDraws
+from gprisk.numerics.arguments import check_seed
+from gprisk.numerics.random_stream import RandomStream
+from gprisk.numerics.remote import mapped
+from gprisk.risk.events.by_path import PathFailure
+from gprisk.risk.events.event import SYSTEM
+from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.sampling.estimate import ROUGH, Estimate, RowEstimate
+from gprisk.risk.sampling.histogram import Histogram
+from gprisk.risk.sampling.integrator import PILOT, Integrator, Rows
+from gprisk.risk.sampling.sweep import Progress, Workers
+from gprisk.risk.sampling.tally import Tally
+
+SAMPLERS = ("auto", "plain", "rare")
+FIRST_SAMPLES, MOST_SAMPLES = 2**15, 2**23
+
+FEW_FAILURES = 10.0
+"""A sample of a given size needs so many failing points. Below that, the prior of
+Beta(n + 1, N − n + 1) adds more than a tenth to the estimate."""
+
+ENOUGH_FAILURES = 100.0
+"""A sample that may grow needs so many among its first points. With fewer, even `MOST_SAMPLES`
+plain points would not reach `PRECISION`: 256 times 100 failures have an error of 0.6%."""
+
+PRECISION = 0.005
+"""Sampling ends once its error is this share of the risk, however sure the model is."""
+
+COMMON = 0.02
+"""Above this risk, plain points reach `PRECISION` within a quarter of `MOST_SAMPLES`. Below it,
+one study tries importance sampling too, if they would have to grow fourfold."""
+
+MOST_UNDECIDED = 2**18
+"""Sampling also ends before paths would be evaluated at more points than this."""
+
+MOST_SAMPLES_FOR_A_SPEC, MOST_SPECS_ALONE = 2**18, 100
+"""These bound the time for the specs that need an integration of their own."""
+
+LAW_DRAWS = 1024
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """What an analysis asks of the integration."""
+
+    seed: int
+    sampler: str = "auto"
+    samples: int | None = None  # None lets them grow until their error does not matter
+    least_failures: float | None = None  # that plain points must hold, if not the usual number
+    paths: int = 0
+    law_draws: int = LAW_DRAWS  # of measured laws; 0 leaves their uncertainty out, with a warning
+    cells: np.ndarray = field(default_factory=Histogram.WIDTHS.copy)  # the weights of α's cells
+    precision: float = PRECISION
+    most_samples: int = MOST_SAMPLES
+    workers: Workers | None = None
+    progress: Progress | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("sampler", self.sampler, SAMPLERS)
+        object.__setattr__(self, "seed", check_seed(self.seed))
+
+    @property
+    def first_samples(self) -> int:
+        return self.samples or FIRST_SAMPLES
+
+    @property
+    def wanted_failures(self) -> float:
+        """The failing points that the first samples must hold."""
+        return self.least_failures or (FEW_FAILURES if self.samples else ENOUGH_FAILURES)
+
+    def wants_rare(self, risk: Any) -> Any:
+        """Whether a risk of this size, or each of an array, gets importance sampling."""
+        too_few = risk * self.first_samples < self.wanted_failures
+        return (self.sampler == "rare") | ((self.sampler == "auto") & too_few)
+
+    def growth(self, estimate: Estimate, room: float) -> int:
+        """Return how often the samples should double now, if they may grow `room` times."""
+        factor = estimate.shortfall(self.precision)
+        room = min(room, self.most_samples / estimate.samples)
+        if self.samples or factor <= 1 or room < 2:
+            return 0
+        return min(math.ceil(math.log2(factor)), int(math.log2(room)))
+
+    def mapped(self, work: Callable[[RiskProblem], Any], parts: Any, device: torch.device) -> Any:
+        """Yield `work(part)` for each of some problems, on the workers if there are any."""
+        return mapped(work, parts, self.workers and self.workers.executor, device)
+
+    def for_a_part(self, sampler: str, samples: int) -> "Sampling":
+        """Return the sampling of a part of the work, which can be sent to a worker."""
+        return replace(self, sampler=sampler, samples=samples, workers=None, progress=None)
+
+
+def integrators_for(problems: Sequence[RiskProblem], sampling: Sampling) -> Iterator[Integrator]:
+    """Yield an integrator for each of some problems that differ only in held values or shifts.
+
+    They share their plain points, their paths and their draws of the measured laws.
+    """
+    plain = _plain(problems, sampling)
+    for problem in problems:
+        integrator = replace(plain, problem=problem)
+        yield integrator.towards_failures() if _needs_rare(integrator, sampling) else integrator
+
+
+def integrator_for(problem: RiskProblem, sampling: Sampling) -> Integrator:
+    return next(integrators_for([problem], sampling))
+
+
+def integrate(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tally]:
+    """Choose the sampler for one study, and sweep all the points that are wanted."""
+    progress, workers = sampling.progress, sampling.workers
+    if sampling.samples:
+        integrator = integrator_for(problem, sampling)
+        return integrator, integrator.tally(range(sampling.samples), progress, workers)
+    integrator, tally = _first_look(problem, sampling)
+    while True:
+        room = min(MOST_UNDECIDED / max(tally.undecided, 1), 16)  # so the need is judged again
+        doublings = sampling.growth(integrator.rows(tally, sampling.cells)[SYSTEM].asked, room)
+        if not doublings:
+            return integrator, tally
+        tally += integrator.tally(range(tally.points, tally.points << doublings), progress, workers)
+
+
+def integrate_roughly(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tally]:
+    """`integrate`, but stop at a quarter of the points if their error is a tenth of the model's."""
+    integrator, quarter = integrator_for(problem, sampling), sampling.first_samples // 4
+    tally = integrator.tally(range(quarter))
+    estimate = integrator.rows(tally)[SYSTEM].asked
+    if estimate.sampling_std() > estimate.model_std() / 10:
+        tally += integrator.tally(range(quarter, sampling.first_samples))
+    return integrator, tally
+
+
+def rows_of(sampling: Sampling, problem: RiskProblem) -> Rows:
+    """Return the estimates of `integrate`."""
+    integrator, tally = integrate(problem, sampling)
+    return integrator.rows(tally, sampling.cells)
+
+
+def with_specs_resolved(rows: Rows, problem: RiskProblem, sampling: Sampling) -> Rows:
+    """Integrate on its own each spec of one study that the system's points have not resolved.
+
+    Those points were chosen for the system. A spec that fails far more rarely, or elsewhere, would
+    be left with the floor of the sample, and not with the answer that it gets when asked alone.
+    """
+    rows, may_change = dict(rows), sampling.sampler != "plain" or not sampling.samples
+    alone = replace(sampling, precision=ROUGH, most_samples=MOST_SAMPLES_FOR_A_SPEC, progress=None)
+    for spec, name in zip(problem.event.specs, problem.event.spec_rows, strict=False):
+        estimate = rows[name].pointwise
+        has_too_few = estimate.effective_failures() < sampling.wanted_failures
+        could_be_finer = not sampling.samples or estimate.sampler == "rare"
+        if may_change and (has_too_few or (could_be_finer and estimate.shortfall(ROUGH) > 1)):
+            rows[name] = rows_of(alone, problem.with_specs(spec))[SYSTEM]
+    return rows
+
+
+def with_specs_of_a_batch_resolved(
+    rows: Rows,
+    was_rare: np.ndarray,
+    problem: RiskProblem,
+    study: Callable[[int], RiskProblem],
+    sampling: Sampling,
+) -> Rows:
+    """The same for a batch, whose flattened members `study` gives. Some had weighted points.
+
+    Where the system had plain points, a spec's row is an honest bound as it stands. Only the
+    first `MOST_SPECS_ALONE` of those are made estimates, since each takes a search of its own.
+    """
+    rows, allowed = dict(rows), MOST_SPECS_ALONE
+    work = partial(rows_of, sampling.for_a_part("rare", sampling.first_samples))
+    for at, name in enumerate(problem.event.spec_rows if sampling.sampler != "plain" else ()):
+        wanted = rows[name].pointwise.effective_failures() < sampling.wanted_failures
+        bounds = wanted & ~was_rare
+        wanted &= was_rare | (bounds.cumsum().reshape(bounds.shape) <= allowed)
+        allowed -= bounds.sum()
+        if wanted.any():
+            members = map(study, np.flatnonzero(wanted).tolist())
+            alone = (member.with_specs(member.event.specs[at]) for member in members)
+            found = [each[SYSTEM] for each in sampling.mapped(work, alone, problem.device)]
+            rows[name] = rows[name].with_studies(wanted, found)
+    return rows
+
+
+def joined(parts: Sequence[Rows], shape: tuple[int, ...]) -> Rows:
+    """Return the rows of a batch of this shape, from those of its stretches."""
+    return {name: RowEstimate.joined([part[name] for part in parts], shape) for name in parts[0]}
+
+
+def _plain(problems: Sequence[RiskProblem], sampling: Sampling) -> Integrator:
+    """Return the first problem's plain integrator, with screens that suit all of them."""
+    problem, inputs = problems[0], problems[0].inputs
+    plain = Integrator.plain(problem, sampling.seed)
+    if sampling.paths:
+        plain = replace(plain, paths=PathFailure.of(problem.failure, sampling.paths, sampling.seed))
+    if sampling.law_draws and inputs.measured:
+        measured = {inputs.names.index(name): each for name, each in inputs.measured.items()}
+        random = RandomStream(sampling.seed, "laws", problem.device)
+        plain = replace(plain, laws=LawDraws(measured, sampling.law_draws, random))
+    few = sampling.first_samples * len(problems) <= 2 * PILOT  # planning would not pay
+    if few or problem.studies or sampling.sampler == "rare":
+        return plain
+    values = plain.points.block(0, -(-PILOT // len(problems))).values
+    return plain.screened(torch.cat([each.arranged(values) for each in problems]))
+
+
+@torch.no_grad()
+def _needs_rare(plain: Integrator, sampling: Sampling) -> bool:
+    """Apply `wants_rare` to an estimate from the first points: a few if they are clear, or more."""
+    if not plain.problem.varies or sampling.sampler != "auto":
+        return plain.problem.varies and sampling.sampler == "rare"
+    for count in (min(size, sampling.first_samples) for size in (PILOT, 2 * FIRST_SAMPLES)):
+        failures = float(plain.probability(plain.points.block(0, count).values).sum())
+        # A count below ten may be luck, so it stands for three fewer.
+        lowered = failures if failures >= FEW_FAILURES else (failures - 3) * (count > PILOT)
+        if not sampling.wants_rare(lowered / count):
+            return False
+    return True
+
+
+def _first_look(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tally]:
+    """Return the integrator that suits a sample that may grow, and the tally of its start."""
+
+    def tried(integrator: Integrator) -> tuple[Integrator, Tally, Estimate]:
+        tally = integrator.tally(range(FIRST_SAMPLES))
+        return integrator, tally, integrator.rows(tally, sampling.cells)[SYSTEM].asked
+
+    if sampling.sampler != "auto":
+        return tried(integrator_for(problem, sampling))[:2]
+    plain, tally, estimate = tried(_plain([problem], sampling))
+    needs_rare = sampling.wants_rare(estimate.share())
+    if not needs_rare and (estimate.share() > COMMON or estimate.shortfall(sampling.precision) < 4):
+        return plain, tally
+    rare = plain.towards_failures()
+    if rare.stalled:
+        return (rare if needs_rare else plain), tally
+    _, rare_tally, rare_estimate = tried(rare)
+    is_better = rare_estimate.sampling_std() < estimate.sampling_std()
+    return (rare, rare_tally) if is_better else (plain, tally)

@@ -1,0 +1,126 @@
+"""What a study does next: extend its design, learn, probe the tails, or stop."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gprisk.errors import check_choice
+from gprisk.inputs import Inputs
+from gprisk.models.core.trends import runs_to_tell, term_count
+from gprisk.models.process.fitting import check_fit_options
+from gprisk.numerics.arguments import check_seed
+from gprisk.numerics.random_stream import RandomStream
+from gprisk.risk.events.spec import as_specs
+from gprisk.study.active.choosing import STRATEGIES, Chooser
+from gprisk.study.active.curve_target import CurveTarget
+from gprisk.study.active.design_space import DesignSpace
+from gprisk.study.active.history import History
+from gprisk.study.active.journal import Entry
+from gprisk.study.active.stopping import StopRule
+from gprisk.study.active.store import Columns, RunStore
+from gprisk.study.tables.runs import Run
+
+
+@dataclass(frozen=True)
+class Policy:
+    """Chooses points from what the store holds. It keeps no state, so a resumed study agrees."""
+
+    store: RunStore
+    history: History
+    space: DesignSpace
+    target: CurveTarget | None
+    strategy: str
+    seed: int
+
+    @classmethod
+    def of(
+        cls,
+        inputs: Inputs | None,
+        specs: Any,
+        *,
+        path: Path | None,
+        table: Sequence[Run] = (),
+        strategy: str,
+        fit_options: Mapping[str, Any] | None,
+        bounds: Any,
+        target: CurveTarget | None,
+        seed: int,
+    ) -> Self:
+        """Check the arguments of `Study`, and open its journal. `table` holds earlier runs."""
+        check_choice("strategy", strategy, STRATEGIES)
+        if target is not None:
+            inputs = target.spread_over(inputs, target.lower, target.upper)
+        assert inputs is not None
+        seed, given = check_seed(seed), check_fit_options(fit_options)
+        columns = Columns(as_specs(specs), given.get("output_names"))
+        names = {"input_names": inputs.names, "output_names": columns.modelled}
+        terms = term_count(
+            given.get("trend", "constant"), inputs.quantiles_at([-1, 0, 1]), inputs.names
+        )
+        space = DesignSpace(inputs, bounds, seed, least_runs=runs_to_tell(terms))
+        store = RunStore(path, inputs.names, columns, table)
+        history = History(store, inputs, {"seed": seed} | given | names, terms)
+        return cls(store, history, space, target, strategy, seed)
+
+    def is_designing(self, pending: int = 0) -> bool:
+        """Whether the first design is still short of points, or too few of them have ended."""
+        good, size = self.store.good_count, self.space.first_design
+        return good + pending < size or good < max(size // 2, self.history.least_runs)
+
+    def may_stop(self, rule: StopRule | None) -> bool:
+        if rule is None or self.is_designing() or not self.history.latest.saw_both_sides:
+            return False
+        return rule.holds(self.history.steps, self.store.probes(finished=True))
+
+    def ask(self, count: int, rule: StopRule | None = None) -> list[Entry]:
+        """Return `count` pending entries: abandoned ones first, and then new ones."""
+        old = self.store.take_abandoned(count)
+        if len(old) == count:
+            return old
+        purposes, points = self.choose(count - len(old), rule)
+        if set(purposes) != {"design"}:
+            self.history.note()
+        return old + self.store.add(purposes, points)
+
+    def choose(self, count: int, rule: StopRule | None = None) -> tuple[list[str], Tensor]:
+        """Return the purposes of new points, and those points, `count x D`. Nothing is recorded."""
+        tried, pending = self.store.X, self.store.X_pending
+        known = torch.cat([tried, pending])
+        designed = sum(self.is_designing(len(pending) + at) for at in range(count))
+        designed += sum(
+            map(self.space.explores_at, range(len(known) + designed, len(known) + count))
+        )
+        points = self.space.design(known, designed)
+        if designed == count:
+            return ["design"] * count, points
+        chooser, probes = self._chooser(tried, len(pending)), 0
+        if rule is not None:
+            wanted = rule.probes_wanted(self.history.steps, self.store.probes(finished=False))
+            probes = min(wanted, count - designed)
+        learned = count - designed - probes
+        points = torch.cat([pending, points]).to(chooser.tried.device)
+        if probes:
+            points = torch.cat([points, chooser.probe(points, probes)])
+        if learned:
+            points = torch.cat([points, chooser.learn(self.strategy, points, learned)])
+        return ["design"] * designed + ["probe"] * probes + ["learn"] * learned, points[
+            -count:
+        ].cpu()
+
+    def _chooser(self, tried: Tensor, pending: int) -> Chooser:
+        latest = self.history.latest
+        device = latest.integrator.problem.device
+        return Chooser(
+            model=latest.model,
+            integrator=latest.integrator if self.target is None else self.target.narrowed(latest),
+            risk=latest.step.mean,
+            bounds=self.space.bounds.to(device),
+            tried=tried.to(device),
+            crashed=tried[[run.failed for run in self.store.runs]].to(device),
+            crashes=latest.crashes,
+            random=RandomStream(self.seed, f"choice after {len(tried)} and {pending}", device),
+        )

@@ -1,0 +1,152 @@
+"""A study's runs, finished and pending, and the names under which their outputs are kept."""
+
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gprisk.errors import InputError
+from gprisk.numerics.arguments import as_tensor, column_names, find_column
+from gprisk.risk import Spec
+from gprisk.study.active.journal import Entry, Journal, Outcome, journal_runs
+from gprisk.study.tables.runs import Run
+
+
+class Columns:
+    """Which of a simulator's outputs are modelled. Those without names are "0", "1" and so on."""
+
+    def __init__(self, specs: Sequence[Spec], names: Sequence[str] | None) -> None:
+        outputs = [spec.output for spec in specs]
+        named = [output for output in outputs if isinstance(output, str)]
+        self.given = names is not None
+        self.names = list(names) if names is not None else list(dict.fromkeys(named)) or None
+        self.only_one = None in outputs
+        keys = [self._key(output) for output in outputs]
+        self.modelled = sorted(set(keys), key=self.names.index if self.names else int)
+        self.specs = [spec.on(key) for spec, key in zip(specs, keys, strict=True)]
+
+    def outcomes(self, Y: Any, count: int) -> list[Outcome]:
+        """Return the outcomes of `count` runs, whose outputs are Y. NaN marks a failed run."""
+        held = column_names(Y) if self.names and not self.given and hasattr(Y, "keys") else None
+        names = list(held) if held and set(self.modelled) <= set(held) else self.names
+        values = as_tensor(Y, "Y", names=names)
+        if values.dim() < 2:
+            values = values.reshape(1, -1) if count == 1 else values.reshape(-1, 1)
+        width = values.shape[-1]
+        fits = width == len(names) if names else width > int(self.modelled[-1])
+        if values.dim() != 2 or len(values) != count or not fits or (self.only_one and width > 1):
+            raise InputError(
+                f"Y has the shape {tuple(values.shape)}, for {count} runs and specs on the outputs "
+                f"{', '.join(self.modelled)}. Give a row for each run and a column for each "
+                "output. With several, each Spec needs output=, and output_names in fit_options "
+                "names them."
+            )
+        rows = [
+            dict(zip(names or map(str, range(width)), row, strict=True)) for row in values.tolist()
+        ]
+        return [Outcome(row, self._complaint(row)) for row in rows]
+
+    def _complaint(self, row: dict[str, float]) -> str:
+        return "; ".join(
+            f"output {k} is {row[k]}" for k in self.modelled if not math.isfinite(row[k])
+        )
+
+    def _key(self, output: int | str | None) -> str:
+        if self.names is None:
+            return str(find_column("Spec: output", output or 0, None, 2**31))
+        return self.names[find_column("Spec: output", output or 0, self.names, len(self.names))]
+
+
+class RunStore:
+    """The runs of a `table`, which come first and never change, and those of a journal.
+
+    A run may end at any moment, on another thread. So that a decision rests on one view, the store
+    shows the journal as it stood at the last `catch_up`, or at the last change made through it.
+    """
+
+    def __init__(
+        self, path: Path | None, names: Sequence[str], columns: Columns, table: Sequence[Run] = ()
+    ) -> None:
+        self.journal, self.columns, self.table = Journal(path, names), columns, table
+        self.catch_up()
+        self.abandoned = self.pending
+        """Points that were asked before a restart, and never told. They are handed out first."""
+
+    def catch_up(self) -> None:
+        self.entries = list(self.journal.entries)
+        self.runs = [*self.table, *journal_runs(self.entries, self.columns.modelled, self.table)]
+        self.pending = [entry for entry in self.entries if entry.outcome is None]
+
+    @property
+    def good_count(self) -> int:
+        """The number of finished runs that did not fail."""
+        return sum(not run.failed for run in self.runs)
+
+    @property
+    def X(self) -> Tensor:
+        """The finished runs' inputs, `n x D`."""
+        return self._tensor([run.inputs for run in self.runs])
+
+    @property
+    def X_pending(self) -> Tensor:
+        return self._tensor([entry.inputs for entry in self.pending])
+
+    @property
+    def Y(self) -> Tensor:
+        """All their outputs, modelled or not, `n x outputs`. A missing one is NaN."""
+        held = {entry.id: entry.outcome.outputs for entry in self.entries if entry.outcome}
+        names = self.columns.names or max(map(list, held.values()), key=len, default=[]) or ["0"]
+        rows = (
+            held.get(run.entry or 0, {})
+            | dict(zip(self.columns.modelled, run.outputs, strict=True))
+            for run in self.runs
+        )
+        values = [[row.get(name, math.nan) for name in names] for row in rows]
+        return torch.tensor(values, dtype=torch.float64).view(-1, len(names))
+
+    def probes(self, *, finished: bool) -> list[int]:
+        """Return each probe's place among the runs; if `finished`, only of those that ended."""
+        entries = (e for e in self.entries if e.purpose == "probe" and (e.outcome or not finished))
+        offset = len(self.runs) + len(self.pending) - len(self.entries)
+        return [offset + entry.id for entry in entries]
+
+    def claim(self) -> None:
+        """Become the journal's writer. Whatever is pending now counts as abandoned."""
+        self.journal.claim()
+        self.abandoned = self.pending
+
+    def take_abandoned(self, count: int) -> list[Entry]:
+        """Return up to `count` abandoned points, which are then no longer so."""
+        waiting = [entry for entry in self.abandoned if entry in self.pending]
+        self.abandoned = waiting[count:]
+        return waiting[:count]
+
+    def add(self, purposes: Sequence[str], points: Tensor) -> list[Entry]:
+        """Record `q x D` points as pending."""
+        new = self.journal.add(purposes, points.tolist())
+        self.catch_up()
+        return new
+
+    def tell(
+        self, points: Tensor, Y: Any, same: Callable[[Sequence[float], Sequence[float]], bool]
+    ) -> None:
+        """Record finished runs. One that is the `same` as a pending point takes its place."""
+        unasked = []
+        for point, outcome in zip(
+            points.tolist(), self.columns.outcomes(Y, len(points)), strict=True
+        ):
+            asked = next((entry for entry in self.pending if same(entry.inputs, point)), None)
+            if asked is None:
+                unasked.append((point, outcome))
+            else:
+                self.journal.finish(asked, outcome, point)
+                self.catch_up()
+        if unasked:
+            self.journal.add(["told"] * len(unasked), *zip(*unasked, strict=True))
+            self.catch_up()
+
+    def _tensor(self, points: Sequence[Sequence[float]]) -> Tensor:
+        return torch.tensor(points, dtype=torch.float64).view(-1, len(self.journal.names))
