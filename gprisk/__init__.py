@@ -54,7 +54,7 @@ __all__ = [
 ]
 
 _HOMES = ("inputs", "losses", "models", "risk", "study.active.study")
-"""Where the names live, in an order in which each needs only those before it."""
+"""The modules that define the public names, in an order in which each imports only earlier ones."""
 
 _PACKAGES = ("acquisition", "inputs", "losses", "models", "problems", "report", "risk", "study")
 

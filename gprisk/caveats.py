@@ -78,6 +78,6 @@ def warn(caveats: Iterable[Caveat]) -> tuple[Caveat, ...]:
 
 
 def warnings_record(caveats: Iterable[Caveat]) -> dict[str, list[str]]:
-    """Return the two entries that they have in JSON."""
+    """Return the "warnings" and "warning_codes" entries of a result's JSON."""
     listed = list(caveats)
     return {"warnings": list(map(str, listed)), "warning_codes": [each.code for each in listed]}

@@ -22,7 +22,11 @@ Loss = Callable[[np.ndarray, np.ndarray], Any]
 
 
 class Posterior(Protocol):
-    """Figures have the shape `batch`, with which a level broadcasts."""
+    """The posterior distribution of a quantity, as a loss needs it.
+
+    Results have the shape `batch`, with which a `level` broadcasts. `nodes` returns the rising
+    values and the weights of a quadrature, each `batch x nodes`.
+    """
 
     def mean(self) -> np.ndarray: ...
     def mean_log(self) -> np.ndarray: ...
@@ -76,7 +80,7 @@ class Absolute:
 
 @dataclass(frozen=True)
 class LogAbsolute(Absolute):
-    """The same on a logarithmic scale. The best estimate is the same quantile."""
+    """`Absolute` on a logarithmic scale. The best estimate is the same quantile."""
 
     def __call__(self, estimate: Any, truth: Any) -> Any:
         return super().__call__(np.log(estimate), np.log(truth))
@@ -90,9 +94,9 @@ def decide(posterior: Any, loss: Loss, *, weights: Any = None) -> Any:
     """Return the estimate with the least expected loss.
 
     Args:
-        posterior: A result that has a distribution, or a sample `(..., draws)` of any quantity.
+        posterior: A result that has a distribution, or a sample `(..., size)` of any quantity.
         loss: One of `gprisk.losses`, or your own function of the estimate and the truth.
-        weights: Of the draws, if they are not equally likely.
+        weights: The weights of the sample's values, if they are not equally likely.
     """
     if hasattr(posterior, "decide"):
         return posterior.decide(loss)
@@ -103,7 +107,11 @@ def decide(posterior: Any, loss: Loss, *, weights: Any = None) -> Any:
 
 
 def best_estimate(posterior: Posterior, loss: Any) -> np.ndarray:
-    """Use a loss's closed form if it has one. Else search a grid, and finer ones about its best."""
+    """Return the estimate with the least expected loss, with shape `batch`.
+
+    A loss with a `best` method gives it in closed form. For any other, the expected loss is
+    minimised on a grid, and then on finer grids about the best point.
+    """
     if isinstance(loss, type) or not callable(loss):
         raise InputError(
             f"loss is {loss!r}. Give one such as gprisk.losses.Absolute(under=10), or a function "
@@ -129,6 +137,7 @@ def best_estimate(posterior: Posterior, loss: Any) -> np.ndarray:
 
 
 def _expected(loss: Loss, estimate: np.ndarray, truths: np.ndarray, weights: np.ndarray) -> Any:
+    """Return the expected loss of an estimate, with shape `batch`. NaN counts as infinite."""
     with np.errstate(all="ignore"):
         try:
             costs = np.asarray(loss(estimate, truths), dtype=float)

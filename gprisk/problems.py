@@ -17,6 +17,8 @@ __all__ = ["PROBLEMS", "Problem"]
 
 @dataclass(frozen=True)
 class Problem:
+    """A reference problem: the inputs' laws, the limit state function g, and P(g < 0)."""
+
     laws: list[Any]
     g: Callable[[np.ndarray], np.ndarray]
     pf: float
@@ -31,6 +33,7 @@ class Problem:
 
 
 def lognormal(mean: float, std: float) -> Any:
+    """Return the lognormal law with this mean and this standard deviation."""
     spread = 1 + (std / mean) ** 2
     return stats.lognorm(np.sqrt(np.log(spread)), scale=mean / np.sqrt(spread))
 
@@ -96,7 +99,7 @@ BOREHOLE_BOX = [(0.05, 0.15), (100, 50_000), (63_070, 115_600), (990, 1110),
 
 
 def borehole(x: np.ndarray) -> np.ndarray:
-    """The smooth speed case: water flow above 180 fails."""
+    """The borehole function, a smooth case for speed benchmarks. A flow above 180 fails."""
     rw, r, tu, hu, tl, hl, length, kw = x.T
     log_ratio = np.log(r / rw)
     resistance = log_ratio * (1 + tu / tl) + 2 * length * tu / (rw**2 * kw)
@@ -104,7 +107,7 @@ def borehole(x: np.ndarray) -> np.ndarray:
 
 
 def rough(x: np.ndarray) -> np.ndarray:
-    """The speed case with kinks, which a few runs cannot screen."""
+    """A function with kinks, for speed benchmarks. Screening with a few runs gains little here."""
     return 5.0 - np.abs(4 * x - 2) @ (1 / np.arange(1, 9)) - np.sin(6 * x[:, 0] * x[:, 1])
 
 

@@ -1,1 +1,1 @@
-"""Special functions, linear algebra, devices and seeded draws. Knows no model."""
+"""Special functions, linear algebra, devices and random streams. Nothing here knows a model."""

@@ -1,4 +1,4 @@
-"""Mixtures of Beta laws. They are small summaries, so SciPy evaluates them on the host."""
+"""Mixtures of Beta distributions. They are small, so SciPy evaluates them on the host."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -12,7 +12,10 @@ LOGIT_RANGE = 700.0
 
 @dataclass(frozen=True)
 class BetaMixture:
-    """`weights`, `a` and `b` are `batch x components`. Arguments broadcast with `batch`."""
+    """A weighted mixture of Beta(a, b) distributions.
+
+    `weights`, `a` and `b` are `batch x components`. The methods' arguments broadcast with `batch`.
+    """
 
     weights: np.ndarray
     a: np.ndarray
@@ -20,7 +23,11 @@ class BetaMixture:
 
     @classmethod
     def matching(cls, weights: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> Self:
-        """Return components of this mean and variance, or of the widest one with a finite peak."""
+        """Return the mixture whose components have these means and variances.
+
+        A variance is lowered where that is needed to keep a and b at 1 or more, so that the density
+        stays finite.
+        """
         size = np.maximum(mean * (1 - mean) / variance - 1, 1 / np.minimum(mean, 1 - mean))
         return cls(*np.broadcast_arrays(weights, mean * size, (1 - mean) * size))
 
@@ -41,6 +48,7 @@ class BetaMixture:
         return np.sqrt((self.weights * squares).sum(-1))
 
     def mean_log(self) -> np.ndarray:
+        """Return E log X, with shape `batch`."""
         return (self.weights * (special.digamma(self.a) - special.digamma(self.a + self.b))).sum(-1)
 
     def cdf(self, x: np.ndarray) -> np.ndarray:
@@ -72,7 +80,7 @@ class BetaMixture:
         )
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return rising values and their weights, `batch x nodes`, for expectations."""
+        """Return the rising values and the weights of a quadrature, each `batch x nodes`."""
         edges = special.ndtr(np.linspace(-6, 6, 602))
         levels = ((edges[1:] + edges[:-1]) / 2).reshape(-1, *[1] * (self.a.ndim - 1))
         values = np.moveaxis(self.quantile(levels), 0, -1)

@@ -1,4 +1,4 @@
-"""Where tensors live, and how much work fits there at once."""
+"""Finding a device, and the size of a tile: the part of a large tensor that is computed at once."""
 
 from functools import cache
 
@@ -10,7 +10,7 @@ CPU_TILE = 2**17
 """Numbers in one tile on a CPU: a tile and its temporaries stay in the cores' caches."""
 
 TILES_IN_MEMORY = 128
-"""On an accelerator, a tile takes this small a part of the memory, to leave room for copies."""
+"""On an accelerator, the memory holds this many tiles, which leaves room for temporaries."""
 
 
 def find_device(device: torch.device | str | None) -> torch.device | None:

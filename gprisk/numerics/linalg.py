@@ -62,9 +62,10 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def lower_products(lower: Tensor, columns: Tensor) -> Iterator[Tensor]:
-    """Yield bands of rows of `lower @ columns`, and skip the zeros above each band.
+    """Yield `lower @ columns` in bands of rows, without multiplying by the zeros of `lower`.
 
-    Rows below the triangle join the last band.
+    `lower` is `batch x rows x n`, and its first n rows are lower triangular. Any further rows join
+    the last band. `columns` is `... x n x m`.
     """
     size = lower.shape[-1]
     bands = max(round(size**0.5 / 5.2), 1) if lower.device.type == "cpu" else max(size // 512, 1)
@@ -75,6 +76,7 @@ def lower_products(lower: Tensor, columns: Tensor) -> Iterator[Tensor]:
 
 
 def inverse_of_lower(factor: Tensor) -> Tensor:
+    """Return L⁻¹ for the lower triangular `factor` L, `batch x n x n`."""
     eye = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     return torch.linalg.solve_triangular(factor, eye, upper=False)
 
@@ -85,7 +87,7 @@ def log_det(factor: Tensor) -> Tensor:
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
-    """As torch's own, which imports SymPy, and so takes half a second the first time."""
+    """Return the broadcast shape. torch's own function imports SymPy, which takes half a second."""
     return torch.Size(np.broadcast_shapes(*shapes))
 
 
@@ -99,7 +101,7 @@ def concatenate(tensors: list[Tensor], dim: int) -> Tensor:
 def pivots(matrix: Tensor) -> Iterator[Tensor]:
     """Yield the pivots of a pivoted Cholesky factorisation of `n x n`, each with the shape `1`.
 
-    Each pivot is the row that the earlier ones explain worst.
+    Each pivot is the row with the largest variance left, given the earlier pivots.
     """
     left = matrix.diagonal().clone()
     taken = torch.zeros_like(left, dtype=torch.bool)

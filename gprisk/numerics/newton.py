@@ -7,16 +7,19 @@ import torch
 from torch import Tensor
 
 Objective = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
-"""Maps `r` row numbers and `r x P` points to values, gradients and positive curvatures."""
+"""Maps `r` row numbers and `r x P` points to values, `r`, gradients, `r x P`, and curvatures,
+`r x P x P`. A curvature is a positive definite approximation to the Hessian."""
 
 FIRST_REACH, LONGEST_REACH, SHORTEST_REACH = 1.5, 4.0, 1e-3
+"""The trust radius, which bounds each entry of a step: at the start, at most, and the size at which
+a row stops."""
 PATIENCE = 3
 """Steps that every row gets before it can be given up."""
 
 
 @dataclass(frozen=True)
 class Minima:
-    """Where each row ended: `point` is `rows x P`, `curvature` is `rows x P x P`."""
+    """Where each row ended: `point`, `rows x P`; `value`, `rows`; `curvature`, `rows x P x P`."""
 
     point: Tensor
     value: Tensor
@@ -36,8 +39,8 @@ def minimise(
 ) -> Minima:
     """Minimise each row of `start`, `rows x P`, until a step promises less than `tolerance`.
 
-    Runs of `rivals` consecutive rows compete: a row is given up once it has no prospect of
-    coming within `lead` of the best. A value that is not finite counts as a step uphill.
+    Each group of `rivals` consecutive rows competes: a row is given up once it has no prospect of
+    coming within `lead` of their best. A value that is not finite counts as a step uphill.
     Rows that are not `active` are never evaluated, and keep an infinite value.
     """
     lower, upper = (bound.expand_as(start) for bound in bounds)
@@ -106,7 +109,7 @@ def _step(slope: Tensor, curvature: Tensor, free: Tensor, reach: Tensor) -> tupl
 
 
 def _with_secant(curvature: Tensor, step: Tensor, change: Tensor) -> Tensor:
-    """Correct the curvature along the last step to what was seen there (Powell's damped BFGS)."""
+    """Return the curvature updated by a step and its change of gradient (Powell's damped BFGS)."""
     expected = (curvature @ step[..., None])[..., 0]
     claimed = (step * expected).sum(-1, keepdim=True).clamp_min(1e-300)
     seen = (step * change).sum(-1, keepdim=True)

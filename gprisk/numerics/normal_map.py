@@ -1,4 +1,4 @@
-"""A rising function of a standard normal number, tabulated so that any device can apply it."""
+"""An increasing function of a standard normal variate, tabulated for use on any device."""
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ REACH = 9.0
 
 
 class NormalMap:
-    """A monotone cubic through `values` and `slopes` at `NormalMap.nodes`."""
+    """A monotone cubic interpolant of `values` and `slopes`, given at `NormalMap.nodes`."""
 
     def __init__(self, values: np.ndarray, slopes: np.ndarray) -> None:
         self.cells = len(values) - 1

@@ -1,4 +1,4 @@
-"""A grid that follows a density of two variables wherever its mass lies."""
+"""A quadrature grid for a density of two variables, which moves to where the mass lies."""
 
 from collections.abc import Callable
 

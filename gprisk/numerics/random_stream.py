@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 class RandomStream:
-    """A stream of random numbers, drawn on the host and handed over on `device`.
+    """A stream of random numbers, generated on the host and handed over on `device`.
 
     Streams with the same `seed` and different `purpose`s are independent.
     """

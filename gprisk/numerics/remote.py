@@ -14,10 +14,11 @@ from gprisk.errors import InputError
 
 T = TypeVar("T")
 IN_FLIGHT = 64
+"""The most tasks that are submitted and not yet collected."""
 
 
 def as_executor(executor: Any) -> Executor | None:
-    """Take None, a `concurrent.futures` executor, or a Dask client."""
+    """Return the executor of a user's argument: None, an executor, or a Dask client."""
     if hasattr(executor, "get_executor"):
         return executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):
@@ -33,7 +34,8 @@ def mapped(
 ) -> Iterator[T]:
     """Yield `work(task)` for each task, in order, with its tensors on `device`.
 
-    Dask gives a lost worker's tasks to another. A process pool breaks, and they are done here.
+    If a worker is lost, Dask gives its tasks to another. A process pool breaks instead, and the
+    remaining tasks are then done in this process.
     """
     if executor is None:
         yield from map(work, tasks)
@@ -78,6 +80,8 @@ def _run(work: bytes, task: bytes) -> bytes:
 
 
 class _Packer(cloudpickle.Pickler):
+    """A pickler that stores tensors and devices so that `_unpack` can put them on any device."""
+
     def persistent_id(self, thing: Any) -> Any:
         if type(thing) is torch.Tensor:
             return thing.detach().cpu().numpy()

@@ -1,4 +1,4 @@
-"""Scrambled Sobol points, any stretch of which can be made on any device."""
+"""Scrambled Sobol points, any range of which can be generated on any device."""
 
 import numpy as np
 import torch
@@ -10,8 +10,9 @@ MAX_POINTS = 2**BITS
 
 
 class Sobol:
-    """Point i is the XOR of a random shift and the direction numbers of i's set bits.
+    """A scrambled Sobol sequence with random access.
 
+    Point i is the XOR of a random shift and the direction numbers of i's set bits.
     torch's engine runs on the CPU alone, so it only lends its scrambled direction numbers.
     A table of the low bits lies on the device, and a block is that table XOR one vector.
     """
@@ -40,6 +41,7 @@ class Sobol:
         return digits.double().add_(0.5).mul_(2.0**-BITS).T
 
     def _stretch(self, high: int, first: int, last: int) -> Tensor:
+        """Return the points from `high + first` up to `high + last` as integers, `D x count`."""
         offset = torch.zeros_like(self.table[:, :1])
         for bit in np.flatnonzero(high >> np.arange(BITS) & 1).tolist():
             offset = offset ^ self.directions[:, bit, None]

@@ -1,4 +1,4 @@
-"""The Student law, with relative accuracy in the far tail. An infinite `dof` is the normal law.
+"""The Student distribution, with relative accuracy in the far tail. `dof=inf` makes it normal.
 
 With z² = ν·log(1 + t²/ν), the tail is P(T > t) = exp(−z²/2)·g(z) for t ≥ 0, where
 
@@ -43,6 +43,7 @@ def for_each_dof(dof: Dof, function: Callable[[float], Tensor], trailing: int = 
 
 
 def student_log_pdf(t: Tensor, dof: float) -> Tensor:
+    """Return the log density of the standard Student distribution, shaped like `t`."""
     if math.isinf(dof):
         return -(t.square() + math.log(2 * math.pi)) / 2
     return -(dof + 1) / 2 * _log_stretch(t, dof) - _log_beta(dof) - math.log(dof) / 2
@@ -54,7 +55,7 @@ def student_log_tail(t: Tensor, dof: float) -> Tensor:
 
 
 def student_far_tail(size: Tensor, dof: float) -> Tensor:
-    """Return P(T > size) for size ≥ 0: the cheap case, for sweeps, which need no gradient."""
+    """Return P(T > size) for size ≥ 0. It is cheaper than `student_cdf`, and not for gradients."""
     if math.isinf(dof):
         return torch.erfc(size * 0.5**0.5).mul_(0.5)
     return (
@@ -89,6 +90,8 @@ def student_quantile(p: Tensor, dof: float) -> Tensor:
 
 
 class _LogTail(torch.autograd.Function):
+    """log P(T > t), with its analytic derivative."""
+
     @staticmethod
     def forward(ctx: Any, t: Tensor, dof: float) -> Tensor:
         far = _log_tail(dof * _log_stretch(t, dof), dof)
@@ -114,6 +117,7 @@ def _log_beta(dof: float) -> float:
 
 
 def _log_tail(z2: Tensor, dof: float) -> Tensor:
+    """Return log P(T > t) for t ≥ 0, given z² = ν·log(1 + t²/ν)."""
     place = (1 - HALF_WAY / (z2.sqrt() + HALF_WAY)).mul_(CELLS).nan_to_num_(0)
     cell = place.floor().clamp_max_(CELLS - 1)
     within, index = place.sub_(cell), cell.long()

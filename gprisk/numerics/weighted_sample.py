@@ -1,4 +1,4 @@
-"""A law that is given by weighted draws. It is a small summary, on the host."""
+"""A distribution that is given by a weighted sample. It is small, and kept on the host."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,13 +10,14 @@ from gprisk.errors import InputError
 
 @dataclass(frozen=True)
 class WeightedSample:
-    """`values` rise along their last axis, and `weights` sum to 1 along it."""
+    """A sorted weighted sample. `values` rise along their last axis, and `weights` sum to 1."""
 
     values: np.ndarray
     weights: np.ndarray
 
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray | None = None) -> Self:
+        """Check a `batch x size` sample, sort it, and normalise its weights."""
         if not values.ndim or not values.size or not np.isfinite(values).all():
             raise InputError(
                 "posterior: give a sample of finite numbers, with draws on its last axis."
