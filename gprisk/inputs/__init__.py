@@ -1,4 +1,4 @@
-"""What varies: the inputs' laws, samples and designs."""
+"""The inputs' laws and their copula, with samples, designs and perturbations of them."""
 
 from gprisk.inputs.joint import Inputs
 from gprisk.inputs.laws import truncated

@@ -13,7 +13,7 @@ WIDENING = 1.3
 """Tails are stretched by 1 + WIDENING/√D: in many dimensions, most points are far out already."""
 
 TRIMMED = 0.015
-"""The share of a stretched tail that is left out, so that no run is spent on the absurd."""
+"""The share of a stretched tail that is left out, so that no run is spent on an extreme point."""
 
 
 def design_scores(
@@ -35,7 +35,7 @@ def design_scores(
 
 
 def tail_weights(margin: Margin) -> Tensor:
-    """Return how much of a tail the law has below and above: 1 if normal, near 0 at a bound."""
+    """Return the weights of the lower and the upper tail, `2`: 1 if normal, near 0 at a bound."""
     z = torch.tensor([[0, 1, 2.5, 3.5]], dtype=torch.float64)
     x = margin.from_normal(torch.cat([-z, z]))
     return ((x[:, 3] - x[:, 2]) / (x[:, 1] - x[:, 0])).nan_to_num(0).clamp(0, 1)

@@ -1,4 +1,4 @@
-"""The families for measurements: each is a location and a scale, of x or log x."""
+"""The families of laws for measured inputs. Each is a location-scale family in x or in log x."""
 
 import math
 from collections.abc import Callable
@@ -23,14 +23,17 @@ class Family:
     has_scale: bool = True  # if not, σ is 1
 
     def log_density(self, e: Tensor) -> Tensor:
-        """Return that of the standard law."""
+        """Return the log density of the `standard` law at `e`."""
         if self.standard is stats.norm:
             return e.square().add_(math.log(2 * math.pi)).mul_(-0.5)
         e = -e if self.standard is stats.gumbel_r else e
         return e - e.clamp_max(700).exp()
 
     def exponentials(self, named: Named) -> list[str]:
-        """Return the parameters that are exponentials of ±μ or ±log σ: all but a plain location."""
+        """Return the names of the parameters that are exp(±μ) or exp(±log σ).
+
+        That is all of them but a plain location. Their priors need a Jacobian.
+        """
         return list(named)[0 if self.logged else 1 :]
 
 

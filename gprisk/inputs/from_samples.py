@@ -47,7 +47,10 @@ def best_law(x: np.ndarray) -> Any:
 
 
 def _laws(x: np.ndarray) -> Iterator[tuple[float, Any]]:
-    """Yield laws and their prices. A bound or a thin tail is a strong claim, and costs more."""
+    """Yield each candidate's penalty, in log likelihood, and its fitted law.
+
+    A bound or a thin tail is a strong claim, so it has a larger penalty.
+    """
     mean, std, margin = x.mean(), x.std(ddof=1), np.ptp(x) / (len(x) - 1)
     yield 0, stats.norm(mean, std)
     yield 3 * FOR_NORMAL, stats.uniform(x.min() - margin, np.ptp(x) + 2 * margin)

@@ -26,7 +26,7 @@ MAX_VALUES = 2**30
 
 
 class Inputs:
-    """What varies: a continuous SciPy law, or `Measured` values, for each named input.
+    """The inputs' joint law, from a continuous SciPy law or `Measured` values for each name.
 
     `correlation` is the matrix of a normal copula, in the order of `laws`: the correlation of
     the inputs' normal scores. Without it, they are independent.
@@ -137,7 +137,10 @@ class Inputs:
         return torch.stack([margin.from_normal(z) for margin in self._margins], -1)
 
     def to_normal(self, X: Any) -> Tensor:
-        """Undo `from_normal`. A point at or beyond a law's bound gets an infinite score."""
+        """Return the independent normal scores of `... x D` points: the inverse of `from_normal`.
+
+        For independent inputs, a point at or beyond a law's bound gets an infinite score.
+        """
         points = as_tensor(X, "X", names=self.names)
         columns = zip(self._laws.values(), points.detach().cpu().unbind(-1), strict=True)
         scores = np.stack([normal_scores(law, x.numpy()) for law, x in columns], -1)

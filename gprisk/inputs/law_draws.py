@@ -1,4 +1,7 @@
-"""Joint draws of the measured inputs' parameters, as weights on points of the predictive law."""
+"""Posterior samples of the parameters of the measured inputs' laws.
+
+A sweep takes its points from the predictive law f, and reweights them by f_θ/f for each sample θ.
+"""
 
 from collections.abc import Callable, Mapping
 
@@ -11,7 +14,11 @@ from gprisk.numerics.random_stream import RandomStream
 
 
 class LawDraws:
-    """`count` draws from flattened posteriors, which reach into the tails, and their `weights`."""
+    """`count` joint samples of the measured inputs' parameters, with importance `weights`.
+
+    They come from tempered posteriors, so that more of them lie in the tails. `parameters` holds μ
+    and σ, `2 x count`, by the input's column.
+    """
 
     def __init__(self, measured: Mapping[int, Measured], count: int, random: RandomStream) -> None:
         self.measured = measured  # by the input's column
@@ -19,17 +26,17 @@ class LawDraws:
         weights = np.ones(count)
         for column, each in measured.items():
             location, scale, masses = each._posterior
-            chances = masses ** (1 - 0.5 / len(measured))
+            tempered = masses ** (1 - 0.5 / len(measured))
             marks = (random.host.permutation(count) + random.host.random()) / count
-            at = np.searchsorted(chances.cumsum()[:-1] / chances.sum(), marks)
-            weights *= masses[at] / chances[at]
+            at = np.searchsorted(tempered.cumsum()[:-1] / tempered.sum(), marks)
+            weights *= masses[at] / tempered[at]
             self.parameters[column] = torch.tensor(np.stack([location[at], scale[at]])).to(
                 random.device
             )
         self.weights = weights / weights.sum()
 
     def density_ratios(self, values: Tensor) -> Callable[[slice], Tensor]:
-        """Return the function from a stretch of the `m x D` points to f_θ/f, `count x k`."""
+        """Return the function from a slice of k of the `m x D` points to f_θ/f, `count x k`."""
         offsets, coordinates = torch.zeros_like(values[:, 0]), {}
         for column, each in self.measured.items():
             x, logged = values[:, column], each._family.logged

@@ -75,6 +75,8 @@ class _Wrapping(stats.rv_continuous):
 
 
 class _Truncated(_Wrapping):
+    """The law `law`, given that it lies between `a` and `b`."""
+
     def _mass(self) -> np.ndarray:
         return _between(self.law, np.array(self.a), np.array(self.b))
 

@@ -15,7 +15,10 @@ TABLE_CELLS = 2048
 
 
 def parameters(law: Any) -> tuple[str, list[float], float, float]:
-    """Return a frozen law's family, shapes, location and scale. A subclass has no family."""
+    """Return a frozen law's family, shape parameters, location and scale.
+
+    The family is "" unless the law is one of SciPy's own.
+    """
     names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0, "scale": 1} | dict(zip(names, law.args, strict=False)) | law.kwds
     *shapes, loc, scale = (float(given[name]) for name in names)
@@ -55,7 +58,7 @@ FROM_NORMAL: dict[str, Standard] = {
     "gumbel_r": lambda z: -(-_log_cdf(z)).log(),
     "weibull_min": lambda z, shape: (-_log_cdf(-z)) ** (1 / shape),
 }
-"""Closed forms at location 0 and scale 1."""
+"""F⁻¹(Φ(z)) in closed form, at location 0 and scale 1."""
 
 FROM_UNIFORM: dict[str, Standard] = {
     "uniform": lambda u: u,
@@ -63,10 +66,11 @@ FROM_UNIFORM: dict[str, Standard] = {
     "gumbel_r": lambda u: -(-u.log()).log(),
     "weibull_min": lambda u, shape: (-(-u).log1p()) ** (1 / shape),
 }
+"""F⁻¹(u) in closed form, at location 0 and scale 1."""
 
 
 class Margin:
-    """A closed form for the common laws, and a table made once from SciPy for any other."""
+    """One input's quantile function: a closed form for the common laws, and else a table."""
 
     def __init__(self, law: Any) -> None:
         self.family, self.shapes, self.loc, self.scale = parameters(law)
@@ -87,7 +91,7 @@ class Margin:
 def sound_quantiles(law: Any, z: np.ndarray) -> np.ndarray:
     """Return F⁻¹(Φ(z)) at rising scores centred on 0.
 
-    Far in the tails some laws have no quantile to give: the nearest sound one stands in.
+    Far in the tails SciPy fails for some laws. The nearest finite quantile then stands in.
     """
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")

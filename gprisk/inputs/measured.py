@@ -102,6 +102,7 @@ class Measured:
 
     @cached_property
     def _likeliest(self) -> tuple[float, float]:
+        """The maximum likelihood estimates of μ and σ."""
         if not self._family.has_scale:
             return float(np.log(self.values.mean())), 1.0
         centre, spread = self._t.mean(), self._t.std()
@@ -128,7 +129,10 @@ class Measured:
         )
 
     def _on_grid(self, *, with_data: bool) -> Parameters | None:
-        """With data, the grid is even in (μ − μ̂)/σ, in which the likelihood keeps its width."""
+        """Return a quadrature of the posterior, or of the prior; None if that is improper.
+
+        With data, the grid is even in (μ − μ̂)/σ, in which the likelihood keeps its width.
+        """
         centre, unit = self._likeliest
 
         def placed(u: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -165,7 +169,7 @@ class Measured:
         return found
 
     def _normal(self) -> Parameters:
-        """Return nodes of the normal law about the most likely μ and log σ."""
+        """Return a quadrature of the normal approximation about the most likely μ and log σ."""
         (centre, unit), count = self._likeliest, 1 + self._family.has_scale
         e = torch.from_numpy((self._t - centre) / unit)
 

@@ -20,6 +20,7 @@ class Parameters(NamedTuple):
 
 
 def mixture_law(family: Family, parameters: Parameters) -> Any:
+    """Return the frozen SciPy law that mixes the family's laws over these weighted parameters."""
     location, scale, weights = parameters
     centre = weights @ location.clip(*np.quantile(location, [0.3, 0.7]))
     unit = np.exp(weights @ np.log(scale))
@@ -39,7 +40,7 @@ def mixture_law(family: Family, parameters: Parameters) -> Any:
 
 
 class _Tabulated(stats.rv_continuous):
-    """A law given by its normal score z(s), and the slope of that."""
+    """A law given by a table of its normal score z(s) and of dz/ds, with s as in `mixture_law`."""
 
     def __init__(self, table: tuple[Any, ...], **options: Any) -> None:
         self.table = table
@@ -82,5 +83,5 @@ class _Tabulated(stats.rv_continuous):
         return self._at_score(-special.ndtri(q))
 
     def _stats(self) -> tuple[float, float, None, None]:
-        """Its tails are those of a Student law, or of its exponential: trust no moment."""
+        """Report no finite moments: the tails are those of a Student law, or of its exponential."""
         return np.inf, np.inf, None, None

@@ -25,7 +25,7 @@ SCORES = np.linspace(-13, 13, 1041)
 
 @dataclass(frozen=True)
 class Tilts:
-    """log(f_δ/f) = a + b·u + c·u² + d·1{u > e}, for each delta.
+    """The perturbed laws of one input: log(f_δ/f) = a + b·u + c·u² + d·1{u > e} for each delta.
 
     u is (x − centre)/spread for the method "tilt", and x's normal score for "normal_space".
     """
@@ -45,7 +45,10 @@ def density_ratios(coefficients: Tensor, u: Tensor, *, stepped: bool) -> Tensor:
 
 
 def centre_and_spread(law: Any) -> tuple[float, float, bool]:
-    """Return the mean and the std, and whether they exist. If not, robust stand-ins."""
+    """Return the mean, the std, and whether they exist.
+
+    If they do not, the median and half the width of the central 68% stand in for them.
+    """
     with np.errstate(all="ignore"):
         mean, variance = (float(x) for x in law.stats("mv"))
     if np.isfinite([mean, variance]).all():
@@ -81,10 +84,15 @@ def tilts(name: str, law: Any, moment: str, level: float, deltas: np.ndarray) ->
 
 
 def _table(*columns: np.ndarray) -> np.ndarray:
+    """Return the `deltas x 5` coefficients of `Tilts`, with zeros after these first columns."""
     return np.pad(np.column_stack(columns), [(0, 0), (0, 5 - len(columns))])
 
 
 def _steps(level: float, below: Any, above: Any, place: np.ndarray) -> np.ndarray | None:
+    """Return the tilts that move the quantile at `level` to `place`, or None if there are none.
+
+    `below` and `above` are the law's own masses on the two sides of `place`.
+    """
     if not ((below > 0) & (above > 0)).all():
         return None
     lower, upper = np.log(level / below), np.log((1 - level) / above)
@@ -92,6 +100,7 @@ def _steps(level: float, below: Any, above: Any, place: np.ndarray) -> np.ndarra
 
 
 def _of_normal(moment: str, level: float, deltas: np.ndarray) -> np.ndarray:
+    """Return the coefficients of the standard normal law's tilts, in closed form."""
     if moment == "mean":
         return _table(-(deltas**2) / 2, deltas)
     if moment == "variance":
@@ -105,6 +114,7 @@ def _of_normal(moment: str, level: float, deltas: np.ndarray) -> np.ndarray:
 def _smooth(
     law: Any, centre: float, spread: float, moment: str, deltas: np.ndarray
 ) -> np.ndarray | None:
+    """Return the coefficients that move the mean or the variance, or None if no tilt does."""
     family, shapes, _, _ = parameters(law)
     if family == "norm":
         return _of_normal(moment, 0.5, deltas)
