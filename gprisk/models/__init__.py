@@ -1,4 +1,4 @@
-"""What the response is: kernels, trends, the kriging algebra, the Student process and its fit."""
+"""The model of the response: kernels, trends, kriging, the Student process and its fit."""
 
 from gprisk.models.paths import sample_paths
 from gprisk.models.process.fitting import fit

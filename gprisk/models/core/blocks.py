@@ -29,7 +29,7 @@ NUGGET_FLOOR = 1e-11
 
 
 class LengthScales(Block):
-    """The log of each input's length scale, in usual lengths."""
+    """The log of each input's length scale, in units of its usual length, 2·√D·std."""
 
     name = "log_length"
     prior = Prior(0.0, 1.7, -7.0, 9.0)
@@ -50,7 +50,7 @@ class LengthScales(Block):
 
 
 class Shape(Block):
-    """The shape parameter of the kernel's profile, which only some families have."""
+    """The raw shape parameter of the gamma-exponential and the rational quadratic kernel."""
 
     name = "raw_shape"
 
@@ -72,7 +72,7 @@ class NoiseLevel(Block):
     name, in_kernel = "log_noise", False
 
     def priors(self, layout: Layout) -> list[Prior]:
-        if layout.noise == "fitted":  # it leans towards a simulator without noise
+        if layout.noise == "fitted":  # the prior favours a simulator without noise
             return [Prior(math.log(NUGGET_FLOOR), 12.0, -90.0, 5.0)]
         return [Prior(0.0, 12.0, -25.0, 15.0)]
 
@@ -118,7 +118,7 @@ class OutputWarp(Block):
     def apply(self, heights: Tensor, sides: Tensor, value: Tensor, layout: Layout) -> Normalised:
         """Warp the runs of r candidates. `sides` is `r x 1`, and `value` is `r x 2`.
 
-        `heights` is `r x n x 2`: each run's distance from the lower end, and from the upper.
+        `heights` is `r x n x 2`: each output's distance from the lower end, and from the upper.
         """
         heights = torch.where(sides < 0, heights[..., 1], heights[..., 0])
         warped = normalised(heights, self.gap(value, layout), value[:, :1])
@@ -137,7 +137,7 @@ class OutputWarp(Block):
 
 
 class Directions(Block):
-    """Oblique directions, `rank x D`, in inverse usual lengths. Each adds one coordinate."""
+    """Learned directions v, `rank x D`, in inverse usual lengths. Each adds (v·Δx)² to r²."""
 
     name, optional = "directions", True
 
@@ -172,7 +172,7 @@ def switched_on(values: Mapping[str, Tensor]) -> list[tuple[Block, Tensor]]:
 
 
 def noise_of(values: Mapping[str, Tensor], variances: Tensor) -> Tensor:
-    """Return the runs' nugget above its floor, `batch x n`, given the v of `Nugget`."""
+    """Return the runs' nugget above its floor, `batch x n`. `variances` is the v of `Nugget`."""
     for block, value in switched_on(values):
         if (log_noise := block.log_noise(value)) is not None:
             variances = variances * log_noise.exp()

@@ -19,6 +19,8 @@ from gprisk.numerics.linalg import broadcast_shapes, product
 
 
 class Correlation(Protocol):
+    """A correlation function k(x, x') at fixed hyperparameters."""
+
     def against(self, runs: Tensor) -> Callable[[Tensor], Tensor]:
         """Return the function from m points to their correlations with n runs, `... x m x n`."""
 
@@ -36,7 +38,7 @@ def squared_distances_to(runs: Tensor) -> Callable[[Tensor], Tensor]:
     """Return the function from `... x m x d` centred points to their r² from `... x n x d` runs.
 
     One matrix product forms |x|² + |x'|² − 2x·x'. The squares are lowered by their rounding
-    error, so that a point is at exactly 0 from itself: a rough kernel would magnify a rest.
+    error, so that a point is at exactly 0 from itself: a rough kernel would magnify any remainder.
     """
     shrink = 1 - (2 + runs.shape[-1] ** 0.5) * torch.finfo(runs.dtype).eps
     squares = shrink * runs.square().sum(-1, keepdim=True)
@@ -60,7 +62,7 @@ def inverse_usual_length(spread: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Radial:
-    """The built-in kernels, k(‖z(x) − z(x')‖). The blocks each give some of the coordinates z."""
+    """The built-in kernels, k(‖z(x) − z(x')‖). Each block may add some of the coordinates z."""
 
     families: Families
     values: Mapping[str, Tensor]  # each block's value, which begins with the batch
@@ -88,7 +90,7 @@ class Radial:
         return self.families(_squared_distances(self.coordinates_by_block(runs)), self.raw_shape)
 
     def among_with_slopes(self, runs: Tensor) -> tuple[Tensor, "Slopes"]:
-        """Return the matrix of `among`, and what its derivatives are made from."""
+        """Return K, as `among` does, and the `Slopes` from which its derivatives follow."""
         coordinates = self.coordinates_by_block(runs)
         r2 = _squared_distances(coordinates)
         matrix = self.families(r2.clone(), self.raw_shape)
@@ -117,7 +119,7 @@ class Radial:
 
 
 class Slopes(NamedTuple):
-    """The runs' coordinates by block, and the slopes of their K: see `ChainRule`."""
+    """The runs' coordinates by block, ∂K/∂r², and ∂K by the shape parameter: see `ChainRule`."""
 
     coordinates: dict[str, Tensor]
     by_distance: Tensor
@@ -144,10 +146,11 @@ class GPyTorchCorrelation:
 
     kernel: Kernel
     outputs: int
-    size: Tensor | float = 1.0  # studies x outputs x 1 x 1
-    shown: slice | None = None
+    size: Tensor | float = 1.0  # the mean diagonal: studies x outputs x 1 x 1
+    shown: slice | None = None  # the outputs that `take` has kept, or None for all
 
     def normalised_at(self, runs: Tensor) -> Self:
+        """Return the correlation whose diagonal has the mean 1 at these runs."""
         return replace(self, size=self._evaluate(runs, runs, diag=True).mean(-1, keepdim=True))
 
     def against(self, runs: Tensor) -> Callable[[Tensor], Tensor]:
@@ -174,7 +177,5 @@ class GPyTorchCorrelation:
         if self.outputs == 1:
             left, right = left[..., 0, :, :], right[..., 0, :, :]
         value = self.kernel(left, right, diag=diag).to_dense()
-        draws = -2 if diag else -3
-        return (
-            value.unsqueeze(draws) if self.outputs > 1 else value.unsqueeze(draws).unsqueeze(draws)
-        )
+        axis = -2 if diag else -3  # where the axis of the draws goes
+        return value.unsqueeze(axis) if self.outputs > 1 else value.unsqueeze(axis).unsqueeze(axis)

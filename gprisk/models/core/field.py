@@ -22,13 +22,13 @@ LEAST_TILE_POINTS = 1024
 
 
 def lifted(points: Tensor) -> Tensor:
-    """Give `... x m x D` points the axes of the outputs and the draws."""
+    """Turn `... x m x D` points into `... x 1 x 1 x m x D`, to broadcast over outputs and draws."""
     return points[..., None, None, :, :]
 
 
 @dataclass(frozen=True)
 class Field:
-    """Independent fields with the batch `studies x outputs x draws`.
+    """Processes conditioned on their runs, with the batch `studies x outputs x draws`.
 
     An output is the mixture of its draws of the hyperparameters, by their `weights`. Points are
     `... x m x D`, after any input transform. Values are latent: see `OutputScale`.
@@ -53,6 +53,7 @@ class Field:
 
     @cached_property
     def dof(self) -> Dof:
+        """The degrees of freedom ν, which are infinite for a Gaussian field."""
         return self.kind.dof(self.kriging)
 
     @cached_property
@@ -62,10 +63,11 @@ class Field:
 
     @cached_property
     def cross(self) -> Callable[[Tensor], Tensor]:
-        """The function from lifted points to their correlations with the runs."""
+        """The function from `lifted` points to their correlations k(x), `... x batch x m x n`."""
         return self.correlation.against(lifted(self.runs))
 
     def project(self, points: Tensor) -> Projection:
+        """Return the `Projection` of `... x m x D` points. The "simple" field's has no u(x)."""
         seen = self.kriging.project(self.cross(lifted(points)), lifted(self.trend(points)))
         return seen if self.kind.integrates_trend else seen._replace(trend=seen.trend[..., :0])
 
@@ -83,7 +85,7 @@ class Field:
         return torch.cat(locations, -1), torch.cat(unit_variances, -1).clamp_min_(0)
 
     def location(self, points: Tensor) -> Tensor:
-        """Return m(x) alone."""
+        """Return m(x) alone, `... x batch x m`."""
         tiles = self._tiles(points)
         return torch.cat(
             [self.kriging.location(self.cross(lifted(x)), lifted(self.trend(x))) for x in tiles], -1
@@ -97,7 +99,7 @@ class Field:
         )
 
     def law(self, points: Tensor) -> MultivariateStudent:
-        """Return the joint law at q points, with the batch `... x batch`."""
+        """Return the joint latent posterior at `... x q x D` points. Its batch is `... x batch`."""
         seen, variance = self.project(points), self.variance
         matrix = variance[..., None, None] * seen.unit_covariance(seen, self.prior(points, points))
         noise = (variance * self.noise)[..., None].expand_as(seen.location)
@@ -108,7 +110,7 @@ class Field:
         return self.correlation.against(lifted(right))(lifted(left))
 
     def subset(self, chosen: Tensor) -> Self:
-        """Return the field that knows only the `chosen` runs, with the same hyperparameters."""
+        """Return the field conditioned on the `chosen` runs alone, at the same hyperparameters."""
         runs, targets = self.runs[..., chosen, :], self.targets[..., chosen]
         basis = lifted(self.trend(runs))
         matrix = self.correlation.among(lifted(runs))

@@ -1,4 +1,4 @@
-"""The three fields of Oger et al. (2015): what each does about the trend and the variance."""
+"""The three fields of Oger et al. (2015), which differ in what they integrate out."""
 
 import math
 from collections.abc import Callable
@@ -24,7 +24,7 @@ class FieldKind:
     known_noise: bool = False
 
     def with_known_noise(self) -> Self:
-        """Return the kind that serves when the noise is known, and so does not scale with σ."""
+        """Return the kind for known noise, under which σ cannot be integrated out."""
         return replace(self, integrates_scale=False, known_noise=True)
 
     def count(self, kriging: Kriging) -> int:
@@ -42,7 +42,10 @@ class FieldKind:
         return kriging.residual_norm2 / self.count(kriging)
 
     def variance_without(self, kriging: Kriging, given: Tensor | None, parts: Tensor) -> Tensor:
-        """Return σ² with each run left out in turn, given the runs' `parts` in S, `batch x n`."""
+        """Return σ² with each run left out in turn, which broadcasts to `batch x n`.
+
+        `parts`, `batch x n`, holds the amount by which S falls without each run.
+        """
         if self.known_noise:
             return self.variance(kriging, given)[..., None]
         rest = (kriging.residual_norm2[..., None] - parts).clamp_min(LEAST_RESIDUAL)
@@ -79,7 +82,7 @@ class MixedKind:
 
     @classmethod
     def of(cls, exact: FieldKind, noisy: Tensor) -> "Kind":
-        """Return a plain kind if the members agree."""
+        """Return the kind of the batch, which is a `FieldKind` if all members are alike."""
         if noisy.all():
             return exact.with_known_noise()
         return cls(exact, noisy) if noisy.any() else exact

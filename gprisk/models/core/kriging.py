@@ -35,7 +35,7 @@ LEAST_RESIDUAL = 1e-24
 
 
 class Projection(NamedTuple):
-    """What the runs say about m points."""
+    """The terms of m points from which their posterior location and covariances follow."""
 
     location: Tensor  # m(x): ... x m
     explained: Tensor  # L⁻¹k(x): ... x m x n
@@ -53,7 +53,10 @@ class Projection(NamedTuple):
 
 @dataclass(frozen=True)
 class Kriging:
-    """The factorised runs. Rows hold vectors over the runs."""
+    """The factorisation of K for n runs, with the generalised least squares fit of the trend.
+
+    Vectors over the runs are stored as rows.
+    """
 
     cholesky: Tensor  # L: batch x n x n
     basis: Tensor  # L⁻¹F: batch x p x n
@@ -64,7 +67,7 @@ class Kriging:
 
     @classmethod
     def solve(cls, cholesky: Tensor, basis: Tensor, targets: Tensor) -> Self:
-        """Take L, F as `batch x n x p`, and y as `batch x n`."""
+        """Return the kriging of L, `batch x n x n`, F, `batch x n x p`, and y, `batch x n`."""
         whitened = whiten(cholesky, basis.mT), whiten(cholesky, targets[..., None, :])
         return cls._from_whitened(cholesky, *whitened)
 
@@ -75,7 +78,10 @@ class Kriging:
         return cls(cholesky, basis, targets, trend, coefficients, targets - coefficients @ basis)
 
     def with_targets(self, rows: Tensor, *, keep_trend: bool) -> Self:
-        """Return the kriging of other targets at the same runs, one in each of `batch x r x n`."""
+        """Return the kriging of r other vectors of targets at the same runs, `batch x r x n`.
+
+        With `keep_trend`, β stays as it is. Otherwise each vector gets its own.
+        """
         targets = whiten(self.cholesky, rows)
         if keep_trend:
             return replace(self, targets=targets, residual=targets - self.coefficients @ self.basis)
@@ -100,16 +106,17 @@ class Kriging:
         return self._from_whitened(concatenate(rows, -2), *whitened), jitter
 
     def project(self, cross: Tensor, basis: Tensor) -> Projection:
-        """Take k(x, runs) as `... x m x n`, and f(x) as `... x m x p`."""
+        """Return the `Projection` of points, given k(x), `... x m x n`, and f(x), `... x m x p`."""
         explained = whiten(self.cholesky, cross)
         location = self.residual @ explained.mT + self.coefficients @ basis.mT
         unexplained = basis.mT - self.basis @ explained.mT
         return Projection(location[..., 0, :], explained, (self._trend_inverse @ unexplained).mT)
 
     def moments(self, cross: Tensor, basis: Tensor, *, with_trend: bool) -> tuple[Tensor, Tensor]:
-        """Return m(x), and c(x, x) − k(x, x), each `... x m`: `project`, for many points.
+        """Return m(x), and c(x, x) − k(x, x), each `... x m`. The arguments are as in `project`.
 
-        A product with L⁻¹ takes the place of the solve.
+        A product with L⁻¹ takes the place of the solve, which is faster for many points. Without
+        `with_trend`, c leaves out the term in u(x).
         """
         *bands, last = lower_products(self._on_kernels, cross.mT)
         linear, on_basis = last[..., -1 - self.terms :, :], self._on_basis
@@ -120,12 +127,16 @@ class Kriging:
         return linear[..., 0, :], change
 
     def location(self, cross: Tensor, basis: Tensor) -> Tensor:
-        """Return m(x) alone, which costs n where c(x, x) costs n²."""
+        """Return m(x) alone, `... x m`, which costs O(n) a point where c(x, x) costs O(n²)."""
         return (product(self.weights, cross.mT) + product(self.coefficients, basis.mT))[..., 0, :]
 
     @cached_property
     def _on_kernels(self) -> Tensor:
-        """L⁻¹, above the parts of m(x) and G^(−1/2)·u(x) that are linear in k(x)."""
+        """The matrix that `moments` applies to k(x), `batch x (n + 1 + p) x n`.
+
+        Its rows give L⁻¹k(x), and then the parts of m(x) and of G^(−1/2)·u(x) that are linear in
+        k(x).
+        """
         return concatenate([self.inverse_factor, self.weights, -self._spent], -2)
 
     @cached_property
@@ -135,6 +146,7 @@ class Kriging:
 
     @cached_property
     def _on_basis(self) -> Tensor:
+        """The matrix that `moments` applies to f(x): β above G^(−1/2), `batch x (1 + p) x p`."""
         return concatenate([self.coefficients, self._trend_inverse], -2)
 
     @cached_property
@@ -178,10 +190,12 @@ class Kriging:
 
     @property
     def runs(self) -> int:
+        """n, the number of runs."""
         return self.cholesky.shape[-1]
 
     @property
     def terms(self) -> int:
+        """p, the number of the trend's terms."""
         return self.basis.shape[-2]
 
     @cached_property
@@ -191,10 +205,12 @@ class Kriging:
 
     @property
     def log_det(self) -> Tensor:
+        """log|K|, with shape `batch`."""
         return log_det(self.cholesky)
 
     @property
     def trend_log_det(self) -> Tensor:
+        """log|G|, with shape `batch`."""
         return log_det(self.trend_cholesky)
 
 
@@ -202,7 +218,7 @@ def factorise(matrix: Tensor, nugget: Tensor, basis: Tensor, y: Tensor) -> tuple
     """Return the kriging of K + diag(nugget), and that nugget, `batch x n`.
 
     Where the Cholesky factorisation fails, the nugget grows by the least jitter that mends it.
-    The search and the model both come through here, so they judge a singular K alike.
+    The search and the model both come through here, so they treat a singular K alike.
     """
     diagonal = matrix.diagonal(dim1=-2, dim2=-1) + nugget
     matrix = matrix.expand(*diagonal.shape, -1).diagonal_scatter(diagonal, dim1=-2, dim2=-1)

@@ -1,4 +1,4 @@
-"""The law of each output at each point, one point at a time."""
+"""The marginal predictive distribution of each output at each point."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -19,10 +19,10 @@ BISECTIONS = 60
 
 @dataclass(frozen=True, repr=False)
 class Marginals:
-    """Mixtures of Student laws over the draws of the hyperparameters.
+    """Mixtures of Student distributions over the draws of the hyperparameters.
 
-    Results and arguments are shaped like Y: `... x m x outputs`, or `... x m` when Y had no
-    axis for its output. The fields are latent, `... x outputs x draws x m`. `dof` is a number,
+    Results and arguments are shaped like Y: `... x m x outputs`, or `... x m` when Y had no axis
+    for its output. The stored tensors are latent, `... x outputs x draws x m`. `dof` is a number,
     or `... x outputs x 1` if some outputs have known noise and the others none.
     """
 
@@ -35,10 +35,10 @@ class Marginals:
 
     @property
     def mean(self) -> Tensor:
-        """The mean. With ν = 1 none exists, and this is the centre of the law.
+        """The mean. With ν = 1 none exists, and this is the centre of the distribution.
 
-        A transform leaves no moments either, so predict by the `median`. This and `variance` are
-        then those of normal laws with the same latent variance.
+        A warped output has no moments either, so predict it by the `median`. Its `mean` and
+        `variance` are those of warped normal distributions with the same latent variance.
         """
         return self._like_y(self._mixed(self._moments[0]))
 
@@ -67,7 +67,7 @@ class Marginals:
         ends = self._scale.from_latent(latent)
         if ends.shape[-2] == 1:
             return self._like_y(ends)
-        # Halved on a scale that is logarithmic far out, where a transformed draw may end.
+        # Bisect on an asinh scale, because a warped draw's quantile may lie very far out.
         centre, unit = self._scale.centre, self._scale.unit
         low, high = ((ends - centre) / unit).asinh().aminmax(dim=-2, keepdim=True)
         for _ in range(BISECTIONS):
@@ -126,9 +126,11 @@ class Marginals:
         return (self._weights * values).sum(-2, keepdim=True)
 
     def _like_y(self, values: Tensor) -> Tensor:
+        """Turn `... x outputs x 1 x m` values into the shape of Y."""
         return values[..., 0, 0, :] if self._flat else values[..., 0, :].mT
 
     def _from_y(self, values: Any, argument: str) -> Tensor:
+        """Turn a user's values, shaped like Y, into `... x outputs x 1 x m`."""
         tensor = as_tensor(values, argument, device=self._location.device)
         if self._flat:
             return torch.atleast_1d(tensor)[..., None, None, :]

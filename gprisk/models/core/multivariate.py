@@ -1,4 +1,4 @@
-"""The multivariate Student law (Oger et al. 2015, §2.3.1)."""
+"""The multivariate Student distribution (Oger et al. 2015, §2.3.1)."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from gprisk.numerics.student import Dof, for_each_dof, student_quantile
 
 
 def variance_of(squared_scale: Tensor, dof: float) -> Tensor:
-    """Return the variance of a Student law, which is infinite up to ν = 2."""
+    """Return the variance of a Student distribution, which is infinite up to ν = 2."""
     if dof > 2:
         return squared_scale / (1 - 2 / dof)
     return torch.where(squared_scale == 0, squared_scale, squared_scale.sign() * math.inf)
@@ -29,10 +29,11 @@ def student_stretch(normals: Tensor, dof: float) -> Tensor:
 
 
 class MultivariateStudent(Distribution):
-    """loc + L·z·sqrt(ν/χ²_ν), where LLᵀ is `scale_matrix`. An infinite `dof` makes it normal.
+    """The distribution of loc + L·z·sqrt(ν/χ²_ν), with z standard normal and LLᵀ `scale_matrix`.
 
-    `loc` is `batch x q`. `size`, with shape `batch`, is the magnitude that rounding errors in
-    the scale matrix are relative to. `noise`, `batch x q`, is what `with_noise` adds.
+    An infinite `dof` makes it normal. `loc` is `batch x q`. `size`, with shape `batch`, is the
+    magnitude that rounding errors in the scale matrix are relative to. `noise`, `batch x q`, is
+    what `with_noise` adds.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -66,11 +67,12 @@ class MultivariateStudent(Distribution):
         return stable_cholesky(self.scale_matrix, self.size.detach() / 100)[0]
 
     def with_noise(self) -> "MultivariateStudent":
+        """Return the distribution with `noise` added to the diagonal of its scale matrix."""
         noisy = self.scale_matrix + torch.diag_embed(self.noise)
         return MultivariateStudent(self.dof, self.loc, noisy, self.size, self.noise)
 
     def with_variances(self, variances: Tensor) -> "MultivariateStudent":
-        """Return the law whose variances are larger by these, `batch x q`."""
+        """Return the distribution whose variances are larger by these, `batch x q`."""
         noise = for_each_dof(self.dof, lambda dof: variances * (1 - 2 / dof if dof > 2 else 1), 1)
         noise = noise.expand_as(self.loc)
         return MultivariateStudent(
@@ -86,7 +88,7 @@ class MultivariateStudent(Distribution):
         return self.loc - half, self.loc + half
 
     def from_normals(self, radial: Tensor, normals: Tensor) -> Tensor:
-        """Return draws, `... x batch x q`, as a smooth function of standard normal numbers.
+        """Return samples, `... x batch x q`, as a smooth function of standard normal numbers.
 
         `radial`, `... x batch`, gives the χ² that the q points share.
         """

@@ -35,7 +35,7 @@ class Prior(NamedTuple):
 
 @dataclass(frozen=True)
 class Derivative:
-    """What k hyperparameters do to the criterion of r candidates, each with n runs."""
+    """The derivative of the criterion by k hyperparameters, for r candidates with n runs each."""
 
     gradient: Tensor  # r x k
     moves: Tensor  # v = ∂K·α − ∂y, from which the curvature follows: r x k x n
@@ -70,7 +70,7 @@ class ChainRule:
     targets: Tensor  # y: r x n
     noise: Tensor  # the nugget above its floor: r x n
     by_distance: Tensor  # ∂K/∂r², with a zero diagonal: r x n x n
-    by_shape: Tensor | None  # ∂K/∂shape, or None if no candidate's family has a shape
+    by_shape: Tensor | None  # ∂K by the shape parameter, or None if no candidate has one
     warped: Normalised | None  # the warped targets and their slopes, if any candidate has a warp
 
     def no_effect(self, size: int) -> Derivative:
@@ -79,27 +79,28 @@ class ChainRule:
         return Derivative(moves[..., 0], moves)
 
     def through_matrix(self, change: Tensor) -> Derivative:
-        """Take ∂K of one hyperparameter, `r x n x n`."""
+        """Return the derivative by one hyperparameter, given its ∂K, `r x n x n`."""
         gradient = torch.linalg.vecdot(self.q, change).sum(-1, keepdim=True)
         return Derivative(gradient, self.kriging.weights @ change)
 
     def through_coordinates(self, z: Tensor, change: Tensor) -> Derivative:
-        """Take the coordinate that each hyperparameter moves, and its ∂z, each `r x k x n`.
+        """Return the derivative by k hyperparameters that each move one coordinate of the runs.
 
-        `z` may be `r x 1 x n`, if they all move the same one. ∂r²ᵢₖ = 2(zᵢ − zₖ)(∂zᵢ − ∂zₖ).
+        `z` holds those coordinates and `change` their ∂z, each `r x k x n`. `z` may be `r x 1 x n`,
+        if all move the same one. ∂r²ᵢₖ = 2(zᵢ − zₖ)(∂zᵢ − ∂zₖ).
         """
         gradient = _pair_sums(self._q_by_distance, z, change, None).sum(-1)
         moves = _pair_sums(self.by_distance, z, change, self.kriging.weights)
         return Derivative(2 * gradient, 2 * moves)
 
     def through_log_noise(self, change: Tensor) -> Derivative:
-        """Take the change of the log of each run's noise variance, `r x k x n`."""
+        """Return the derivative, given that of each run's log noise variance, `r x k x n`."""
         noise = self.noise[:, None] * change
         gradient = (self.q.diagonal(dim1=-2, dim2=-1)[:, None] * noise).sum(-1)
         return Derivative(gradient, self.kriging.weights * noise)
 
     def through_targets(self, change: Tensor) -> Derivative:
-        """Take ∂y, `r x k x n`."""
+        """Return the derivative, given ∂y, `r x k x n`."""
         return Derivative((2 * self.kriging.weights / self.variance * change).sum(-1), -change)
 
     def through_log_precision(self) -> Derivative:
@@ -139,10 +140,10 @@ class Block:
     """The key of its value. The kernel stores the value under this name, so it is kept for good."""
 
     in_kernel = True
-    """Whether the kernel stores the value. The nugget and the output warp have other homes."""
+    """Whether the kernel stores the value. `Nugget` stores the noise, and the model the warp."""
 
     optional = False
-    """Whether only some forms use it. Then it must pay for itself: see `search/descent.py`."""
+    """Whether only some forms use it. Those pay an Occam penalty: see `search/descent.py`."""
 
     def priors(self, layout: "Layout") -> list[Prior]:
         """Return the prior and the bounds of each of its entries."""
@@ -168,7 +169,10 @@ class Block:
         return np.full(forms.shape[:-1], len(self.priors(layout)))
 
     def features(self, forms: np.ndarray, layout: "Layout") -> np.ndarray:
-        """Return how many features, such as directions, each form takes without being told to."""
+        """Return how many optional features, such as directions, each of `... x 3` forms has.
+
+        The score of a form has a prior penalty for each.
+        """
         return np.zeros(forms.shape[:-1], int)
 
     def shaped(self, entries: Tensor, dimension: int) -> Tensor:
@@ -200,7 +204,7 @@ class Layout:
 
     @cached_property
     def places(self) -> list[tuple[Block, slice]]:
-        """Each block, with its stretch of the vector."""
+        """Each block, with its slice of the vector."""
         places, start = [], 0
         for block in sorted(self.blocks, key=lambda block: block.optional):
             places.append((block, slice(start, start := start + len(block.priors(self)))))

@@ -1,7 +1,7 @@
 """The built-in kernels, as functions of a squared distance r².
 
 Each profile takes r² and a raw shape parameter, which only the last two use. `value_` may
-overwrite r². `slopes` is given the value k too, and returns ∂k/∂r² and ∂k/∂shape.
+overwrite r². `slopes` is given the value k too, and returns ∂k/∂r² and ∂k/∂raw.
 Rasmussen and Williams (2006), §4.2.1; Oger et al. (2015), Appendix C.
 """
 
@@ -22,6 +22,8 @@ def _root(r2: Tensor) -> Tensor:
 
 
 class Profile:
+    """A kernel family, as a function of r²."""
+
     name: str
     shape_name: str | None = None
 
@@ -30,9 +32,11 @@ class Profile:
         return raw
 
     def value_(self, r2: Tensor, raw: Tensor) -> Tensor:
+        """Return k, shaped like `r2`, which it may overwrite."""
         raise NotImplementedError
 
     def slopes(self, r2: Tensor, k: Tensor, raw: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return ∂k/∂r², and ∂k/∂raw if the family has a shape parameter."""
         raise NotImplementedError
 
 
@@ -158,7 +162,7 @@ class Families:
         return flat.view(r2.shape)
 
     def slopes(self, r2: Tensor, k: Tensor, raw: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return ∂k/∂r² and ∂k/∂shape, shaped like `r2`; the second is None if nothing has one."""
+        """Return ∂k/∂r² and ∂k/∂raw, shaped like `r2`. The second may be None where it is 0."""
         if len(self.members) == 1:
             return self.members[0][0].slopes(r2, k, raw[..., None, None])
         flat, k, raw = self._flatten(r2), self._flatten(k), raw.reshape(-1, 1, 1)

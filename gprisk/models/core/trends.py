@@ -15,6 +15,8 @@ TrendChoice: TypeAlias = str | Sequence[int | str] | Callable[[Tensor], Tensor]
 
 
 class RepeatedTerms(InputError):
+    """The trend's terms are linearly dependent at the runs of the studies marked in `studies`."""
+
     def __init__(self, studies: Tensor) -> None:
         super().__init__(
             "trend: its terms repeat each other at these runs, so they cannot be told apart. "
@@ -104,7 +106,7 @@ def runs_to_fit(terms: int) -> int:
 
 
 def runs_to_tell(terms: int) -> int:
-    """Return the fewest runs whose predictions have a variance, which takes ν = 3."""
+    """Return the fewest runs for which predictions have a finite variance, which takes ν = 3."""
     return terms + 4
 
 

@@ -18,8 +18,8 @@ from gprisk.numerics.student import for_each_dof, student_quantile
 class Validation:
     """How well each run is predicted from all the others.
 
-    `predictions` are the laws of the runs left out, noise included. Figures have one entry for
-    each output, and are floats when Y had no axis for its output.
+    `predictions` are the distributions of the runs left out, noise included. Figures have one entry
+    for each output, and are floats when Y had no axis for its output.
     """
 
     predictions: Marginals
@@ -76,9 +76,10 @@ def runs_and_predictions(check: Validation) -> list[Tensor]:
 
 
 def leave_one_out(field: Field, observed: Tensor, flat: bool) -> Validation:
-    """Return the law of each run given the others. `observed` is `studies x n x outputs`.
+    """Return the distribution of each run given the others. `observed` is `studies x n x outputs`.
 
-    With P the precision and α = Py, run i is missed by αᵢ/Pᵢᵢ, and S falls by αᵢ²/Pᵢᵢ without it.
+    With P the precision and α = Py, the error at run i is αᵢ/Pᵢᵢ, and S falls by αᵢ²/Pᵢᵢ without it
+    (Dubrule 1983).
     """
     kriging, kind, dof = field.kriging, field.kind, field.dof
     precision = kriging.precision_diagonal
@@ -87,7 +88,7 @@ def leave_one_out(field: Field, observed: Tensor, flat: bool) -> Validation:
     variance = kind.variance_without(kriging, field.given_variance, alpha * error)
     if not kind.integrates_trend:
         precision = kriging.precision(with_trend=False).diagonal(dim1=-2, dim2=-1)
-    laws = Marginals(
+    predictions = Marginals(
         (dof - 1).clamp_min(1) if isinstance(dof, Tensor) else max(dof - 1, 1.0),
         field.targets - error,
         variance / precision,
@@ -95,4 +96,4 @@ def leave_one_out(field: Field, observed: Tensor, flat: bool) -> Validation:
         field.scale,
         flat,
     )
-    return Validation(laws, observed[..., 0] if flat else observed)
+    return Validation(predictions, observed[..., 0] if flat else observed)

@@ -1,6 +1,8 @@
-"""The power transform (w^λ − 1)/λ of Box and Cox, which is log w at λ = 0.
+"""The map between an output's own units and the latent scale: standardising, and Box-Cox warps.
 
-For λ > 0 it goes on below w = 0 as its own mirror image, so that it is one to one.
+The Box-Cox transform is (w^λ − 1)/λ, which is log w at λ = 0. For λ > 0 it goes on below w = 0 as
+its own mirror image, so that it is one to one. `normalised` warps the runs during the search, with
+derivatives. `OutputScale` is the map that a fitted model uses.
 """
 
 from dataclasses import dataclass, replace
@@ -20,10 +22,12 @@ LARGEST_EXPONENT = 200.0
 
 
 def _nonzero(power: Tensor) -> Tensor:
+    """Move λ off 0, so that one formula serves for the logarithm too."""
     return torch.where(power.abs() < 1e-9, 1e-9, power)
 
 
 def box_cox(w: Tensor, power: Tensor) -> Tensor:
+    """Return (w^λ − 1)/λ elementwise, for λ = `power` (Box and Cox 1964)."""
     power = _nonzero(power)
     size = (power * w.abs().clamp_min(1e-300).log()).clamp_max(LARGEST_EXPONENT).expm1() / power
     mirrored = torch.where(power > 0, -size - 2 / power, -FAR)
@@ -31,6 +35,7 @@ def box_cox(w: Tensor, power: Tensor) -> Tensor:
 
 
 def inverse_box_cox(t: Tensor, power: Tensor) -> Tensor:
+    """Return the w whose `box_cox` is `t`, elementwise."""
     power = _nonzero(power)
     rise = power * t
     inside = rise > -1
@@ -40,9 +45,9 @@ def inverse_box_cox(t: Tensor, power: Tensor) -> Tensor:
 
 
 class Normalised(NamedTuple):
-    """Transformed runs whose slopes have the product 1, so that the likelihood needs no Jacobian.
+    """Warped runs whose slopes have the product 1, so that the likelihood needs no Jacobian.
 
-    Slopes by the parameters are `... x 2 x n`: by λ, then by the log of the gap.
+    Derivatives by the parameters are `... x 2 x n`: by λ, then by the log of the gap.
     """
 
     values: Tensor  # ... x n
@@ -53,7 +58,7 @@ class Normalised(NamedTuple):
 
 
 def normalised(heights: Tensor, gap: Tensor, power: Tensor) -> Normalised:
-    """Transform `heights + gap`, `... x n`, which are positive. `gap` and λ are `... x 1`."""
+    """Warp the positive values `heights + gap`, `... x n`. `gap` and λ are `... x 1`."""
     power, shifted = _nonzero(power), heights + gap
     middle = shifted.log().mean(-1, keepdim=True).exp()
     log = (shifted / middle).log()
@@ -74,11 +79,12 @@ def normalised(heights: Tensor, gap: Tensor, power: Tensor) -> Normalised:
 
 @dataclass(frozen=True)
 class OutputScale:
-    """A rising map from y to the latent t. Values are `... x outputs x draws x m`.
+    """The increasing map from an output y to its latent t, for `... x outputs x draws x m` values.
 
-    It is (y − centre)/unit. With a `warp`, which holds each draw's origin, reach and λ, it is
-    reach/unit times the Box-Cox transform of (y − origin)/reach. The reach is negative when the
-    origin lies above the runs. Either way the slope is 1/unit amid the runs.
+    Without a `warp`, t is (y − centre)/unit. A warp holds each draw's origin, reach and λ, and t is
+    then reach/unit times the Box-Cox transform of (y − origin)/reach. The reach is the geometric
+    mean of the runs' distances from the origin, and is negative when the origin lies above them.
+    Either way the slope is 1/unit amid the runs.
     """
 
     centre: Tensor  # studies x outputs x 1 x 1
@@ -105,15 +111,15 @@ class OutputScale:
         return ((values - origin) / reach).abs().clamp(1e-30, 1e30) ** (power - 1) / self.unit
 
     def followed_by(self, centre: Tensor, unit: Tensor) -> Self:
-        """Return the scale of centre + unit·y, for a scale without a warp."""
+        """Return the map from centre + unit·y to the same t. This scale must have no warp."""
         return type(self)(centre + unit * self.centre, unit * self.unit)
 
     def for_draws(self, draws: Tensor | slice) -> Self:
-        """Return the scale whose draws are those that `draws` numbers."""
+        """Return the scale of the draws with these indices, which may repeat."""
         return self if self.warp is None else replace(self, warp=self.warp[..., draws, :])
 
     def law_in_units(self, law: MultivariateStudent, outputs: int) -> MultivariateStudent:
-        """Return a latent law in the user's units, with the batch that GPyTorch would give it."""
+        """Return a latent distribution in the user's units, with the batch that GPyTorch gives."""
         if law.loc.shape[-2] > 1 or self.warp is not None:
             raise InputError(
                 "This model's law is a mixture, or is transformed, so it is not a Student law. "
@@ -130,5 +136,6 @@ class OutputScale:
         )
 
     def take(self, outputs: slice, draws: slice) -> Self:
+        """Return the scale of some of the outputs and draws."""
         warp = None if self.warp is None else self.warp[..., outputs, draws, :]
         return type(self)(self.centre[..., outputs, :, :], self.unit[..., outputs, :, :], warp)

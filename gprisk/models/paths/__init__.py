@@ -1,4 +1,7 @@
-"""Posterior paths: functions drawn from a fitted model."""
+"""Posterior sample paths: random functions that follow a fitted model's posterior.
+
+Read `drawing.py` first, and then `matheron.py`.
+"""
 
 from gprisk.models.paths import pathwise  # noqa: F401  (registers the paths with BoTorch)
 from gprisk.models.paths.drawing import LatentPaths, sample_paths

@@ -21,7 +21,7 @@ from gprisk.numerics.random_stream import RandomStream
 
 
 def path_budget(field: Field) -> int | None:
-    """Return the most points that its paths can be asked at, or None if there is no limit.
+    """Return the most points at which the field's paths can be evaluated, or None for no limit.
 
     Only a built-in kernel has a known spectrum, from which paths are made as functions.
     """
@@ -61,7 +61,7 @@ class LatentPaths:
                 )
             else:
                 self.groups.append(FinitePaths(part, group, random))
-        # Mixed up, so that any stretch of the paths is a fair sample.
+        # The paths are shuffled, so that any slice of them is a fair sample of the draws.
         self.order = random.uniform(count).argsort() if len(used) > 1 else slice(None)
         self.draws, self.scales = in_order[self.order], scales[self.order]
         self.noise_std = self.scales * self.field.noise[0, self.draws].sqrt()
@@ -78,7 +78,7 @@ class LatentPaths:
         return torch.cat([group(points) for group in self.groups])[self.order]
 
     def with_noise(self, points: Tensor) -> Tensor:
-        """Map `m x D` points to `count x m` noisy runs in the user's units; new ones each time."""
+        """Map `m x D` points to `count x m` values in the user's units, with fresh noise added."""
         latent = torch.cat([self(part) for part in points.split(self.tile)], -1)
         noise = self.noise_std[:, None] * self.random.normal(len(points))
         return self.field.scale.for_draws(self.draws).from_latent(latent + noise)[0]

@@ -47,6 +47,7 @@ class FinitePaths:
 
     @torch.no_grad()
     def _extend(self, points: Tensor) -> None:
+        """Sample the paths at new points, by extending the Cholesky factor of the earlier ones."""
         field, known = self.field, len(self.points)
         self.points = torch.cat([self.points, points])
         seen = field.project(points)

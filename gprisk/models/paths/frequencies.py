@@ -24,7 +24,7 @@ CYCLES_BETWEEN_RUNS = 3e4
 
 
 def frequency_count(runs: int) -> int:
-    """More runs leave a finer variance, which takes more waves."""
+    """Return the number of frequencies, which grows with the runs: they leave a finer variance."""
     return min(max(256, 3 * runs), 1024)
 
 
@@ -42,11 +42,11 @@ def choose_frequencies(
     directions = random.normal(runs.shape[-1], size)
     pool = directions / directions.norm(dim=0) * radii
     need = masses * _left_after_kriging(field, radial, pool, random)
-    chance = (1 - PRIOR_SHARE) * need / need.sum().clamp_min(1e-300) + PRIOR_SHARE * masses
-    chance = chance / chance.sum()
+    probabilities = (1 - PRIOR_SHARE) * need / need.sum().clamp_min(1e-300) + PRIOR_SHARE * masses
+    probabilities = probabilities / probabilities.sum()
     marks = (torch.arange(count, device=runs.device) + random.uniform(1)) / count
-    picked = torch.searchsorted(chance.cumsum(0), marks).clamp_max(size - 1)
-    return pool[:, picked], (masses[picked] / (count * chance[picked])).sqrt()
+    picked = torch.searchsorted(probabilities.cumsum(0), marks).clamp_max(size - 1)
+    return pool[:, picked], (masses[picked] / (count * probabilities[picked])).sqrt()
 
 
 def _pool(
@@ -70,7 +70,11 @@ def _pool(
 
 
 def _left_after_kriging(field: Field, radial: Radial, pool: Tensor, random: RandomStream) -> Tensor:
-    """Return the mean square error of kriging each wave, over c(x, x), at points among the runs."""
+    """Return how much of each frequency of the `d x size` pool kriging fails to predict, `size`.
+
+    It is the squared error of kriging its cosine and sine, over c(x, x), as a root mean square over
+    random points among the runs.
+    """
     runs, kriging = field.runs, field.kriging
     ends = runs[(random.uniform(2, PROBES) * len(runs)).long()]
     probes = torch.lerp(ends[0], ends[1], 1.4 * random.uniform(PROBES, runs.shape[-1]) - 0.2)

@@ -12,7 +12,8 @@ from gprisk.numerics.random_stream import RandomStream
 class MatheronPaths:
     """Latent paths of the field of one output and draw. `scales` holds each path's own σ.
 
-    A path is a weighted sum of waves, of the kernels at the runs and of the trend's basis.
+    A path is a weighted sum of Fourier features, of the kernels at the runs and of the trend's
+    basis (Wilson et al. 2020).
     """
 
     def __init__(
@@ -30,6 +31,7 @@ class MatheronPaths:
 
     @property
     def width(self) -> int:
+        """The number of basis functions in a path."""
         return self.weights.shape[-1]
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -41,5 +43,6 @@ class MatheronPaths:
         )
 
     def _waves(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the Fourier features at `m x D` points: cosines and sines, each `m x J`."""
         phases = self.radial.coordinates(lifted(points))[0, 0] @ self.frequencies
         return phases.cos(), phases.sin()

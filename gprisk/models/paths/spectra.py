@@ -1,7 +1,7 @@
-"""The law of a built-in kernel's frequencies.
+"""The spectral distribution of a built-in kernel.
 
-Every profile is a mixture of Gaussians, k(r) = E exp(−s²r²/2), so a frequency is s times a
-standard normal vector. Its radius is s·χ_d, whose law is worked out on a grid of log radii.
+Every profile is a mixture of Gaussians, k(r) = E exp(−s²r²/2), so a frequency is s times a standard
+normal vector. Its radius is s·χ_d, whose distribution is computed on a grid of log radii.
 """
 
 import math
@@ -53,9 +53,10 @@ def _log_gamma(shape: float, step: float = 2 * STEP) -> tuple[np.ndarray, np.nda
 
 
 def _log_stable(index: float) -> tuple[np.ndarray, np.ndarray]:
-    """The same for S with E exp(−tS) = exp(−t^index), by Kanter's (1975) representation.
+    """Return values of log S, and their probabilities, where E exp(−tS) = exp(−t^index).
 
-    S = (A(u)/E)^((1 − index)/index), with u uniform on 0 to π and E exponential.
+    By Kanter's (1975) representation, S = (A(u)/E)^((1 − index)/index), with u uniform on 0 to π
+    and E exponential.
     """
     logits = np.arange(-12, 50, 0.08)[:, None]
     u, rest = np.pi * special.expit(logits), np.pi * special.expit(-logits)

@@ -20,7 +20,7 @@ def predictive_model(
 ) -> PredictiveModel:
     """Return the model as `risk` sees it. `noise` says whether noise counts, or None to decide.
 
-    A plain function learns its inputs' `names`, and is tried at a few points from `sample`.
+    A plain function takes `names` for its inputs, and is tried at a few points from `sample`.
     """
     if isinstance(model, StudentProcess):
         return StudentModel(model, model.likelihood.kind == "fitted" if noise is None else noise)

@@ -21,12 +21,15 @@ from gprisk.numerics.student import for_each_dof, student_far_tail
 
 TINY = 1e-300
 NEGLIGIBLE_NOISE = 0.02
-"""Noise below this share of its output's std is not worth a word."""
+"""Noise below this share of its output's std is reported as "none"."""
 
 
 @dataclass(frozen=True)
 class FieldExceedance:
-    """Its components are the draws. All is worked out on first use, which may be on a worker."""
+    """The `Exceedance` of one output of a Student process. Its components are the draws.
+
+    Everything is computed on first use, which may be on a worker.
+    """
 
     model: StudentProcess
     output: int
@@ -48,7 +51,10 @@ class FieldExceedance:
 
     @cached_property
     def noise(self) -> Noise:
-        """The runs that are left to tell the noise number Σ gᵢPᵢᵢ, and k of them give 1/2k."""
+        """How the noise is treated, and the variance of the log of its fitted std.
+
+        The residual degrees of freedom are k = Σ gᵢPᵢᵢ, which give that log the variance 1/(2k).
+        """
         field, variance = self.field, np.zeros(())
         level = (field.weights * (field.noise * field.variance).sqrt()).sum((-1, -2))
         if self.counts_noise and field.given_variance is None:
@@ -71,7 +77,7 @@ class FieldExceedance:
         return gap, (unit_variance * self._by_draw(self.field.variance)).amax(-2).sqrt()
 
     def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
-        """A batch of studies gets none."""
+        """Return the screens that `screening.plan` picks. A batch of studies gets none."""
         if self.limits.dim() > 1 or self.field.studies:
             return ()
         terms = self._latent_limits, self._counted_noise, self._factors.square()
@@ -105,14 +111,17 @@ class FieldExceedance:
             )
 
     def _against_limits(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Return m(x) − limit and f²·c(x, x) + g, which broadcast to `studies x draws x K x m`."""
+        """Return m(x) − limit and f²·c(x, x) + g, which broadcast to `studies x draws x K x m`.
+
+        f is the leave-one-out inflation, and g the nugget that counts in the risk.
+        """
         location, unit_variance = (x[..., 0, :, None, :] for x in self.field.moments(points))
         inflated = torch.addcmul(self._counted_noise, unit_variance, self._factors.square())
         return location - self._latent_limits, inflated
 
     @cached_property
     def _latent_limits(self) -> Tensor:
-        """`studies x draws x K x 1`."""
+        """The limits on each draw's latent scale, `studies x draws x K x 1`."""
         return self.field.scale.to_latent(self.limits[..., None, None, :])[..., 0, :, :, None]
 
     @cached_property
@@ -159,7 +168,7 @@ class FieldPaths:
 
 
 class InflatedPaths(LatentPaths):
-    """Paths that lie `factor` times as far from their draw's mean."""
+    """Paths whose distance from their draw's location m(x) is multiplied by `factor`."""
 
     def __init__(self, field: Field, output: int, count: int, seed: int, factor: float) -> None:
         super().__init__(field, output, count, seed)

@@ -15,9 +15,9 @@ from gprisk.numerics.arguments import as_tensor, column_names
 
 
 class FunctionModel:
-    """`function` maps an `(m, D)` NumPy array to Y, as a study's simulator does.
+    """The `PredictiveModel` of a `function` from an `(m, D)` NumPy array to Y.
 
-    It is tried at the `trial` points, which tell its outputs' number, names and sizes.
+    It is tried at the `trial` points, which tell its outputs' number, names and stds.
     """
 
     batch_shape, failed, separable = torch.Size(), np.zeros((), bool), True
@@ -33,7 +33,7 @@ class FunctionModel:
         self._last: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, points: Tensor) -> Tensor:
-        """Return `m x outputs` values. Each output is asked for in turn, so the last are kept."""
+        """Return `m x outputs` values. The last call is cached, since each output asks in turn."""
         last = self._last
         if last is None or last[0] is not points:
             last = points, _checked(self.function(points.cpu().numpy().copy()), points)
@@ -60,6 +60,8 @@ class FunctionModel:
 
 @dataclass(frozen=True)
 class FunctionExceedance:
+    """The `Exceedance` of one output of an exact function. It has one component, and no noise."""
+
     model: FunctionModel
     output: int
     limits: Tensor  # studies x K

@@ -1,6 +1,6 @@
-"""Whether a field's intervals hold where it matters: at the runs that lie nearest to a limit.
+"""The leave-one-out check of a field's intervals, at the runs that lie nearest to a limit.
 
-Where they do not, its scale is inflated until they do. Each limit has its own check and its own
+Where the check fails, the predictive scale is inflated. Each limit has its own check and its own
 factor, so that the answer for one spec does not depend on which others are asked about.
 """
 
@@ -24,7 +24,8 @@ LARGEST_SCORE = 5.0
 """One wild run counts as no more than this many standard deviations."""
 
 HARMLESS = 2e-3
-"""Errors below this share of the output's std are let pass, whatever their intervals."""
+"""The check passes if the errors are below this share of the output's std, whatever the
+intervals."""
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,11 @@ class LooInflation:
 
     @classmethod
     def _of(cls, gaps: np.ndarray, below: np.ndarray, errors: np.ndarray) -> Self:
+        """Run the check, given arrays that are each `studies x K x n`.
+
+        They are the runs' distances from the limit, their leave-one-out cdf values, and their
+        leave-one-out errors in stds of the output.
+        """
         ranks = stats.rankdata(gaps, axis=-1) / gaps.shape[-1]
         weights = np.exp(-4 * ranks**2)
         weights /= weights.sum(-1, keepdims=True)

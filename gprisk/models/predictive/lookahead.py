@@ -18,6 +18,8 @@ LEAST_UNIT_VARIANCE = 1e-14
 
 @dataclass(frozen=True)
 class FieldLookahead:
+    """The `Lookahead` of one output's field. Its components are the draws."""
+
     field: Field  # of one output of one study
 
     @property
@@ -36,7 +38,7 @@ class FieldLookahead:
         return self.field.scale.to_latent(limits)[0]
 
     def in_turn(self, batches: Tensor) -> Moments:
-        if batches.shape[-2] == 1:  # lone points go through the algebra together
+        if batches.shape[-2] == 1:  # single points need no joint covariance
             location, unit_variance = (
                 each.movedim(-1, 0).reshape(*batches.shape[:-2], 1, -1, 1)
                 for each in self.field.moments(batches.flatten(0, -2))

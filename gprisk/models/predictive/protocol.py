@@ -25,22 +25,22 @@ class Runs(NamedTuple):
 
 
 class Tails(NamedTuple):
-    """An output against its K limits. Each is `studies x components x K x m`.
+    """The probabilities that an output exceeds its K limits, `studies x components x K x m`.
 
-    P(y > limit) is `above`, less `crossing` if that is 1 and plus `crossing` if it is 0. The two
-    are kept apart, so that a tiny probability on either side keeps its digits.
+    P(y > limit) is 1 − `crossing` where `above` is 1, and `crossing` where it is 0. The two are
+    kept apart, so that a tiny probability on either side keeps its digits.
     """
 
     above: Tensor  # 1 where the component's median is above the limit, and else 0
     crossing: Tensor | None = None  # the probability of the other side; None if that is 0
-    noise_share: Tensor | float = 0.0  # of the squared scale; its K axis may have length 1
+    noise_share: Tensor | float = 0.0  # noise over the squared scale; its K axis may be 1 long
 
 
 class Noise(NamedTuple):
     """What an output's noise does to its risk."""
 
-    treatment: str  # "counted" or "excluded", or "none" if there is none worth a word
-    log_std_variance: np.ndarray  # studies: the uncertainty about the noise that is counted
+    treatment: str  # "counted" or "excluded", or "none" if it is negligible
+    log_std_variance: np.ndarray  # studies: the variance of the log std of any counted noise
 
 
 class Screen(Protocol):
@@ -72,14 +72,16 @@ class Exceedance(Protocol):
         """The components' weights, `studies x components`."""
 
     @property
-    def noise(self) -> Noise: ...
+    def noise(self) -> Noise:
+        """Whether the output's noise counts in the risk, and how uncertain its level is."""
 
-    def tails(self, points: Tensor) -> Tails: ...
+    def tails(self, points: Tensor) -> Tails:
+        """Return the probabilities of exceeding each limit at `m x D` points."""
 
     def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return median − limit, `components x K x m`, and the predictive scale, `components x m`.
 
-        They are in about stds of the output, and guide the search for rare failures of one study.
+        Their unit is roughly the output's std. They guide one study's search for rare failures.
         """
 
     def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
@@ -119,11 +121,11 @@ class PredictiveModel(Protocol):
 
     @property
     def runs(self) -> Runs | None:
-        """None for a model that holds everywhere, so that nothing is an extrapolation."""
+        """The training data, or None for an exact model, which never extrapolates."""
 
     @property
     def batch_shape(self) -> torch.Size:
-        """`studies`."""
+        """The shape `studies`, which is empty for one study."""
 
     @property
     def failed(self) -> np.ndarray:
@@ -135,7 +137,7 @@ class PredictiveModel(Protocol):
 
     @property
     def path_budget(self) -> int | None:
-        """The most points at which its paths can be asked in all, or None if there is no limit.
+        """The most points at which its paths can be evaluated in all, or None for no limit.
 
         Paths with a budget remember their points, so they cannot be shared among workers.
         """
@@ -144,14 +146,14 @@ class PredictiveModel(Protocol):
         """Map points in the user's units to those that everything else here takes."""
 
     def exceedance(self, output: int, limits: Tensor) -> Exceedance:
-        """Return an output against `studies x K` limits, which are in the user's units."""
+        """Return the `Exceedance` of an output, for `studies x K` limits in the user's units."""
 
     def value_paths(
         self, output: int, count: int, seed: int, *, noisy: bool = False, near: float | None = None
     ) -> ValuePaths:
         """Return posterior paths of an output; if `noisy`, with the noise that counts in a risk.
 
-        `near` is the value of the output at which their spread must be right, if there is one.
+        `near` is the value of the output, if any, about which the leave-one-out check is made.
         """
 
     def part(self, studies: slice | int) -> Self:
@@ -183,16 +185,20 @@ class Lookahead(Protocol):
 
     @property
     def unit(self) -> Tensor:
-        """One latent unit, in the user's units, amid the runs."""
+        """The size of one latent unit in the user's units, at a typical output of the runs."""
 
     def latent(self, limits: Tensor) -> Tensor:
         """Map K limits in the user's units to `components x K` latent ones."""
 
     def in_turn(self, batches: Tensor) -> Moments:
-        """Take `b x q x D` points, and give each the scale that the earlier ones leave."""
+        """Return the moments at `b x q x D` points, each `b x components x q`.
+
+        Each point's scale is conditional on the earlier points of its batch.
+        """
 
     def watching(self, points: Tensor) -> tuple[Moments, Callable[[Tensor], Tensor]]:
-        """Return the moments at N points, and what running `b x q x D` batches would do there.
+        """Return the moments at `N x D` points, and a function of `b x q x D` candidate batches.
 
-        The function returns the share of the squared scale that goes, `b x components x N`.
+        The function returns the share of each point's squared scale that running a batch would
+        remove, `b x components x N`.
         """

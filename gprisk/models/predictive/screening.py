@@ -22,7 +22,7 @@ from gprisk.numerics.linalg import pivots
 from gprisk.numerics.student import student_quantile
 
 SIZES = (8, 12, 18, 26, 38, 56, 84, 128, 192, 288, 432, 640)
-"""The subsets on offer. A pilot sample shows which of them pay."""
+"""The sizes of the subsets that may be used. A pilot sample shows which of them save time."""
 
 ROUNDING = 1e-13
 """Added to c', whose own rounding error is some hundred times smaller."""
@@ -45,7 +45,7 @@ class Stage:
         return self.decide(location, unit_variance)
 
     def decide(self, location: Tensor, unit_variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Return what a call does, given m' and c', each `1 x draws x m`."""
+        """Return the result of the `Screen`, given the location and c', each `1 x draws x m`."""
         gap = location[0, :, None] - self.limits
         bound = torch.addcmul(self.floor * self.slack, unit_variance[0, :, None], self.slack)
         proved = (gap.square() > bound).flatten(0, 1)
@@ -53,8 +53,10 @@ class Stage:
 
 
 class Chain(NamedTuple):
+    """A sequence of stages, with its cost and its effect on the pilot points."""
+
     cost: float  # of its stages, for the average point
-    is_open: Tensor  # which of the pilot's points it leaves
+    is_open: Tensor  # which of the pilot points it leaves undecided
     stages: list[Stage]
 
     def with_last(self, cost: float) -> float:

@@ -20,6 +20,8 @@ from gprisk.models.process.model import StudentProcess
 
 @dataclass(frozen=True)
 class StudentModel:
+    """The `PredictiveModel` of a `StudentProcess`. `counts_noise` lets noise fail a part."""
+
     process: StudentProcess
     counts_noise: bool
 

@@ -19,7 +19,7 @@ def can_be_cut(model: ProcessState) -> bool:
 
 
 def cut(model: Process, stretch: slice | int) -> Process:
-    """Return the model of some of the flattened batch, or of one. It shares its tensors' memory."""
+    """Return the model of a slice of the flattened batch, or of one study. Memory is shared."""
     memo: dict[int, object] = {}
     for tensor in [*model.parameters(), *model.buffers()]:
         if tensor is not model.trend.columns:
@@ -34,7 +34,10 @@ def cut(model: Process, stretch: slice | int) -> Process:
 
 
 def with_stand_ins(X: Tensor, Y: Tensor, trend: TrendChoice) -> tuple[Tensor, Tensor, Tensor]:
-    """Put a sound study's runs in place of each that cannot be fitted, and say which those are."""
+    """Return X and Y with a sound study's runs in place of each study that cannot be fitted.
+
+    The third result marks the replaced studies, with shape `studies`.
+    """
     failed = ~(X.isfinite().all((-1, -2)) & Y.isfinite().all((-1, -2)))
 
     def replaced(data: Tensor) -> Tensor:

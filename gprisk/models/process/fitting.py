@@ -106,7 +106,7 @@ def check_fit_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess, Any]:
-    """`fit`, from where an earlier call ended. Returns the model, and plain lists for the next."""
+    """Run `fit` from a warm start, or from None. Return the model and the next warm start."""
     options = (fit.__kwdefaults__ or {}) | check_fit_options(given)
     kernel, trend, noise, field = (options[name] for name in ("kernel", "trend", "noise", "field"))
     check_choice("field", field, KINDS)
@@ -140,7 +140,7 @@ def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess
     if own is None:
         warm_start = train_radial(model, seed, warm_start, as_executor(options["executor"]))
     else:
-        if model._choices.transform != "none":  # a built-in kernel settles the transform
+        if model._choices.transform != "none":  # the warp is fitted with a built-in kernel
             helper = StudentProcess(inputs, outputs, variances, trend=trend)
             helper._choices = model._choices
             train_radial(helper, seed)
@@ -180,6 +180,7 @@ def _columns(
 
 
 def _noise_variances(noise: Any, Y: Tensor) -> Tensor | None:
+    """Turn `fit`'s `noise` into variances shaped like Y, or into None if it is to be fitted."""
     if isinstance(noise, str):
         check_choice("noise", noise, ("auto",))
         return None

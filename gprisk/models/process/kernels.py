@@ -1,4 +1,4 @@
-"""GPyTorch kernels: the trainable side of a correlation function."""
+"""The GPyTorch kernels that hold a model's trainable hyperparameters."""
 
 import copy
 import math

@@ -48,7 +48,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
     _supports_cache_root = False
 
     def predict(self, X: Any, *, noise: bool = False) -> Marginals:
-        """Return the law of the smooth response at each row of X, or of a run if `noise`."""
+        """Return the distribution of the smooth response at each row of X; of a run if `noise`."""
         field = self.field()
         wants_gradient = isinstance(X, Tensor) and X.requires_grad
         with torch.set_grad_enabled(torch.is_grad_enabled() and wants_gradient):
@@ -82,29 +82,29 @@ class StudentProcess(ProcessState, FantasizeMixin):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
-        """Return the joint law of the outputs at `batch x q x D` points.
+        """Return the joint posterior of the outputs at `batch x q x D` points.
 
         A tensor of `observation_noise` holds variances of the transformed outcomes.
         """
         field = self._field()
-        law = field.law(self.points(X))
-        law.loc = self._blanked(law.loc)
+        joint = field.law(self.points(X))
+        joint.loc = self._blanked(joint.loc)
         if isinstance(observation_noise, Tensor):
-            variances = torch.atleast_2d(observation_noise.to(law.loc))
-            slope = self._scale().slope(self._scale().from_latent(law.loc))
-            law = law.with_variances(by_output(variances) * slope.square())
+            variances = torch.atleast_2d(observation_noise.to(joint.loc))
+            slope = self._scale().slope(self._scale().from_latent(joint.loc))
+            joint = joint.with_variances(by_output(variances) * slope.square())
         elif observation_noise:
-            law = law.with_noise()
-        posterior: Posterior = StudentPosterior(law, field.weights, field.scale)
+            joint = joint.with_noise()
+        posterior: Posterior = StudentPosterior(joint, field.weights, field.scale)
         if self._has_nonlinear_outcomes:
             posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
         if output_indices is not None:
             count, names = self.num_outputs, self.output_names
             chosen = [find_column("output_indices", key, names, count) for key in output_indices]
-            posterior = _linear(posterior, torch.eye(count).to(law.loc)[:, chosen], 0.0)
+            posterior = _linear(posterior, torch.eye(count).to(joint.loc)[:, chosen], 0.0)
         if isinstance(posterior_transform, ScalarizedPosteriorTransform):
             weights, offset = posterior_transform.weights, posterior_transform.offset
-            return _linear(posterior, weights.to(law.loc)[:, None], offset)
+            return _linear(posterior, weights.to(joint.loc)[:, None], offset)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
@@ -163,7 +163,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
         return train(mll, **options)
 
     def __call__(self, X: Tensor) -> Any:
-        """As in GPyTorch: the prior in train mode, and the predictive law in eval mode."""
+        """As in GPyTorch: the prior in train mode, and the posterior in eval mode."""
         if self.training:
             return super().__call__(X)
         field = self.field()
@@ -224,7 +224,7 @@ def load(
 
 
 def _linear(posterior: Posterior, weights: Tensor, offset: float) -> Posterior:
-    """Return the law of Y·weights + offset, for independent outputs."""
+    """Return the posterior of Y·weights + offset, for independent outputs."""
     return TransformedPosterior(
         posterior,
         sample_transform=lambda samples: samples @ weights + offset,

@@ -35,6 +35,7 @@ class Nugget(Likelihood):
         return Layout((NOISE_LEVEL,), dimension=0, noise=self.kind)
 
     def given_variance(self) -> Tensor | None:
+        """Return σ², with shape `batch`, if the noise is known, and else None."""
         return (-self.raw).exp() if self.kind == "known" else None
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
@@ -45,7 +46,7 @@ class Nugget(Likelihood):
         )
 
     def __call__(self, law: Any, *args: Any, **kwargs: Any) -> Any:
-        """Return the law of a noisy run, given that of the smooth response, `model(X)`."""
+        """Return the distribution of a noisy run, given that of the smooth response, `model(X)`."""
         if isinstance(law, MultivariateStudent):
             return law.with_noise()
         return Module.__call__(self, law, *args, **kwargs)

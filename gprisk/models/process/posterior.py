@@ -21,13 +21,13 @@ class NotNormal(InputError, AttributeError):
 
 
 class StudentPosterior(Posterior):
-    """Independent outputs, each a mixture over its draws of multivariate Student laws.
+    """Independent outputs, each a mixture over its draws of multivariate Student distributions.
 
     `law` is latent, with the batch `... x outputs x draws`. A base sample holds, for every
     output in turn: the χ² coordinate, the choice of a draw if there are several, then the
     q points. The shared coordinates come first so that they stay as q grows.
 
-    There is no `distribution` attribute: BoTorch would take it for a normal law.
+    There is no `distribution` attribute: BoTorch would take it for a normal one.
     """
 
     def __init__(self, law: MultivariateStudent, weights: Tensor, scale: OutputScale) -> None:
@@ -86,7 +86,7 @@ class StudentPosterior(Posterior):
         return self._marginals.icdf(levels).squeeze(0)
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
-        """Return `sample_shape x batch x q x outputs` draws, differentiable in the points."""
+        """Return `sample_shape x batch x q x outputs` samples, differentiable in the points."""
         normals = base_samples.to(self.law.loc)
         for axis in range(normals.dim() - 1):
             if normals.stride(axis) == 0:  # repeated over a batch: transform it once

@@ -43,7 +43,7 @@ class ProcessState(Model, GP):
     output_unit: Tensor
     output_curve: Tensor  # the `warp` of `OutputScale`; saved models rely on this name
     draw_weights: Tensor
-    converged: Tensor  # batch x outputs: whether the chains of the draws did
+    converged: Tensor  # batch x outputs: whether the Markov chains of the draws converged
     failed: Tensor  # batch: the studies that could not be fitted
 
     def __init__(
@@ -118,13 +118,13 @@ class ProcessState(Model, GP):
         return Y.mT if self.num_outputs > 1 else Y[..., 0]
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        """Return the prior of the unit field W at `x`, with the batch `batch x outputs x draws`."""
+        """Return the prior at `x`, for σ = 1 and no trend. Its batch ends in `outputs x draws`."""
         points = lifted(self.transform_inputs(x.to(self.train_X)))
         matrix = self._correlation(points).among(points)
         return MultivariateNormal(torch.zeros_like(matrix[..., 0]), to_linear_operator(matrix))
 
     def field(self) -> Field:
-        """Return the conditioned field, whose scale leads to the user's units."""
+        """Return the conditioned field. Its `scale` maps latent values to the user's units."""
         if self._has_nonlinear_outcomes:
             raise InputError(
                 f"outcome_transform: {type(self.outcome_transform).__name__} works in "
@@ -241,7 +241,10 @@ class ProcessState(Model, GP):
         )
 
     def _state(self) -> Tensor:
-        """Return every number that the field depends on. GPyTorch sets them without a trace."""
+        """Return all parameters and buffers as one vector, by which a stale field is recognised.
+
+        GPyTorch changes them in place, without telling the model.
+        """
         tensors = [*self.parameters(), *self.buffers()]
         return torch.cat([t.detach().to(self.train_X).flatten() for t in tensors])
 

@@ -29,6 +29,7 @@ CHECK_POINTS = 5
 
 
 def save(model: ProcessState, path: str | PathLike[str]) -> None:
+    """Write the model to `path`, in the format that this module's docstring describes."""
     kernel = model.covar_module
     header = {
         "format": FORMAT,
@@ -82,7 +83,7 @@ def load_as(cls: type[Process], path: str | PathLike[str], given: dict[str, Any]
 
 
 class _Missing(Exception):
-    """A part of the user's own was not handed back."""
+    """A kernel, trend or transform of the user's own was not passed to `load`."""
 
 
 def _rebuild(
@@ -148,17 +149,17 @@ def _check(model: ProcessState) -> torch.Tensor:
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
-    foreign = InputError(
+    not_a_model = InputError(
         f"{path}: it is not a gprisk model, or is damaged. Name a file from model.save."
     )
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-                raise foreign
+                raise not_a_model
         with np.load(path, allow_pickle=False) as arrays:
             header = json.loads(str(arrays["header"]))
             if header["format"] != FORMAT:
-                raise foreign
+                raise not_a_model
             if header["version"] > VERSION:
                 raise InputError(
                     f"{path}: it has format version {header['version']}, and this gprisk reads up "
@@ -175,4 +176,4 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
         *(zipfile.BadZipFile, zlib.error, OSError, EOFError, MemoryError),
         *(KeyError, TypeError, ValueError, RuntimeError, SyntaxError),
     ):
-        raise foreign from None
+        raise not_a_model from None

@@ -1,4 +1,4 @@
-"""Setting a model's hyperparameters to the mode of their posterior, or to draws from it."""
+"""Fitting a model's hyperparameters: their posterior mode, or draws from their posterior."""
 
 import warnings
 from concurrent.futures import Executor
@@ -50,7 +50,7 @@ def train(
     searched = radial and plain and trainable == {id(p) for p in own}
     if searched:
         train_radial(model, seed=0)
-    # The search knows only the built-in priors. A user's own are met from where it ends.
+    # The search knows only the built-in priors. With a user's own, autograd goes on from its end.
     if trainable and (not searched or _has_terms_of_its_own(model)):
         options = {"closure": closure, "closure_kwargs": closure_kwargs} if closure else {}
         _train_by_autograd(
@@ -63,7 +63,10 @@ def train(
 def train_radial(
     model: ProcessState, seed: int, warm_start: Any = None, executor: Executor | None = None
 ) -> Any:
-    """Give each output its hyperparameters, and return a start for the next fit."""
+    """Fit a built-in kernel's hyperparameters in place, and return a warm start for the next fit.
+
+    The warm start is None if the problems were fitted in several chunks.
+    """
     objective, device = objective_of(model), model.train_X.device
     size = max(4 * tile_size(device) // (8 + objective.dimension) ** 2 // 8, 8)
     groups = _by_kind_of_noise(objective, KINDS[model._field_name])
@@ -109,6 +112,7 @@ def _has_terms_of_its_own(model: ProcessState) -> bool:
 def _draws_of(
     choices: Choices, seed: int, warm_start: Any, chunk: Objective
 ) -> tuple[Average, Any]:
+    """Return the draws of a chunk of problems, and the warm start for the next fit."""
     found, next_start = search(chunk, choices, seed, warm_start)
     count = choices.draws(chunk.runs, chunk.dimension)
     if count > 1:
@@ -143,7 +147,7 @@ def objective_of(model: ProcessState) -> Objective:
 
 
 def _ends(model: ProcessState) -> tuple[Tensor, Tensor]:
-    """Return where heights are measured from, each `studies x outputs x 1 x 1`."""
+    """Return the lower and upper ends of `Objective.heights`, each `studies x outputs x 1 x 1`."""
     least, most = by_output(model.train_Y).aminmax(dim=-1, keepdim=True)
     return least * (model._choices.transform == "auto"), most
 
@@ -169,8 +173,8 @@ def _warp_in_units(
     middle = OUTPUT_WARP.apply(heights, sides.view(-1, 1), warp.reshape(-1, 2), layout).middle
     origin = torch.where(sides > 0, least, most) - sides * OUTPUT_WARP.gap(warp, layout) * unit
     warped = torch.cat([origin, sides * middle.view_as(sides) * unit, warp[..., :1]], -1)
-    straight = torch.cat([model.output_centre - unit, unit, torch.ones_like(unit)], -1)
-    return torch.where(sides == 0, straight, warped)
+    unwarped = torch.cat([model.output_centre - unit, unit, torch.ones_like(unit)], -1)
+    return torch.where(sides == 0, unwarped, warped)
 
 
 def _train_by_autograd(mll: Any, optimizer: Any, options: dict[str, Any]) -> None:

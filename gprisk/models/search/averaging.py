@@ -3,7 +3,7 @@
 Each mode that the search found gets its share by Laplace's approximation. Each draw is then the
 end of its own Markov chain, which starts at a mode. Its steps leave that approximation unchanged
 (preconditioned Crank-Nicolson), and Metropolis's rule corrects them to the true posterior.
-Every problem sees the same random numbers, so a batch gives each its own answer.
+Every problem sees the same random numbers, so it gets the same answer in a batch as alone.
 """
 
 from typing import NamedTuple
@@ -21,20 +21,24 @@ from gprisk.numerics.random_stream import RandomStream
 MOST_MODES = 12
 STEPS, MOST_ROUNDS = 12, 8
 WIDER = 1.2
-"""Laplace's approximation is stretched by this, since its tails are too light."""
+"""The stds of Laplace's approximation are multiplied by this, since its tails are too light."""
 
 LEAST_MOVES = 4
+"""For convergence, three quarters of the chains must have accepted this many steps."""
 MOST_DRIFT = 3.0
-"""In standard errors over the chains: the change of their mean criterion over one round."""
+"""For convergence, the chains' mean criterion may move this many standard errors in a round."""
 
 
 class Average(NamedTuple):
+    """Weighted draws of the hyperparameters, and whether their chains converged."""
+
     draws: Candidates
     weights: Tensor  # problems x draws
     converged: Tensor  # problems
 
 
 def average(objective: Objective, found: Candidates, count: int, seed: int) -> Average:
+    """Return `count` weighted draws for each problem, from chains begun at the modes `found`."""
     modes = found.best(MOST_MODES)
     problems, size = len(modes.raw), objective.layout.size(modes.forms)
     at = torch.arange(problems, device=modes.raw.device)[:, None].expand_as(modes.score)
@@ -59,7 +63,7 @@ def average(objective: Objective, found: Candidates, count: int, seed: int) -> A
 
 
 def _repeats(modes: Candidates, factor: Tensor) -> Tensor:
-    """Return which modes are a better one found again, `problems x modes`."""
+    """Return which modes duplicate a better one, `problems x modes`."""
     raw = modes.raw[..., : factor.shape[-1]]
     distances = ((raw[:, None] - raw[:, :, None]) @ factor).square().sum(-1)
     level = (modes.score[:, None] - modes.score[:, :, None]).abs() < 0.1

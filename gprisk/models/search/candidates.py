@@ -11,9 +11,10 @@ from gprisk.models.core.parameters import FAMILY
 
 @dataclass(frozen=True)
 class Candidates:
-    """Hyperparameters, `problems x candidates`.
+    """Sets of hyperparameters, `problems x candidates`. `+` joins two along the candidates.
 
-    `score` is the penalised criterion, plus the price of a transform and of directions.
+    `score` is the penalised criterion, plus the Occam and prior penalties of any warp and
+    directions. Lower is better, and a candidate with an infinite score is out of the search.
     """
 
     forms: np.ndarray  # with a last axis of 3
@@ -28,6 +29,7 @@ class Candidates:
         )
 
     def pick(self, chosen: Tensor) -> "Candidates":
+        """Return the candidates with these indices, `problems x k`."""
         forms = np.take_along_axis(self.forms, chosen.cpu().numpy()[..., None], 1)
         raw = self.raw.take_along_dim(chosen[..., None], 1)
         return Candidates(forms, raw, self.score.take_along_dim(chosen, 1))
@@ -38,9 +40,11 @@ class Candidates:
         return Candidates(self.forms, self.raw, torch.where(kept, self.score, torch.inf))
 
     def best(self, count: int = 1) -> "Candidates":
+        """Return each problem's `count` candidates with the lowest scores, the best first."""
         return self.pick(self.score.argsort(dim=1, stable=True)[:, :count])
 
     def best_of_each(self, families: list[int]) -> "Candidates":
+        """Return each problem's best candidate of each of these kernel families."""
         each = [self.where(self.forms[..., FAMILY] == code).score for code in families]
         return self.pick(torch.stack(each, 1).nan_to_num(posinf=1e300).argmin(-1))
 

@@ -18,7 +18,10 @@ MOST_DIRECTED_INPUTS = 24
 
 @dataclass(frozen=True)
 class Choices:
-    """The defaults are those of a `StudentProcess` that its user trains: a single best fit."""
+    """The kernel families that a fit may try, and the options of `fit` that guide the search.
+
+    The defaults are those of a `StudentProcess` that its user trains: a single best fit.
+    """
 
     families: tuple[int, ...] = (KERNELS.index("matern52"),)
     hyperparameters: str = "mode"
@@ -27,6 +30,7 @@ class Choices:
 
     @classmethod
     def of(cls, kernel: object, **options: str) -> Self:
+        """Check the options of `fit`. A user's own kernel leaves `families` empty."""
         for name, value in options.items():
             check_choice(name, value, OPTIONS[name])
         families = tuple(at for at, name in enumerate(KERNELS) if kernel in ("auto", name))

@@ -19,18 +19,21 @@ STARTS = ((-0.7, -16.0), (-2.0, -12.0), (-0.7, -4.0))
 """Log length scale and log nugget of a smooth, a wavy and a noisy response."""
 
 SENSITIVE = tuple(map(KERNELS.index, ("matern52", "rbf")))
-"""Among several kernels, only these take every start. The others begin at the first."""
+"""When several families compete, these take all the `STARTS`, and the others only the first."""
 
 FIRST_RUNG = 128
-"""Many runs are fitted on a ladder of subsets, which starts with at least this many."""
+"""Many runs are fitted on nested subsets, the rungs, each three times the last. The first has about
+this many runs or more."""
 
 RESTART_UP_TO = 400
-"""Up to this many runs, a rung tries fresh starts too: a smaller subset may have missed a wave."""
+"""Up to this many runs, a rung also restarts at short length scales, which a smaller subset may
+have been too sparse to show."""
 
 FEW_RUNS = 100
 """Up to this many runs a refit is cheap, and one more run may change which mode is the best."""
 
 KEPT_FORMS = 2
+"""So many candidates with a warp or directions go on to the next rung, or to the next fit."""
 
 
 class WarmStart(NamedTuple):
@@ -41,7 +44,7 @@ class WarmStart(NamedTuple):
     turn: int  # rises by one at each restart, so that they go through all the `STARTS`
 
     def is_due(self, runs: int, period: int) -> bool:
-        """Whether the runs have passed a multiple of `period` since, in steps of any size."""
+        """Whether the number of runs has passed a multiple of `period` since that fit."""
         return runs // period > self.runs // period
 
     def restarts_at(self, runs: int) -> bool:
@@ -56,7 +59,10 @@ class WarmStart(NamedTuple):
 def search(
     objective: Objective, choices: Choices, seed: int, warm_start: Any = None
 ) -> tuple[Candidates, Any]:
-    """Return the candidates at the end of the search, and plain lists to start the next one."""
+    """Return the candidates at the end of the search, and the `warm_start` for the next one.
+
+    A warm start is made of plain lists and numbers, so that a journal can keep it as JSON.
+    """
     random, runs = RandomStream(seed, "search", objective.points.device), objective.runs
     earlier = _remembered(warm_start, _starts(objective, choices, STARTS[:1]), runs)
     if earlier is None:
@@ -81,7 +87,10 @@ def search(
 def _climb(
     objective: Objective, choices: Choices, random: RandomStream
 ) -> tuple[Candidates, Candidates | None]:
-    """Return plain candidates and those of simpler forms, from nothing."""
+    """Search from fresh starts, on growing subsets of the runs.
+
+    Returns the plain candidates, which have no optional features, and those of `simpler_forms`.
+    """
     order, families = random.uniform(objective.runs).argsort(), list(choices.families)
     first, *sizes = _rungs(objective.runs)
     part = objective.part(runs=order[:first]) if sizes else objective
@@ -123,12 +132,14 @@ def _go_on(
 
 
 def _rungs(runs: int) -> list[int]:
+    """Return the rising sizes of the subsets on which to fit. The last is `runs`."""
     return [*_rungs(runs // 3), runs] if runs >= 2.5 * FIRST_RUNG else [runs]
 
 
 def _starts(
     objective: Objective, choices: Choices, starts: tuple[tuple[float, float], ...]
 ) -> Candidates:
+    """Return a candidate for each family at each of `starts`, for every problem."""
     layout, shape = objective.layout, (len(objective.points), len(choices.families))
     raw = objective.points.new_tensor(layout.priors[0]).repeat(*shape, len(starts), 1)
     for at, (log_length, log_nugget) in enumerate(starts):
@@ -145,12 +156,13 @@ def _starts(
 def _restarts(
     objective: Objective, choices: Choices, starts: tuple[tuple[float, float], ...]
 ) -> Candidates:
+    """Return `_starts` for the `SENSITIVE` families alone, or for all if there is none of those."""
     few = tuple(code for code in choices.families if code in SENSITIVE) or choices.families
     return _starts(objective, replace(choices, families=few), starts)
 
 
 def _remembered(warm_start: Any, fresh: Candidates, runs: int) -> WarmStart | None:
-    """Return what `search` handed out, if it suits this problem."""
+    """Return the warm start from an earlier `search`, or None if it does not suit this one."""
     if not isinstance(warm_start, dict):
         return None
     forms, raw = np.array(warm_start["forms"]), fresh.raw.new_tensor(warm_start["raw"])

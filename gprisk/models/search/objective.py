@@ -92,7 +92,10 @@ class Objective:
         return value + penalty, gradient + 2 * pull / std, curvature + torch.diag(2 / std**2)
 
     def slopes_at_runs(self, at: Tensor, forms: np.ndarray, raw: Tensor) -> Tensor:
-        """Return the gradient of m(x) at each run, `r x n x D`, through the length scales."""
+        """Return the gradient of m(x) at each run, `r x n x D`.
+
+        Only the part through the length scales is taken, and not that of the trend or directions.
+        """
 
         def slopes_of_location(at: Tensor, forms: np.ndarray, raw: Tensor) -> tuple[Tensor]:
             radial = self._radial(forms, raw)
@@ -109,6 +112,7 @@ class Objective:
     def _in_chunks(
         self, work: Callable[..., tuple[Tensor, ...]], at: Tensor, forms: np.ndarray, raw: Tensor
     ) -> tuple[Tensor, ...]:
+        """Return `work(at, forms, raw)`, computed for as many candidates at once as fit a tile."""
         chunk = max(2 * tile_size(raw.device) // self.runs**2, 1)
         if len(at) <= chunk:
             return work(at, forms, raw)

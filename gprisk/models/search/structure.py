@@ -1,4 +1,9 @@
-"""Looking for a form in which the response is simpler: transformed, or along other directions."""
+"""The search for a form in which the response is simpler: with a warp, or with directions.
+
+`simpler_forms` builds starts from the best plain candidates and optimises them. The first guesses
+at directions come from `smoothest_direction`, which needs no model, and from `active_directions`,
+which takes the gradients of the plain fit.
+"""
 
 from functools import reduce
 from operator import add
@@ -17,18 +22,22 @@ from gprisk.numerics.random_stream import RandomStream
 
 RBF, MATERN = KERNELS.index("rbf"), KERNELS.index("matern52")
 NEAR = 6.0
-"""A form whose score comes this near to the plain one's is pursued."""
+"""A form is pursued if its score is less than this above the best plain candidate's."""
 
 MOST_RUNS, SUBSET = 160, 128
-"""Forms are looked for among a subset of many runs."""
+"""With more runs than the first, forms are looked for on a random subset of the second size."""
 
 LEAST_RUNS_TO_TRANSFORM = 10
+
+TRIALS, SPREADS = 256, (1e3, 1e3, 0.5, 0.25, 0.1)
+"""`smoothest_direction` tries this many directions in each round, at these spreads about the best
+so far."""
 
 
 def simpler_forms(
     objective: Objective, plain: Candidates, choices: Choices, random: RandomStream
 ) -> Candidates | None:
-    """Return candidates with a transform or directions, given the best `plain` ones."""
+    """Return candidates with a warp or directions, or None if the fit allows neither."""
     rank = objective.layout.rank
     may_warp = objective.layout.transform == "auto" and objective.runs >= LEAST_RUNS_TO_TRANSFORM
     if not rank and not may_warp:
@@ -65,7 +74,10 @@ def simpler_forms(
 
 
 def _is_sharp(objective: Objective, side: int) -> Tensor:
-    """Whether few runs tie at this end. A transform could gain without limit by pulling ties."""
+    """Whether few runs tie at this end, `problems x 1`.
+
+    With many ties, a warp whose origin nears them could raise the likelihood without limit.
+    """
     ties = (objective.heights[..., int(side < 0)] < 1e-13).sum(-1, keepdim=True)
     return ties <= max(2, objective.runs // 20)
 
@@ -77,12 +89,13 @@ def _directed(
     families: tuple[int, int],
     random: RandomStream,
 ) -> list[Candidates]:
+    """Return starts with up to `rank` directions, made from the `best` plain candidate."""
     at = torch.arange(len(best.raw), device=best.raw.device)
     active = active_directions(objective.slopes_at_runs(at, best.forms[:, 0], best.raw[:, 0]), rank)
     ridge = smoothest_direction(objective.points, objective.targets, random)[:, None]
 
     def start(directions: Tensor, family: int, length: float) -> Candidates:
-        """`length` is the length scale along the directions, in stds of the runs."""
+        """Return a start with the length scale `length`, in stds, along these directions."""
         candidate = best.altered(RANK, directions.shape[1]).altered(FAMILY, family)
         values = objective.layout.values(candidate.raw[:, 0])
         scaled = directions * 2 * objective.dimension**0.5 / length
@@ -105,7 +118,7 @@ def _with_family(objective: Objective, best: Candidates, family: int) -> Candida
 
 
 def _combined(objective: Objective, found: Candidates) -> Candidates:
-    """Return the best candidate with directions, under the best transform."""
+    """Return the best candidate with directions, under the best warp."""
     directed = found.where(found.forms[..., RANK] > 0).best()
     warped = found.where(found.forms[..., SIDE] != 0).best()
     both = directed.altered(SIDE, warped.forms[..., SIDE]).where(warped.score.isfinite())
@@ -113,15 +126,11 @@ def _combined(objective: Objective, found: Candidates) -> Candidates:
     return both
 
 
-TRIALS, SPREADS = 256, (1e3, 1e3, 0.5, 0.25, 0.1)
-"""Directions that are tried in each round, and how far they stray from the best so far."""
-
-
 def smoothest_direction(points: Tensor, targets: Tensor, random: RandomStream) -> Tensor:
     """Return the unit direction, `problems x D`, along which the sorted targets jump least.
 
-    It needs no model, so it finds a wave that a fit along the axes takes for noise. The search
-    starts from the slope of a plane. `points` is `problems x n x D`.
+    It needs no model, so it finds an oscillation that a fit along the axes takes for noise. The
+    search starts from the slope of a plane. `points` is `problems x n x D`.
     """
     runs, dimension = points.shape[-2:]
     noise = random.normal(len(SPREADS), TRIALS, dimension) / dimension**0.5
@@ -140,7 +149,11 @@ def smoothest_direction(points: Tensor, targets: Tensor, random: RandomStream) -
 
 
 def active_directions(slopes: Tensor, count: int) -> Tensor:
-    """Return the unit directions, `problems x count x D`, that hold most of `slopes`."""
+    """Return the unit directions, `problems x count x D`, that hold most of the gradients.
+
+    They are the leading eigenvectors of the Gram matrix of `slopes`, `problems x n x D`: the active
+    subspace.
+    """
     slopes = slopes.nan_to_num(0, 0, 0)
     directions = torch.linalg.eigh(slopes.mT @ slopes).eigenvectors.mT.flip(-2)[:, :count]
     return directions * directions.take_along_dim(directions.abs().argmax(-1, True), -1).sign()
