@@ -1,4 +1,4 @@
-"""Specs, the sweep, the risk's distribution, curves, sensitivity and decisions."""
+"""Specs, the distribution of the failure risk, risk curves, sensitivity and design centring."""
 
 from gprisk.risk.analyses.centring import yield_gradient, yield_map
 from gprisk.risk.analyses.curve import RiskCurve, risk_curve

@@ -7,7 +7,10 @@ from scipy.optimize import brentq
 
 
 def with_sampling_error(curves: np.ndarray, sizes: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Return the quantiles at `levels` of Beta(N·p + 1, N·(1 − p) + 1), for N in `sizes`."""
+    """Return the quantiles at `levels` of Beta(N·p + 1, N·(1 − p) + 1), for p in `curves`.
+
+    `sizes`, `grid`, holds N at each abscissa. Where it is infinite, p is returned as it is.
+    """
     finite = np.where(np.isfinite(sizes), sizes, 1)
     noisy = special.betaincinv(finite * curves + 1, finite * (1 - curves) + 1, levels)
     return np.where(np.isfinite(sizes), noisy, curves)
@@ -32,7 +35,7 @@ def simultaneous_band(curves: np.ndarray, level: float) -> np.ndarray:
 
 
 def crossing(grid: np.ndarray, curve: np.ndarray, level: float, *, rising: bool) -> float | None:
-    """Return where a curve passes `level` for good, by monotone cubic interpolation.
+    """Return where a curve crosses `level`, or None, by monotone cubic interpolation.
 
     That is its last way up through the level if it is `rising`, and else its first way down.
     """

@@ -69,6 +69,7 @@ def _chunks(problem: RiskProblem) -> Iterator[RiskProblem]:
 
 
 def _not_fitted(failed: np.ndarray) -> Iterator[Caveat]:
+    """Warn of the studies that could not be fitted, and name the first `NAMED` of them."""
     places = [str(at[0] if len(at) == 1 else tuple(at)) for at in np.argwhere(failed).tolist()]
     listed = ", ".join(places[:NAMED]) + (" and others" if places[NAMED:] else "")
     if places:

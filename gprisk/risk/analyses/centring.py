@@ -29,7 +29,7 @@ from gprisk.risk.sampling.policy import (
 from gprisk.risk.sampling.results import risk_of_rows
 
 STEP = 0.1
-"""Of the central difference of the log of the risk, in standard deviations."""
+"""The step of the central difference of the log of the risk, in standard deviations."""
 
 LEAST_FAILING_SHARE = 0.05
 """A difference of two risks rests on the few points that change sides, so many must fail."""
@@ -37,7 +37,7 @@ LEAST_FAILING_SHARE = 0.05
 
 @dataclass(frozen=True, repr=False, eq=False)
 class YieldMap:
-    """`risk` has an axis for each design parameter, in the order of `axes`."""
+    """The yield on a grid of designs. `risk` has an axis for each of `axes`, in their order."""
 
     axes: dict[str, Tensor]
     risk: RiskDistribution

@@ -1,6 +1,6 @@
 """The classic POD and fragility fit: a straight line with normal scatter (Berens' regression).
 
-On logarithmic axes it is the lognormal fragility curve. It owes nothing to the Student process.
+On logarithmic axes it is the lognormal fragility curve. It does not use the Student process.
 """
 
 import math
@@ -19,9 +19,9 @@ from gprisk.numerics.arguments import as_tensor, check_level
 
 @dataclass(frozen=True, repr=False)
 class ClassicFit:
-    """The probability of failure is Φ((s − centre)/dispersion), where s is a or log a.
+    """The fitted curve, Φ((s − centre)/dispersion), where s is the size a or its logarithm.
 
-    The dispersion is negative for a falling curve.
+    The size is the curve's input. The dispersion is negative for a falling curve.
     """
 
     log_size: bool
@@ -33,6 +33,7 @@ class ClassicFit:
     _size_squares: float  # Σ(s − its mean)²
 
     def probability(self, size: Any) -> Tensor:
+        """Return the probability of failure at these values of the curve's input."""
         values = as_tensor(size, "size")
         values = values.clamp_min(0).log() if self.log_size else values
         return torch.special.log_ndtr((values - self.centre) / self.dispersion).exp()

@@ -1,4 +1,9 @@
-"""The risk as a function of one input, with its bands (Iooss and Le Gratiet, §3)."""
+"""The risk as a function of one input: POD and fragility curves (Iooss and Le Gratiet, §3).
+
+`risk_curve` integrates over the other inputs at each value of a grid, under each posterior path.
+Its result, `RiskCurve`, gives the bands, the crossings such as a90/95, and the integral over a law
+for that input.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,7 +32,8 @@ from gprisk.risk.sampling.sweep import Progress
 USUAL_SAMPLES, USUAL_PATHS = 2**13, 1000
 SOURCES = ("total", "model", "sampling")
 LEAST_CURVES = 1000
-"""Fewer paths are repeated, each time with another sampling error."""
+"""The total band rests on at least this many curves. Fewer paths are repeated, each time with
+another sampling error."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -152,12 +158,19 @@ class RiskCurve(WithWarnings):
 
     @cached_property
     def _total(self) -> np.ndarray:
-        """Each path with a sampling error of its own, which the same points make smooth."""
+        """The paths with sampling error added, `curves x grid`.
+
+        Each curve takes one quantile of that error throughout, since all abscissae share points.
+        """
         curves = np.tile(self._paths, (-(-LEAST_CURVES // len(self._paths)), 1))
         levels = (np.arange(1, len(curves) + 1) * (5**0.5 - 1) / 2 % 1)[:, None]
         return bands.with_sampling_error(curves, self._sizes, levels)
 
     def _band(self, level: float, source: str, simultaneous: bool) -> np.ndarray:
+        """Return the band's ends, `2 x grid`.
+
+        Every band contains the mean curve, and the total band contains the other two.
+        """
         check_choice("source", source, SOURCES)
         of_curves = bands.simultaneous_band if simultaneous else bands.pointwise_band
         tail = (1 - level) / 2 / (len(self._mean) if simultaneous else 1)
@@ -190,7 +203,8 @@ def risk_curve(
     """Return the probability that a spec is broken, as a function of the input `along`.
 
     For a probability of detection, a part "fails" when it is detected: give
-    `Spec(upper=threshold)`. The mean curve is the paper's equation 6, with the Student law.
+    `Spec(upper=threshold)`. The mean curve is equation 6 of Iooss and Le Gratiet, with the
+    Student distribution in place of the normal one.
 
     Args:
         model: A fitted model, or a cheap exact function.

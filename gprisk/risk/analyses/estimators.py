@@ -17,7 +17,7 @@ class RiskEstimates:
     """Estimates of the risk, which differ in what they do about the uncertain laws.
 
     Attributes:
-        maximum_likelihood: Ignores it, and plugs in the most likely parameters.
+        maximum_likelihood: Ignores their uncertainty, and plugs in the most likely parameters.
         predictive: Averages over the posterior. It is the Bayes estimate under quadratic loss.
         normal_predictive: Averages over the normal approximation to the posterior.
         prior_predictive: Averages over the prior; None unless every prior is proper.
@@ -59,6 +59,8 @@ def estimates_beside(
     loss: Loss | None,
     **options: Any,
 ) -> RiskEstimates:
+    """Return what `risk_estimates` does, given the `risk` that `failure_risk` has found already."""
+
     def under(kind: str) -> float:
         laws = {name: each.law(kind) for name, each in inputs.measured.items()}
         with warnings.catch_warnings():

@@ -45,10 +45,11 @@ def failure_risk(
             noise no longer shapes the interval or is 0.5% of the risk, up to 8,388,608.
         sampler: "plain" takes the points of `inputs.sample`. "rare" takes weighted points near
             the failures. "auto" changes to it when plain points would see too few of them.
-        law: "pointwise" is the paper's mixture over tolerances. "paths" is the law of the risk
-            over posterior paths (its Appendix A.2), which has the same mean and is narrower.
-        paths: How many paths the second law takes; 1,000 by default.
-        tolerance: A SciPy law on 0 to 1 for the tolerance α, in place of the uniform one.
+        law: The distribution of the risk. "pointwise" is the paper's mixture over tolerances.
+            "paths" is that over posterior paths (its Appendix A.2), which has the same mean and
+            is narrower.
+        paths: How many paths `law="paths"` takes; 1,000 by default.
+        tolerance: A SciPy distribution on 0 to 1 for the tolerance α, in place of the uniform one.
         noise: Whether the outputs' noise can fail a part. By default fitted noise does, and
             known noise, which is an error of measurement, does not.
         seed: Scrambles the points.

@@ -13,6 +13,7 @@ MAX_GRID = 10_000
 
 
 def as_grid(grid: Any, device: torch.device) -> Tensor:
+    """Return a user's grid as a vector, if its values are finite and strictly rise or fall."""
     values = torch.atleast_1d(as_tensor(grid, "grid", device=device)).detach()
     steps = values.diff().sign() if values.dim() == 1 else values
     in_order = values.dim() == 1 and bool((steps > 0).all() or (steps < 0).all())
@@ -25,4 +26,5 @@ def as_grid(grid: Any, device: torch.device) -> Tensor:
 
 
 def along_grid(problem: RiskProblem, grid: Tensor) -> list[RiskProblem]:
+    """Return the problem with its one held input at each value of the grid."""
     return [problem.holding(value) for value in grid.tolist()]

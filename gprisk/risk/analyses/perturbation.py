@@ -1,4 +1,9 @@
-"""Perturbed-law indices: how the risk moves when an input's law was misjudged."""
+"""Perturbed-law indices (PLI): how the risk moves when one input's law is changed.
+
+`pli` sweeps one set of points, and reweights them by f_δ/f for each perturbed law f_δ of
+`inputs/tilts.py` (Iooss and Le Gratiet, §4). Its result, `Pli`, gives the indices, their intervals
+and a ranking of the inputs.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -28,12 +33,24 @@ CONVENTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "bounded": lambda ratio: (ratio - 1) / ratio.clamp_min(1),
     "relative": lambda ratio: ratio - 1,
 }
-"""The index of ρ = P_δ/P: as in otpod and R's sensitivity; as in the paper; and plain."""
+"""The index as a function of ρ = P_δ/P. "symmetric" is that of otpod and of R's sensitivity
+package, and "bounded" that of Iooss and Le Gratiet."""
+
+USUAL_SAMPLES, USUAL_SAMPLES_ALONG, USUAL_PATHS = 2**17, 2**14, 200
+ENOUGH_FAILURES = 2000.0
+"""A ratio of risks needs more failing points than a risk does."""
+
+MAX_DELTAS = 1000
+LEAST_EFFECTIVE, LEAST_EFFECTIVE_SHARE = 30.0, 0.02
+"""Weights are degenerate when so few failing points, or so small a share, carry them."""
+
+NEGLIGIBLE = 1e-9
+"""Points that hold this share of a block's risk between them are not reweighted."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Pli(WithWarnings):
-    """Figures are `inputs x deltas`, with a last axis for `grid` if there is one.
+    """Perturbed-law indices, `inputs x deltas`, with a last axis for `grid` if there is one.
 
     Attributes:
         deltas: As they were given: `deltas`, or `inputs x deltas` new values.
@@ -59,6 +76,7 @@ class Pli(WithWarnings):
 
     @property
     def index(self) -> Tensor:
+        """The index under this result's `convention`."""
         return self.index_by(self.convention)
 
     def index_by(self, convention: str) -> Tensor:
@@ -81,7 +99,7 @@ class Pli(WithWarnings):
     def ranking(self) -> list[str]:
         """Return the inputs' names, from the one whose law matters most.
 
-        Along a curve that goes by the change of the risk, since ratios are wild where it is tiny.
+        Along a curve they are ranked by P_δ − P, since the ratio is erratic where P is tiny.
         """
         moves = self._log_ratio if self.grid is None else self.probability - self.baseline
         sizes = moves.abs().nan_to_num(0).flatten(1).amax(1)
@@ -116,18 +134,6 @@ class Pli(WithWarnings):
         return f"Pli({self.moment}, shape={tuple(self.probability.shape)}\n{''.join(lines)})"
 
 
-USUAL_SAMPLES, USUAL_SAMPLES_ALONG, USUAL_PATHS = 2**17, 2**14, 200
-ENOUGH_FAILURES = 2000.0
-"""A ratio of risks needs more failing points than a risk does."""
-
-MAX_DELTAS = 1000
-LEAST_EFFECTIVE, LEAST_EFFECTIVE_SHARE = 30.0, 0.02
-"""Weights are degenerate when so few failing points, or so small a share, carry them."""
-
-NEGLIGIBLE = 1e-9
-"""Points that hold this share of a block's risk between them are not reweighted."""
-
-
 def pli(
     model: Any,
     inputs: Any,
@@ -157,7 +163,7 @@ def pli(
         moment: "mean", "variance", or "quantile" at `level`.
         level: The quantile's probability, such as 0.95.
         convention: For ρ = P_δ/P, "symmetric" is ρ − 1 above 1 and 1 − 1/ρ below; "bounded" is
-            the paper's (P_δ − P)/max(P_δ, P); "relative" is ρ − 1.
+            (P_δ − P)/max(P_δ, P), as in Iooss and Le Gratiet; "relative" is ρ − 1.
         along: An input to hold at each value of `grid`, as in `risk_curve`.
         grid: Those values.
         samples: Points to integrate over; by default 131,072, or 16,384 at each abscissa.
@@ -221,13 +227,19 @@ def pli(
 
 @dataclass(frozen=True)
 class Perturbations:
+    """The perturbed laws of some of the inputs, as density ratios on a device."""
+
     tilts: dict[str, Tilts]
     columns: list[int]  # of those inputs, in a block
-    stepped: bool
+    stepped: bool  # whether a quantile is moved, so that each ratio is a step function
     device: torch.device
 
     @cached_property
     def _tables(self) -> tuple[Tensor, Tensor]:
+        """The coefficients, `inputs x deltas x 5`, and the scales of u, `3 x inputs x 1`.
+
+        The scales are the centre, the spread, and 1 where u is the normal score.
+        """
         each = self.tilts.values()
         scales = np.array([[t.centre, t.spread, t.method == FALLBACK] for t in each]).T[..., None]
         coefficients = np.stack([t.coefficients for t in each])
@@ -251,6 +263,7 @@ class Perturbations:
 def _perturbations(
     problem: RiskProblem, deltas: Any, moment: str, level: float
 ) -> tuple[Tensor, Perturbations]:
+    """Check a user's `deltas`, and return them as a tensor, with their perturbed laws."""
     names, laws = problem.inputs.names, problem.inputs.laws
     if not problem.varies:
         raise InputError("inputs: no input but `along` has a law, so there is none to perturb.")
@@ -279,7 +292,10 @@ def _perturbations(
 
 
 def _summarise(integrator: Integrator, perturbed: Perturbations, start: int, count: int) -> Sums:
-    """Return the sums of M and M², each times 1, w and w², and the same of each path."""
+    """Return a block's sums of M, M², M·w, M²·w and M²·w², where w = f_δ/f.
+
+    With paths, "path" and "path_w" are the sums of M and of M·w under each path.
+    """
     block, shape, paths = integrator.points.block(start, count), perturbed.shape, integrator.paths
     points, weights = integrator.problem.arranged(block.values), block.weights_or_ones()
     failure, tiles = integrator.evaluate(points)
@@ -303,6 +319,7 @@ def _summarise(integrator: Integrator, perturbed: Perturbations, start: int, cou
 
 
 def _path_ratios(sums: dict[str, Tensor]) -> Tensor:
+    """Return log ρ under each path, or NaN for a path under which next to nothing fails."""
     plain = sums["path"][:, None, None]
     return torch.where(
         plain > 1e-6 * sums["M"], sums["path_w"].clamp_min(1e-300) / plain, torch.nan
@@ -310,6 +327,7 @@ def _path_ratios(sums: dict[str, Tensor]) -> Tensor:
 
 
 def _caveats(perturbed: Perturbations, sums: dict[str, Tensor]) -> Iterator[Caveat]:
+    """Warn of the inputs for which the weights leave too small an effective sample size."""
     own = sums["M"].square() / sums["M2"]
     effective = (sums["Mw"].square() / sums["M2w2"]).nan_to_num(0)
     poor = (effective < LEAST_EFFECTIVE) | (effective < LEAST_EFFECTIVE_SHARE * own)

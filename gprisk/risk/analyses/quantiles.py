@@ -22,7 +22,8 @@ LEAST_SHARE_BEYOND = 1 / 64
 """Plain points serve if this share of them lies beyond the quantile: 512 by default."""
 
 WELL_AIMED, MOST_AIMS = 0.15, 8
-"""Weighted points are aimed at ever better guesses, until this share of them lies beyond one."""
+"""The proposal is refitted to each new guess at the quantile until this share of its points lies
+beyond the guess, at most so many times."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,8 +31,8 @@ class OutputQuantile(WithWarnings):
     """What is known about the value that the share `level` of the parts stays below.
 
     Attributes:
-        predictive: The quantile of the predictive law, which pools all uncertainty into the output.
-            The Bayes estimates are `mean`, `median` and `decide`.
+        predictive: The quantile of the output's predictive distribution, which pools all
+            uncertainty. The Bayes estimates are `mean`, `median` and `decide`.
     """
 
     level: float
@@ -98,7 +99,7 @@ def output_quantile(
         level: The share of the parts that lie below the quantile.
         output: Its name or index, if there are several.
         samples: Points; 32,768 by default.
-        paths: Posterior paths, each with its own draw of the laws; 512 by default.
+        paths: Posterior paths, each with its own sample of measured laws; 512 by default.
         noise: Whether the outputs' noise counts, as in `failure_risk`.
         seed: Decides the points and the paths.
     """
@@ -136,7 +137,9 @@ def output_quantile(
         points
     )
     beyond = weights * (values[0] > limit)
-    error = beyond.std() * samples**0.5 / beyond.sum().clamp_min(tail / 2)  # of a tail, relative
+    error = (
+        beyond.std() * samples**0.5 / beyond.sum().clamp_min(tail / 2)
+    )  # the tail's relative error
     tails = tail * (error * RandomStream(seed, "quantile", values.device).normal(count, 1)).exp()
     ratios = (
         1.0
@@ -144,7 +147,7 @@ def output_quantile(
         else integrator.laws.density_ratios(block.values)(slice(None))
     )
     each = sign * _tail_values(values, (weights * ratios).expand_as(values), tails)[:, 0]
-    # The predictive law pools each point under a few of the paths, in turn.
+    # The predictive distribution pools each point under a few of the paths, in turn.
     turns = torch.arange(POOLED * samples, device=values.device).view(-1, POOLED).mT % count
     pooled, shares = values.gather(0, turns).flatten(), weights.repeat(POOLED) / POOLED
     predictive = sign * _tail_values(pooled, shares, tails.new_tensor([tail]))
@@ -157,7 +160,7 @@ def output_quantile(
 
 
 def _tail_values(values: Tensor, weights: Tensor, tails: Tensor) -> Tensor:
-    """Return the values, `... x 1`, above which `... x m` weighted ones have these `tails`."""
+    """Return the values, `... x 1`, above which `... x m` samples have the total weight `tails`."""
     values, order = values.sort(descending=True)
     above = weights.gather(-1, order).cumsum(-1)
     return values.gather(-1, torch.searchsorted(above, tails).clamp_max(values.shape[-1] - 1))

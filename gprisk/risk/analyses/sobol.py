@@ -34,13 +34,15 @@ ORDERS = ("first", "total")
 
 
 class Shares(NamedTuple):
+    """The Sobol' indices of one output, or of the failure indicator."""
+
     by_path: Tensor  # paths x orders x inputs
     sampling_std: Tensor  # orders x inputs
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SobolIndices(WithWarnings):
-    """Shares of variance, `outputs x inputs`. With specs, the last output is "failure".
+    """Sobol' indices, `outputs x inputs`. With specs, the last output is "failure".
 
     `first` is an input's share on its own, and `total` includes its interactions.
     """
@@ -164,11 +166,13 @@ def _mixed(problem: RiskProblem, values: ValuePaths, base: Tensor, other: Tensor
 
 
 def _sums(first: Tensor, total: Tensor, **others: Tensor) -> Sums:
+    """Return the sums and the sums of squares of the estimators' terms, each `paths x D x m`."""
     terms = torch.stack([first, total], 1)
     return Sums(terms=terms.sum(-1), squares=terms.square().sum(-1), **others)
 
 
 def _shares(sums: Sums, samples: int, variance: Tensor) -> Shares:
+    """Divide the mean terms by each path's `variance`, `paths`, to give the indices."""
     means, variance = sums["terms"] / samples, variance[:, None, None]
     std = ((sums["squares"] / samples - means.square()).clamp_min(0) / samples).sqrt() / variance
     return Shares(means / variance, std.nanquantile(0.5, 0).nan_to_num(0))
@@ -177,6 +181,7 @@ def _shares(sums: Sums, samples: int, variance: Tensor) -> Shares:
 def _of_output(
     problem: RiskProblem, sobol: Sobol, values: ValuePaths, start: int, count: int
 ) -> Sums:
+    """Return one block's pick-and-freeze sums for an output."""
     a, b = (problem.inputs.from_uniform(u) for u in sobol.block(start, count).chunk(2, -1))
     fixed = problem.inputs.from_uniform(sobol.block(0, 64).chunk(2, -1)[0])
     centre = values(problem.arranged(fixed)).mean(-1, keepdim=True)
@@ -205,6 +210,7 @@ def _failures_by_path(integrator: Integrator, count: int, points: Tensor) -> Ten
 def _of_failure(
     integrator: Integrator, sobol: Sobol, fails: ValuePaths, start: int, count: int
 ) -> Sums:
+    """Return one block's pick-and-freeze sums for the failure indicator."""
     problem, block = integrator.problem, integrator.points.block(start, count)
     own, u = sobol.block(start, count).chunk(2, -1)
     if block.weights is None:  # two Sobol sequences would not be independent; two halves of one are

@@ -28,14 +28,17 @@ class PathFailures(NamedTuple):
 
 @dataclass(frozen=True)
 class PathFailure:
-    """Evaluates paths, but only at the points that their marginals leave undecided."""
+    """Gives the failure probabilities under each of `count` posterior paths.
+
+    The paths are evaluated only at the points whose M is not within `DECIDED` of 0 or 1.
+    """
 
     outputs: Sequence[ExceedancePaths]  # in the order of `SystemFailure.outputs`
     count: int
 
     @classmethod
     def of(cls, failure: SystemFailure, count: int, seed: int) -> Self | None:
-        """Return None if the model has no uncertainty."""
+        """Sample `count` paths of each output, or return None if the model has no uncertainty."""
         each = [output.exceedance.paths(count, seed) for output in failure.outputs]
         found = [paths for paths in each if paths is not None]
         return cls(found, count) if found else None

@@ -21,11 +21,11 @@ SYSTEM_ROW = 0
 """The system's place along the axis of the rows. The others are found by their names."""
 
 ByLeaf: TypeAlias = Mapping["OutputEvent", Tensor]
-"""A figure for each leaf of a tree, at the same points."""
+"""A tensor for each leaf of a tree, such as its probability, at the same points."""
 
 
 class Event(Protocol):
-    """A way to fail. The members of a node must rest on different outputs."""
+    """A way to fail, as a node of the tree. A node's members must depend on different outputs."""
 
     @property
     def leaves(self) -> Sequence["OutputEvent"]: ...
@@ -37,10 +37,13 @@ class Event(Protocol):
         """Return the most that its probability can be, however the outputs depend on each other."""
 
     def margin(self, of: ByLeaf) -> Tensor:
-        """Return its distance from happening, negative if it does, given those of the leaves."""
+        """Return its signed distance, negative where it happens, given those of the leaves."""
 
     def log_influence(self, of: ByLeaf) -> Mapping["OutputEvent", Tensor | float]:
-        """Return the log probability that each leaf decides it, given the leaves' probabilities."""
+        """Return the log probability that each leaf is pivotal, given the leaves' probabilities.
+
+        A leaf is pivotal when the event happens if and only if that leaf does.
+        """
 
     def fails(self, Y: Tensor) -> Tensor:
         """Return whether it happens for `... x outputs` values; `...` ends in any studies."""
@@ -71,7 +74,7 @@ class OutputEvent:
 
 @dataclass(frozen=True, eq=False)
 class AllOf:
-    """A part that must pass all its members, and so fails when any of them does."""
+    """The failure of a part that must pass all the members: the union of their events."""
 
     members: Sequence[Event]
 
@@ -80,18 +83,18 @@ class AllOf:
         return [leaf for member in self.members for leaf in member.leaves]
 
     def probability(self, of: ByLeaf) -> Tensor:
-        """1 − Π(1 − Mⱼ), summed so that a tiny one keeps its digits."""
+        """Return 1 − Π(1 − Mⱼ), summed so that a tiny probability keeps its digits."""
         return reduce(lambda a, b: a + b * (1 - a), (each.probability(of) for each in self.members))
 
     def bound(self, of: ByLeaf) -> Tensor:
-        """ΣMⱼ (Oger et al. 2015, §4)."""
+        """Return the union bound min(1, ΣMⱼ) (Oger et al. 2015, §4)."""
         return reduce(torch.add, (member.bound(of) for member in self.members)).clamp_max(1)
 
     def margin(self, of: ByLeaf) -> Tensor:
         return reduce(torch.minimum, (member.margin(of) for member in self.members))
 
     def log_influence(self, of: ByLeaf) -> Mapping[OutputEvent, Tensor | float]:
-        """A member decides when all the others pass."""
+        """Return each leaf's log influence. A member is pivotal when all the others pass."""
         passing = [(1 - member.probability(of)).clamp_min(1e-12).log() for member in self.members]
         return {
             leaf: own + sum(passing[:at] + passing[at + 1 :])
@@ -116,9 +119,10 @@ class Row:
 
 @dataclass(frozen=True)
 class FailureEvent:
-    """The specs as a tree. One spec has only the row `SYSTEM`.
+    """The specs as a tree of events, with the named rows that a sweep counts.
 
-    Several specs have `WORST_CASE` as well, and a row each, whose names are in `spec_rows`.
+    One spec has only the row `SYSTEM`. Several have `WORST_CASE` as well, and a row each, whose
+    names are in `spec_rows`.
     """
 
     specs: tuple[Spec, ...]

@@ -46,7 +46,7 @@ class OutputLimits:
 
     @cached_property
     def edges(self) -> dict[OutputEvent, Tensor]:
-        """The places of the limits at which each leaf begins or ends, for one study."""
+        """The indices of the limits at which each leaf begins or ends, for one study."""
         each = zip(self.leaves, self.jumps, strict=True)
         return {leaf: jumps.nonzero()[:, 0] for leaf, jumps in each}
 
@@ -55,7 +55,10 @@ class OutputLimits:
         return dict(zip(self.leaves, values.unbind(-2), strict=True))
 
     def failing(self, above: Tensor) -> Tensor:
-        """Map P(y > limit), `... x components x K x m`, to `... x components x leaves x m`."""
+        """Map P(y > limit), `... x components x K x m`, to each leaf's probability.
+
+        The result is `... x components x leaves x m`.
+        """
         return self.base[..., None, :, None] + self._steps(above)
 
     def probability(self, above: Tensor, crossing: Tensor) -> Tensor:
@@ -63,7 +66,10 @@ class OutputLimits:
         return (self.failing(above) + self._steps(crossing * (1 - 2 * above))).clamp(0, 1)
 
     def clearance(self, leaf: OutputEvent, gap: Tensor) -> Tensor:
-        """Map y − limit, `components x K x m`, to the distance from the leaf; negative inside."""
+        """Return the distance from y to the leaf's nearest limit, `components x m`.
+
+        It is negative where the leaf fails. `gap` is y − limit, `components x K x m`.
+        """
         side, edges = 1 - 2 * self.by_leaf(self.failing((gap > 0).double()))[leaf], self.edges[leaf]
         return side * (gap[:, edges] if len(edges) else torch.ones_like(gap)).abs().amin(1)
 

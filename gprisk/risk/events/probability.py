@@ -50,7 +50,7 @@ class OutputFailure:
         return result
 
     def margins(self, points: Tensor, caution: float, wanted: Sequence[object]) -> ByLeaf:
-        """Return the distance from each `wanted` leaf, `m`, less `caution` predictive scales."""
+        """Return each `wanted` leaf's `clearance`, `m`, less `caution` predictive scales."""
         gap, scale = self.exceedance.gaps(points)
         return {
             leaf: self.exceedance.weights @ (self.limits.clearance(leaf, gap) - caution * scale)
@@ -94,7 +94,10 @@ class SystemFailure:
         return cls(event, [OutputFailure(model.exceedance(x.output, x.limits), x) for x in each])
 
     def screened(self, tolerance: float, pilot: Tensor) -> Self:
-        """Return the same with the screens that pay on `pilot`. M moves by at most `tolerance`."""
+        """Return a copy with the screens that save time on `pilot`.
+
+        They change M by at most `tolerance`.
+        """
         share = tolerance / len(self.outputs)
         outputs = [replace(x, screens=x.exceedance.screens(share, pilot)) for x in self.outputs]
         return replace(self, outputs=outputs)
@@ -123,7 +126,7 @@ class SystemFailure:
         of_leaves, noise = self._by_leaf(probabilities), self._by_leaf(aleatories)
 
         def aleatory(row: Row, value: Tensor) -> Tensor:
-            """A row has the share of noise that its leaves have together."""
+            """Return a row's aleatory variance. Its share is that of its leaves together."""
             first, *others = leaves = row.event.leaves
             if not others:
                 return noise[first]

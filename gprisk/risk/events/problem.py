@@ -19,7 +19,7 @@ from gprisk.risk.events.probability import SystemFailure
 from gprisk.risk.events.spec import Spec, as_specs
 
 NOTHING = "(nothing)"
-"""Stands in as the only input with a law, when all of the model's are held."""
+"""The name of a dummy input, which has the only law when all the model's inputs are held."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class RiskProblem:
 
     @property
     def varies(self) -> bool:
-        """Whether any input has a law. If none has, one point says all."""
+        """Whether any input has a law. If none has, a single point gives the exact integral."""
         return self.inputs.names != [NOTHING]
 
     @property
@@ -136,12 +136,14 @@ class RiskProblem:
         return self.event.system.fails(self.model.runs.Y.movedim(-2, 0)[:, *added])
 
     def check_single(self, what: str) -> None:
+        """Refuse a batch of studies. `what` names the analysis in the message."""
         if self.studies:
             raise InputError(
                 f"{what}: this is for one study, not a batch. Fit one alone, and give plain limits."
             )
 
     def check_independent(self, what: str) -> None:
+        """Refuse correlated inputs. `what` names the analysis in the message."""
         if self.inputs.correlation is not None:
             raise InputError(
                 f"{what}: the inputs are correlated, so one cannot vary or be perturbed on its "
@@ -150,11 +152,11 @@ class RiskProblem:
             )
 
     def arranged(self, sample: Tensor) -> Tensor:
-        """Turn points in the order of `inputs` into points for the model."""
+        """Return points for the model: `in_model_order`, and then its input transform."""
         return self.model.transform_inputs(self.in_model_order(sample))
 
     def in_model_order(self, sample: Tensor) -> Tensor:
-        """Return the same points before the model's input transform."""
+        """Shift points in the order of `inputs`, add held values, and order them for the model."""
         if self.shift is not None:
             sample = sample + self.shift
         if self.held:

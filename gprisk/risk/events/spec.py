@@ -1,4 +1,4 @@
-"""What a good part is."""
+"""`Spec`: the limits on one output within which a part is good."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -68,7 +68,7 @@ class Spec:
 
 
 def any_spec(output: int | str | None) -> Spec:
-    """Return a spec that names an output for a job that has no limit. No part breaks it."""
+    """Return a spec that no part breaks, to name an output for an analysis that has no limit."""
     return Spec(upper=1e300, output=output)
 
 

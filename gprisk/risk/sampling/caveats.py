@@ -17,8 +17,10 @@ from gprisk.risk.sampling.policy import FEW_FAILURES, Sampling
 from gprisk.risk.sampling.tally import Tally
 
 FIRST_RUNS = 10
+"""So many runs at the start are taken for the first design, which no model has steered."""
 STRONG, BEYOND = 0.6, 0.02
-"""A strong rank correlation; and the share of the runs' range by which a point lies beyond it."""
+"""A rank correlation above the first is strong. A point is outside the runs if it passes their
+range by the second, as a share of that range."""
 
 SPREAD_RATIO = 30.0
 """Runs so much wider or narrower than their law point to a slip of units."""
@@ -35,7 +37,7 @@ NO_FAILURE_FOUND = Caveat(
 def problem_caveats(
     problem: RiskProblem, sampling: Sampling, *, limits: bool = True
 ) -> Iterator[Caveat]:
-    """Yield those that any analysis has. Without `limits`, leave out what concerns the specs."""
+    """Yield the warnings that any analysis has. Without `limits`, omit those about the specs."""
     yield from problem.model.caveats()
     if limits:
         for output in problem.failure.outputs:
@@ -68,7 +70,7 @@ def grid_caveats(problem: RiskProblem, grids: Mapping[str, Tensor]) -> Iterator[
 
 @torch.no_grad()
 def sample_caveats(integrator: Integrator, tally: Tally) -> Iterator[Caveat]:
-    """Yield those that the points of one study show."""
+    """Yield the warnings that follow from the integration points of one study."""
     if integrator.stalled:
         yield Caveat(
             "search_stalled",
@@ -97,7 +99,7 @@ def sample_caveats(integrator: Integrator, tally: Tally) -> Iterator[Caveat]:
 
 
 def estimate_caveats(risk: RiskDistribution, pointwise: Estimate) -> Iterator[Caveat]:
-    """Yield those that the system's estimate shows."""
+    """Yield the warnings that follow from the estimate of the system's risk."""
     if risk.needs_samples:
         yield Caveat(
             "needs_samples",
@@ -117,7 +119,7 @@ def estimate_caveats(risk: RiskDistribution, pointwise: Estimate) -> Iterator[Ca
 
 
 def spec_caveats(spec: Spec, estimate: Estimate) -> Iterator[Caveat]:
-    """Yield those of one spec among several: the reasons why its figure is only a bound."""
+    """Yield the warnings of one spec among several, which say why its risk is only a bound."""
     mean = estimate.mixture().mean()
     unresolved = (estimate.effective_failures() < MERE_BOUND) & (mean > UNPURSUED)
     if unresolved.any() and unresolved.ndim:
@@ -156,6 +158,7 @@ def _outside_the_runs(problem: RiskProblem, values: Tensor, risks: Tensor) -> It
 
 
 def _one_sided_runs(problem: RiskProblem) -> Iterator[Caveat]:
+    """Warn if every run fails, or if none does."""
     if (fails := problem.failing_runs()) is None:
         return
     if fails.all(0).any():
@@ -171,6 +174,7 @@ def _one_sided_runs(problem: RiskProblem) -> Iterator[Caveat]:
 
 
 def _inputs(problem: RiskProblem, X: Tensor) -> Iterator[Caveat]:
+    """Warn of each input that is constant in the runs, or whose runs lie far from its law."""
     runs = X.flatten(0, -2)
     ranges = zip(problem.columns, runs.amin(0).tolist(), runs.amax(0).tolist(), strict=True)
     for column, least, most in ranges:
@@ -194,7 +198,7 @@ def _inputs(problem: RiskProblem, X: Tensor) -> Iterator[Caveat]:
 
 
 def _dependence(problem: RiskProblem, runs: Tensor) -> Iterator[Caveat]:
-    """Warn of runs that are strongly correlated, far beyond chance, where the laws are not."""
+    """Warn if two inputs are strongly and significantly correlated in the runs, but not in law."""
     names = problem.inputs.names
     kept = [at for at, column in enumerate(problem.columns) if column < len(names)]
     if runs.dim() > 2 or len(kept) < 2 or len(runs) < 8:
@@ -210,8 +214,8 @@ def _dependence(problem: RiskProblem, runs: Tensor) -> Iterator[Caveat]:
     if stated is not None:
         seen *= stated.numpy()[np.ix_(columns, columns)] == 0
     one, other = np.unravel_index(np.abs(seen).argmax(), seen.shape)
-    by_chance = np.tanh(-special.ndtri(1e-3 / len(kept) ** 2) / (len(runs) - 3) ** 0.5)
-    if abs(seen[one, other]) > max(STRONG, by_chance):
+    critical = np.tanh(-special.ndtri(1e-3 / len(kept) ** 2) / (len(runs) - 3) ** 0.5)
+    if abs(seen[one, other]) > max(STRONG, critical):
         yield Caveat(
             "correlated_runs",
             f'The runs of "{names[columns[one]]}" and "{names[columns[other]]}" are correlated '

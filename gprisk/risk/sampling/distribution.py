@@ -25,7 +25,7 @@ UNDECIDED = 0.05
 
 
 class Shares(NamedTuple):
-    """Shares of the parts. `undecidable` is the paper's deficiency risk."""
+    """The shares of parts that are good, bad or undecidable (Oger et al.'s deficiency risk)."""
 
     good: Figure
     bad: Figure
@@ -34,7 +34,7 @@ class Shares(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RiskDistribution(WithWarnings):
-    """What is known about the share of parts that fail: a weighted set of Beta laws.
+    """What is known about the share of parts that fail: a mixture of Beta distributions.
 
     Attributes:
         noise: Whether the outputs' noise was "counted" in the risk or "excluded", or "none".
@@ -108,7 +108,7 @@ class RiskDistribution(WithWarnings):
 
     @property
     def worst_case(self) -> "RiskDistribution":
-        """The bound that holds however the outputs' errors depend on each other (§4)."""
+        """The union bound, which holds however the outputs' errors depend on each other."""
         return self._worst_case or self
 
     @property

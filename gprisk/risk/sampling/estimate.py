@@ -40,6 +40,7 @@ class Estimate:
 
     @classmethod
     def from_count(cls, failures: np.ndarray, samples: int) -> Self:
+        """Return the estimate of one scenario, in which `failures` of `samples` points fail."""
         zero, share = np.zeros_like(failures), failures / samples
         return cls(np.ones(1), failures[..., None], samples, zero, share, None, np.zeros(1))
 
@@ -53,7 +54,7 @@ class Estimate:
         return replace(estimate, variances=variance * relative, sampler=sampler)
 
     def share(self) -> np.ndarray:
-        """Return ΣM/N, the mean without the Beta laws' prior."""
+        """Return ΣM/N, the mean without the Beta distributions' prior."""
         return (self.failures @ self.weights / self.samples).clip(0, 1)
 
     def effective_samples(self) -> float:
@@ -79,6 +80,7 @@ class Estimate:
     def _with_scenarios(
         self, weights: np.ndarray, failures: np.ndarray, probits: np.ndarray
     ) -> Self:
+        """Return the estimate with other scenarios. Any variances are interpolated by the count."""
         variances = self.variances
         if variances is not None:
             variances = np.interp(failures, self.failures[::-1], variances[::-1])
@@ -91,6 +93,7 @@ class Estimate:
         return self.failures @ self._nearness(probit) / self.samples
 
     def at(self, probit: float) -> Self:
+        """Return the estimate of the one scenario α = Φ(probit)."""
         nearness = self._nearness(probit)[:, None]
         return replace(
             self,
@@ -107,10 +110,11 @@ class Estimate:
         return float(excess / (self.failures @ self.weights + (self.variances is None) + 1e-300))
 
     def scaled_by(self, risks: np.ndarray, weights: np.ndarray) -> Self:
-        """Add the uncertainty about the inputs' laws, given the mean risk under each draw of them.
+        """Add the uncertainty about measured laws, given the mean risk under each sample of them.
 
-        Each scenario is scaled by each law's risk over their mean; a yield is, if it is smaller.
-        The products are pooled into the cells of α again.
+        Each scenario's risk is multiplied by each sample's risk over their weighted mean. Above a
+        risk of 1/2, the yields are scaled instead. The products are pooled into the cells of α
+        again.
         """
         means, mean = self._means(), float(self._means() @ self.weights)
         flip = (lambda x: 1 - x) if mean > 0.5 else (lambda x: x)
@@ -131,7 +135,10 @@ class Estimate:
 
     @classmethod
     def joined(cls, parts: Sequence[Self], shape: tuple[int, ...]) -> Self:
-        """Return the estimate of a batch of this shape, from stretches of it, all alike."""
+        """Return the estimate of a batch of this shape, from consecutive slices of it.
+
+        The `parts` must have the same scenarios and the same number of samples.
+        """
         weighted = any(part.variances is not None for part in parts)
 
         def join(arrays: Iterable[np.ndarray], *trailing: int) -> np.ndarray:
@@ -147,7 +154,7 @@ class Estimate:
         )
 
     def with_studies(self, where: np.ndarray, parts: Sequence[Self]) -> Self:
-        """Return the estimate in which the studies `where` have these instead."""
+        """Return the estimate in which `parts` replace the studies that the mask `where` marks."""
         failures, variances = self._means() * self.samples, self._sampling_variances()
         noise, plug_in = self.noise_variance.copy(), self.plug_in.copy()
         failures[where] = [part._means() * self.samples for part in parts]
@@ -172,10 +179,12 @@ class Estimate:
         )
 
     def _nearness(self, probit: float) -> np.ndarray:
+        """Return the weights, `scenarios`, that interpolate linearly at α = Φ(probit)."""
         places = np.arange(len(self.probits))
         return np.maximum(1 - np.abs(places - np.interp(probit, self.probits, places)), 0)
 
     def mixture(self) -> BetaMixture:
+        """Return the distribution of the risk, with one Beta component for each scenario."""
         means = self._means()
         # A cell stands for a range of α. Spread over it, the density has no spike for each.
         gaps = np.abs(np.diff(means, prepend=means[..., :1], append=means[..., -1:]))
@@ -184,20 +193,24 @@ class Estimate:
         return BetaMixture.matching(self.weights, means, variances)
 
     def model_std(self) -> np.ndarray:
+        """Return the std that is due to the model, `studies`: the scenarios and the noise level."""
         means = self._means()
         deviations = means - (means @ self.weights)[..., None]
         return np.sqrt(deviations**2 @ self.weights + self.noise_variance)
 
     def sampling_std(self) -> np.ndarray:
+        """Return the std that is due to the finite number of points, `studies`."""
         return np.sqrt(self._sampling_variances() @ self.weights)
 
     def shortfall(self, precision: float) -> float:
+        """Return the largest of the `shortfalls` of the studies."""
         return float(self.shortfalls(precision).max())
 
     def shortfalls(self, precision: float) -> np.ndarray:
-        """Return the factor by which the samples must grow for their noise not to matter.
+        """Return the factor by which each study's samples must grow for their error not to matter.
 
-        It matters while it shapes the 90% interval, and exceeds `precision` times the risk.
+        It matters while it shapes the 90% interval, and exceeds `precision` times the smaller of
+        the risk and the yield.
         """
         z = special.ndtri(0.95)
         width = (self.share_at(-z) - self.share_at(z)) / (2 * z)
@@ -208,6 +221,7 @@ class Estimate:
         return np.where(mean > UNPURSUED, factors, 0)
 
     def _means(self) -> np.ndarray:
+        """Return the mean risk in each scenario, `studies x scenarios`."""
         if self.variances is None:
             return (self.failures + 1) / (self.samples + 2)
         shares = self.failures / self.samples
@@ -248,7 +262,10 @@ class RowEstimate:
     def _each(
         self, change: Callable[[Estimate, list[Estimate]], Estimate], others: Sequence[Self]
     ) -> Self:
-        """Change each estimate, given the same one of the `others`. Only one study has paths."""
+        """Apply `change` to each estimate, and to its counterparts in `others`.
+
+        This serves batches, which have no paths, so `pointwise` is the same as `asked`.
+        """
         asked = change(self.asked, [other.asked for other in others])
         with_laws = self.with_laws and change(self.with_laws, [other.whole for other in others])
         return type(self)(asked, asked, with_laws)

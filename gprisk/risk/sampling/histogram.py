@@ -1,12 +1,12 @@
 """A summary of M of constant size, from which the risk at every tolerance α follows.
 
-Without noise, R(α) is the share of points with M > α (Oger et al. 2015, §3.3). Each point is
-shared between the two nodes around its M, which keeps ΣM exact.
+Without noise, R(α) is the share of points with M > α (Oger et al. 2015, §3.3). Each point is shared
+between the two nodes around its M, which keeps ΣM exact.
 
-Noise is aleatory, so only the smooth response may move with α. A point whose variance is
-epistemic for the share ρ then fails with Φ((Φ⁻¹(M) − √ρ·Φ⁻¹(α))/√(1 − ρ)). For one limit on a
-Gaussian field, that is the probability that its α-quantile, plus noise, fails. Its mean over α is
-M, and as ρ tends to 1 it becomes 1{M > α}.
+Noise is aleatory, so only the smooth response may move with α. If the share ρ of a point's variance
+is epistemic, the point fails with the probability Φ((Φ⁻¹(M) − √ρ·Φ⁻¹(α))/√(1 − ρ)). For one limit
+on a Gaussian field, that is the probability that its α-quantile, plus noise, fails. Its mean over α
+is M, and as ρ tends to 1 it becomes 1{M > α}.
 """
 
 import math
@@ -37,7 +37,10 @@ _LEAST_LOG_ODDS, _LOG_ODDS_STEP, LEVELS = -10.0, 0.4, 42
 
 @dataclass(frozen=True)
 class Histogram:
-    """Counts of points, `studies x rows x levels x nodes`. Points with M = 0 are left out."""
+    """Counts of points by their ρ and their M, `studies x rows x levels x nodes`.
+
+    Points with M = 0 are left out of `counts`, but not of `points`.
+    """
 
     counts: Tensor
     points: int
@@ -46,10 +49,10 @@ class Histogram:
 
     @classmethod
     def of(cls, failure: FailureProbability, weights: Tensor | None) -> list[Self]:
-        """Return the histogram; with weights, one by them and one by their squares."""
-        probability, chance = failure.probability.flatten(0, -2), failure.aleatory.flatten(0, -2)
+        """Return a list of one histogram; with weights, of one by them and one by their squares."""
+        probability, aleatory = failure.probability.flatten(0, -2), failure.aleatory.flatten(0, -2)
         row, at = probability.nonzero().unbind(-1)
-        value, noisy = probability[row, at], chance[row, at]
+        value, noisy = probability[row, at], aleatory[row, at]
         nodes = _nodes(value.device)
         above = torch.bucketize(value, nodes).clamp_(1, len(NODES) - 1)
         share = (value - nodes[above - 1]) / (nodes[above] - nodes[above - 1])
@@ -87,6 +90,7 @@ def _nodes(device: torch.device) -> Tensor:
 
 
 def _epistemic_share(level: int) -> float:
+    """Return the ρ of a level."""
     return 1.0 if level == LEVELS - 1 else special.expit(_LEAST_LOG_ODDS + level * _LOG_ODDS_STEP)
 
 
@@ -103,7 +107,7 @@ def _failing_share(level: int) -> np.ndarray:
 
 
 def tolerance_weights(law: Any) -> np.ndarray:
-    """Return the probability of each cell of α under a SciPy law, or the uniform one for None."""
+    """Return the probability of each cell of α under a SciPy distribution; None is uniform."""
     if law is None:
         return np.diff(NODES)
     try:

@@ -27,7 +27,7 @@ from gprisk.risk.sampling.sweep import Progress, Workers, block_size, sweep
 from gprisk.risk.sampling.tally import Tally
 
 PILOT = 2048
-"""The points on which the screening is planned."""
+"""The number of points on which the screening is planned."""
 
 TOLERANCE = 1e-10
 """The most that screening may change any plain point's M: a tenth of the least possible risk."""
@@ -38,6 +38,8 @@ Rows = dict[str, RowEstimate]
 
 @dataclass(frozen=True)
 class Integrator:
+    """A risk problem with the points to integrate it over, and any paths and measured laws."""
+
     problem: RiskProblem
     points: PlainPoints | WeightedPoints
     failure: SystemFailure  # the problem's, with the screens that pay on these points
@@ -54,10 +56,11 @@ class Integrator:
 
     @property
     def sampler(self) -> str:
+        """The kind of points: "plain", or "rare" for importance sampling."""
         return "plain" if isinstance(self.points, PlainPoints) else "rare"
 
     def screened(self, pilot: Tensor, tolerance: float = TOLERANCE) -> Self:
-        """Return the same with the screens that pay on `pilot`, which are points for the model."""
+        """Return a copy with the screens that save time on `pilot`, a set of `arranged` points."""
         return replace(self, failure=self.problem.failure.screened(tolerance, pilot))
 
     @torch.no_grad()
@@ -91,7 +94,7 @@ class Integrator:
     def tally(
         self, span: range, progress: Progress | None = None, workers: Workers | None = None
     ) -> Tally:
-        """Sweep the points with these numbers."""
+        """Return the sums over the points whose indices are in `span`."""
         block = block_size(self.problem.device, self.problem.width)
         return sweep(partial(Integrator._summarise, self), span, block, progress, workers)
 

@@ -1,4 +1,4 @@
-"""The points of a sweep. Any stretch of them can be made on its own, on the device."""
+"""The points of a sweep. Any range of them can be generated on its own, on the device."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,6 +17,8 @@ REPLICATES = 32
 
 
 class Block(NamedTuple):
+    """A block of m consecutive points, with their importance weights if they have any."""
+
     values: Tensor  # m x D, in the order and the units of the inputs
     source: Tensor  # m x D: the uniform numbers behind them, or normal ones if they have weights
     weights: Tensor | None = None  # m
@@ -46,7 +48,7 @@ class PlainPoints:
 
 
 class WeightedPoints:
-    """Points of a proposal. Point i belongs to the replicate i mod `REPLICATES`."""
+    """Importance sampling points from a proposal. Point i is in replicate i mod `REPLICATES`."""
 
     def __init__(self, inputs: Inputs, proposal: Proposal, seed: int) -> None:
         self.inputs, self.proposal = inputs, proposal

@@ -1,4 +1,9 @@
-"""The law that importance sampling draws from, over the inputs' independent normal scores."""
+"""The proposal distribution of importance sampling, and the search for it.
+
+A `Proposal` is a mixture of normal distributions over the inputs' independent normal scores.
+`find_proposal` moves it towards the failures by the cross-entropy method, and `cluster` fits the
+mixture at each level of that search.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,15 +17,30 @@ from gprisk.risk.events.probability import SystemFailure
 from gprisk.risk.sampling.estimate import UNPURSUED
 
 SIZES = (1, 2, 4, 8, 16)
+"""The numbers of components among which `cluster` chooses."""
 EM_STEPS = 8
 
 OWN_SHARE, WIDE_SHARE = 0.15, 0.1
-"""The inputs' own law bounds every weight by 1/0.15, and a wide one finds what was missed."""
+"""The shares of the two defensive components. The inputs' own law bounds every weight by 1/0.15,
+and a wide distribution covers regions that the search missed."""
+
+ELITE = 0.1
+"""The share of the points, those nearest to failing, to which the next level is fitted."""
+
+MOST_LEVELS = 14
+FARTHEST, LEAST_LEVEL = 9.0, 1e-15
+"""A search has gone far enough once it is so many stds out, or at a level with this probability."""
+
+LEAST_FOUND = 10
+"""Fewer failing points than this do not show where the failures are."""
+
+FITTED_POINTS = 1024
+"""A mixture is fitted to this many of the heaviest points, or to 100·D if that is more."""
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """A mixture of K round normal laws."""
+    """A mixture of K isotropic normal distributions."""
 
     centres: Tensor  # K x D
     stds: Tensor  # K
@@ -28,7 +48,7 @@ class Proposal:
 
     @classmethod
     def around(cls, centres: Tensor, shares: Tensor) -> Self:
-        """Return unit laws at `centres`, with the two that guard against a region left out."""
+        """Return the two defensive components, followed by unit normal ones at `centres`."""
         radius = centres.norm(dim=-1).max().clamp_min(3)
         wide = (1 + radius.square() / centres.shape[-1]).sqrt()
         guards = shares.new_tensor([OWN_SHARE, WIDE_SHARE])
@@ -49,17 +69,17 @@ class Proposal:
 
 
 def cluster(z: Tensor, weights: Tensor, random: RandomStream) -> tuple[Tensor, Tensor]:
-    """Fit unit normal laws to `m x D` weighted points, and return their centres and shares.
+    """Fit unit normal components to `m x D` weighted points, and return centres and shares.
 
     Mixtures of each size are fitted at once by EM, and Akaike's criterion picks one. Shares are
-    evened out, so that a lesser region stays in sight.
+    evened out, so that a lesser region keeps some of the points.
     """
     weights = weights / weights.sum()
     seeds, gaps = [], torch.ones_like(weights)
     for level in random.uniform(SIZES[-1]):  # k-means++
-        chances = (weights.sqrt() * gaps).cumsum(0)
+        cumulative = (weights.sqrt() * gaps).cumsum(0)
         seeds.append(
-            z[torch.searchsorted(chances, level[None] * chances[-1]).clamp_max(len(z) - 1)]
+            z[torch.searchsorted(cumulative, level[None] * cumulative[-1]).clamp_max(len(z) - 1)]
         )
         distances = (z - seeds[-1]).square().sum(-1)
         gaps = distances if len(seeds) == 1 else torch.minimum(gaps, distances)
@@ -76,19 +96,6 @@ def cluster(z: Tensor, weights: Tensor, random: RandomStream) -> tuple[Tensor, T
     kept = shares[best] > 1e-9
     evened = shares[best][kept] ** 0.6
     return centres[best][kept], evened / evened.sum()
-
-
-ELITE = 0.1
-"""The share of the points, those nearest to failing, to which the next level is fitted."""
-
-MOST_LEVELS = 14
-FARTHEST, LEAST_LEVEL = 9.0, 1e-15
-"""A search has gone far enough once it is so many stds out, or at a level with this probability."""
-
-LEAST_FOUND = 10
-"""Fewer failing points than this do not show where the failures are."""
-
-FITTED_POINTS = 1024
 
 
 def find_proposal(
@@ -124,5 +131,6 @@ def find_proposal(
 
 
 def _fitted(z: Tensor, weights: Tensor, random: RandomStream) -> Proposal:
+    """Return the proposal that is fitted to the heaviest of `m x D` weighted scores."""
     kept = weights.topk(min(max(FITTED_POINTS, 100 * z.shape[-1]), len(z)))
     return Proposal.around(*cluster(z[kept.indices], kept.values, random))

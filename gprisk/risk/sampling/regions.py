@@ -9,12 +9,17 @@ from torch import Tensor
 
 MOST_STARTS, STEPS = 16, 36
 STEP, SAME_POINT, LEAST_SHARE = 1e-2, 0.15, 0.005
-"""In normal scores, the step of a difference; points this near, over their distance, are one."""
+"""The step of a finite difference, in normal scores; the gap, relative to their distance from the
+origin, within which two points are one; and the least share of the risk that is reported."""
 
 
 @dataclass(frozen=True)
 class FailureRegion:
-    """`point` is in the user's units, `distance` in standard deviations, `share` of the risk."""
+    """A failure region, with its most probable point (the design point).
+
+    `point` is in the user's units. `distance` is its distance from the origin of the normal scores,
+    and `share` is the region's share of the risk.
+    """
 
     point: dict[str, float]
     distance: float
@@ -58,7 +63,10 @@ def failure_regions(
 
 
 def _starts(scores: Tensor) -> Tensor:
-    """Take the nearest point, drop those that lie behind it, and go on with the rest."""
+    """Return starts in different regions, `k x D`, from the scores of failing points.
+
+    Each is the point nearest to the origin, after those behind an earlier start are dropped.
+    """
     starts: list[Tensor] = []
     while len(scores) and len(starts) < MOST_STARTS:
         starts.append(scores[scores.norm(dim=-1).argmin()])

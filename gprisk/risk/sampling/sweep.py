@@ -1,4 +1,4 @@
-"""The one sweep: blocks of points are streamed into summaries, which add up."""
+"""The sweep: blocks of points are reduced to summaries, which are added up."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
@@ -12,18 +12,23 @@ from gprisk.numerics.devices import tile_size
 from gprisk.numerics.remote import mapped
 
 Progress = Callable[[int, int], None]
-"""Told the points done so far, and the points now aimed at."""
+"""A callback that is given the work done so far, and the work now aimed at."""
 
 
 STRETCHES = 32
+"""With workers, a sweep is cut into at most this many tasks."""
 
 
 class Workers(NamedTuple):
+    """The executor that shares out a sweep."""
+
     executor: Executor
     device: torch.device  # where their summaries are added up
 
 
 class Summary(Protocol):
+    """What a block of points is reduced to. The summaries of two blocks add up."""
+
     def __add__(self, other: Self, /) -> Self: ...
 
 
