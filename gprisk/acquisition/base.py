@@ -23,7 +23,7 @@ class LookaheadAcquisition(AcquisitionFunction):
         self.set_X_pending(X_pending)
 
     def judges(self, specs: Any) -> FailureBoundary:
-        """Return the limits of these specs, with the outputs that they are on."""
+        """Return the `FailureBoundary` of these specs on the model's outputs."""
         names = getattr(self.model, "output_names", None)
         event = FailureEvent.of(as_specs(specs), names, len(self._outputs))
         return FailureBoundary.of(event.system, self._outputs)

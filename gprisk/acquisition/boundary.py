@@ -14,10 +14,10 @@ from gprisk.risk.events.limits import OutputLimits
 
 
 class Nearness(NamedTuple):
-    """One output's part in the uncertainty about whether m points fail."""
+    """The distances of m points from one output's limits, and the weight that each one has."""
 
     distance: Tensor  # |location − limit|/scale: ... x components x limits x m
-    log_weight: Tensor  # of the component, and of the output's deciding; it broadcasts with that
+    log_weight: Tensor  # log(component's weight · P(output is pivotal)); it broadcasts to that
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ class FailureBoundary:
     def nearness(self, moments: Sequence[Moments]) -> list[Nearness]:
         """Return each output's `Nearness`, given its moments.
 
-        A limit matters as far as its output decides the event. That is exact for one limit, and
-        an approximation for more.
+        A limit is weighted by the probability that its output is pivotal for the event. That is
+        exact for one limit, and an approximation for more.
         """
         distances: dict[OutputEvent, Tensor] = {}
         failing: dict[OutputEvent, Tensor] = {}
@@ -59,5 +59,8 @@ class FailureBoundary:
 
 
 def log_total(terms: Sequence[Tensor]) -> Tensor:
-    """Sum `... x components x limits x m` logarithms over outputs, components and limits."""
+    """Return the log of the sum over outputs, components and limits, `... x m`.
+
+    `terms` holds each output's logarithms, `... x components x limits x m`.
+    """
     return torch.cat([term.flatten(-3, -2) for term in terms], -2).logsumexp(-2)

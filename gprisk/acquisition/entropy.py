@@ -21,7 +21,7 @@ SAME_PEAK = 0.02
 class Entropy(LookaheadAcquisition):
     """The differential entropy of the smooth response, summed over the outputs.
 
-    Each point of a batch counts at the scale that is left after the earlier and pending ones.
+    Each point's scale is conditional on the pending points and on the earlier ones of its batch.
     """
 
     def __init__(self, model: Any, *, X_pending: Tensor | None = None) -> None:

@@ -16,7 +16,10 @@ BAND = 2.0
 
 
 class _Pointwise(LookaheadAcquisition):
-    """A sum over the batch. Each point counts at the scale left by the earlier and pending ones."""
+    """A sum of one term for each point of the batch.
+
+    Each point's scale is conditional on the pending points and on the earlier ones of its batch.
+    """
 
     def __init__(self, model: Any, specs: Any, *, X_pending: Tensor | None = None) -> None:
         super().__init__(model, X_pending)
@@ -37,6 +40,7 @@ class _Pointwise(LookaheadAcquisition):
         return log_total(terms).sum(-1)
 
     def _log_value(self, distance: Tensor, scale: Tensor, dof: float) -> Tensor:
+        """Return the log criterion of each limit, shaped like `distance`: see `Nearness`."""
         raise NotImplementedError
 
 

@@ -28,7 +28,8 @@ class ExcursionSUR(LookaheadAcquisition):
         specs: One `Spec` or several.
         points: `N x D` points of the inputs' law.
         weights: Their weights, if they are not an even sample of it.
-        root: Average the square root of each point's probability, as in the paper's equation 9.
+        root: Average the square root of each point's probability, as in equation 9 of Vazquez
+            and Piera-Martinez.
     """
 
     def __init__(
@@ -87,7 +88,8 @@ def log_misclassified(distance: Tensor, explained: Tensor, dof: float) -> Tensor
     """Return the log expected probability of misclassifying a point after a batch.
 
     With h the `distance` to the limit in scales, and r the share of c(x, x) that is `explained`,
-    it is (1/π) ∫ (1 + h²/(ν·cos²θ))^(−ν/2) dθ, for θ from 0 to arccos √r.
+    it is (1/π) ∫ (1 + h²/(ν·cos²θ))^(−ν/2) dθ, for θ from 0 to arccos √r. The arguments
+    broadcast together.
     """
     h2, r = distance.square().clamp_min(1e-30), explained.clamp(1e-14, 1 - 1e-14)
     if math.isinf(dof):
