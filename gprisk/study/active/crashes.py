@@ -19,7 +19,10 @@ class CrashBounds(NamedTuple):
 
 
 class CrashModel:
-    """A field fitted to 1 at failed runs and 0 elsewhere. Failures at random become its noise."""
+    """A model of where runs fail: a field fitted to 1 at failed runs and 0 at the others.
+
+    Failures that strike at random become its noise.
+    """
 
     def __init__(self, X: Tensor, failed: Tensor) -> None:
         self.model = fit(
@@ -37,6 +40,7 @@ class CrashModel:
 
     @torch.no_grad()
     def bounds(self, integrator: Integrator, risk: float) -> CrashBounds:
+        """Return `risk` with the parts at which runs would fail counted as good, and as bad."""
         block = integrator.points.block(0, SAMPLES)
         values, weights = block.values, block.weights_or_ones()
         failing = integrator.probability(values)

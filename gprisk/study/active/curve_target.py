@@ -22,6 +22,8 @@ POINTS, SAMPLES, PATHS = 25, 512, 64
 
 @dataclass(frozen=True)
 class CurveTarget:
+    """The risk curve that a study's runs are chosen for: its input, and that input's range."""
+
     along: str
     lower: float
     upper: float
@@ -29,6 +31,7 @@ class CurveTarget:
 
     @classmethod
     def of(cls, names: list[str], along: Any, grid: Any, crossing: Any) -> Self | None:
+        """Check the curve's arguments to `Study`. Return None if none of them is given."""
         if along is None and grid is None and crossing is None:
             return None
         ends = None if grid is None else as_grid(grid, torch.device("cpu"))
@@ -43,11 +46,12 @@ class CurveTarget:
         return cls(name, float(ends.min()), float(ends.max()), level)
 
     def spread_over(self, inputs: Inputs | None, lower: float, upper: float) -> Inputs:
+        """Return the inputs with the curve's input uniform from `lower` to `upper`."""
         law = {self.along: stats.uniform(lower, upper - lower)}
         return inputs.with_laws(law) if inputs else Inputs(law)
 
     def narrowed(self, snapshot: Snapshot) -> Integrator:
-        """Return the integrator over the stretch in which the curve may reach the level."""
+        """Return the integrator over the range in which the curve may reach `crossing`."""
         model, integrator = snapshot.model, snapshot.integrator
         if self.crossing is None:
             return integrator

@@ -23,7 +23,7 @@ PLACES = ("device", "executor")
 
 
 class History:
-    """Refits the model when the store has new runs, from where the last fit ended.
+    """A study's latest snapshot and its past steps. It refits, warm started, after new runs.
 
     `options` are the keywords of `fit`, whose trend has so many `terms`.
     """
@@ -81,7 +81,7 @@ class History:
 
 
 def setup_key(inputs: Inputs, specs: Sequence[Spec], options: dict[str, Any]) -> str:
-    """Return a name for all that a step depends on, apart from the runs.
+    """Return a hash of all that a step depends on, apart from the runs.
 
     Laws are told apart to a millionth of their spread, which the last digits of another machine's
     quantiles do not disturb.

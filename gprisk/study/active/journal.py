@@ -30,7 +30,8 @@ TABLES = (
 )
 
 _LOCKS: weakref.WeakValueDictionary[Path, Any] = weakref.WeakValueDictionary()
-"""One lock for each file in this process. Within it, a stale writer is told by the revision."""
+"""One lock for each file in this process. Writers that share a lock are kept from overwriting each
+other by the journal's revision number."""
 
 
 class Outcome(NamedTuple):
@@ -42,6 +43,8 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Entry:
+    """One point of a journal, pending or finished. `id` counts from 1."""
+
     id: int
     purpose: str  # "design", "learn", "probe" or "told"
     inputs: tuple[float, ...]
@@ -49,7 +52,10 @@ class Entry:
 
 
 class Journal:
-    """Reading needs no lock. The first write takes one, which lasts until `close`."""
+    """A study's entries and steps, in the file at `path`, or in memory alone if that is None.
+
+    Reading needs no lock. The first write takes one, which lasts until `close`.
+    """
 
     def __init__(self, path: Path | None, names: Sequence[str]) -> None:
         self.path, self.names = path, list(names)
@@ -94,6 +100,7 @@ class Journal:
             self.entries[entry.id - 1] = done
 
     def note_step(self, setup: str, runs: int, step: dict[str, Any]) -> None:
+        """Record the risk and the warm start after so many runs, under the key of their setup."""
         with self._guard:
             self._write("REPLACE INTO steps VALUES (?, ?, ?)", [(setup, runs, json.dumps(step))])
             self.steps[setup, runs] = step
@@ -108,6 +115,7 @@ class Journal:
             self._store([])
 
     def close(self) -> None:
+        """Give up the lock, so that another process can write."""
         self._lock = None
 
     def _store(self, entries: list[Entry]) -> None:
@@ -124,6 +132,7 @@ class Journal:
         self._write("REPLACE INTO runs VALUES (?, ?, ?, ?, ?)", [row(entry) for entry in entries])
 
     def _write(self, statement: str, rows: list[tuple[Any, ...]]) -> None:
+        """Run a statement for each row in one transaction, unless another writer has been first."""
         if self.path is None:
             return
         self._take_lock(self.path)
@@ -189,6 +198,7 @@ class Journal:
                 database.close()
 
     def _foreign(self) -> InputError:
+        """Return the error for a file that is not a journal."""
         return InputError(
             f"{self.path}: it is not a gprisk journal, or is damaged. Name another file."
         )

@@ -72,6 +72,7 @@ class Policy:
         return good + pending < size or good < max(size // 2, self.history.least_runs)
 
     def may_stop(self, rule: StopRule | None) -> bool:
+        """Whether the rule holds, after the first design, with runs on both sides of the specs."""
         if rule is None or self.is_designing() or not self.history.latest.saw_both_sides:
             return False
         return rule.holds(self.history.steps, self.store.probes(finished=True))
@@ -112,6 +113,7 @@ class Policy:
         ].cpu()
 
     def _chooser(self, tried: Tensor, pending: int) -> Chooser:
+        """Return the chooser for the latest model. Its seed depends on how many runs there are."""
         latest = self.history.latest
         device = latest.integrator.problem.device
         return Chooser(

@@ -18,11 +18,13 @@ from gprisk.study.tables.runs import Run
 Work = Callable[[Sequence[Entry]], list[Outcome]]
 
 HOPELESS = 5
-"""The loop gives up if its first so many runs all fail."""
+"""The loop gives up if it has made this many runs and no run has ever succeeded."""
 
 
 @dataclass(frozen=True)
 class PythonSimulator:
+    """A user's Python function as the loop's `Work`. An exception or a NaN fails the run."""
+
     function: Callable[[np.ndarray], Any]
     columns: Columns
 

@@ -65,6 +65,7 @@ def as_tensors(runs: Sequence[Run], device: torch.device | None = None) -> tuple
 
 
 def crash_model(runs: Sequence[Run], device: torch.device) -> CrashModel | None:
+    """Return the model of where runs fail, or None if none has failed."""
     if not any(run.failed for run in runs):
         return None
     X, Y = as_tensors(runs, device)
@@ -92,6 +93,7 @@ class Snapshot:
         options: dict[str, Any],
         warm_start: Any,
     ) -> Self:
+        """Fit the model to the good runs, and estimate the risk. `options` are those of `fit`."""
         X, Y = as_tensors([run for run in runs if not run.failed])
         model, warm_start = refit(X, Y, warm_start, **options)
         problem, seed = RiskProblem.of(model, inputs, specs), (options["seed"] + len(runs)) % 2**63

@@ -1,4 +1,4 @@
-"""When a study may stop. An early model can be sure and wrong: one narrow interval is too few."""
+"""When a study may stop. An early model can be overconfident, so several refits must agree."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +19,8 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class StopRule:
+    """Stops a study once the 90% interval stays within `relative_width` times the mean risk."""
+
     relative_width: float
 
     def streak(self, history: Sequence[Step]) -> Sequence[Step]:
@@ -35,6 +37,10 @@ class StopRule:
         return max(PROBES - sum(at > streak[0].runs for at in probes), 0) if streak else 0
 
     def holds(self, history: Sequence[Step], finished_probes: Sequence[int]) -> bool:
+        """Whether the streak is long enough, and `PROBES` probes have ended within it.
+
+        It needs `STEPS` steps, or three that span twice that many runs.
+        """
         streak = self.streak(history)
         enough = len(streak) >= STEPS or (
             len(streak) >= 3 and streak[-1].runs - streak[0].runs >= 2 * STEPS

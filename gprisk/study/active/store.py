@@ -50,6 +50,7 @@ class Columns:
         return [Outcome(row, self._complaint(row)) for row in rows]
 
     def _complaint(self, row: dict[str, float]) -> str:
+        """Return the message that names the modelled outputs that are not finite, or ""."""
         return "; ".join(
             f"output {k} is {row[k]}" for k in self.modelled if not math.isfinite(row[k])
         )
@@ -76,6 +77,7 @@ class RunStore:
         """Points that were asked before a restart, and never told. They are handed out first."""
 
     def catch_up(self) -> None:
+        """Take in the runs that have ended since the last call."""
         self.entries = list(self.journal.entries)
         self.runs = [*self.table, *journal_runs(self.entries, self.columns.modelled, self.table)]
         self.pending = [entry for entry in self.entries if entry.outcome is None]
@@ -119,7 +121,7 @@ class RunStore:
         self.abandoned = self.pending
 
     def take_abandoned(self, count: int) -> list[Entry]:
-        """Return up to `count` abandoned points, which are then no longer so."""
+        """Return up to `count` abandoned points, and remove them from `abandoned`."""
         waiting = [entry for entry in self.abandoned if entry in self.pending]
         self.abandoned = waiting[count:]
         return waiting[:count]

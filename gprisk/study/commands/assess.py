@@ -44,6 +44,8 @@ class Questions:
 
 @dataclass(frozen=True)
 class Assessment:
+    """All that `gprisk assess` finds: the risk, its cross-checks, the verdict and any answers."""
+
     study: FittedStudy
     risk: RiskDistribution
     outputs: list[OutputCheck]
@@ -66,6 +68,7 @@ def assess_study(
     questions: Questions | None = None,
     executor: Any = None,
 ) -> Assessment:
+    """Estimate a fitted study's risk, cross-check it, and answer the `questions`."""
     model, inputs, specs = study.model, study.inputs, study.specs
     questions = questions or Questions()
     loss = None if questions.cost_ratio is None else Absolute(under=questions.cost_ratio)
@@ -104,7 +107,10 @@ def assess_study(
 
 
 def _limits(study: FittedStudy, wanted: float) -> dict[str, dict[str, OutputQuantile]]:
-    """Return the limits at which each spec, on its own, has the yield; two sides share the loss."""
+    """Return the limits at which each spec, on its own, has the `wanted` yield.
+
+    A spec with two limits loses equally many parts at each.
+    """
     found = {}
     for name, entry in study.file.content.specs.items():
         sides = [side for side in ("lower", "upper") if getattr(entry, side) is not None]

@@ -1,4 +1,4 @@
-"""Two estimates of the risk that owe nothing to the Student process."""
+"""Cross-checks of the risk that do not use the Student process: a linear model, and a count."""
 
 import numpy as np
 import torch

@@ -19,6 +19,8 @@ from gprisk.study.tables.runs import Run
 
 @dataclass(frozen=True)
 class FittedStudy:
+    """A study file with its runs, failed ones included, and the model of the good ones."""
+
     file: StudyFile
     runs: Sequence[Run]
     inputs: Inputs
@@ -34,6 +36,7 @@ class FittedStudy:
 
     @property
     def used(self) -> int:
+        """The number of runs that the model was fitted to."""
         return len(self.runs) - len(self.failed)
 
 

@@ -20,7 +20,10 @@ from gprisk.study.tables.runs import Run, failed_runs_caveats
 
 @dataclass(frozen=True)
 class Group:
-    """`risk` and each of `specs` hold the figures of the JSON; `fault` says why there are none."""
+    """The result of one group of runs.
+
+    `risk` and each of `specs` hold the figures of the JSON. If there are none, `fault` says why.
+    """
 
     name: str
     used: int
@@ -32,6 +35,8 @@ class Group:
 
 @dataclass(frozen=True)
 class Groups:
+    """The results of all the groups that the column `by` names."""
+
     file: StudyFile
     by: str
     groups: list[Group]
@@ -53,6 +58,7 @@ def assess_groups(
     executor: Any,
     progress: Progress | None,
 ) -> Groups:
+    """Fit and assess each group of runs. A group that cannot be fitted spoils no other."""
     good: dict[str, list[Run]] = {run.group: [] for run in runs}
     failed, by_size = dict.fromkeys(good, 0), defaultdict(list)
     for run in runs:
@@ -103,6 +109,7 @@ def assess_groups(
 
 
 def _figures(risk: RiskDistribution) -> Iterator[dict[str, Any]]:
+    """Yield the JSON figures of each study of a batch."""
     columns = (x.tolist() for x in (risk.mean, risk.median, risk.std, *risk.interval(0.9)))
     for mean, median, std, *ends in zip(*columns, strict=True):
         yield {"mean": mean, "median": median, "std": std, "level": 0.9, "interval": ends}

@@ -17,12 +17,15 @@ MAP_POINTS = 11
 
 @dataclass(frozen=True)
 class Perturbation:
+    """The command line's options for PLI."""
+
     moment: str = "mean"
     level: float | None = None
     deltas: Sequence[float] = ()
     convention: str = "symmetric"
 
     def keywords(self) -> dict[str, Any]:
+        """Return the keywords of `pli`. Without deltas, there are nine, evenly spaced about 0."""
         reach = 0.5 if self.moment == "variance" else 1.0
         deltas = sorted(set(self.deltas)) or [reach * step / 4 for step in range(-4, 5)]
         return {
@@ -35,7 +38,10 @@ class Perturbation:
 
 @dataclass(frozen=True)
 class Drivers:
-    """Correlated inputs have only the gradient. `maps` is PLI along the study's curve."""
+    """The sensitivity analyses of a study. `maps` is PLI along the study's curve.
+
+    Correlated inputs have only the `gradient`.
+    """
 
     pli: Pli | None = None
     sobol: SobolIndices | None = None
@@ -64,7 +70,7 @@ def sensitivity_of(
 
 
 def drivers_of(study: FittedStudy, progress: Progress | None) -> Drivers:
-    """Return what a report says about the drivers when it was not asked for any in particular."""
+    """Return a report's default analyses: PLI and Sobol' indices, or the yield's gradient."""
     if study.inputs.correlation is None:
         return sensitivity_of(study, Perturbation(), None, progress)
     return Drivers(gradient=yield_gradient(study.model, study.inputs, study.specs, seed=study.seed))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 from gprisk.risk import RiskDistribution
 
 SETTLED, ROUGH = 0.2, 1.0
-"""Relative widths of the 90% interval: up to the first is enough, above the second no use."""
+"""Relative widths of the 90% interval. Up to the first there are enough runs, and above the second
+too few."""
 
 POOR_Q2 = 0.5
 
@@ -21,6 +22,8 @@ OPENINGS = {
 
 
 class Verdict(NamedTuple):
+    """The conclusion that the command line prints: a code from `OPENINGS`, and its reason."""
+
     code: str
     reason: str
 
@@ -30,7 +33,7 @@ class Verdict(NamedTuple):
 
 
 def verdict(risk: RiskDistribution, q2: dict[str, float]) -> Verdict:
-    """Judge a risk, given each output's leave-one-out Q²."""
+    """Return the verdict on a risk, given each output's leave-one-out Q²."""
     low, high = risk.interval(0.9)
     width = (high - low) / min(risk.mean, 1 - risk.mean)
     worst, anywhere = (

@@ -56,6 +56,7 @@ def joint_law(file: StudyFile) -> Inputs:
 
 
 def _measured(file: StudyFile, name: str, entry: LawEntry) -> Measured:
+    """Return an input's `Measured`, with its posterior computed so that a bad prior fails here."""
     values = entry.measurements
     if isinstance(values, str):
         column = entry.column or name

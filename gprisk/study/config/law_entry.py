@@ -26,6 +26,8 @@ EULER = 0.5772156649015329
 
 
 class LawEntry(Section):
+    """One entry under [inputs]: a family with its parameters, or with measurements."""
+
     distribution: str
     mean: Number | None = None
     std: Positive | None = None

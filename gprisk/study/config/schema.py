@@ -13,6 +13,8 @@ KERNELS = ("matern12", "matern32", "matern52", "rbf", "gamma_exponential", "rati
 
 
 class SpecEntry(Section):
+    """One entry under [specs]: the limits on an output."""
+
     lower: Number | None = None
     upper: Number | None = None
     outside: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
@@ -31,7 +33,7 @@ class SpecEntry(Section):
 
 
 class ModelSection(Section):
-    """Keywords of `fit`."""
+    """The section [model], which holds keywords of `fit`."""
 
     kernel: Annotated[str, one_of("auto", *KERNELS)] = "auto"
     trend: Annotated[str | list[str], one_of("constant", "linear", "quadratic")] = "constant"
@@ -60,17 +62,23 @@ class ModelSection(Section):
 
 
 class TableSection(Section):
+    """The section [table], which says how tables are read."""
+
     decimal: Annotated[str, one_of(".", ",")] | None = None
     spice_suffixes: bool = False
     sheet: str | Annotated[int, Field(ge=1)] | None = None
 
 
 class SeparateFiles(Section):
+    """The value of `runs` when the inputs and the outputs are in two tables."""
+
     inputs: str
     outputs: str
 
 
 class CurveSection(Section):
+    """The section [curve]: the input of a risk curve, and its grid."""
+
     along: str
     lower: Number
     upper: Number
@@ -95,6 +103,8 @@ class CurveSection(Section):
 
 
 class FromSamplesSection(Section):
+    """The section [from_samples]: inputs whose joint law is fitted to a table."""
+
     table: str
     inputs: Annotated[list[str], Field(min_length=1)]
 
@@ -113,11 +123,15 @@ def _compiled(pattern: str) -> re.Pattern[str]:
 
 
 class OutputEntry(Section):
+    """Where a simulator's output is read: by a `pattern`, in a `file`, or both."""
+
     pattern: Annotated[str, AfterValidator(_with_one_group)] | None = None
     file: str | None = None
 
 
 class SimulatorSection(Section):
+    """The section [simulator]: the command to run, its files and its outputs."""
+
     command: Annotated[list[str], Field(min_length=1)]
     templates: list[str] = Field(default_factory=list)
     files: list[str] = Field(default_factory=list)
@@ -130,16 +144,20 @@ class SimulatorSection(Section):
 
 
 class StopSection(Section):
+    """The section [stop], which says when `gprisk run` ends."""
+
     max_runs: Annotated[int, Field(ge=3, le=5000)] = 200
     relative_width: Positive | None = None
 
     @property
     def width(self) -> float | None:
-        """A file that gives `max_runs` alone asks for all of them."""
+        """The stop rule's relative width: 0.2 by default, and None if only `max_runs` is given."""
         return self.relative_width if self.model_fields_set else 0.2
 
 
 class Content(Section):
+    """The whole of a study file."""
+
     runs: str | SeparateFiles | None = None
     journal: str | None = None
     strategy: Annotated[str, one_of("sur", "entropy", "u", "eff")] = "sur"

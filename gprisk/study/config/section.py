@@ -11,12 +11,16 @@ Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 
 
 class UnknownKey(ValueError):
+    """A key that its section does not have."""
+
     def __init__(self, key: str, known: list[str]) -> None:
         super().__init__(f"this key is not known. {way_out(key, known)}")
         self.key = key
 
 
 class Section(BaseModel):
+    """The base of every part of the study file."""
+
     model_config = ConfigDict(strict=True, frozen=True, protected_namespaces=(), defer_build=True)
 
     @model_validator(mode="before")

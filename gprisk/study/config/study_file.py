@@ -27,7 +27,8 @@ TYPE = re.compile(r"^(str|float|constrained-int|SeparateFiles|(list|dict|functio
 """How pydantic names a member of a union, among the keys of a fault."""
 
 PASTED = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|\xa0|^```\w*$""", re.MULTILINE)
-"""Text in quotes, which stays; or what comes along when a study is copied from a web page."""
+"""Matches quoted text, which is kept, or debris from a web page: a no-break space or a code
+fence."""
 
 EXPECTED = {
     "float_type": "a number, written without quotes, such as 2e-12",
@@ -43,6 +44,8 @@ EXPECTED = {
 
 @dataclass(frozen=True)
 class StudyFile:
+    """A checked study file, with its text, so that an error can name a line."""
+
     path: Path
     text: str
     content: Content
@@ -83,6 +86,7 @@ class StudyFile:
         return list(self.content.specs)
 
     def error(self, keys: tuple[Any, ...], cause: str) -> InputError:
+        """Return an error that names the file, these keys and their line."""
         return _error(self.path, self.text, keys, cause)
 
     @contextmanager
@@ -112,6 +116,7 @@ class StudyFile:
         return self.content.simulator.jobs if self.content.simulator else 1
 
     def curve(self) -> CurveSection:
+        """Return the section [curve], or raise an `InputError` if there is none."""
         if self.content.curve is None:
             example = f'along = "{self.input_names[0]}", lower and upper'
             raise self.error(("curve",), f"there is none. Add [curve], with {example}.")
@@ -178,6 +183,7 @@ def _unpasted(match: re.Match[str]) -> str:
 
 
 def _check_names(study: StudyFile) -> None:
+    """Refuse a study without inputs or specs, or whose sections disagree with each other."""
     content = study.content
     if not study.input_names:
         example = 'x = { distribution = "normal", mean = 0, std = 1 }'
@@ -206,6 +212,7 @@ def _check_names(study: StudyFile) -> None:
 
 
 def _explained(path: Path, text: str, error: ValidationError) -> InputError:
+    """Turn pydantic's list of faults into one error, with its line and a way out."""
     # Of the ways in which a key may be written, the one that was followed furthest has the fault.
     faults = error.errors()
     rivals = [fault for fault in faults if fault["loc"][:1] == faults[0]["loc"][:1]]

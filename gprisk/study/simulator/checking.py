@@ -12,7 +12,10 @@ from gprisk.study.simulator.command import Command
 
 @dataclass(frozen=True)
 class Check:
-    """`effects` holds each output's change when an input moves from its median to its 84% point."""
+    """What `gprisk check` found: the outputs at the inputs' medians, and each input's effect.
+
+    `effects` holds each output's change when an input moves from its median to its 84% point.
+    """
 
     nominal: dict[str, float]
     effects: dict[str, dict[str, float]]

@@ -35,7 +35,10 @@ class Interrupted(Exception):
 
 @dataclass
 class Command:
-    """`templates` holds the bytes of each file to fill, as Latin-1, which leaves them unchanged."""
+    """A user's simulator, with all that a run of it needs.
+
+    `templates` holds the bytes of each file to fill, as Latin-1, which leaves them unchanged.
+    """
 
     arguments: list[str]
     templates: dict[str, str]
@@ -86,6 +89,7 @@ class Command:
         return Outcome(dict.fromkeys(self.outputs, math.nan) | outputs, message)
 
     def _prepared(self, label: str, values: dict[str, str]) -> Path:
+        """Return a new folder for one run, with its files copied and its templates filled."""
         self.folder.mkdir(exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=f"{label}-", dir=self.folder))
         for name, source in self.files.items():
@@ -133,6 +137,7 @@ class Command:
         return "" if good else f"it ended with status {status}"
 
     def _read(self, folder: Path) -> tuple[dict[str, float], list[str]]:
+        """Return the outputs of a run that ended well, and a fault for each that cannot be read."""
         wanted = {name.casefold() for name in self.outputs}
         extra = extra_outputs(_text(folder / "stdout.txt"))
         values, faults = {k: y for k, y in extra.items() if k.casefold() not in wanted}, []

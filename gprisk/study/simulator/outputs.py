@@ -1,4 +1,4 @@
-"""Reading outputs from what a simulator printed. A doubtful line gives no number at all."""
+"""Reading outputs from what a simulator printed. An ambiguous line gives no number at all."""
 
 import math
 import re
@@ -9,7 +9,7 @@ ASSIGNMENT = re.compile(
     r"^[ \t]*([^\s=]{1,200}(?: [^\s=]{1,200}){0,4})[ \t]*=[ \t]*(.{0,400})$", re.MULTILINE
 )
 QUALIFIERS = re.compile(r"(\s+\w+\s*=\s*\S+)+$")
-"""Such as ngspice's `at=4.99e-06` after a value."""
+"""Matches further assignments after a value, such as ngspice's `at=4.99e-06`."""
 
 MOST_EXTRA_OUTPUTS = 200
 
@@ -43,6 +43,11 @@ def single_value(texts: list[str]) -> float:
 
 
 def read_output(name: str, text: str, pattern: str | None, *, own_file: bool) -> float:
+    """Return one output's value in `text`, or raise a `ValueError` that says why there is none.
+
+    It is found by the `pattern`, or else in a `name = value` line. A file that is the output's own
+    may hold just the number.
+    """
     if pattern is not None:
         matches = re.finditer(pattern, text, re.MULTILINE)
         return single_value([_whole_token(match) for match in matches])

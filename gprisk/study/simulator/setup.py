@@ -14,6 +14,7 @@ MAX_TEMPLATE = 256 * 2**20
 
 
 def command_of(file: StudyFile) -> Command:
+    """Return the command of a study file, after checking its program, files and placeholders."""
     section = file.content.simulator
     if section is None:
         raise file.error(

@@ -20,6 +20,7 @@ ARRAYS = {"x": "column", "inputs": "column", "y": "output", "outputs": "output"}
 
 
 def read_archive(path: Path, content: bytes, wanted: Sequence[str], options: TableOptions) -> Table:
+    """Read a ZIP file, which is an Excel workbook or a NumPy archive."""
     with _reading(path, "an Excel workbook or a NumPy archive"):
         entries = zipfile.ZipFile(io.BytesIO(content)).infolist()
         check_size(path, unpacked=sum(entry.file_size for entry in entries))
@@ -44,7 +45,7 @@ def read_parquet(path: Path, content: bytes, options: TableOptions) -> Table:
 
 @contextmanager
 def _reading(path: Path, kind: str) -> Iterator[None]:
-    """A damaged file can make its library raise anything at all."""
+    """Turn any exception into an `InputError`: a damaged file can make a library raise anything."""
     try:
         yield
     except InputError:
@@ -116,6 +117,7 @@ def _numpy_archive(path: Path, content: bytes, options: TableOptions) -> Table:
 
 
 def _workbook(path: Path, content: bytes, wanted: Sequence[str], options: TableOptions) -> Table:
+    """Return the chosen sheet, or else the only one that holds the `wanted` columns."""
     openpyxl = needs_extra("openpyxl", "excel", f"{path}: reading a workbook")
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     sheets = {sheet.title: sheet for sheet in book.worksheets}

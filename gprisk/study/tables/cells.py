@@ -10,7 +10,7 @@ FAILED = re.compile(
     r"|fail(ed|ure)?|err(or)?|#.*|-+|[?–—.]",
     re.IGNORECASE,
 )
-"""An output that says that its run gave no value."""
+"""Matches a cell which says that its run gave no value, or which is empty."""
 
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _NUMBER = re.compile(

@@ -50,6 +50,7 @@ def lay_out(
 
 
 def _width(row: Row) -> int:
+    """Return the number of cells up to the last one that is not empty."""
     return next((at for at in range(len(row.cells), 0, -1) if row.cells[at - 1]), 0)
 
 
@@ -122,6 +123,7 @@ def _has_row_labels(rows: list[Row]) -> bool:
 
 
 def _runs(path: Path, rows: list[Row], names: list[str]) -> list[Row]:
+    """Return the rows without repeated headers. Refuse one that is too wide, or is a summary."""
     runs = [row for row in rows if row.cells[: len(names)] != names]  # files joined end to end
     for row in runs:
         if _width(row) > len(names):

@@ -1,4 +1,4 @@
-"""The size of a table: far above real use, and checked before the work that it would take."""
+"""Limits on the size of a table. They are far above real use, and checked before costly work."""
 
 from pathlib import Path
 

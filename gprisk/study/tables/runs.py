@@ -11,7 +11,7 @@ from gprisk.study.tables import Table, TableOptions, read_table
 
 FAILED_RUNS_NAMED = 3
 MOST_ROWS = 10_000
-"""A fit takes half as many good runs. Longer tables are refused before they are read."""
+"""A table with more rows is refused before its numbers are parsed. A fit takes half as many."""
 
 
 @dataclass(frozen=True)
@@ -110,6 +110,7 @@ def read_tables(
 
 
 def _positions(table: Table, names: Sequence[str], may_follow_order: bool) -> list[int]:
+    """Return the column of each name. A table without a header may be taken in their order."""
     if not table.headed and any(table.find(name) is None for name in names):
         if not may_follow_order or len(names) != len(table.names):
             raise InputError(

@@ -13,16 +13,20 @@ from gprisk.study.tables.cells import FAILED, decimal_marks, read_number
 UNIT = re.compile(r"\s*\[[^][]*\]$|\s*\([^()]*\)$")
 PLAIN = re.compile(r"[+-]?\d{1,30}(\.\d{0,30})?([eE][+-]?\d{1,3})?", re.ASCII)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
-"""A column of plain numbers is read at once, unless each point in it may group thousands."""
+"""Matches a number such as 1.234, whose point may be a thousands separator."""
 
 
 class TableOptions(NamedTuple):
+    """How to read a table: the keys of the study file's [table]."""
+
     decimal: str | None = None
     spice_suffixes: bool = False
     sheet: str | int | None = None
 
 
 class Row(NamedTuple):
+    """The cells of one row, with its line number in the file."""
+
     line: int
     cells: list[str]
 
@@ -34,7 +38,10 @@ def plain_name(name: str) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """A row may be short. Without a header, the names are made up and `headed` is false."""
+    """A table's column names and its rows of text cells. A row may be short.
+
+    Without a header, the names are made up and `headed` is false.
+    """
 
     path: Path
     names: list[str]
@@ -42,7 +49,7 @@ class Table:
     options: TableOptions
     headed: bool = True
     aliases: Sequence[str] = ()  # a second name for each column, such as Ansys's P1
-    place: str = "line"
+    place: str = "line"  # what a message calls a row: "line" in a text, and else "row"
 
     def find(self, name: str) -> int | None:
         """Return the column of this name: as written, else in any case, else without its unit."""
@@ -59,6 +66,7 @@ class Table:
         return list(self.aliases).index(name) if name in self.aliases else None
 
     def column(self, name: str) -> int:
+        """Return the column of this name, as `find` does, or raise an `InputError`."""
         at = self.find(name)
         if at is None:
             raise InputError(
@@ -95,6 +103,7 @@ class Table:
         return values
 
     def _mark(self, cell: str, evidence: set[str]) -> str:
+        """Return a cell's decimal mark. `evidence` holds the marks that other cells must have."""
         if self.options.decimal:
             return self.options.decimal
         possible = decimal_marks(cell)
