@@ -34,6 +34,7 @@ for command in (
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run the command line, and turn each error into a message and an exit status."""
     if arguments is None:
         # Importing torch makes a million objects that live for ever. Collecting among them, and
         # again at the exit, would take a quarter of a short command's time.

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Delivery:
-    """Paths are checked when it is made, before any work is spent."""
+    """Where a command's findings go. Its paths are checked at once, before any work is done."""
 
     context: typer.Context
     json: bool
@@ -41,6 +41,7 @@ class Delivery:
                 raise InputError(f"{option} {path}: it cannot be written there. Check its folder.")
 
     def deliver(self, findings: "Findings") -> None:
+        """Print the findings, write any plot and report, and apply `--max-risk`."""
         from gprisk.report import as_json, text
 
         print(
@@ -59,6 +60,7 @@ class Delivery:
         self.apply_gate(findings.assessment.risk.interval(0.9)[1])
 
     def apply_gate(self, upper: float) -> None:
+        """Exit with status 3 if the upper end of the risk's interval exceeds `--max-risk`."""
         if self.max_risk is not None and not upper <= self.max_risk:
             tell(f"The interval's upper end, {upper:.3g}, exceeds --max-risk {self.max_risk:g}.")
             raise typer.Exit(3)

@@ -40,7 +40,7 @@ def findings_record(findings: Findings) -> dict[str, Any]:
 
 
 def groups_record(result: Groups) -> dict[str, Any]:
-    """`risk` and `specs` are those of the group with the highest risk."""
+    """Return the JSON of `--by`. Its `risk` and `specs` are those of the riskiest group."""
     groups = {
         group.name: {
             "runs": {"used": group.used, "failed": group.failed},

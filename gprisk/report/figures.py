@@ -16,6 +16,8 @@ MOST_MAPS, MOST_OUTPUTS = 4, 12
 
 
 class Plot(NamedTuple):
+    """A caption, and the function that draws its plot."""
+
     caption: str
     draw: Callable[..., Any]  # takes ax=
 

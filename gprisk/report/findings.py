@@ -10,6 +10,8 @@ from gprisk.study.commands.sensitivity import Drivers
 
 @dataclass(frozen=True)
 class Findings:
+    """A command's assessment, with any risk curve and sensitivity analyses."""
+
     assessment: Assessment
     curve: RiskCurve | None = None
     drivers: Drivers | None = None

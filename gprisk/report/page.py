@@ -22,12 +22,15 @@ LIBRARIES = ("torch", "gpytorch", "botorch", "numpy", "scipy")
 
 
 class Section(NamedTuple):
+    """One titled part of the page."""
+
     title: str
     blocks: list[Block]
     plots: list[Plot]
 
 
 def page(findings: Findings, command: str) -> str:
+    """Return the page's HTML. `command` is the command line that repeats the result."""
     result, curve, drivers = findings.assessment, findings.curve, findings.drivers
     risk, study = result.risk, result.study
     history = [Plot("The risk as runs were added", partial(plots.plot_history, study.history))]
@@ -94,6 +97,7 @@ def _models(result: Assessment) -> Block:
 
 
 def _repeat(result: Assessment, command: str) -> dict[str, str]:
+    """Return what is needed to repeat the result: the command, seed, versions and runs' hash."""
     study = result.study
     runs = runs_csv(study.file.input_names, study.file.output_names, study.runs)
     libraries = ", ".join(f"{name} {version(name)}" for name in LIBRARIES)

@@ -39,10 +39,12 @@ def heading(study: FittedStudy) -> str:
 
 
 def span(risk: RiskDistribution) -> str:
+    """Write the risk's 90% interval."""
     return " to ".join(map(percent, risk.interval(0.9)))
 
 
 def headline(result: Assessment) -> Block:
+    """Return the table of the yield and the risk, with their intervals."""
     risk, file = result.risk, result.study.file
     low, high = risk.interval(0.9)
     rows = [
@@ -71,6 +73,7 @@ def specs(result: Assessment) -> Block:
 
 
 def checks(result: Assessment) -> Block:
+    """Return the cross-checks, and the notes on failed runs, stopping and noise."""
     linear = "too few runs" if result.linear_risk is None else percent(result.linear_risk)
     count = f"{result.failing_runs} of {result.study.used}"
     if result.counted_risk is None:
@@ -122,6 +125,7 @@ def uncertainty(result: Assessment) -> Block:
 
 
 def answers(result: Assessment) -> Block:
+    """Return the decision at a cost ratio and the limits for a yield, if they were asked for."""
     lines, rows, asked = [], [], result.questions
     if result.decision is not None:
         lines.append(
@@ -161,7 +165,7 @@ def curve(result: RiskCurve) -> list[Block]:
 
 
 def _height(share: float) -> str:
-    """Only the failures of a curve are sampled finely, so the digits near 100% mean nothing."""
+    """Write a curve's value. Only failures are sampled finely, so near 100% it has two decimals."""
     return f"{share:.2%}" if share > 0.99 else percent(share)
 
 
@@ -184,7 +188,7 @@ def drivers(result: Drivers) -> list[Block]:
 
 
 def _moves(result: Pli) -> Block:
-    """Rank the inputs, and give each one's better and worse move of a middling size."""
+    """Rank the inputs by PLI, and give each one's risks at the deltas nearest to ±0.5."""
     deltas = result.deltas.tolist()
     size = min((abs(x) for x in deltas if x), key=lambda x: abs(x - 0.5), default=0)
     places = [at for at, delta in enumerate(deltas) if abs(delta) == size]

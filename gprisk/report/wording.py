@@ -25,11 +25,12 @@ def ppm(share: float) -> str:
 
 
 def sigma(share: float) -> float:
-    """Return the distance, in standard deviations, beyond which a normal law has this share."""
+    """Return the distance, in standard deviations, beyond which a normal tail has this share."""
     return -NormalDist().inv_cdf(min(max(share, 1e-300), 1 - 1e-16))
 
 
 def limits(spec: Any) -> str:
+    """Write the values of the output for which a part is good."""
     if spec.lower is None or spec.upper is None:
         return f"≥ {spec.lower:g}" if spec.upper is None else f"≤ {spec.upper:g}"
     ends = f"{spec.lower:g} to {spec.upper:g}"
