@@ -8,8 +8,8 @@ from torch import Tensor
 from gprisk.acquisition.boundary import FailureBoundary
 from gprisk.models.predictive.adapters import lookaheads
 from gprisk.numerics.linalg import concatenate
+from gprisk.risk.events.combinations import as_specs
 from gprisk.risk.events.event import FailureEvent
-from gprisk.risk.events.spec import as_specs
 
 
 class LookaheadAcquisition(AcquisitionFunction):

@@ -32,7 +32,7 @@ class Entropy(LookaheadAcquisition):
         """Map `b x q x D` points to `b` values."""
         points, terms = self.with_pending(X), []
         for output, unit_entropy in zip(self._outputs, self._unit_entropies, strict=True):
-            scales = output.in_turn(points).scale[..., -X.shape[-2] :] * output.unit
+            scales = output.sequential_moments(points).scale[..., -X.shape[-2] :] * output.unit
             terms.append((scales.log() + unit_entropy).sum(-1) @ output.weights)
         return torch.stack(terms).sum(0)
 

@@ -29,7 +29,7 @@ class _Pointwise(LookaheadAcquisition):
         """Map `b x q x D` points to `b` values."""
         points, outputs = self.with_pending(X), self._boundary.outputs
         moments = [
-            Moments(*(each[..., -X.shape[-2] :] for each in output.in_turn(points)))
+            Moments(*(each[..., -X.shape[-2] :] for each in output.sequential_moments(points)))
             for output in outputs
         ]
         each = zip(outputs, moments, self._boundary.nearness(moments), strict=True)

@@ -61,7 +61,7 @@ class ExcursionSUR(LookaheadAcquisition):
         self._boundary, self.power = self.judges(specs), 0.5 if root else 1.0
         with torch.no_grad():
             self.points, self.log_weights = self.placed(points), (weights / weights.sum()).log()
-            watched = [output.watching(self.points) for output in self._boundary.outputs]
+            watched = [output.variance_reduction(self.points) for output in self._boundary.outputs]
             moments, self._explained = zip(*watched, strict=True)
             self._nearness = self._boundary.nearness(moments)
 

@@ -16,7 +16,7 @@ Samples = Annotated[
         min=1,
         max=2**30,
         metavar="N",
-        help="Points to judge. By default, as many as the interval needs.",
+        help="Points to integrate over. By default, as many as the interval needs.",
     ),
 ]
 Seed = Annotated[int, Option(min=0, metavar="N", help="The seed of all random numbers.")]

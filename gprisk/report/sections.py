@@ -7,7 +7,7 @@ from gprisk.report.wording import counted, landmark, limits, percent, ppm, sigma
 from gprisk.risk import RiskCurve, RiskDistribution
 from gprisk.risk.analyses.perturbation import Pli
 from gprisk.risk.analyses.sobol import SobolIndices
-from gprisk.risk.sampling.estimate import UNPURSUED
+from gprisk.risk.sampling.estimate import NEGLIGIBLE_RISK
 from gprisk.study.commands.assess import Assessment
 from gprisk.study.commands.fitted import FittedStudy
 from gprisk.study.commands.sensitivity import Drivers
@@ -65,7 +65,7 @@ def specs(result: Assessment) -> Block:
     for spec, output in zip(result.study.specs, result.outputs, strict=True):
         risk = percent(output.risk.mean), span(output.risk)
         if ONLY_A_BOUND & set(output.risk.warning_codes):
-            risk = f"< {percent(max(output.risk.quantile(0.95), UNPURSUED))}", "a bound"
+            risk = f"< {percent(max(output.risk.quantile(0.95), NEGLIGIBLE_RISK))}", "a bound"
         rows.append(
             [output.name, limits(spec), *risk, f"{output.q2:.4f}", f"{output.coverage:.0%}"]
         )

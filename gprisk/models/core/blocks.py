@@ -7,6 +7,7 @@ Priors are weak: they settle only what the runs leave open.
 import math
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -48,6 +49,9 @@ class LengthScales(Block):
         z = chain.coordinates[self.name].mT
         return -chain.through_coordinates(z, z)
 
+    def describe(self, value: Tensor, inverse_unit: Tensor) -> dict[str, Any]:
+        return {"length_scales": (value.exp() / inverse_unit).tolist()}
+
 
 class Shape(Block):
     """The raw shape parameter of the gamma-exponential and the rational quadratic kernel."""
@@ -64,6 +68,9 @@ class Shape(Block):
         if chain.by_shape is None:
             return chain.no_effect(1)
         return chain.through_matrix(chain.by_shape)
+
+    def describe(self, value: Tensor, inverse_unit: Tensor) -> dict[str, Any]:
+        return {}  # its name and its scale are the profile's
 
 
 class NoiseLevel(Block):
@@ -159,6 +166,9 @@ class Directions(Block):
     def derivative(self, chain: ChainRule, value: Tensor, layout: Layout) -> Derivative:
         each = chain.coordinates[self.name].mT.split(1, 1)
         return Derivative.joined([chain.through_coordinates(z, chain.points.mT) for z in each])
+
+    def describe(self, value: Tensor, inverse_unit: Tensor) -> dict[str, Any]:
+        return {"directions": [row for row in (value * inverse_unit).tolist() if any(row)]}
 
 
 NOISE_LEVEL, OUTPUT_WARP = NoiseLevel(), OutputWarp()

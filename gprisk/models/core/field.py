@@ -98,7 +98,7 @@ class Field:
             int(max(2 * tile_size(points.device) // residual.numel(), least, 1)), -2
         )
 
-    def law(self, points: Tensor) -> MultivariateStudent:
+    def joint(self, points: Tensor) -> MultivariateStudent:
         """Return the joint latent posterior at `... x q x D` points. Its batch is `... x batch`."""
         seen, variance = self.project(points), self.variance
         matrix = variance[..., None, None] * seen.unit_covariance(seen, self.prior(points, points))

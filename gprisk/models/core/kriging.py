@@ -137,10 +137,10 @@ class Kriging:
         Its rows give L⁻¹k(x), and then the parts of m(x) and of G^(−1/2)·u(x) that are linear in
         k(x).
         """
-        return concatenate([self.inverse_factor, self.weights, -self._spent], -2)
+        return concatenate([self.inverse_factor, self.weights, -self._trend_weights], -2)
 
     @cached_property
-    def _spent(self) -> Tensor:
+    def _trend_weights(self) -> Tensor:
         """G^(−1/2)·FᵀK⁻¹, `batch x p x n`."""
         return unwhiten(self.cholesky, self.trend_directions)
 
@@ -168,12 +168,12 @@ class Kriging:
         inverse = torch.cholesky_inverse(self.cholesky)
         if not with_trend:
             return inverse
-        return inverse - self._spent.mT @ self._spent
+        return inverse - self._trend_weights.mT @ self._trend_weights
 
     @cached_property
     def precision_diagonal(self) -> Tensor:
         """The diagonal of P, `batch x n`."""
-        spent = self._spent.square().sum(-2)
+        spent = self._trend_weights.square().sum(-2)
         return (self.inverse_factor.square().sum(-2) - spent).clamp_min(1e-300)
 
     @cached_property

@@ -11,7 +11,7 @@ kernel's family; the side of the runs on which an output warp has its origin (+1
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -182,6 +182,10 @@ class Block:
     def initial(self, layout: "Layout") -> list[float]:
         """Return its entries in a model that has not been fitted."""
         return [prior.mean for prior in self.priors(layout)]
+
+    def describe(self, value: Tensor, inverse_unit: Tensor) -> dict[str, Any]:
+        """Return its entries of `model.describe()`, given the value and the units of one draw."""
+        return {self.name: value.tolist()}
 
     def penalty(self, entries: Tensor, layout: "Layout") -> Tensor:
         """Map `... x k` entries to −2 log prior, up to a constant, with shape `...`."""

@@ -105,7 +105,7 @@ def runs_to_fit(terms: int) -> int:
     return terms + 2
 
 
-def runs_to_tell(terms: int) -> int:
+def runs_for_variance(terms: int) -> int:
     """Return the fewest runs for which predictions have a finite variance, which takes ν = 3."""
     return terms + 4
 

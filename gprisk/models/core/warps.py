@@ -118,7 +118,7 @@ class OutputScale:
         """Return the scale of the draws with these indices, which may repeat."""
         return self if self.warp is None else replace(self, warp=self.warp[..., draws, :])
 
-    def law_in_units(self, law: MultivariateStudent, outputs: int) -> MultivariateStudent:
+    def joint_in_units(self, law: MultivariateStudent, outputs: int) -> MultivariateStudent:
         """Return a latent distribution in the user's units, with the batch that GPyTorch gives."""
         if law.loc.shape[-2] > 1 or self.warp is not None:
             raise InputError(

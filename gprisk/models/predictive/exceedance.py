@@ -69,8 +69,8 @@ class FieldExceedance:
         gap, unit_variance = self._against_limits(points)
         scale = (unit_variance * self._by_draw(self.field.variance)).clamp_min(TINY).sqrt()
         dof = self.field.dof[..., 0, :] if isinstance(self.field.dof, Tensor) else self.field.dof
-        crossing = for_each_dof(dof, partial(student_far_tail, (gap / scale).abs_()), 2)
-        return Tails(gap.gt_(0), crossing, self._counted_noise / (unit_variance + TINY))
+        other_side = for_each_dof(dof, partial(student_far_tail, (gap / scale).abs_()), 2)
+        return Tails(gap.gt_(0), other_side, self._counted_noise / (unit_variance + TINY))
 
     def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
         gap, unit_variance = self._against_limits(points)

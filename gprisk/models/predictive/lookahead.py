@@ -37,7 +37,7 @@ class FieldLookahead:
     def latent(self, limits: Tensor) -> Tensor:
         return self.field.scale.to_latent(limits)[0]
 
-    def in_turn(self, batches: Tensor) -> Moments:
+    def sequential_moments(self, batches: Tensor) -> Moments:
         if batches.shape[-2] == 1:  # single points need no joint covariance
             location, unit_variance = (
                 each.movedim(-1, 0).reshape(*batches.shape[:-2], 1, -1, 1)
@@ -47,7 +47,7 @@ class FieldLookahead:
         projection, factor = self._factorised(batches, noisy=False)
         return self._moments(projection.location, factor.diagonal(dim1=-2, dim2=-1).square())
 
-    def watching(self, points: Tensor) -> tuple[Moments, Callable[[Tensor], Tensor]]:
+    def variance_reduction(self, points: Tensor) -> tuple[Moments, Callable[[Tensor], Tensor]]:
         projection = self.field.project(points)
         prior = self.field.correlation.diagonal(lifted(points))
         unit_variance = projection.unit_variance(prior) + LEAST_UNIT_VARIANCE

@@ -27,12 +27,12 @@ class Runs(NamedTuple):
 class Tails(NamedTuple):
     """The probabilities that an output exceeds its K limits, `studies x components x K x m`.
 
-    P(y > limit) is 1 − `crossing` where `above` is 1, and `crossing` where it is 0. The two are
+    P(y > limit) is 1 − `other_side` where `above` is 1, and `other_side` where it is 0. The two are
     kept apart, so that a tiny probability on either side keeps its digits.
     """
 
     above: Tensor  # 1 where the component's median is above the limit, and else 0
-    crossing: Tensor | None = None  # the probability of the other side; None if that is 0
+    other_side: Tensor | None = None  # the probability of the other side; None if that is 0
     noise_share: Tensor | float = 0.0  # noise over the squared scale; its K axis may be 1 long
 
 
@@ -190,13 +190,13 @@ class Lookahead(Protocol):
     def latent(self, limits: Tensor) -> Tensor:
         """Map K limits in the user's units to `components x K` latent ones."""
 
-    def in_turn(self, batches: Tensor) -> Moments:
+    def sequential_moments(self, batches: Tensor) -> Moments:
         """Return the moments at `b x q x D` points, each `b x components x q`.
 
         Each point's scale is conditional on the earlier points of its batch.
         """
 
-    def watching(self, points: Tensor) -> tuple[Moments, Callable[[Tensor], Tensor]]:
+    def variance_reduction(self, points: Tensor) -> tuple[Moments, Callable[[Tensor], Tensor]]:
         """Return the moments at `N x D` points, and a function of `b x q x D` candidate batches.
 
         The function returns the share of each point's squared scale that running a batch would

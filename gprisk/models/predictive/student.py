@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gprisk.caveats import Caveat
-from gprisk.models.core.trends import runs_to_tell
+from gprisk.models.core.trends import runs_for_variance
 from gprisk.models.paths.drawing import path_budget
 from gprisk.models.predictive.exceedance import FieldExceedance, InflatedPaths
 from gprisk.models.predictive.inflation import LooInflation
@@ -89,7 +89,7 @@ class StudentModel:
 
     def caveats(self) -> Iterator[Caveat]:
         (runs, inputs), terms = self.process.train_X.shape[-2:], self.process.trend.size
-        if runs < max(runs_to_tell(terms), inputs + 2):
+        if runs < max(runs_for_variance(terms), inputs + 2):
             yield Caveat(
                 "too_few_runs",
                 f"There are too few runs to tell: {runs} for {inputs} "

@@ -5,6 +5,7 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from gprisk.models.core.blocks import BLOCKS
 from gprisk.models.core.field import Field
 from gprisk.models.core.profiles import PROFILES
 from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
@@ -36,14 +37,10 @@ def _transform(field: Field, output: int, draw: int) -> dict[str, float] | None:
 def _kernel(kernel: Kernel, output: int, draw: int) -> dict[str, Any]:
     if isinstance(kernel, RadialKernel):
         profile = PROFILES[int(kernel.family[output, draw])]
-        facts: dict[str, Any] = {
-            "kernel": profile.name,
-            "length_scales": kernel.lengthscale[output, draw].tolist(),
-        }
-        directions = (kernel.values()["directions"] * kernel.inverse_unit[..., None, :])[
-            output, draw
-        ].tolist()
-        facts["directions"] = [row for row in directions if any(row)]
+        facts: dict[str, Any] = {"kernel": profile.name}
+        values = kernel.values()
+        for block in (block for block in BLOCKS if block.name in values):
+            facts |= block.describe(values[block.name][output, draw], kernel.inverse_unit[0, 0])
         if profile.shape_name:
             facts[profile.shape_name] = profile.shape(kernel.raw_shape[output, draw]).item()
         return facts

@@ -87,7 +87,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
         A tensor of `observation_noise` holds variances of the transformed outcomes.
         """
         field = self._field()
-        joint = field.law(self.points(X))
+        joint = field.joint(self.points(X))
         joint.loc = self._blanked(joint.loc)
         if isinstance(observation_noise, Tensor):
             variances = torch.atleast_2d(observation_noise.to(joint.loc))
@@ -167,7 +167,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
         if self.training:
             return super().__call__(X)
         field = self.field()
-        return field.scale.law_in_units(field.law(self.points(X)), self.num_outputs)
+        return field.scale.joint_in_units(field.joint(self.points(X)), self.num_outputs)
 
     def _blanked(self, latent: Tensor) -> Tensor:
         """Return `... x batch x m` values with NaN for the studies that could not be fitted."""

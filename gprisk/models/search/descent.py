@@ -26,7 +26,7 @@ TOLERANCE = 0.02
 
 
 def descend(objective: Objective, starts: Candidates) -> Candidates:
-    """Improve each start whose score is finite, while it has a chance to be the best.
+    """Improve each start whose score is finite, while it may still become the best.
 
     A parameter beyond the plain ones must pay for itself. Its price is Occam's factor, by
     Laplace's approximation: twice the log of its prior std over its posterior std.

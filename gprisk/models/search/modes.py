@@ -32,6 +32,9 @@ have been too sparse to show."""
 FEW_RUNS = 100
 """Up to this many runs a refit is cheap, and one more run may change which mode is the best."""
 
+FIRST_BLOCKS = ["log_length", "raw_shape", "log_noise", "warp", "directions"]
+"""The blocks, in their order, of a stored warm start that does not name its own."""
+
 KEPT_FORMS = 2
 """So many candidates with a warp or directions go on to the next rung, or to the next fit."""
 
@@ -64,7 +67,7 @@ def search(
     A warm start is made of plain lists and numbers, so that a journal can keep it as JSON.
     """
     random, runs = RandomStream(seed, "search", objective.points.device), objective.runs
-    earlier = _remembered(warm_start, _starts(objective, choices, STARTS[:1]), runs)
+    earlier = _remembered(warm_start, objective, choices)
     if earlier is None:
         turn, (plain, found) = runs, _climb(objective, choices, random)
     else:
@@ -81,6 +84,7 @@ def search(
         "raw": kept.raw.tolist(),
         "runs": runs,
         "turn": turn,
+        "blocks": _block_names(objective),
     }
 
 
@@ -161,9 +165,18 @@ def _restarts(
     return _starts(objective, replace(choices, families=few), starts)
 
 
-def _remembered(warm_start: Any, fresh: Candidates, runs: int) -> WarmStart | None:
+def _block_names(objective: Objective) -> list[str]:
+    return [block.name for block, _ in objective.layout.places]
+
+
+def _remembered(warm_start: Any, objective: Objective, choices: Choices) -> WarmStart | None:
     """Return the warm start from an earlier `search`, or None if it does not suit this one."""
     if not isinstance(warm_start, dict):
+        return None
+    # A journal of version 1 may hold only "forms" and "raw".
+    runs, fresh = objective.runs, _starts(objective, choices, STARTS[:1])
+    warm_start = {"runs": runs - 1, "turn": runs - 1, "blocks": FIRST_BLOCKS} | warm_start
+    if warm_start["blocks"] != _block_names(objective):
         return None
     forms, raw = np.array(warm_start["forms"]), fresh.raw.new_tensor(warm_start["raw"])
     missing = fresh.raw.shape[-1] - raw.shape[-1]  # more runs may allow more directions
@@ -171,5 +184,4 @@ def _remembered(warm_start: Any, fresh: Candidates, runs: int) -> WarmStart | No
         return None
     raw = torch.nn.functional.pad(raw, (0, missing))
     candidates = Candidates(forms, raw, raw.new_zeros(forms.shape[:2]))
-    # A journal of version 1 may lack the counts.
-    return WarmStart(candidates, warm_start.get("runs", runs - 1), warm_start.get("turn", runs - 1))
+    return WarmStart(candidates, warm_start["runs"], warm_start["turn"])

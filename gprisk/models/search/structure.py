@@ -48,7 +48,7 @@ def simpler_forms(
         plain = descend(part, plain.best_of_each(list(choices.families)))
         found = simpler_forms(part, plain, choices, random)
         assert found is not None
-        if choices.directions == "learned":
+        if choices.directions == "learned" and rank:
             return descend(objective, found.where(found.forms[..., RANK] > 0).best(2))
         return descend(objective, found.where(found.score < plain.best().score + NEAR).best(2))
 
@@ -58,7 +58,9 @@ def simpler_forms(
     starts = []
     if may_warp:
         bases = plain.best() + plain.best_of_each([smooth])
-        starts += [bases.altered(SIDE, side).where(_is_sharp(objective, side)) for side in (1, -1)]
+        starts += [
+            bases.altered(SIDE, side).where(_has_few_ties(objective, side)) for side in (1, -1)
+        ]
     if rank:
         starts += _directed(objective, plain.best(), rank, (smooth, usual), random)
     found = descend(objective, reduce(add, starts))
@@ -73,7 +75,7 @@ def simpler_forms(
     return found + descend(objective, reduce(add, starts).where(best.score < bar))
 
 
-def _is_sharp(objective: Objective, side: int) -> Tensor:
+def _has_few_ties(objective: Objective, side: int) -> Tensor:
     """Whether few runs tie at this end, `problems x 1`.
 
     With many ties, a warp whose origin nears them could raise the likelihood without limit.

@@ -23,6 +23,7 @@ from gprisk.risk.analyses.classic import ClassicFit, classic_fit
 from gprisk.risk.analyses.grids import along_grid, as_grid
 from gprisk.risk.events.event import SYSTEM
 from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.events.spec import Spec
 from gprisk.risk.sampling.caveats import grid_caveats, problem_caveats
 from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.estimate import Estimate, RowEstimate
@@ -256,12 +257,9 @@ def risk_curve(
 
 def _classic(problem: RiskProblem) -> ClassicFit | None:
     """Return Berens' regression on the model's runs, if there are runs and just one limit."""
-    (spec, *others), runs, sizes = (
-        problem.event.specs,
-        problem.model.runs,
-        problem.runs_of(*problem.held),
-    )
-    if others or len(spec.limits()) > 1 or runs is None or sizes is None:
+    (spec, *others), runs = problem.event.specs, problem.model.runs
+    sizes = problem.runs_of(*problem.held)
+    if runs is None or sizes is None or others or not isinstance(spec, Spec) or spec.limits()[1:]:
         return None
     (output,) = problem.event.leaves_by_output
     return classic_fit(

@@ -24,7 +24,7 @@ from gprisk.risk.analyses.grids import along_grid, as_grid
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.caveats import grid_caveats, problem_caveats
 from gprisk.risk.sampling.integrator import Integrator
-from gprisk.risk.sampling.points import Block
+from gprisk.risk.sampling.points import PointBlock
 from gprisk.risk.sampling.policy import Sampling, integrators_for
 from gprisk.risk.sampling.sweep import Progress, Sums, block_size, sweep
 
@@ -251,7 +251,7 @@ class Perturbations:
     def shape(self) -> torch.Size:
         return self._tables[0].shape[:2]
 
-    def __call__(self, block: Block, at: Tensor) -> Tensor:
+    def __call__(self, block: PointBlock, at: Tensor) -> Tensor:
         """Return f_δ/f at some of the block's points, `inputs·deltas x k`."""
         coefficients, (centre, spread, by_score) = self._tables
         u = (block.values[at].mT[self.columns] - centre) / spread
@@ -297,7 +297,7 @@ def _summarise(integrator: Integrator, perturbed: Perturbations, start: int, cou
     With paths, "path" and "path_w" are the sums of M and of M·w under each path.
     """
     block, shape, paths = integrator.points.block(start, count), perturbed.shape, integrator.paths
-    points, weights = integrator.problem.arranged(block.values), block.weights_or_ones()
+    points, weights = integrator.problem.model_points(block.values), block.weights_or_ones()
     failure, tiles = integrator.evaluate(points)
     risk = failure.system * weights
     active = (risk > NEGLIGIBLE * risk.mean()).nonzero()[:, 0]

@@ -117,12 +117,12 @@ def output_quantile(
 
     def aimed_at(limit: float) -> RiskProblem:
         spec = Spec(upper=limit, output=at) if sign > 0 else Spec(lower=-limit, output=at)
-        return problem.with_specs(spec)
+        return problem.with_specs([spec])
 
     integrator = integrator_for(problem, replace(sampling, sampler="plain", samples=1))
     for _ in range(MOST_AIMS):
         block = integrator.points.block(0, min(4096, usual))
-        few = problem.model.value_paths(at, 8, seed, noisy=True)(problem.arranged(block.values))
+        few = problem.model.value_paths(at, 8, seed, noisy=True)(problem.model_points(block.values))
         values, weights = sign * few.median(0).values, block.weights_or_ones() / len(block.values)
         limit = float(_tail_values(values, weights, values.new_tensor([tail])))
         is_aimed = (values > limit).double().mean() > WELL_AIMED
@@ -132,7 +132,7 @@ def output_quantile(
     problem = aimed_at(limit)
 
     block = integrator.points.block(0, samples)
-    points, weights = problem.arranged(block.values), block.weights_or_ones() / samples
+    points, weights = problem.model_points(block.values), block.weights_or_ones() / samples
     values = sign * problem.model.value_paths(at, count, seed, noisy=True, near=sign * limit)(
         points
     )

@@ -22,7 +22,7 @@ from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import any_spec
 from gprisk.risk.sampling.caveats import problem_caveats
 from gprisk.risk.sampling.integrator import Integrator
-from gprisk.risk.sampling.points import Block
+from gprisk.risk.sampling.points import PointBlock
 from gprisk.risk.sampling.policy import Sampling, integrator_for
 from gprisk.risk.sampling.sweep import Progress, Sums, block_size, sweep
 
@@ -161,7 +161,7 @@ def sobol_indices(
 def _mixed(problem: RiskProblem, values: ValuePaths, base: Tensor, other: Tensor) -> Tensor:
     """Return the values at `base` with each input in turn from `other`, `paths x D x m`."""
     swapped = torch.eye(base.shape[-1], dtype=torch.bool, device=base.device)[:, None]
-    points = problem.arranged(torch.where(swapped, other, base).flatten(0, 1))
+    points = problem.model_points(torch.where(swapped, other, base).flatten(0, 1))
     return values(points).unflatten(1, (base.shape[-1], len(base)))
 
 
@@ -184,8 +184,8 @@ def _of_output(
     """Return one block's pick-and-freeze sums for an output."""
     a, b = (problem.inputs.from_uniform(u) for u in sobol.block(start, count).chunk(2, -1))
     fixed = problem.inputs.from_uniform(sobol.block(0, 64).chunk(2, -1)[0])
-    centre = values(problem.arranged(fixed)).mean(-1, keepdim=True)
-    at_a, at_b = (values(problem.arranged(x)) - centre for x in (a, b))
+    centre = values(problem.model_points(fixed)).mean(-1, keepdim=True)
+    at_a, at_b = (values(problem.model_points(x)) - centre for x in (a, b))
     change = _mixed(problem, values, a, b) - (centre + at_a)[:, None]
     both = torch.cat([at_a, at_b], -1)
     moments = torch.stack([both.sum(-1), both.square().sum(-1)]) / 2
@@ -214,15 +214,16 @@ def _of_failure(
     problem, block = integrator.problem, integrator.points.block(start, count)
     own, u = sobol.block(start, count).chunk(2, -1)
     if block.weights is None:  # two Sobol sequences would not be independent; two halves of one are
-        block = Block(problem.inputs.from_uniform(own), own)
+        block = PointBlock(problem.inputs.from_uniform(own), own)
     else:
-        u = RandomStream(start, "second sample", u.device).uniform(*u.shape).clamp_min(1e-15)
+        random = RandomStream(integrator.seed, "second sample", u.device)
+        u = random.skip(start * u.shape[-1]).uniform(*u.shape).clamp_min(1e-15)
     b = problem.inputs.from_uniform(u)
-    at_a, weights = fails(problem.arranged(block.values)), block.weights_or_ones()
+    at_a, weights = fails(problem.model_points(block.values)), block.weights_or_ones()
     matter = at_a.amax(0) > 1e-6
     matter[0] = True
     a, b, at_a, weights = block.values[matter], b[matter], at_a[:, None, matter], weights[matter]
-    at_b = fails(problem.arranged(b))[:, None]
+    at_b = fails(problem.model_points(b))[:, None]
     first = weights * at_a * (_mixed(problem, fails, b, a) - at_b)
     total = weights * (at_a - _mixed(problem, fails, a, b)).relu()
     return _sums(first, total, failures=at_a[:, 0] @ weights)

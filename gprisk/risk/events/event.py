@@ -1,7 +1,7 @@
 """What it means for a part to fail: a tree of events, and the named rows that a sweep counts.
 
-The leaves are events on one output each. A new way to combine specs is a new `Event` here, which
-`FailureEvent.of` puts into the tree. Nothing else knows how specs combine.
+The tree is the user's specs, matched to a model's outputs. Each leaf is an event on one output, and
+each node applies a rule from `combinations.py` to its children.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.numerics.arguments import find_column
+from gprisk.risk.events.combinations import AllOf, Combination, Specs
 from gprisk.risk.events.spec import Spec
 
 SYSTEM, WORST_CASE = "system", "worst_case"
@@ -25,7 +26,7 @@ ByLeaf: TypeAlias = Mapping["OutputEvent", Tensor]
 
 
 class Event(Protocol):
-    """A way to fail, as a node of the tree. A node's members must depend on different outputs."""
+    """A way to fail: a leaf of the tree, or a node."""
 
     @property
     def leaves(self) -> Sequence["OutputEvent"]: ...
@@ -73,37 +74,35 @@ class OutputEvent:
 
 
 @dataclass(frozen=True, eq=False)
-class AllOf:
-    """The failure of a part that must pass all the members: the union of their events."""
+class CombinedEvent:
+    """A node of the tree. Its children are on different outputs."""
 
-    members: Sequence[Event]
+    rule: Combination
+    children: Sequence[Event]
 
     @property
     def leaves(self) -> Sequence[OutputEvent]:
-        return [leaf for member in self.members for leaf in member.leaves]
+        return [leaf for child in self.children for leaf in child.leaves]
 
     def probability(self, of: ByLeaf) -> Tensor:
-        """Return 1 − Π(1 − Mⱼ), summed so that a tiny probability keeps its digits."""
-        return reduce(lambda a, b: a + b * (1 - a), (each.probability(of) for each in self.members))
+        return self.rule.probability([child.probability(of) for child in self.children])
 
     def bound(self, of: ByLeaf) -> Tensor:
-        """Return the union bound min(1, ΣMⱼ) (Oger et al. 2015, §4)."""
-        return reduce(torch.add, (member.bound(of) for member in self.members)).clamp_max(1)
+        return self.rule.bound([child.bound(of) for child in self.children])
 
     def margin(self, of: ByLeaf) -> Tensor:
-        return reduce(torch.minimum, (member.margin(of) for member in self.members))
+        return self.rule.margin([child.margin(of) for child in self.children])
 
     def log_influence(self, of: ByLeaf) -> Mapping[OutputEvent, Tensor | float]:
-        """Return each leaf's log influence. A member is pivotal when all the others pass."""
-        passing = [(1 - member.probability(of)).clamp_min(1e-12).log() for member in self.members]
+        pivotal = self.rule.pivotal([child.probability(of) for child in self.children])
         return {
-            leaf: own + sum(passing[:at] + passing[at + 1 :])
-            for at, member in enumerate(self.members)
-            for leaf, own in member.log_influence(of).items()
+            leaf: own + share.clamp_min(1e-300).log()
+            for child, share in zip(self.children, pivotal, strict=True)
+            for leaf, own in child.log_influence(of).items()
         }
 
     def fails(self, Y: Tensor) -> Tensor:
-        return reduce(torch.logical_or, (member.fails(Y) for member in self.members))
+        return self.rule.fails([child.fails(Y) for child in self.children])
 
 
 @dataclass(frozen=True)
@@ -121,24 +120,31 @@ class Row:
 class FailureEvent:
     """The specs as a tree of events, with the named rows that a sweep counts.
 
-    One spec has only the row `SYSTEM`. Several have `WORST_CASE` as well, and a row each, whose
-    names are in `spec_rows`.
+    One spec has only the row `SYSTEM`. Several have `WORST_CASE` as well, and a row each.
     """
 
-    specs: tuple[Spec, ...]
+    specs: Specs  # as the user gave them
     rows: Mapping[str, Row]
-    spec_rows: tuple[str, ...] = ()
+    spec_rows: Mapping[str, Spec]  # each plain spec, depth first, by the name of its row
 
     @classmethod
-    def of(cls, specs: Sequence[Spec], names: Sequence[str] | None, outputs: int) -> Self:
-        """Return the event that any spec is broken, on a model with these outputs."""
-        each = [OutputEvent(_output_of(spec, names, outputs), (spec,)) for spec in specs]
-        if len(each) == 1:
-            return cls(tuple(specs), {SYSTEM: Row(each[0])})
-        system = AllOf(_merged_by_output(each))
-        own = {f"spec {at}": Row(leaf) for at, leaf in enumerate(each)}
-        rows = {SYSTEM: Row(system), WORST_CASE: Row(system, is_bound=True)} | own
-        return cls(tuple(specs), rows, tuple(own))
+    def of(cls, specs: Specs, names: Sequence[str] | None, outputs: int) -> Self:
+        """Return the event that a part breaks `specs`, on a model with these outputs."""
+        leaves: list[OutputEvent] = []
+
+        def event_of(spec: Spec | Combination) -> Event:
+            if isinstance(spec, Combination):
+                return _combined(spec, [event_of(member) for member in spec.members])
+            leaves.append(OutputEvent(_output_of(spec, names, outputs), (spec,)))
+            return leaves[-1]
+
+        system = event_of(AllOf(specs) if specs[1:] else specs[0])
+        if len(leaves) == 1:
+            return cls(specs, {SYSTEM: Row(system)}, {})
+        own = {f"spec {at}": leaf for at, leaf in enumerate(leaves)}
+        rows = {SYSTEM: Row(system), WORST_CASE: Row(system, is_bound=True)}
+        rows |= {name: Row(leaf) for name, leaf in own.items()}
+        return cls(specs, rows, {name: leaf.specs[0] for name, leaf in own.items()})
 
     @property
     def system(self) -> Event:
@@ -159,12 +165,25 @@ def _output_of(spec: Spec, names: Sequence[str] | None, outputs: int) -> int:
     return find_column(f"{spec}: output", 0 if spec.output is None else spec.output, names, outputs)
 
 
-def _merged_by_output(leaves: Sequence[OutputEvent]) -> list[OutputEvent]:
+def _combined(rule: Combination, children: Sequence[Event]) -> CombinedEvent:
+    event = CombinedEvent(
+        rule, _merged_by_output(children) if isinstance(rule, AllOf) else children
+    )
+    if len({leaf.output for leaf in event.leaves}) < len(event.leaves):
+        raise InputError(
+            f"specs: two members of {rule} are on the same output, so they are not independent. "
+            "Join their limits in one Spec."
+        )
+    return event
+
+
+def _merged_by_output(events: Sequence[Event]) -> list[Event]:
     """Join the leaves that share an output: they are not independent, but their union is exact."""
     groups: dict[int, list[OutputEvent]] = {}
-    for leaf in leaves:
+    for leaf in (event for event in events if isinstance(event, OutputEvent)):
         groups.setdefault(leaf.output, []).append(leaf)
-    return [
+    merged = [
         OutputEvent(output, sum((leaf.specs for leaf in group), ())) if group[1:] else group[0]
         for output, group in groups.items()
     ]
+    return [*merged, *(event for event in events if not isinstance(event, OutputEvent))]

@@ -61,9 +61,9 @@ class OutputLimits:
         """
         return self.base[..., None, :, None] + self._steps(above)
 
-    def probability(self, above: Tensor, crossing: Tensor) -> Tensor:
+    def probability(self, above: Tensor, other_side: Tensor) -> Tensor:
         """Return `failing` for the two parts of `Tails`, which are summed apart to keep digits."""
-        return (self.failing(above) + self._steps(crossing * (1 - 2 * above))).clamp(0, 1)
+        return (self.failing(above) + self._steps(other_side * (1 - 2 * above))).clamp(0, 1)
 
     def clearance(self, leaf: OutputEvent, gap: Tensor) -> Tensor:
         """Return the distance from y to the leaf's nearest limit, `components x m`.

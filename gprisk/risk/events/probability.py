@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from gprisk.models.predictive.protocol import Exceedance, Noise, PredictiveModel, Screen, Tails
-from gprisk.risk.events.event import SYSTEM_ROW, ByLeaf, FailureEvent, Row
+from gprisk.risk.events.event import SYSTEM_ROW, ByLeaf, FailureEvent, OutputEvent, Row
 from gprisk.risk.events.limits import OutputLimits
 
 TINY = 1e-300
@@ -49,7 +49,7 @@ class OutputFailure:
                 whole.index_copy_(-1, left, part)
         return result
 
-    def margins(self, points: Tensor, caution: float, wanted: Sequence[object]) -> ByLeaf:
+    def margins(self, points: Tensor, caution: float, wanted: Sequence[OutputEvent]) -> ByLeaf:
         """Return each `wanted` leaf's `clearance`, `m`, less `caution` predictive scales."""
         gap, scale = self.exceedance.gaps(points)
         return {
@@ -60,19 +60,19 @@ class OutputFailure:
 
     def _of(self, tails: Tails) -> FailureProbability:
         plug_in = self._mixed(self.limits.failing(tails.above))
-        if tails.crossing is None:
+        if tails.other_side is None:
             return FailureProbability(plug_in.clone(), torch.zeros_like(plug_in), plug_in)
-        each = self.limits.probability(tails.above, tails.crossing)
+        each = self.limits.probability(tails.above, tails.other_side)
         aleatory = each * (1 - each) * self._noise_share(tails)
         return FailureProbability(self._mixed(each), self._mixed(aleatory), plug_in)
 
     def _noise_share(self, tails: Tails) -> Tensor | float:
-        """Return each leaf's share of noise: a mean over its limits, weighted by `crossing`."""
-        shares, crossing = tails.noise_share, tails.crossing
-        if not isinstance(shares, Tensor) or shares.shape[-2] == 1 or crossing is None:
+        """Return each leaf's share of noise: a mean over its limits, weighted by `other_side`."""
+        shares, other_side = tails.noise_share, tails.other_side
+        if not isinstance(shares, Tensor) or shares.shape[-2] == 1 or other_side is None:
             return shares
         own = self.limits.jumps.abs()[..., None, :, :]
-        return own @ (crossing * shares) / (own @ crossing + TINY)
+        return own @ (other_side * shares) / (own @ other_side + TINY)
 
     def _mixed(self, values: Tensor) -> Tensor:
         """Average `... x components x leaves x m` values over the components."""
@@ -148,7 +148,7 @@ class SystemFailure:
 
     @property
     def _is_one_leaf(self) -> bool:
-        return len(self.event.rows) == len(self.event.system.leaves) == 1
+        return len(self.event.rows) == 1 and isinstance(self.event.system, OutputEvent)
 
     def _by_leaf(self, parts: Sequence[Tensor]) -> ByLeaf:
         each = (x.limits.by_leaf(part) for x, part in zip(self.outputs, parts, strict=True))

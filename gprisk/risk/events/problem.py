@@ -14,9 +14,9 @@ from gprisk.models.predictive.adapters import predictive_model
 from gprisk.models.predictive.protocol import PredictiveModel
 from gprisk.numerics.arguments import find_column
 from gprisk.numerics.linalg import broadcast_shapes
+from gprisk.risk.events.combinations import Specs, as_specs, map_specs
 from gprisk.risk.events.event import FailureEvent
 from gprisk.risk.events.probability import SystemFailure
-from gprisk.risk.events.spec import Spec, as_specs
 
 NOTHING = "(nothing)"
 """The name of a dummy input, which has the only law when all the model's inputs are held."""
@@ -106,7 +106,7 @@ class RiskProblem:
         """Return the problem in which the held inputs have these values."""
         return replace(self, held=dict(zip(self.held, values, strict=True)))
 
-    def with_specs(self, *specs: Spec) -> Self:
+    def with_specs(self, specs: Specs) -> Self:
         """Return the problem with other specs."""
         return replace(self, failure=_failure(self.model, specs))
 
@@ -118,9 +118,11 @@ class RiskProblem:
                 limit.expand(self.studies).flatten()[studies] if torch.is_tensor(limit) else limit
             )
 
-        specs = (replace(x, lower=cut(x.lower), upper=cut(x.upper)) for x in self.event.specs)
+        specs = map_specs(
+            lambda x: replace(x, lower=cut(x.lower), upper=cut(x.upper)), self.event.specs
+        )
         model = self.model.part(studies) if self.model.batch_shape else self.model
-        return replace(self, model=model).with_specs(*specs)
+        return replace(self, model=model).with_specs(specs)
 
     def runs_of(self, name: str) -> Tensor | None:
         """Return the values of an input at the runs of one study, if the model has runs."""
@@ -151,7 +153,7 @@ class RiskProblem:
                 "dependence: see gprisk.yield_gradient, or `gprisk assess --report`."
             )
 
-    def arranged(self, sample: Tensor) -> Tensor:
+    def model_points(self, sample: Tensor) -> Tensor:
         """Return points for the model: `in_model_order`, and then its input transform."""
         return self.model.transform_inputs(self.in_model_order(sample))
 
@@ -167,7 +169,7 @@ class RiskProblem:
         )
 
 
-def _failure(model: PredictiveModel, specs: Sequence[Spec]) -> SystemFailure:
+def _failure(model: PredictiveModel, specs: Specs) -> SystemFailure:
     return SystemFailure.of(model, FailureEvent.of(specs, model.output_names, model.output_count))
 
 

@@ -72,16 +72,6 @@ def any_spec(output: int | str | None) -> Spec:
     return Spec(upper=1e300, output=output)
 
 
-def as_specs(specs: Any) -> tuple[Spec, ...]:
-    """Return one `Spec`, or several, as a tuple."""
-    several = tuple(specs) if hasattr(specs, "__iter__") else (specs,)
-    if not several or not all(isinstance(spec, Spec) for spec in several):
-        raise InputError(
-            f"specs is {specs!r}. Give a Spec, such as Spec(lower=0), or a list of them."
-        )
-    return several
-
-
 def _limit(side: str, value: Any, unbounded: float) -> float | Tensor | None:
     if value is None:
         return None

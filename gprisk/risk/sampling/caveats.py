@@ -11,7 +11,7 @@ from gprisk.caveats import Caveat
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import Spec
 from gprisk.risk.sampling.distribution import RiskDistribution
-from gprisk.risk.sampling.estimate import UNPURSUED, Estimate
+from gprisk.risk.sampling.estimate import NEGLIGIBLE_RISK, Estimate
 from gprisk.risk.sampling.integrator import PILOT, Integrator
 from gprisk.risk.sampling.policy import FEW_FAILURES, Sampling
 from gprisk.risk.sampling.tally import Tally
@@ -30,7 +30,7 @@ MERE_BOUND = 3.0
 
 NO_FAILURE_FOUND = Caveat(
     "no_failure_found",
-    f"No failure was found within 9 standard deviations: the risk is below {UNPURSUED:g}.",
+    f"No failure was found within 9 standard deviations: the risk is below {NEGLIGIBLE_RISK:g}.",
 )
 
 
@@ -107,7 +107,7 @@ def estimate_caveats(risk: RiskDistribution, pointwise: Estimate) -> Iterator[Ca
         )
     if isinstance(risk.mean, Tensor):
         return
-    if risk.mean <= UNPURSUED:
+    if risk.mean <= NEGLIGIBLE_RISK:
         yield NO_FAILURE_FOUND
     elif pointwise.far_tail_share() > 0.5:
         yield Caveat(
@@ -121,7 +121,7 @@ def estimate_caveats(risk: RiskDistribution, pointwise: Estimate) -> Iterator[Ca
 def spec_caveats(spec: Spec, estimate: Estimate) -> Iterator[Caveat]:
     """Yield the warnings of one spec among several, which say why its risk is only a bound."""
     mean = estimate.mixture().mean()
-    unresolved = (estimate.effective_failures() < MERE_BOUND) & (mean > UNPURSUED)
+    unresolved = (estimate.effective_failures() < MERE_BOUND) & (mean > NEGLIGIBLE_RISK)
     if unresolved.any() and unresolved.ndim:
         yield Caveat(
             "spec_unresolved",
@@ -135,7 +135,7 @@ def spec_caveats(spec: Spec, estimate: Estimate) -> Iterator[Caveat]:
             f"Too few points break {spec} to estimate its risk, so only the upper end of its "
             "interval means anything. Use more samples.",
         )
-    elif not mean.ndim and mean <= UNPURSUED:
+    elif not mean.ndim and mean <= NEGLIGIBLE_RISK:
         yield NO_FAILURE_FOUND
 
 

@@ -10,7 +10,7 @@ from scipy import special
 from gprisk.numerics.beta_mixture import BetaMixture
 from gprisk.risk.sampling.histogram import CELL_PROBITS, NODES
 
-LEAST_RISK, UNPURSUED = 1e-20, 1e-18
+LEAST_RISK, NEGLIGIBLE_RISK = 1e-20, 1e-18
 """No risk is put below the first, and importance sampling pursues none below the second."""
 
 ROUGH = 0.02
@@ -69,7 +69,7 @@ class Estimate:
         if self.variances is None:
             return self.failures @ self.weights
         mean = self._means() @ self.weights
-        return np.where(mean <= UNPURSUED, 0, (mean / self.sampling_std()) ** 2)
+        return np.where(mean <= NEGLIGIBLE_RISK, 0, (mean / self.sampling_std()) ** 2)
 
     def over_paths(self, failures: np.ndarray) -> Self:
         """Return the estimate whose scenarios are paths, with these counts."""
@@ -218,7 +218,7 @@ class Estimate:
         mean = self._means() @ self.weights
         allowed = np.maximum(NEGLIGIBLE_SAMPLING * model, precision * np.minimum(mean, 1 - mean))
         factors = np.nan_to_num((self.sampling_std() / allowed) ** 2)
-        return np.where(mean > UNPURSUED, factors, 0)
+        return np.where(mean > NEGLIGIBLE_RISK, factors, 0)
 
     def _means(self) -> np.ndarray:
         """Return the mean risk in each scenario, `studies x scenarios`."""

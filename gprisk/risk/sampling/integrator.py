@@ -60,7 +60,7 @@ class Integrator:
         return "plain" if isinstance(self.points, PlainPoints) else "rare"
 
     def screened(self, pilot: Tensor, tolerance: float = TOLERANCE) -> Self:
-        """Return a copy with the screens that save time on `pilot`, a set of `arranged` points."""
+        """Return the same with the screens that pay on `pilot`, which are model points."""
         return replace(self, failure=self.problem.failure.screened(tolerance, pilot))
 
     @torch.no_grad()
@@ -69,7 +69,7 @@ class Integrator:
         problem, inputs = self.problem, self.problem.inputs
         proposal = find_proposal(
             problem.failure,
-            lambda scores: problem.arranged(inputs.from_normal(scores)),
+            lambda scores: problem.model_points(inputs.from_normal(scores)),
             len(inputs.names),
             RandomStream(self.seed, "proposal", problem.device),
         )
@@ -77,13 +77,13 @@ class Integrator:
             return replace(self, stalled=True)
         weighted = replace(self, points=WeightedPoints(inputs, proposal, self.seed))
         block = weighted.points.block(0, PILOT)
-        pilot = problem.arranged(block.values)
+        pilot = problem.model_points(block.values)
         risk = float(block.total(problem.failure(pilot).system)) / PILOT
         return weighted.screened(pilot, min(TOLERANCE, 1e-6 * risk + 1e-30))
 
     def probability(self, values: Tensor) -> Tensor:
         """Return the system's M at `m x D` points in the order and the units of the inputs."""
-        return self.failure(self.problem.arranged(values)).system
+        return self.failure(self.problem.model_points(values)).system
 
     def evaluate(self, points: Tensor) -> tuple[FailureProbability, Iterable[PathFailures]]:
         """Return M at points for the model, and any paths at those that M leaves undecided."""
@@ -111,7 +111,7 @@ class Integrator:
             return ()
         problem, block = self.problem, self.points.block(0, 4 * PILOT)
         return failure_regions(
-            lambda z: self.failure.margin(problem.arranged(problem.inputs.from_normal(z)), 0),
+            lambda z: self.failure.margin(problem.model_points(problem.inputs.from_normal(z)), 0),
             problem.inputs.from_normal,
             problem.inputs.names,
             block.scores(),
@@ -120,7 +120,7 @@ class Integrator:
 
     def _summarise(self, start: int, count: int) -> Tally:
         block = self.points.block(start, count)
-        failure, tiles = self.evaluate(self.problem.arranged(block.values))
+        failure, tiles = self.evaluate(self.problem.model_points(block.values))
         tally = Tally.of(failure, block, start)
         if self.paths is not None:
             tally = tally.with_paths(failure, block, self.paths.count, tiles)

@@ -16,7 +16,7 @@ REPLICATES = 32
 """Weighted points are this many random shifts of one Sobol sequence, which shows their error."""
 
 
-class Block(NamedTuple):
+class PointBlock(NamedTuple):
     """A block of m consecutive points, with their importance weights if they have any."""
 
     values: Tensor  # m x D, in the order and the units of the inputs
@@ -42,9 +42,9 @@ class PlainPoints:
     inputs: Inputs
     sobol: Sobol
 
-    def block(self, start: int, count: int) -> Block:
+    def block(self, start: int, count: int) -> PointBlock:
         u = self.sobol.block(start, count)
-        return Block(self.inputs.from_uniform(u), u)
+        return PointBlock(self.inputs.from_uniform(u), u)
 
 
 class WeightedPoints:
@@ -56,10 +56,10 @@ class WeightedPoints:
         self.sobol = Sobol(dimension, seed, device)
         self.shifts = RandomStream(seed, "replicates", device).uniform(REPLICATES, dimension)
 
-    def block(self, start: int, count: int) -> Block:
+    def block(self, start: int, count: int) -> PointBlock:
         first, skipped = divmod(start, REPLICATES)
         shared = self.sobol.block(first, -(-(skipped + count) // REPLICATES))
         u = (shared[:, None] + self.shifts).frac_().flatten(0, 1)[skipped : skipped + count]
         normals = normal_from_uniform(u[:, 1:].clamp(1e-15, 1 - 1e-15))
         scores, weights = self.proposal.draw(u[:, 0], normals)
-        return Block(self.inputs.from_normal(scores), scores, weights)
+        return PointBlock(self.inputs.from_normal(scores), scores, weights)

@@ -128,7 +128,9 @@ def integrate(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tal
         return integrator, integrator.tally(range(sampling.samples), progress, workers)
     integrator, tally = _first_look(problem, sampling)
     while True:
-        room = min(MOST_UNDECIDED / max(tally.undecided, 1), 16)  # so the need is judged again
+        room = min(
+            MOST_UNDECIDED / max(tally.undecided, 1), 16
+        )  # then the need is worked out afresh
         doublings = sampling.growth(integrator.rows(tally, sampling.cells)[SYSTEM].asked, room)
         if not doublings:
             return integrator, tally
@@ -159,12 +161,12 @@ def with_specs_resolved(rows: Rows, problem: RiskProblem, sampling: Sampling) ->
     """
     rows, may_change = dict(rows), sampling.sampler != "plain" or not sampling.samples
     alone = replace(sampling, precision=ROUGH, most_samples=MOST_SAMPLES_FOR_A_SPEC, progress=None)
-    for spec, name in zip(problem.event.specs, problem.event.spec_rows, strict=False):
+    for name, spec in problem.event.spec_rows.items():
         estimate = rows[name].pointwise
         has_too_few = estimate.effective_failures() < sampling.wanted_failures
         could_be_finer = not sampling.samples or estimate.sampler == "rare"
         if may_change and (has_too_few or (could_be_finer and estimate.shortfall(ROUGH) > 1)):
-            rows[name] = rows_of(alone, problem.with_specs(spec))[SYSTEM]
+            rows[name] = rows_of(alone, problem.with_specs([spec]))[SYSTEM]
     return rows
 
 
@@ -182,14 +184,14 @@ def with_specs_of_a_batch_resolved(
     """
     rows, allowed = dict(rows), MOST_SPECS_ALONE
     work = partial(rows_of, sampling.for_a_part("rare", sampling.first_samples))
-    for at, name in enumerate(problem.event.spec_rows if sampling.sampler != "plain" else ()):
+    for name in problem.event.spec_rows if sampling.sampler != "plain" else ():
         wanted = rows[name].pointwise.effective_failures() < sampling.wanted_failures
         bounds = wanted & ~was_rare
         wanted &= was_rare | (bounds.cumsum().reshape(bounds.shape) <= allowed)
         allowed -= bounds.sum()
         if wanted.any():
             members = map(study, np.flatnonzero(wanted).tolist())
-            alone = (member.with_specs(member.event.specs[at]) for member in members)
+            alone = (member.with_specs([member.event.spec_rows[name]]) for member in members)
             found = [each[SYSTEM] for each in sampling.mapped(work, alone, problem.device)]
             rows[name] = rows[name].with_studies(wanted, found)
     return rows
@@ -214,7 +216,7 @@ def _plain(problems: Sequence[RiskProblem], sampling: Sampling) -> Integrator:
     if few or problem.studies or sampling.sampler == "rare":
         return plain
     values = plain.points.block(0, -(-PILOT // len(problems))).values
-    return plain.screened(torch.cat([each.arranged(values) for each in problems]))
+    return plain.screened(torch.cat([each.model_points(values) for each in problems]))
 
 
 @torch.no_grad()

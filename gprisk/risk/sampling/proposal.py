@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.risk.events.probability import SystemFailure
-from gprisk.risk.sampling.estimate import UNPURSUED
+from gprisk.risk.sampling.estimate import NEGLIGIBLE_RISK
 
 SIZES = (1, 2, 4, 8, 16)
 """The numbers of components among which `cluster` chooses."""
@@ -121,7 +121,7 @@ def find_proposal(
             break
     z, weights = proposal.draw(random.uniform(count), random.normal(count, dimension))
     failing = failure(place(z)).system
-    found = failing.count_nonzero() >= LEAST_FOUND and (weights * failing).mean() > UNPURSUED
+    found = failing.count_nonzero() >= LEAST_FOUND and (weights * failing).mean() > NEGLIGIBLE_RISK
     if not (found or is_far or elite.mean() < LEAST_LEVEL):
         return None
     # The interval's upper end, the mean and the median may each rest on other places.

@@ -26,7 +26,7 @@ def risk_of_rows(problem: RiskProblem, rows: Rows, sampling: Sampling) -> RiskDi
     system, event = of_row(SYSTEM), problem.event
     specs = tuple(
         replace(of_row(name), warnings=tuple(spec_caveats(spec, rows[name].pointwise)))
-        for spec, name in zip(event.specs, event.spec_rows, strict=False)
+        for name, spec in event.spec_rows.items()
     )
     caveats = (
         *problem_caveats(problem, sampling),

@@ -15,7 +15,7 @@ from gprisk.risk.events.event import SYSTEM_ROW
 from gprisk.risk.events.probability import FailureProbability
 from gprisk.risk.sampling.estimate import Estimate, RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
-from gprisk.risk.sampling.points import REPLICATES, Block
+from gprisk.risk.sampling.points import REPLICATES, PointBlock
 
 ALLOWANCE = 1.4
 """A variance from the replicates is itself off by a quarter, more often too low than too high."""
@@ -35,7 +35,7 @@ class Tally:
     squares_by_law: Tensor | None = None  # law draws: the same for the system's M²
 
     @classmethod
-    def of(cls, failure: FailureProbability, block: Block, start: int) -> Self:
+    def of(cls, failure: FailureProbability, block: PointBlock, start: int) -> Self:
         """Return the tally of a block whose first point has the number `start`."""
         histogram, *squared = Histogram.of(failure, block.weights)
         tally = cls(histogram, block.total(failure.plug_in))
@@ -48,7 +48,11 @@ class Tally:
         return replace(tally, squared=squared[0], replicates=replicates)
 
     def with_paths(
-        self, failure: FailureProbability, block: Block, count: int, tiles: Iterable[PathFailures]
+        self,
+        failure: FailureProbability,
+        block: PointBlock,
+        count: int,
+        tiles: Iterable[PathFailures],
     ) -> Self:
         """Add the sums of `count` paths, which differ from M only at the points of the `tiles`."""
         by_path, undecided = block.total(failure.probability).repeat(count, 1), 0
@@ -57,7 +61,7 @@ class Tally:
             undecided += len(at)
         return replace(self, by_path=by_path, undecided=undecided)
 
-    def with_laws(self, failure: FailureProbability, block: Block, laws: LawDraws) -> Self:
+    def with_laws(self, failure: FailureProbability, block: PointBlock, laws: LawDraws) -> Self:
         """Add the sums under each draw of the measured laws, which reweights the same points."""
         risks = failure.probability * block.weights_or_ones()
         active = (risks > 1e-7 * risks.mean(-1, keepdim=True)).any(0).nonzero()[:, 0]

@@ -75,7 +75,9 @@ class Chooser:
         for _ in range(count):
             function.set_X_pending(pending if len(pending) else None)
             merit = function(values[:, None]).nan_to_num(-1e300)
-            if strategy == "sur":  # the log of what a run removes, to set against its chance
+            if (
+                strategy == "sur"
+            ):  # the log of what a run removes, to set against its probability to run
                 merit = (1e-12 - (merit.min() - merit).expm1()).log()
             merit = (merit + log_success).masked_fill(
                 self._gaps(values, pending) < SAME_POINT, -torch.inf

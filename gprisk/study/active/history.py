@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from gprisk.errors import InputError
 from gprisk.inputs import Inputs
 from gprisk.models.core.trends import runs_to_fit
-from gprisk.risk import Spec
+from gprisk.risk.events.combinations import Specs
 from gprisk.study.active.snapshot import Snapshot
 from gprisk.study.active.stopping import Step
 from gprisk.study.active.store import RunStore
@@ -80,7 +79,7 @@ class History:
         }
 
 
-def setup_key(inputs: Inputs, specs: Sequence[Spec], options: dict[str, Any]) -> str:
+def setup_key(inputs: Inputs, specs: Specs, options: dict[str, Any]) -> str:
     """Return a hash of all that a step depends on, apart from the runs.
 
     Laws are told apart to a millionth of their spread, which the last digits of another machine's
@@ -95,7 +94,7 @@ def setup_key(inputs: Inputs, specs: Sequence[Spec], options: dict[str, Any]) ->
     )
 
 
-def short_setup_key(inputs: Inputs, specs: Sequence[Spec], options: dict[str, Any]) -> str:
+def short_setup_key(inputs: Inputs, specs: Specs, options: dict[str, Any]) -> str:
     """Return the key that a journal of version 1 may have its steps under. It is only read.
 
     It holds four digits of each law, so the reprs of `Inputs` and `Spec` must stay as they are.

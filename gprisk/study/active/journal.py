@@ -192,12 +192,12 @@ class Journal:
                 "Make room on the disk, or make its folder writable, and resume."
             ) from None
         except (sqlite3.DatabaseError, json.JSONDecodeError, KeyError, TypeError):
-            raise self._foreign() from None
+            raise self._not_a_journal() from None
         finally:
             if database is not None:
                 database.close()
 
-    def _foreign(self) -> InputError:
+    def _not_a_journal(self) -> InputError:
         """Return the error for a file that is not a journal."""
         return InputError(
             f"{self.path}: it is not a gprisk journal, or is damaged. Name another file."
@@ -213,7 +213,7 @@ class Journal:
             )
         )
         if pages and application != APPLICATION:
-            raise self._foreign()
+            raise self._not_a_journal()
         if version > VERSION:
             raise InputError(f"{self.path}: a newer gprisk wrote this journal. Upgrade gprisk.")
         return bool(pages)

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from gprisk.errors import check_choice
 from gprisk.inputs import Inputs
-from gprisk.models.core.trends import runs_to_tell, term_count
+from gprisk.models.core.trends import runs_for_variance, term_count
 from gprisk.models.process.fitting import check_fit_options
 from gprisk.numerics.arguments import check_seed
 from gprisk.numerics.random_stream import RandomStream
-from gprisk.risk.events.spec import as_specs
+from gprisk.risk.events.combinations import as_specs
 from gprisk.study.active.choosing import STRATEGIES, Chooser
 from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.design_space import DesignSpace
@@ -61,7 +61,7 @@ class Policy:
         terms = term_count(
             given.get("trend", "constant"), inputs.quantiles_at([-1, 0, 1]), inputs.names
         )
-        space = DesignSpace(inputs, bounds, seed, least_runs=runs_to_tell(terms))
+        space = DesignSpace(inputs, bounds, seed, least_runs=runs_for_variance(terms))
         store = RunStore(path, inputs.names, columns, table)
         history = History(store, inputs, {"seed": seed} | given | names, terms)
         return cls(store, history, space, target, strategy, seed)

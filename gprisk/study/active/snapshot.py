@@ -11,7 +11,8 @@ from gprisk.caveats import Caveat
 from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
 from gprisk.models.process.fitting import refit
-from gprisk.risk import RiskDistribution, Spec
+from gprisk.risk import RiskDistribution
+from gprisk.risk.events.combinations import Specs
 from gprisk.risk.events.event import SYSTEM
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.integrator import Integrator
@@ -89,7 +90,7 @@ class Snapshot:
         cls,
         runs: Sequence[Run],
         inputs: Inputs,
-        specs: Sequence[Spec],
+        specs: Specs,
         options: dict[str, Any],
         warm_start: Any,
     ) -> Self:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.numerics.arguments import as_tensor, column_names, find_column
-from gprisk.risk import Spec
+from gprisk.risk.events.combinations import Specs, each_spec, map_specs
 from gprisk.study.active.journal import Entry, Journal, Outcome, journal_runs
 from gprisk.study.tables.runs import Run
 
@@ -18,15 +18,15 @@ from gprisk.study.tables.runs import Run
 class Columns:
     """Which of a simulator's outputs are modelled. Those without names are "0", "1" and so on."""
 
-    def __init__(self, specs: Sequence[Spec], names: Sequence[str] | None) -> None:
-        outputs = [spec.output for spec in specs]
+    def __init__(self, specs: Specs, names: Sequence[str] | None) -> None:
+        outputs = [spec.output for spec in each_spec(specs)]
         named = [output for output in outputs if isinstance(output, str)]
         self.given = names is not None
         self.names = list(names) if names is not None else list(dict.fromkeys(named)) or None
         self.only_one = None in outputs
         keys = [self._key(output) for output in outputs]
         self.modelled = sorted(set(keys), key=self.names.index if self.names else int)
-        self.specs = [spec.on(key) for spec, key in zip(specs, keys, strict=True)]
+        self.specs = map_specs(lambda spec: spec.on(self._key(spec.output)), specs)
 
     def outcomes(self, Y: Any, count: int) -> list[Outcome]:
         """Return the outcomes of `count` runs, whose outputs are Y. NaN marks a failed run."""

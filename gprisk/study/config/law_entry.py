@@ -19,7 +19,7 @@ PARAMETERS: dict[str, list[tuple[str, ...]]] = {
     "gamma": [("shape", "scale")],
     "triangular": [("lower", "mode", "upper")],
 }
-"""The sets of keys that define each law. `lower` and `upper` may truncate any of them."""
+"""The sets of keys that define each law. `lower` and `upper` truncate one without such ends."""
 
 MEASURABLE = ("normal", "lognormal", "exponential", "weibull", "gumbel")
 EULER = 0.5772156649015329
