@@ -20,7 +20,7 @@ STOPS = {
     "relative_width": "The study stopped by its rule: the interval stayed narrow.",
     "max_runs": "The study stopped at max_runs. Raise it and run again to go on.",
 }
-ONLY_A_BOUND = {"spec_unresolved", "search_stalled", "no_failure_found"}
+ONLY_A_BOUND = {"spec_unresolved", "no_failure_found"}
 MOST_ROWS, MOST_REGIONS, MOST_COORDINATES = 12, 3, 6
 
 

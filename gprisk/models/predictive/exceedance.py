@@ -34,6 +34,7 @@ class FieldExceedance:
     model: StudentProcess
     output: int
     limits: Tensor  # in the user's units: studies x K
+    groups: Sequence[int]
     counts_noise: bool
 
     @cached_property
@@ -132,7 +133,7 @@ class FieldExceedance:
     @cached_property
     def _factors(self) -> Tensor:
         """The inflation f, `studies x 1 x K x 1`. If there is none, its K axis has length 1."""
-        factor = self.inflation.factor
+        factor = self.inflation.largest_in(self.groups)
         factor = factor if (factor > 1).any() else factor[..., :1]
         return self.limits.new_tensor(factor)[..., None, :, None]
 

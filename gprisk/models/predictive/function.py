@@ -1,5 +1,6 @@
 """The `PredictiveModel` of a cheap function. It has no error, so every probability is 0 or 1."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -29,7 +30,7 @@ class FunctionModel:
         first = function(trial.numpy())
         values = _checked(first, trial)
         self.output_names, self.output_count = column_names(first), values.shape[1]
-        self.stds = values.std(0).clamp_min(1e-300).tolist()
+        self.stds = [std if 0 < std < math.inf else 1.0 for std in values.std(0).tolist()]
         self._last: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -43,7 +44,9 @@ class FunctionModel:
     def transform_inputs(self, points: Tensor) -> Tensor:
         return points
 
-    def exceedance(self, output: int, limits: Tensor) -> "FunctionExceedance":
+    def exceedance(
+        self, output: int, limits: Tensor, groups: Sequence[int]
+    ) -> "FunctionExceedance":
         return FunctionExceedance(self, output, limits)
 
     def value_paths(
@@ -78,7 +81,7 @@ class FunctionExceedance:
         return Tails(self._gaps(points).gt_(0))
 
     def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        gaps = self._gaps(points).clamp(-1e100, 1e100) / self.model.stds[self.output]
+        gaps = (self._gaps(points) / self.model.stds[self.output]).clamp(-1e100, 1e100)
         return gaps, torch.zeros_like(gaps[:, 0])
 
     def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:

@@ -1,10 +1,11 @@
 """The leave-one-out check of a field's intervals, at the runs that lie nearest to a limit.
 
-Where the check fails, the predictive scale is inflated. Each limit has its own check and its own
-factor, so that the answer for one spec does not depend on which others are asked about.
+Where the check fails, the predictive scale is inflated. Each limit has its own check, and a spec
+takes the largest factor among its own limits. So the answer for one spec does not depend on which
+others are asked about.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -71,6 +72,11 @@ class LooInflation:
         ninetieth = np.quantile(scores, 0.9, -1, weights=weights, method="inverted_cdf")
         factor = np.maximum(np.sqrt(squares), ninetieth / special.ndtri(0.95))
         return cls(1 - missed, np.sqrt(squares), np.where(fails, np.maximum(factor, 1), 1.0))
+
+    def largest_in(self, groups: Sequence[int]) -> np.ndarray:
+        """Give each limit the largest factor of its group, `studies x K`. `groups` are sizes."""
+        starts = np.cumsum([0, *groups[:-1]])
+        return np.maximum.reduceat(self.factor, starts, -1).repeat(groups, -1)
 
     def caveats(self, label: str) -> Iterator[Caveat]:
         """Yield the warning about the worst limit, if any is inflated. `label` names the output."""

@@ -64,7 +64,8 @@ class ExceedancePaths(Protocol):
 class Exceedance(Protocol):
     """The marginal distribution of one output at each point, against K limits.
 
-    What it says about one limit must not depend on the others.
+    The limits come in groups. What it says about those of one group must follow from one
+    distribution, and must not depend on the other groups.
     """
 
     @property
@@ -145,8 +146,8 @@ class PredictiveModel(Protocol):
     def transform_inputs(self, points: Tensor) -> Tensor:
         """Map points in the user's units to those that everything else here takes."""
 
-    def exceedance(self, output: int, limits: Tensor) -> Exceedance:
-        """Return the `Exceedance` of an output, for `studies x K` limits in the user's units."""
+    def exceedance(self, output: int, limits: Tensor, groups: Sequence[int]) -> Exceedance:
+        """Take `studies x K` limits in the user's units, and the sizes of their `groups`."""
 
     def value_paths(
         self, output: int, count: int, seed: int, *, noisy: bool = False, near: float | None = None

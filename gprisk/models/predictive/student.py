@@ -72,8 +72,8 @@ class StudentModel:
     def transform_inputs(self, points: Tensor) -> Tensor:
         return self.process.transform_inputs(points)
 
-    def exceedance(self, output: int, limits: Tensor) -> FieldExceedance:
-        return FieldExceedance(self.process, output, limits, self.counts_noise)
+    def exceedance(self, output: int, limits: Tensor, groups: Sequence[int]) -> FieldExceedance:
+        return FieldExceedance(self.process, output, limits, groups, self.counts_noise)
 
     def value_paths(
         self, output: int, count: int, seed: int, *, noisy: bool = False, near: float | None = None

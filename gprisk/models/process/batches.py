@@ -14,8 +14,9 @@ from gprisk.models.process.state import Process, ProcessState
 def can_be_cut(model: ProcessState) -> bool:
     """Whether every tensor of the model begins with its batch, which a user's own parts may not."""
     own = hasattr(model, "input_transform") or hasattr(model, "outcome_transform")
-    stretched = model.draw_weights.shape[:-2] != model.batch_shape  # by `fantasize`
-    return isinstance(model.covar_module, RadialKernel) and not own and not stretched
+    if own or not isinstance(model.covar_module, RadialKernel) or any(model.named_priors()):
+        return False
+    return model.covar_module.batch_shape[:-2] == model.batch_shape  # not so after `fantasize`
 
 
 def cut(model: Process, stretch: slice | int) -> Process:

@@ -38,9 +38,12 @@ class StudentMarginalLogLikelihood(MarginalLogLikelihood):
         criterion = criterion + self.likelihood.penalty()
         if isinstance(model.covar_module, RadialKernel):
             criterion = criterion + model.covar_module.penalty()
-        total = -(criterion * model.draw_weights).sum((-1, -2)) / 2
+        weights = model.draw_weights
+        total = -(criterion * weights).sum((-1, -2)) / 2
         for _name, module, prior, closure, _setter in model.named_priors():
             term = prior.log_prob(closure(module))
+            if isinstance(module, RadialKernel) and term.shape[: weights.dim()] == weights.shape:
+                term = term.reshape(*weights.shape, -1).sum(-1) * weights
             batch = total.shape if term.shape[: total.dim()] == total.shape else ()
             total = total + term.reshape(*batch, -1).sum(-1)
         for added in model.added_loss_terms():

@@ -139,7 +139,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
         if noise is not None and self.train_Yvar is not None:
             model.train_Yvar = concatenate([self.train_Yvar, noise], -2).expand_as(model.train_Y)
         model.draw_weights = field.weights.detach()
-        model._cache = model._state(), field
+        model._cache = model._state(), replace(field, kind=model._kind)
         return model
 
     def set_train_data(
@@ -181,9 +181,9 @@ class StudentProcess(ProcessState, FantasizeMixin):
             noise = as_tensor(noise, "noise", device=X.device)
             noise = noise[:, None] if noise.dim() == 1 else noise
             check_variances("noise", noise)
-            if self.train_Yvar is None or ((noise > 0) & ~self.train_Yvar.any(-2, True)).any():
+            if self.train_Yvar is None or (self.likelihood.kind == "none" and noise.any()):
                 raise InputError(
-                    "noise: an output's runs have no known noise, so new ones cannot have any. "
+                    "noise: this model's runs have no known noise, so new ones cannot have any. "
                     "Leave it out, or build the model with train_Yvar."
                 )
             if hasattr(self, "outcome_transform"):

@@ -121,6 +121,12 @@ def _rebuild(
     )
     model._flat, model._field_name = header["flat"], header["field"]
     model._choices = Choices(**header["choices"])
+    if kernel is None:  # a prior that the user registered is not rebuilt, and predicts nothing
+        state = {
+            name: value
+            for name, value in state.items()
+            if name in model.state_dict() or "_transform." in name
+        }
     model.load_state_dict(state)
     return model.eval()
 

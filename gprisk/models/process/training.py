@@ -4,7 +4,7 @@ import warnings
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -48,10 +48,13 @@ def train(
     radial = isinstance(model.covar_module, RadialKernel)
     plain = closure is None and optimizer is None and not optimizer_kwargs
     searched = radial and plain and trainable == {id(p) for p in own}
+    # The search knows only the built-in priors. With a user's own, autograd goes on from its mode.
+    has_own_terms = _has_terms_of_its_own(model)
     if searched:
+        if has_own_terms:
+            model._choices = replace(model._choices, hyperparameters="mode")
         train_radial(model, seed=0)
-    # The search knows only the built-in priors. With a user's own, autograd goes on from its end.
-    if trainable and (not searched or _has_terms_of_its_own(model)):
+    if trainable and (not searched or has_own_terms):
         options = {"closure": closure, "closure_kwargs": closure_kwargs} if closure else {}
         _train_by_autograd(
             mll, optimizer or fit_gpytorch_mll_scipy, options | (optimizer_kwargs or {})
@@ -65,14 +68,16 @@ def train_radial(
 ) -> Any:
     """Fit a built-in kernel's hyperparameters in place, and return a warm start for the next fit.
 
-    The warm start is None if the problems were fitted in several chunks.
+    The warm start has a part for each kind of noise. It is None for a batch of several chunks.
     """
     objective, device = objective_of(model), model.train_X.device
     size = max(4 * tile_size(device) // (8 + objective.dimension) ** 2 // 8, 8)
     groups = _by_kind_of_noise(objective, KINDS[model._field_name])
+    earlier = warm_start if isinstance(warm_start, list) else [warm_start]
     chunks = (group.part(at) for group, problems in groups for at in problems.split(size))
-    work = partial(_draws_of, model._choices, seed, warm_start)
-    parts, starts = zip(*mapped(work, chunks, executor, device), strict=True)
+    tasks = zip(chunks, chain(earlier, repeat(None)), strict=False)
+    work = partial(_draws_of, model._choices, seed)
+    parts, starts = zip(*mapped(work, tasks, executor, device), strict=True)
     back = torch.cat([problems for _, problems in groups]).argsort()
     forms = np.concatenate([part.draws.forms for part in parts])[back.cpu().numpy()]
     _adopt(model, objective, forms, torch.cat([part.draws.raw for part in parts])[back])
@@ -82,7 +87,9 @@ def train_radial(
     )
     model.draw_weights = weights.view_as(model.likelihood.raw)
     model.converged = converged.view(*model.batch_shape, -1)
-    return starts[0] if len(parts) == 1 else None
+    if len(groups) > 1:  # should an exact output get noisy runs later, this is its σ
+        model.likelihood.raw.data = -model._conditioned().variance.log()
+    return list(starts) if len(parts) == len(groups) else None
 
 
 def _by_kind_of_noise(objective: Objective, exact: FieldKind) -> list[tuple[Objective, Tensor]]:
@@ -109,10 +116,9 @@ def _has_terms_of_its_own(model: ProcessState) -> bool:
 
 
 @torch.no_grad()
-def _draws_of(
-    choices: Choices, seed: int, warm_start: Any, chunk: Objective
-) -> tuple[Average, Any]:
-    """Return the draws of a chunk of problems, and the warm start for the next fit."""
+def _draws_of(choices: Choices, seed: int, task: tuple[Objective, Any]) -> tuple[Average, Any]:
+    """Take a chunk of problems with its warm start. Return its draws, and the next warm start."""
+    chunk, warm_start = task
     found, next_start = search(chunk, choices, seed, warm_start)
     count = choices.draws(chunk.runs, chunk.dimension)
     if count > 1:

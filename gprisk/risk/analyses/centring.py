@@ -17,7 +17,7 @@ from gprisk.numerics.sobol import MAX_POINTS
 from gprisk.risk.analyses.grids import MAX_GRID
 from gprisk.risk.events.event import SYSTEM
 from gprisk.risk.events.problem import RiskProblem
-from gprisk.risk.sampling.caveats import grid_caveats, problem_caveats
+from gprisk.risk.sampling.caveats import grid_caveats, problem_caveats, stall_caveats
 from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.policy import (
     Sampling,
@@ -164,7 +164,7 @@ def yield_gradient(
         names,
         per_std / steps.new_tensor(spreads),
         per_std,
-        warn(problem_caveats(problem, sampling)),
+        warn([*problem_caveats(problem, sampling), *stall_caveats(integrator.stalled)]),
     )
 
 

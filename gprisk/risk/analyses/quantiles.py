@@ -14,7 +14,7 @@ from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.weighted_sample import WeightedSample
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import Spec, any_spec
-from gprisk.risk.sampling.caveats import problem_caveats
+from gprisk.risk.sampling.caveats import problem_caveats, stall_caveats
 from gprisk.risk.sampling.policy import Sampling, integrator_for
 
 USUAL_SAMPLES, USUAL_PATHS, MOST_VALUES, POOLED = 2**15, 512, 2**26, 16
@@ -155,7 +155,10 @@ def output_quantile(
         each.cpu().numpy(), integrator.laws.weights if integrator.laws else None
     )
     return OutputQuantile(
-        level, float(predictive), warn(problem_caveats(problem, sampling)), sample
+        level,
+        float(predictive),
+        warn([*problem_caveats(problem, sampling), *stall_caveats(integrator.stalled)]),
+        sample,
     )
 
 

@@ -20,7 +20,7 @@ from gprisk.numerics.sobol import MAX_POINTS, Sobol
 from gprisk.numerics.spread import mean_and_std
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import any_spec
-from gprisk.risk.sampling.caveats import problem_caveats
+from gprisk.risk.sampling.caveats import problem_caveats, stall_caveats
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.risk.sampling.points import PointBlock
 from gprisk.risk.sampling.policy import Sampling, integrator_for
@@ -143,8 +143,10 @@ def sobol_indices(
         shares.append(_output_shares(sweep(work, range(samples), block), samples, varies[output]))
         if progress is not None:
             progress(output + 1, outputs + (specs is not None))
+    caveats = [*problem_caveats(problem, sampling, limits=specs is not None)]
     if specs is not None:
         integrator = integrator_for(problem, sampling)
+        caveats += stall_caveats(integrator.stalled)
         fails = partial(_failures_by_path, integrator, count)
         work = partial(_of_failure, integrator, sobol, fails)
         shares.append(_failure_shares(sweep(work, range(samples), block), samples))
@@ -152,7 +154,7 @@ def sobol_indices(
     return SobolIndices(
         tuple(labels),
         tuple(problem.inputs.names),
-        warn(problem_caveats(problem, sampling, limits=specs is not None)),
+        warn(caveats),
         torch.stack([each.by_path for each in shares], 1),
         torch.stack([each.sampling_std for each in shares]),
     )

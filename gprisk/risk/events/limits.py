@@ -8,15 +8,20 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from gprisk.numerics.linalg import concatenate
 from gprisk.risk.events.event import FailureEvent, OutputEvent
 
 
 @dataclass(frozen=True)
 class OutputLimits:
-    """Each leaf on one output, as steps: 1{y fails} = base + Σₖ jumpₖ·1{y > limitₖ}."""
+    """Each leaf on one output, as steps: 1{y fails} = base + Σₖ jumpₖ·1{y > limitₖ}.
+
+    Every leaf has its own stretch of the K limits, even where it shares their values with another.
+    """
 
     leaves: Sequence[OutputEvent]
-    limits: Tensor  # studies x K, rising
+    sizes: tuple[int, ...]  # how many of the limits each leaf has
+    limits: Tensor  # studies x K, rising within each leaf
     base: Tensor  # studies x leaves
     jumps: Tensor  # studies x leaves x K
 
@@ -26,19 +31,15 @@ class OutputLimits:
 
     @classmethod
     def of(cls, leaves: Sequence[OutputEvent], device: torch.device) -> Self:
-        """Find the steps by asking each leaf about one value between each pair of limits."""
-        specs = {id(spec): spec for leaf in leaves for spec in leaf.specs}.values()
-        given = [
-            torch.as_tensor(limit, dtype=torch.float64, device=device)
-            for spec in specs
-            for limit in spec.limits()
+        limits, bases, jumps = zip(*(_steps_of(leaf, device) for leaf in leaves), strict=True)
+        sizes = tuple(own.shape[-1] for own in limits)
+        before = [sum(sizes[:at]) for at in range(len(sizes))]
+        padded = [
+            torch.nn.functional.pad(own, (start, sum(sizes) - start - size))[..., None, :]
+            for own, start, size in zip(jumps, before, sizes, strict=True)
         ]
-        limits = torch.stack(torch.broadcast_tensors(*given)).sort(0).values
-        beyond = torch.full_like(limits[:1], torch.inf)
-        probes = torch.cat([-beyond, (limits[1:] + limits[:-1]) / 2, beyond])
-        Y = probes[..., None].expand(*probes.shape, leaves[0].output + 1)
-        fails = torch.stack([leaf.fails(Y) for leaf in leaves], -1).movedim(0, -1).double()
-        return cls(leaves, limits.movedim(0, -1), fails[..., 0], fails.diff(dim=-1))
+        joined = concatenate([*limits], -1), concatenate([*bases], -1), concatenate(padded, -2)
+        return cls(leaves, sizes, *joined)
 
     @property
     def output(self) -> int:
@@ -76,3 +77,18 @@ class OutputLimits:
     def _steps(self, heights: Tensor) -> Tensor:
         jumps = self.jumps[..., None, :, :]
         return jumps * heights if jumps.shape[-1] == 1 else jumps @ heights
+
+
+def _steps_of(leaf: OutputEvent, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a leaf's limits, base and jumps, from one value between each two limits."""
+    given = [
+        torch.as_tensor(limit, dtype=torch.float64, device=device)
+        for spec in leaf.specs
+        for limit in spec.limits()
+    ]
+    limits = torch.stack(torch.broadcast_tensors(*given)).sort(0).values
+    beyond = torch.full_like(limits[:1], torch.inf)
+    probes = torch.cat([-beyond, (limits[1:] + limits[:-1]) / 2, beyond])
+    fails = leaf.fails(probes[..., None].expand(*probes.shape, leaf.output + 1))
+    fails = fails.movedim(0, -1).double()
+    return limits.movedim(0, -1), fails[..., :1], fails.diff(dim=-1)

@@ -63,16 +63,14 @@ class OutputFailure:
         if tails.other_side is None:
             return FailureProbability(plug_in.clone(), torch.zeros_like(plug_in), plug_in)
         each = self.limits.probability(tails.above, tails.other_side)
-        aleatory = each * (1 - each) * self._noise_share(tails)
+        aleatory = each * (1 - each) * self._noise_share(tails.noise_share)
         return FailureProbability(self._mixed(each), self._mixed(aleatory), plug_in)
 
-    def _noise_share(self, tails: Tails) -> Tensor | float:
-        """Return each leaf's share of noise: a mean over its limits, weighted by `other_side`."""
-        shares, other_side = tails.noise_share, tails.other_side
-        if not isinstance(shares, Tensor) or shares.shape[-2] == 1 or other_side is None:
+    def _noise_share(self, shares: Tensor | float) -> Tensor | float:
+        """Map the share of noise at each limit to that of each leaf, whose limits agree on it."""
+        if not isinstance(shares, Tensor) or shares.shape[-2] == 1:
             return shares
-        own = self.limits.jumps.abs()[..., None, :, :]
-        return own @ (other_side * shares) / (own @ other_side + TINY)
+        return torch.stack([own[..., 0, :] for own in shares.split(self.limits.sizes, -2)], -2)
 
     def _mixed(self, values: Tensor) -> Tensor:
         """Average `... x components x leaves x m` values over the components."""
@@ -91,7 +89,9 @@ class SystemFailure:
     @classmethod
     def of(cls, model: PredictiveModel, event: FailureEvent) -> Self:
         each = OutputLimits.of_each_output(event, model.device)
-        return cls(event, [OutputFailure(model.exceedance(x.output, x.limits), x) for x in each])
+        return cls(
+            event, [OutputFailure(model.exceedance(x.output, x.limits, x.sizes), x) for x in each]
+        )
 
     def screened(self, tolerance: float, pilot: Tensor) -> Self:
         """Return a copy with the screens that save time on `pilot`.

@@ -11,7 +11,7 @@ from gprisk.caveats import Caveat
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import Spec
 from gprisk.risk.sampling.distribution import RiskDistribution
-from gprisk.risk.sampling.estimate import NEGLIGIBLE_RISK, Estimate
+from gprisk.risk.sampling.estimate import MERE_BOUND, NEGLIGIBLE_RISK, Estimate, RowEstimate
 from gprisk.risk.sampling.integrator import PILOT, Integrator
 from gprisk.risk.sampling.policy import FEW_FAILURES, Sampling
 from gprisk.risk.sampling.tally import Tally
@@ -25,8 +25,6 @@ range by the second, as a share of that range."""
 SPREAD_RATIO = 30.0
 """Runs so much wider or narrower than their law point to a slip of units."""
 
-MERE_BOUND = 3.0
-"""With fewer failing points than this, the sample gives a bound and hardly an estimate."""
 
 NO_FAILURE_FOUND = Caveat(
     "no_failure_found",
@@ -71,14 +69,6 @@ def grid_caveats(problem: RiskProblem, grids: Mapping[str, Tensor]) -> Iterator[
 @torch.no_grad()
 def sample_caveats(integrator: Integrator, tally: Tally) -> Iterator[Caveat]:
     """Yield the warnings that follow from the integration points of one study."""
-    if integrator.stalled:
-        yield Caveat(
-            "search_stalled",
-            "The search for rare failures stalled, because the response does not slope towards "
-            f"them. The risk rests on {tally.points:,} plain points, and below "
-            f"{MERE_BOUND / tally.points:.1g} only the interval's upper end means anything. Model "
-            "a margin that varies smoothly, or use more samples.",
-        )
     block = integrator.points.block(0, PILOT)
     risks = integrator.probability(block.values)
     if risks.sum() > MERE_BOUND:
@@ -98,18 +88,29 @@ def sample_caveats(integrator: Integrator, tally: Tally) -> Iterator[Caveat]:
         )
 
 
-def estimate_caveats(risk: RiskDistribution, pointwise: Estimate) -> Iterator[Caveat]:
+def stall_caveats(stalled: bool) -> Iterator[Caveat]:
+    if stalled:
+        yield Caveat(
+            "search_stalled",
+            "The search for rare failures stalled, because an output does not slope towards its "
+            "limit. Failures that are too rare for plain points to meet are not ruled out, so go "
+            "by an interval's upper end. Model a margin that varies smoothly, or use more samples.",
+        )
+
+
+def estimate_caveats(risk: RiskDistribution, row: RowEstimate) -> Iterator[Caveat]:
     """Yield the warnings that follow from the estimate of the system's risk."""
     if risk.needs_samples:
         yield Caveat(
             "needs_samples",
             f"Sampling noise shapes this interval: more samples are needed than {risk.samples:,}.",
         )
+    yield from stall_caveats(row.stalled)
     if isinstance(risk.mean, Tensor):
         return
     if risk.mean <= NEGLIGIBLE_RISK:
         yield NO_FAILURE_FOUND
-    elif pointwise.far_tail_share() > 0.5:
+    elif row.pointwise.far_tail_share() > 0.5:
         yield Caveat(
             "student_tails",
             "Student tails at points far from any run dominate the mean: most of it comes from "

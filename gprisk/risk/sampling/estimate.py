@@ -13,6 +13,9 @@ from gprisk.risk.sampling.histogram import CELL_PROBITS, NODES
 LEAST_RISK, NEGLIGIBLE_RISK = 1e-20, 1e-18
 """No risk is put below the first, and importance sampling pursues none below the second."""
 
+MERE_BOUND = 3.0
+"""With fewer failing points than this, a sample gives a bound and hardly an estimate."""
+
 ROUGH = 0.02
 """A sampling error above this share of the risk is worth a warning, if it shapes the interval."""
 
@@ -171,6 +174,14 @@ class Estimate:
             sampler=sampler,
         )
 
+    def plus(self, other: Self) -> Self:
+        """Return the estimate of one study with another risk added to every scenario."""
+        mixture = other.mixture()
+        failures = (self._means() + mixture.mean()).clip(max=1) * self.samples
+        return replace(
+            self, failures=failures, variances=self._sampling_variances() + mixture.std() ** 2
+        )
+
     def blanked(self, where: np.ndarray) -> Self:
         """Return the estimate that has NaN for these studies."""
         blank = np.where(where, np.nan, 0)
@@ -243,6 +254,7 @@ class RowEstimate:
     asked: Estimate  # over the tolerance α or over paths, as the user asked
     pointwise: Estimate  # over α
     with_laws: Estimate | None = None  # `asked`, with the uncertainty about measured laws
+    stalled: bool = False  # whether a search for failures stalled, in any study
 
     @property
     def whole(self) -> Estimate:
@@ -259,6 +271,11 @@ class RowEstimate:
     def blanked(self, where: np.ndarray) -> Self:
         return self._each(lambda own, _: own.blanked(where), ())
 
+    def with_unseen(self, bound: Estimate) -> Self:
+        """Add failures that the points of one study could not see, of which `bound` is known."""
+        asked, pointwise = self.asked.plus(bound), self.pointwise.plus(bound)
+        return type(self)(asked, pointwise, self.with_laws and self.with_laws.plus(bound), True)
+
     def _each(
         self, change: Callable[[Estimate, list[Estimate]], Estimate], others: Sequence[Self]
     ) -> Self:
@@ -268,4 +285,4 @@ class RowEstimate:
         """
         asked = change(self.asked, [other.asked for other in others])
         with_laws = self.with_laws and change(self.with_laws, [other.whole for other in others])
-        return type(self)(asked, asked, with_laws)
+        return type(self)(asked, asked, with_laws, any(row.stalled for row in (self, *others)))

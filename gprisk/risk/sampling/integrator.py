@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from gprisk.inputs.law_draws import LawDraws
-from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import Sobol
 from gprisk.risk.events.by_path import PathFailure, PathFailures
 from gprisk.risk.events.probability import FailureProbability, SystemFailure
@@ -46,7 +45,7 @@ class Integrator:
     seed: int
     paths: PathFailure | None = None
     laws: LawDraws | None = None
-    stalled: bool = False  # whether it has plain points because the search for failures stalled
+    stalled: bool = False  # whether a search for failures stalled, on any output
 
     @classmethod
     def plain(cls, problem: RiskProblem, seed: int) -> Self:
@@ -65,17 +64,12 @@ class Integrator:
 
     @torch.no_grad()
     def towards_failures(self) -> Self:
-        """Return the integrator by importance sampling; or this one, if the search stalls."""
-        problem, inputs = self.problem, self.problem.inputs
-        proposal = find_proposal(
-            problem.failure,
-            lambda scores: problem.model_points(inputs.from_normal(scores)),
-            len(inputs.names),
-            RandomStream(self.seed, "proposal", problem.device),
-        )
+        """Return the integrator by importance sampling; or this one, if no search succeeds."""
+        problem, (proposal, stalled) = self.problem, find_proposal(self.problem, self.seed)
         if proposal is None:
             return replace(self, stalled=True)
-        weighted = replace(self, points=WeightedPoints(inputs, proposal, self.seed))
+        points = WeightedPoints(problem.inputs, proposal, self.seed)
+        weighted = replace(self, points=points, stalled=stalled)
         block = weighted.points.block(0, PILOT)
         pilot = problem.model_points(block.values)
         risk = float(block.total(problem.failure(pilot).system)) / PILOT
@@ -102,7 +96,8 @@ class Integrator:
         """Return the estimates that follow from a tally. `cells` weights the cells of α."""
         names = self.problem.event.rows
         noise = [self.failure.noise(name).log_std_variance for name in names]
-        return dict(zip(names, tally.estimates(cells, noise, self.laws), strict=True))
+        each = zip(names, tally.estimates(cells, noise, self.laws), strict=True)
+        return {name: replace(row, stalled=self.stalled) for name, row in each}
 
     @torch.no_grad()
     def regions(self) -> tuple[FailureRegion, ...]:

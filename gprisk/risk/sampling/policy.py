@@ -19,9 +19,9 @@ from gprisk.numerics.arguments import check_seed
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.remote import mapped
 from gprisk.risk.events.by_path import PathFailure
-from gprisk.risk.events.event import SYSTEM
+from gprisk.risk.events.event import SYSTEM, WORST_CASE
 from gprisk.risk.events.problem import RiskProblem
-from gprisk.risk.sampling.estimate import ROUGH, Estimate, RowEstimate
+from gprisk.risk.sampling.estimate import MERE_BOUND, ROUGH, Estimate, RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.integrator import PILOT, Integrator, Rows
 from gprisk.risk.sampling.sweep import Progress, Workers
@@ -159,15 +159,34 @@ def with_specs_resolved(rows: Rows, problem: RiskProblem, sampling: Sampling) ->
     Those points were chosen for the system. A spec that fails far more rarely, or elsewhere, would
     be left with the floor of the sample, and not with the answer that it gets when asked alone.
     """
-    rows, may_change = dict(rows), sampling.sampler != "plain" or not sampling.samples
-    alone = replace(sampling, precision=ROUGH, most_samples=MOST_SAMPLES_FOR_A_SPEC, progress=None)
+    rows, system = dict(rows), rows[SYSTEM]
+    # Weighted points cannot see the failures of an output whose search stalled. Its bound is added.
+    is_blind = system.stalled and system.pointwise.sampler == "rare"
+    most = MOST_SAMPLES if is_blind else MOST_SAMPLES_FOR_A_SPEC
+    alone = replace(sampling, precision=ROUGH, most_samples=most, progress=None)
+    if sampling.sampler == "plain" and system.asked.samples >= (sampling.samples or most):
+        return rows
     for name, spec in problem.event.spec_rows.items():
-        estimate = rows[name].pointwise
-        has_too_few = estimate.effective_failures() < sampling.wanted_failures
-        could_be_finer = not sampling.samples or estimate.sampler == "rare"
-        if may_change and (has_too_few or (could_be_finer and estimate.shortfall(ROUGH) > 1)):
-            rows[name] = rows_of(alone, problem.with_specs([spec]))[SYSTEM]
+        beside = rows[name].pointwise
+        has_too_few = beside.effective_failures() < sampling.wanted_failures
+        could_be_finer = not sampling.samples or beside.sampler == "rare"
+        if not (has_too_few or (could_be_finer and beside.shortfall(ROUGH) > 1)):
+            continue
+        own = rows_of(alone, problem.with_specs([spec]))[SYSTEM]
+        if _is_better(own.pointwise, beside):
+            rows[name] = own
+            if is_blind and own.stalled:
+                rows |= {
+                    whole: rows[whole].with_unseen(own.pointwise) for whole in (SYSTEM, WORST_CASE)
+                }
     return rows
+
+
+def _is_better(own: Estimate, beside: Estimate) -> bool:
+    """Whether a spec's own integration tells more than the system's points did."""
+    if own.sampler == beside.sampler == "plain":
+        return own.samples > beside.samples
+    return bool(beside.effective_failures() < max(own.effective_failures(), MERE_BOUND))
 
 
 def with_specs_of_a_batch_resolved(
@@ -184,8 +203,12 @@ def with_specs_of_a_batch_resolved(
     """
     rows, allowed = dict(rows), MOST_SPECS_ALONE
     work = partial(rows_of, sampling.for_a_part("rare", sampling.first_samples))
-    for name in problem.event.spec_rows if sampling.sampler != "plain" else ():
+    for name, spec in problem.event.spec_rows.items() if sampling.sampler != "plain" else ():
         wanted = rows[name].pointwise.effective_failures() < sampling.wanted_failures
+        if wanted.any() and problem.studies and not (same := problem.with_specs([spec])).studies:
+            # Only the limits of other specs vary, so one integration serves all the studies.
+            rows[name] = rows[name].with_studies(wanted, [work(same)[SYSTEM]])
+            continue
         bounds = wanted & ~was_rare
         wanted &= was_rare | (bounds.cumsum().reshape(bounds.shape) <= allowed)
         allowed -= bounds.sum()
@@ -247,7 +270,7 @@ def _first_look(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, T
     if not needs_rare and (estimate.share() > COMMON or estimate.shortfall(sampling.precision) < 4):
         return plain, tally
     rare = plain.towards_failures()
-    if rare.stalled:
+    if rare.sampler == "plain":  # the search stalled
         return (rare if needs_rare else plain), tally
     _, rare_tally, rare_estimate = tried(rare)
     is_better = rare_estimate.sampling_std() < estimate.sampling_std()

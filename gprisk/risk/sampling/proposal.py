@@ -5,20 +5,27 @@ A `Proposal` is a mixture of normal distributions over the inputs' independent n
 mixture at each level of that search.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from gprisk.numerics.random_stream import RandomStream
-from gprisk.risk.events.probability import SystemFailure
+from gprisk.risk.events.event import OutputEvent
+from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.estimate import NEGLIGIBLE_RISK
 
 SIZES = (1, 2, 4, 8, 16)
 """The numbers of components among which `cluster` chooses."""
 EM_STEPS = 8
+
+EVENING = 0.6
+"""A region's share of the points is this power of its share of the risk."""
+
+LEAST_SHARE = 1e-3
+"""An output's own failures get points if their risk is this share of the largest."""
 
 OWN_SHARE, WIDE_SHARE = 0.15, 0.1
 """The shares of the two defensive components. The inputs' own law bounds every weight by 1/0.15,
@@ -30,6 +37,9 @@ ELITE = 0.1
 MOST_LEVELS = 14
 FARTHEST, LEAST_LEVEL = 9.0, 1e-15
 """A search has gone far enough once it is so many stds out, or at a level with this probability."""
+
+FLAT = 1e-6
+"""A margin that varies by less than this share of itself is flat, as that of a constant output."""
 
 LEAST_FOUND = 10
 """Fewer failing points than this do not show where the failures are."""
@@ -94,40 +104,109 @@ def cluster(z: Tensor, weights: Tensor, random: RandomStream) -> tuple[Tensor, T
     fits = scores.logsumexp(-2) @ weights - 2 * sizes * (z.shape[-1] + 1) * weights.square().sum()
     best = int(fits.argmax())
     kept = shares[best] > 1e-9
-    evened = shares[best][kept] ** 0.6
+    evened = shares[best][kept] ** EVENING
     return centres[best][kept], evened / evened.sum()
 
 
-def find_proposal(
-    failure: SystemFailure, place: Callable[[Tensor], Tensor], dimension: int, random: RandomStream
-) -> Proposal | None:
-    """Return a proposal for the failures, by the cross-entropy method (Rubinstein 1997).
+class Search(NamedTuple):
+    """Where a search for failures ended."""
 
-    `place` maps normal scores to the model's points. It returns None if the search stalls: if it
-    neither finds failures nor gets far enough to show that they do not matter. That happens
-    where the response is flat, so that nothing points the way.
+    proposal: Proposal | None  # None if nothing was found
+    stalled: bool  # whether some failures may exist that it could not reach
+
+
+def find_proposal(problem: RiskProblem, seed: int) -> Search:
+    """Return a proposal for the failures of one study.
+
+    The system's margin leads to whichever output seems nearest to failing, which need not be the
+    likeliest. So each output that hardly fails there gets a search of its own.
     """
+    random = RandomStream(seed, "proposal", problem.device)
+    first = _cross_entropy(problem, random)
+    found, leaves = [first], problem.event.system.leaves
+    if len(leaves) > 1:
+        missed = leaves if first is None else _missed_leaves(problem, first.proposal, random)
+        own = [_cross_entropy(problem.with_specs(leaf.specs), random) for leaf in missed]
+        found = own if first is None else [first, *own]
+    parts = [part for part in found if part is not None]
+    return Search(_mixture_of(parts) if parts else None, stalled=len(parts) < len(found))
+
+
+class _Found(NamedTuple):
+    proposal: Proposal
+    risk: float  # a rough estimate
+
+
+def _mixture_of(parts: Sequence[_Found]) -> Proposal:
+    """Join the proposals that hold a share of the risk worth having, evened out as in `cluster`."""
+    largest = max(part.risk for part in parts)
+    kept = [part for part in parts if part.risk > LEAST_SHARE * largest] or parts[:1]
+    if len(kept) == 1:
+        return kept[0].proposal
+    shares = torch.cat([each.shares[2:] * (risk / largest) ** EVENING for each, risk in kept])
+    return Proposal.around(torch.cat([each.centres[2:] for each, _ in kept]), shares / shares.sum())
+
+
+def _missed_leaves(
+    problem: RiskProblem, proposal: Proposal, random: RandomStream
+) -> list[OutputEvent]:
+    """Return the system's leaves that too few of the proposal's points are likely to break."""
+    points, missed = _level(problem, proposal, random)[2], []
+    for output in problem.failure.outputs:
+        for leaf, failing in output.limits.by_leaf(output(points).probability).items():
+            if leaf in problem.event.system.leaves and (failing > 0.05).sum() <= LEAST_FOUND:
+                missed.append(leaf)
+    return missed
+
+
+def _level(
+    problem: RiskProblem, proposal: Proposal, random: RandomStream
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Draw the points of one level: their normal scores, their weights, and the model's points."""
+    dimension = proposal.centres.shape[-1]
     count = min(2048 + 256 * dimension, 16384)
-    origin = torch.zeros(1, dimension, dtype=torch.float64, device=random.device)
+    z, weights = proposal.draw(random.uniform(count), random.normal(count, dimension))
+    return z, weights, problem.model_points(problem.inputs.from_normal(z))
+
+
+def _cross_entropy(problem: RiskProblem, random: RandomStream) -> _Found | None:
+    """Follow the system's margin to its failures, by the cross-entropy method (Rubinstein 1997).
+
+    It returns None if the search stalls: if it neither finds failures nor gets far enough to show
+    that they do not matter. That happens where the response is flat.
+    """
+    origin = torch.zeros(1, len(problem.inputs.names), dtype=torch.float64, device=random.device)
     proposal = Proposal.around(origin, torch.ones_like(origin[0, :1]))
     for _ in range(MOST_LEVELS):
-        z, weights = proposal.draw(random.uniform(count), random.normal(count, dimension))
-        margin = failure.margin(place(z))
+        z, weights, points = _level(problem, proposal, random)
+        margin = problem.failure.margin(points)
         level = margin.quantile(ELITE).clamp_min(0)
         elite = weights * (margin <= level)
         proposal = _fitted(z, elite, random)
         is_far = bool(proposal.centres[2:].norm(dim=-1).min() > FARTHEST)
         if level <= 0 or is_far:
             break
-    z, weights = proposal.draw(random.uniform(count), random.normal(count, dimension))
-    failing = failure(place(z)).system
-    found = failing.count_nonzero() >= LEAST_FOUND and (weights * failing).mean() > NEGLIGIBLE_RISK
-    if not (found or is_far or elite.mean() < LEAST_LEVEL):
+    z, weights, points = _level(problem, proposal, random)
+    failing = problem.failure(points).system
+    risk = float((weights * failing).mean())
+    found = failing.count_nonzero() >= LEAST_FOUND and risk > NEGLIGIBLE_RISK
+    if not (found or is_far or elite.mean() < LEAST_LEVEL or _has_settled(problem, margin)):
         return None
     # The interval's upper end, the mean and the median may each rest on other places.
     targets = weights * torch.stack([failing > 0.05, failing, failing > 0.5])
     wanted = (targets / targets.sum(-1, keepdim=True).clamp_min(1e-300)).sum(0)
-    return _fitted(z, wanted, random) if (failing > 0.05).sum() > LEAST_FOUND else proposal
+    is_likely = (failing > 0.05).sum() > LEAST_FOUND
+    return _Found(_fitted(z, wanted, random) if is_likely else proposal, risk)
+
+
+def _has_settled(problem: RiskProblem, margin: Tensor) -> bool:
+    """Whether a search that met no failure may be taken to have found the margin's minimum.
+
+    A surrogate is as smooth as its kernel, so that holds if its `margin` had a slope to follow,
+    and if none of its runs fails. A plain function may jump anywhere, so there it never holds.
+    """
+    fails = problem.failing_runs()
+    return fails is not None and not fails.any() and bool(margin.std() > FLAT * margin.mean())
 
 
 def _fitted(z: Tensor, weights: Tensor, random: RandomStream) -> Proposal:

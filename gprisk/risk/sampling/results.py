@@ -30,7 +30,7 @@ def risk_of_rows(problem: RiskProblem, rows: Rows, sampling: Sampling) -> RiskDi
     )
     caveats = (
         *problem_caveats(problem, sampling),
-        *estimate_caveats(system, rows[SYSTEM].pointwise),
+        *estimate_caveats(system, rows[SYSTEM]),
         *(each for spec in specs for each in spec.warnings if each.code == "spec_unresolved"),
     )
     worst_case = of_row(WORST_CASE) if WORST_CASE in rows else None
