@@ -1,11 +1,22 @@
 import json
 import os
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 
+from gprisk.caveats import Caveat, warn
+from tests.warned import may_warn
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    codes = [code for marker in item.iter_markers("may_warn") for code in marker.args]
+    with may_warn(*codes) if codes else nullcontext():
+        return (yield)
 
 
 @pytest.fixture(scope="session")
@@ -39,10 +50,14 @@ def cli(capsys):
 
 @pytest.fixture
 def cli_json(cli):
+    """Return the JSON of a command line, and issue its warnings as the library would."""
+
     def run(*arguments):
         status, out, err = cli(*arguments, "--json")
         assert status == 0, err
-        return json.loads(out, parse_constant=pytest.fail)
+        record = json.loads(out, parse_constant=pytest.fail)
+        warn(map(Caveat, record["warning_codes"], record["warnings"]))
+        return record
 
     return run
 
