@@ -7,8 +7,8 @@ from scipy.special import ndtr, ndtri
 
 import gprisk
 from gprisk import InputError, Inputs, Spec
+from tests.warned import warns
 
-pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
 GRID = np.linspace(-4, 4, 17)
 
 
@@ -37,7 +37,8 @@ def test_a_falling_curve_and_one_that_is_not_reached(plane):
 
 def test_a_curve_reaches_into_rare_events(plane):
     grid = np.array([-8.0, -6, -4, 0])
-    curve = gprisk.risk_curve(*plane, Spec(upper=0), along="a", grid=grid, paths=50)
+    with warns("grid_outside_the_runs", match='"a"'):
+        curve = gprisk.risk_curve(*plane, Spec(upper=0), along="a", grid=grid, paths=50)
     np.testing.assert_allclose(curve.mean, ndtr(grid / 2**0.5), rtol=0.06)
 
 
@@ -92,7 +93,9 @@ def test_otpods_kriging_example(shared_data):
     assert curve.crossing(0.9) == pytest.approx(4.624, abs=0.015)
     assert curve.crossing(0.9) < curve.crossing(0.9, 0.95) == pytest.approx(4.633, abs=0.015)
     index = gprisk.pli(*problem, [-1, -0.6, 0.6], along="a", grid=[4.3216], paths=0).index[:2, :, 0]
-    np.testing.assert_allclose(index, [[1.10, 0.65, -1.29], [-0.23, -0.13, 0.11]], 0.1, 0.03)
+    np.testing.assert_allclose(
+        index, [[1.10, 0.65, -1.29], [-0.23, -0.13, 0.11]], rtol=0.1, atol=0.03
+    )
 
 
 @pytest.mark.parametrize("transform", ["auto", "boxcox"])

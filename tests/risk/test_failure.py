@@ -6,9 +6,8 @@ import torch
 from scipy import integrate, stats
 
 import gprisk
-from gprisk import InputError, ReliabilityWarning, RiskDistribution, Spec, failure_risk
-
-pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
+from gprisk import InputError, RiskDistribution, Spec, failure_risk
+from tests.warned import warns
 
 INPUTS = gprisk.Inputs({"r": stats.norm(4, 1), "s": stats.norm(2, 1)})
 TRUTH = stats.norm.cdf(-np.sqrt(2))
@@ -36,20 +35,20 @@ def test_the_distribution_is_the_papers_mixture_of_betas(doubtful):
     betas = stats.beta(counts + 1, N - counts + 1)
     risk = failure_risk(model, INPUTS, Spec(lower=0, output=0), samples=N)
     assert risk.mean == pytest.approx((M.sum() + 1) / (N + 2), rel=1e-9)
-    assert risk.std == pytest.approx(np.sqrt(betas.var().mean() + betas.mean().var()), rel=0.01)
+    assert risk.std == pytest.approx(np.sqrt(betas.var().mean() + betas.mean().var()), rel=0.004)
     for level in (0.05, 0.5, 0.95):
-        assert betas.cdf(risk.quantile(level)).mean() == pytest.approx(level, abs=0.002)
+        assert betas.cdf(risk.quantile(level)).mean() == pytest.approx(level, abs=2e-4)
     assert risk.at(0.3).mean == pytest.approx(((M > 0.3).sum() + 1) / (N + 2), rel=0.005)
     expected = np.mean(M < 0.05), np.mean(M > 0.95), np.mean((M >= 0.05) & (M <= 0.95))
-    assert risk.shares == pytest.approx(expected, abs=0.002)
-    assert np.hypot(risk.model_std, risk.sampling_std) == pytest.approx(risk.std, rel=0.01)
+    assert risk.shares == pytest.approx(expected, abs=6e-4)
+    assert np.hypot(risk.model_std, risk.sampling_std) == pytest.approx(risk.std, rel=0.001)
 
 
 def test_density_intervals_and_quantiles_agree(doubtful):
     risk = failure_risk(doubtful[0], INPUTS, Spec(lower=0, output=0), samples=N)
     low, high = risk.interval(0.8)
     grid = np.linspace(low, high, 2001)
-    assert integrate.simpson(risk.pdf(grid).numpy(), x=grid) == pytest.approx(0.8, abs=1e-6)
+    assert integrate.simpson(risk.pdf(grid).numpy(), x=grid) == pytest.approx(0.8, abs=1e-9)
     short = risk.interval(0.8, shortest=True)
     assert risk.cdf(short[1]) - risk.cdf(short[0]) == pytest.approx(0.8, abs=1e-9)
     tails = np.linspace(0.001, 0.199, 60)
@@ -61,7 +60,7 @@ def test_a_users_law_of_the_tolerance(doubtful):
     cautious = stats.beta(1, 4)
     risk = failure_risk(model, INPUTS, Spec(lower=0, output=0), samples=N, tolerance=cautious)
     expected = (cautious.cdf(laws.cdf(0.0)[:, 0]).sum() + 1) / (N + 2)
-    assert risk.mean == pytest.approx(expected, rel=1e-3)
+    assert risk.mean == pytest.approx(expected, rel=2e-4)
 
 
 def test_specs_combine_within_an_output_and_across_outputs(doubtful):
@@ -93,13 +92,13 @@ def test_brute_force_is_scipys_beta():
 def test_sampling_goes_on_until_it_no_longer_matters(doubtful):
     seen = []
     sure = failure_risk(gprisk.fit(*margin()), INPUTS, Spec(0), progress=lambda *p: seen.append(p))
-    assert sure.mean == pytest.approx(TRUTH, rel=0.005)
+    assert sure.mean == pytest.approx(TRUTH, rel=0.002)
     assert sure.sampling_std < 0.005 * TRUTH
     assert seen[-1] == (sure.samples, sure.samples)
     unsure = failure_risk(doubtful[0], INPUTS, Spec(0, output=0))
     assert unsure.samples < sure.samples
     assert unsure.sampling_std < unsure.model_std / 3
-    with pytest.warns(ReliabilityWarning, match="more samples"):
+    with warns("needs_samples"):
         assert failure_risk(gprisk.fit(*margin()), INPUTS, Spec(0), samples=1000).needs_samples
 
 
@@ -137,6 +136,7 @@ def test_fitted_noise_counts_and_known_noise_does_not():
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-12, 0), (1e11, 0), (1, 1e9)])
+@pytest.mark.may_warn("needs_samples")
 def test_units_do_not_change_the_risk(scale, offset):
     X, y = margin()
     y = y + 0.3 * np.sin(X[:, 0])
@@ -148,33 +148,39 @@ def test_units_do_not_change_the_risk(scale, offset):
 
 
 @pytest.mark.parametrize("trend", ["constant", "linear"])
+@pytest.mark.may_warn("not_converged")
 def test_constant_and_idle_inputs_do_not_change_the_risk(trend):
     inputs = gprisk.Inputs({**INPUTS.laws, "idle": stats.norm(), "fixed": stats.norm(0.1, 1)})
     X = inputs.design(40).numpy()
     X[:, 3] = 0.1
-    with pytest.warns(ReliabilityWarning, match='"fixed" is 0.1 in every run'):
+    with warns("constant_input", match='"fixed" is 0.1 '):
         risk = failure_risk(gprisk.fit(X, X[:, 0] - X[:, 1], trend=trend), inputs, Spec(0))
-    assert risk.mean == pytest.approx(TRUTH, rel=0.005)
+    assert risk.mean == pytest.approx(TRUTH, rel=0.002)
 
 
 @pytest.mark.parametrize(
-    ("constant", "limit", "message"),
-    [(True, 0, "same value"), (True, 9, "Every run fails"), (False, -30, "No run fails")],
+    ("constant", "limit", "codes"),
+    [
+        (True, 0, {"constant_output", "no_run_fails", "needs_samples", "search_stalled"}),
+        (True, 9, {"constant_output", "every_run_fails", "needs_samples"}),
+        (False, -30, {"no_run_fails", "no_failure_found"}),
+    ],
 )
-def test_one_sided_evidence_gets_a_caveat_and_never_certainty(constant, limit, message):
+def test_one_sided_evidence_gets_a_caveat_and_never_certainty(constant, limit, codes):
     X, y = margin()
     model = gprisk.fit(X, np.full(30, 2.5) if constant else y)
-    with pytest.warns(ReliabilityWarning, match=message):
+    with warns(*codes):
         risk = failure_risk(model, INPUTS, Spec(limit), samples=N)
-    assert any(message in text for text in risk.warnings)
+    assert set(risk.warning_codes) == codes
     assert 0 < risk.interval()[0] < risk.mean < risk.interval()[1] < 1
     assert round(risk.mean) == (limit == 9)
 
 
 @pytest.mark.parametrize("n", [3, 4])
+@pytest.mark.may_warn("no_run_fails")
 def test_three_or_four_runs_give_probabilities_and_no_nan(n):
     model = gprisk.fit(*margin(n))
-    with pytest.warns(ReliabilityWarning, match="too few runs"):
+    with warns("too_few_runs"):
         risk = failure_risk(model, INPUTS, Spec(0))
     assert 0 < risk.interval()[0] < risk.interval()[1] < 1
     laws, check = model.predict(INPUTS.sample(5)), model.validate()
@@ -185,14 +191,14 @@ def test_three_or_four_runs_give_probabilities_and_no_nan(n):
 
 def test_runs_far_from_the_law_name_the_input():
     X, y = margin()
-    with pytest.warns(ReliabilityWarning, match='input "s".*units'):
+    with warns("runs_far_from_law", "outside_the_runs", match='"s"'):
         failure_risk(gprisk.fit(X * [1, 1e-3], y), INPUTS, Spec(0), samples=N)
 
 
 def test_inputs_are_matched_by_name():
     X, y = margin()
     model = gprisk.fit(X[:, ::-1], y, input_names=["s", "r"])
-    assert failure_risk(model, INPUTS, Spec(0)).mean == pytest.approx(TRUTH, rel=0.005)
+    assert failure_risk(model, INPUTS, Spec(0)).mean == pytest.approx(TRUTH, rel=0.002)
 
 
 @pytest.mark.parametrize(

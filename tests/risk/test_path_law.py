@@ -9,8 +9,7 @@ from scipy import stats
 import gprisk
 from gprisk import Spec, failure_risk
 from gprisk.models.paths import LatentPaths
-
-pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
+from gprisk.risk.events.by_path import DECIDED
 
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.norm()})
 SPECS = [Spec(upper=1.5, output=0), Spec(-1.5, 2, output=1)]
@@ -23,6 +22,7 @@ def model_of(n, noise=0.0, **options):
 
 
 @pytest.mark.parametrize("options", [{}, {"noise": 0.2}, {"kernel": MaternKernel()}])
+@pytest.mark.may_warn("needs_samples")
 def test_both_laws_have_the_same_mean_and_paths_give_the_narrower(options):
     model = model_of(25, **options)
     pointwise = failure_risk(model, INPUTS, SPECS, samples=2048)
@@ -36,6 +36,7 @@ def test_both_laws_have_the_same_mean_and_paths_give_the_narrower(options):
     assert paths.model_std < pointwise.model_std
 
 
+@pytest.mark.may_warn("needs_samples")
 def test_its_spread_is_that_of_exact_joint_draws():
     model, points = model_of(20, kernel="matern52"), INPUTS.sample(1024)
     with torch.random.fork_rng():
@@ -49,5 +50,8 @@ def test_its_spread_is_that_of_exact_joint_draws():
 def test_paths_are_evaluated_only_at_undecided_points(monkeypatch):
     seen, evaluate = [], LatentPaths.__call__
     monkeypatch.setattr(LatentPaths, "__call__", lambda s, x: seen.append(len(x)) or evaluate(s, x))
-    failure_risk(model_of(100), INPUTS, SPECS[0], samples=2**15, law="paths", paths=50)
-    assert 0 < sum(seen) < 0.05 * 2**15
+    model = model_of(30)
+    failure_risk(model, INPUTS, SPECS[0], samples=2**15, law="paths", paths=50)
+    below = model.predict(INPUTS.sample(2**15)).cdf(1.5)[:, 0]
+    doubt = torch.minimum(below, 1 - below)
+    assert 0 < (doubt > 100 * DECIDED).sum() <= sum(seen) <= (doubt > DECIDED / 1000).sum() < 100

@@ -10,7 +10,8 @@ from scipy import stats
 from scipy.special import ndtr
 
 import gprisk
-from gprisk import Inputs, ReliabilityWarning, Spec, failure_risk
+from gprisk import Inputs, Spec, failure_risk
+from tests.warned import warns
 
 
 def normals(dimension):
@@ -27,7 +28,7 @@ def both(x):
 
 @pytest.mark.parametrize(("upper", "samples"), [(0.5, None), (0.5, 4096), (0, 4096)])
 def test_a_search_that_stalls_gives_the_sampling_bound(upper, samples):
-    with pytest.warns(ReliabilityWarning):
+    with warns("needs_samples", "search_stalled"):
         risk = failure_risk(
             lambda x: (x[:, 0] > 5.5) * 1.0, normals(10), Spec(upper=upper), samples=samples
         )
@@ -42,7 +43,7 @@ def test_a_batch_takes_the_sampler_that_one_study_does(samples):
     limits = [5.0, 3.2]
     batch = failure_risk(first, normals(2), Spec(upper=[*limits, 0.0]), samples=samples)
     alone = [failure_risk(first, normals(2), Spec(upper=u), samples=samples) for u in limits]
-    np.testing.assert_allclose(batch.mean[:2], [each.mean for each in alone], rtol=0.01)
+    np.testing.assert_allclose(batch.mean[:2], [each.mean for each in alone], rtol=1e-6)
     for limit, mean, std in zip(limits, batch.mean, batch.std, strict=False):
         assert abs(mean - ndtr(-limit)) < 3 * std < 0.1 * mean
 
@@ -64,12 +65,12 @@ def test_so_does_each_design_of_a_yield_map():
 
 def test_a_spec_that_is_left_with_a_bound_is_said_to_be(monkeypatch):
     specs = [Spec(upper=0, output=0), Spec(lower=-7, output=1)]
-    with pytest.warns(ReliabilityWarning, match=r"Too few points break Spec\(lower=-7"):
+    with warns("spec_unresolved", match=r"Spec\(lower=-7"):
         risk = failure_risk(both, normals(2), specs, sampler="plain", samples=2**14)
     assert [each.warning_codes for each in risk.per_spec] == [(), ("spec_unresolved",)]
     monkeypatch.setattr("gprisk.risk.sampling.policy.MOST_SPECS_ALONE", 2)
-    with pytest.warns(ReliabilityWarning, match="In 3 of 5 cases"):
-        failure_risk(both, normals(2), [replace(specs[0], upper=np.zeros(5)), specs[1]])
+    with warns("spec_unresolved", match="3 of 5"):
+        failure_risk(both, normals(2), [specs[0], replace(specs[1], lower=np.full(5, -7))])
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +81,7 @@ def kinked():
     return gprisk.fit(X, y, kernel="matern52", hyperparameters="mode", transform="none")
 
 
-@pytest.mark.filterwarnings("ignore:The model of the output fails its leave-one-out")
+@pytest.mark.may_warn("leave_one_out")
 @pytest.mark.parametrize("options", [{}, {"law": "paths", "paths": 100}, {"noise": False}])
 def test_a_second_spec_leaves_the_interval_of_the_first_alone(kinked, options):
     low, high = Spec(lower=-1.0), Spec(upper=2.3)
@@ -93,7 +94,7 @@ def test_a_second_spec_leaves_the_interval_of_the_first_alone(kinked, options):
         assert beside.interval() == pytest.approx(alone.interval(), rel=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The model of the output fails its leave-one-out")
+@pytest.mark.may_warn("leave_one_out")
 def test_nor_do_other_limits_of_a_batch_or_specs_move_an_answer(kinked):
     batch = failure_risk(kinked, normals(2), Spec(upper=[-1.0, 2.3]), samples=2**15)
     for at, upper in enumerate([-1.0, 2.3]):
@@ -124,7 +125,7 @@ def test_a_yield_map_carries_the_uncertainty_of_measured_inputs():
     for at, upper in enumerate([1, 0.5]):
         alone = failure_risk(first, MEASURED, Spec(upper=upper), samples=2**14)
         ends = [end[at] for end in found.risk.interval()]
-        assert ends == pytest.approx(alone.interval(), rel=1e-3)
+        assert ends == pytest.approx(alone.interval(), rel=1e-5)
         assert ends[1] > 3 * ends[0]
 
 
@@ -139,10 +140,10 @@ def test_a_yield_map_carries_the_uncertainty_of_measured_inputs():
 )
 def test_an_analysis_that_leaves_that_uncertainty_out_says_so(analysis):
     inputs = MEASURED.with_laws({"a": stats.norm()})
-    with pytest.warns(ReliabilityWarning, match="predictive laws of x") as caught:
+    with warns("measured_laws_left_out", match="laws of x") as caught:
         result = analysis(lambda x: x.sum(1), inputs, Spec(upper=1))
     assert result.warning_codes == ("measured_laws_left_out",)
-    assert [each.message.code for each in caught] == ["measured_laws_left_out"]
+    assert len(caught) == 1
 
 
 @pytest.mark.parametrize(("grid", "sampler"), [([-1, 0, 1], "plain"), ([-5, 0, 1], "rare")])
@@ -157,3 +158,12 @@ def test_replacing_a_field_of_a_spec_keeps_its_sense():
     assert moved.fails([0, 1.5, 3]).tolist() == [False, True, False]
     with pytest.raises(gprisk.InputError, match="two finite ends"):
         replace(moved, upper=None)
+
+
+def test_rare_sobol_indices_do_not_depend_on_the_size_of_a_block(monkeypatch):
+    def indices():
+        return gprisk.sobol_indices(lambda x: x.sum(1), normals(3), Spec(upper=6), samples=2048)
+
+    usual = indices()
+    monkeypatch.setattr("gprisk.numerics.devices.CPU_TILE", 4096)
+    torch.testing.assert_close(indices().total, usual.total)

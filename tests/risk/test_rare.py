@@ -4,10 +4,9 @@ from scipy import stats
 from scipy.special import ndtri
 
 import gprisk
-from gprisk import Inputs, ReliabilityWarning, Spec
+from gprisk import Inputs, Spec
 from gprisk.problems import PROBLEMS
-
-pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
+from tests.warned import warns
 
 
 def normals(dimension):
@@ -15,6 +14,7 @@ def normals(dimension):
 
 
 @pytest.mark.parametrize(("dimension", "risk"), [(2, 1e-12), (10, 1e-3), (50, 1e-9)])
+@pytest.mark.may_warn("needs_samples")
 def test_a_half_space_is_unbiased_with_an_honest_error(dimension, risk):
     spec, inputs = Spec(upper=-ndtri(risk) * dimension**0.5), normals(dimension)
     found = [
@@ -27,7 +27,7 @@ def test_a_half_space_is_unbiased_with_an_honest_error(dimension, risk):
     assert abs(errors.mean()) < 1
     assert 0.45 < errors.std() < 1.5
     (region,) = found[0].regions
-    np.testing.assert_allclose(list(region.point.values()), spec.upper / dimension, atol=0.01)
+    np.testing.assert_allclose(list(region.point.values()), spec.upper / dimension, atol=1e-3)
 
 
 def test_auto_changes_sampler_and_finds_both_regions():
@@ -36,36 +36,38 @@ def test_auto_changes_sampler_and_finds_both_regions():
     assert (risk.sampler, risk.mean) == ("rare", pytest.approx(problem.pf, rel=0.02))
     points = sorted(list(region.point.values()) for region in risk.regions)
     corner = 3 / 2**0.5 + 2
-    np.testing.assert_allclose(points, [[-corner, corner], [corner, -corner]], atol=0.01)
+    np.testing.assert_allclose(points, [[-corner, corner], [corner, -corner]], atol=1e-3)
 
 
 def test_the_most_probable_point_is_in_the_users_units():
     inputs = Inputs({"r": stats.lognorm(0.1, scale=300), "s": stats.lognorm(0.2, scale=100)})
     X = inputs.design(30)
-    risk = gprisk.failure_risk(gprisk.fit(X, X[:, 0] - X[:, 1]), inputs, Spec(lower=0))
+    with warns("no_run_fails", "outside_the_runs"):
+        risk = gprisk.failure_risk(gprisk.fit(X, X[:, 0] - X[:, 1]), inputs, Spec(lower=0))
     beta = np.log(3) / 0.05**0.5
-    assert risk.mean == pytest.approx(stats.norm.sf(beta), rel=0.05)
-    assert risk.regions[0].point == pytest.approx(dict.fromkeys("rs", 300 / 3**0.2), rel=0.005)
-    assert any("outside the runs" in text for text in risk.warnings)
+    assert risk.mean == pytest.approx(stats.norm.sf(beta), rel=0.015)
+    assert risk.regions[0].point == pytest.approx(dict.fromkeys("rs", 300 / 3**0.2), rel=1e-3)
 
 
+@pytest.mark.may_warn("no_run_fails", "outside_the_runs")
 def test_student_tails_that_dominate_the_mean_are_named():
     X = normals(2).design(8)
     model = gprisk.fit(X, X[:, 0] + (2 * X[:, 1]).sin(), hyperparameters="mode")
-    with pytest.warns(ReliabilityWarning, match="Student tails"):
+    with warns("student_tails"):
         risk = gprisk.failure_risk(model, normals(2), Spec(upper=12))
-    assert risk.mean > 10 * risk.median
+    assert risk.mean > 1000 * risk.median
 
 
+@pytest.mark.may_warn("no_run_fails", "outside_the_runs")
 def test_the_sram_from_runs_of_which_none_fails(cli_json, examples):
     result = cli_json("assess", examples / "sram/sram.toml")
     assert result["risk"]["mean"] == pytest.approx(4.51e-5, rel=0.15)
     assert len(result["risk"]["regions"]) == 2
-    assert result["verdict"].startswith("an extrapolation")
+    assert result["verdict_code"] == "extrapolation"
 
 
 def test_a_limit_that_is_never_reached_is_said_to_be():
-    with pytest.warns(ReliabilityWarning, match="No failure was found"):
+    with warns("no_failure_found"):
         risk = gprisk.failure_risk(lambda x: np.tanh(x[:, 0]), normals(1), Spec(upper=2))
     low, high = risk.interval()
     assert 0 < 10 * low < high < 1e-18

@@ -5,9 +5,9 @@ from scipy import integrate, stats
 from scipy.special import ndtr, ndtri
 
 import gprisk
-from gprisk import InputError, Inputs, ReliabilityWarning, Spec
+from gprisk import InputError, Inputs, Spec
+from tests.warned import warns
 
-pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
 NORMALS = Inputs({"x1": stats.norm(), "x2": stats.norm()})
 DELTAS, GRID = np.array([-0.5, 0, 0.4]), np.array([-2.0, 0])
 
@@ -61,7 +61,7 @@ def test_the_fallback_is_labelled_and_moves_the_normal_score():
     inputs = Inputs({"x": stats.lognorm(0.3), "y": stats.norm()})
     result = gprisk.pli(lambda x: x[:, 0], inputs, Spec(upper=np.exp(0.3)), DELTAS)
     assert result.methods == {"x": "normal_space", "y": "tilt"}
-    np.testing.assert_allclose(result.probability[0], ndtr(DELTAS - 1), rtol=0.002)
+    np.testing.assert_allclose(result.probability[0], ndtr(DELTAS - 1), rtol=3e-4)
 
 
 def test_the_sampling_error_is_that_of_independent_points():
@@ -81,7 +81,7 @@ def test_a_poor_model_widens_the_interval():
 
 
 def test_degenerate_weights_and_mistakes():
-    with pytest.warns(ReliabilityWarning, match="degenerate for x1, x2"):
+    with warns("degenerate_weights", match="x1, x2"):
         gprisk.pli(total, NORMALS, Spec(upper=1), [6.0])
     with pytest.raises(InputError, match="level goes with"):
         gprisk.pli(total, NORMALS, Spec(upper=1), [1], moment="quantile")
@@ -115,6 +115,7 @@ def test_sobol_indices_of_a_half_space(beta):
     np.testing.assert_allclose(result.total[1], 1 - first[::-1], atol=0.025)
 
 
+@pytest.mark.may_warn("needs_samples")
 def test_the_yields_gradient_and_its_map(plane):
     model, inputs = (
         plane[0],
@@ -134,7 +135,9 @@ def test_the_yields_gradient_and_its_map(plane):
     assert found.best == {"a": 1, "x1": 0.5}
 
 
-@pytest.mark.parametrize("level", [0.3, 0.999, 1e-7])
+@pytest.mark.parametrize(
+    "level", [0.3, 0.999, pytest.param(1e-7, marks=pytest.mark.may_warn("no_run_fails"))]
+)
 def test_an_outputs_quantile(plane, level):
     inputs = plane[1].with_laws({"a": stats.norm()})
     found = gprisk.output_quantile(plane[0], inputs, level, paths=64)

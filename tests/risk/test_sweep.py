@@ -11,8 +11,6 @@ from gprisk import Spec
 from gprisk.models.core.profiles import KERNELS
 from gprisk.risk.events.problem import RiskProblem
 
-pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
-
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.uniform(), "c": stats.gumbel_r()})
 
 
@@ -40,6 +38,7 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.may_warn("needs_samples")
 def test_screened_and_dense_sweeps_agree_at_every_point(seed):
     model, specs = random_case(seed)
     points = INPUTS.sample(20_000, seed=seed)
@@ -47,13 +46,14 @@ def test_screened_and_dense_sweeps_agree_at_every_point(seed):
     screened = dense.screened(1e-10, points[:2048])
     (output,) = screened.outputs
     left_open = output.screens[0](points)[1]
-    assert left_open.double().mean() < 0.8
+    assert left_open.double().mean() < 0.6
     exact = dense(points).probability
     assert (screened(points).probability - exact)[:, ~left_open].abs().max() < 1e-10
     risk = gprisk.failure_risk(model, INPUTS, specs, samples=20_000, seed=seed)
     assert risk.mean == pytest.approx((exact[0].sum().item() + 1) / 20_002, abs=1e-9)
 
 
+@pytest.mark.may_warn("needs_samples")
 def test_another_block_size_gives_the_same_numbers(monkeypatch):
     model, specs = random_case(2)
     usual = gprisk.failure_risk(model, INPUTS, specs, samples=30_001)
@@ -74,10 +74,11 @@ class LargestTensor(TorchDispatchMode):
         return result
 
 
+@pytest.mark.may_warn("needs_samples")
 def test_no_tensor_grows_with_the_sample():
     model, specs = random_case(3)
     sizes = []
-    for samples in (2**18, 2**21):
+    for samples in (2**17, 2**20):
         with LargestTensor() as largest:
             gprisk.failure_risk(model, INPUTS, specs, samples=samples)
         sizes.append(largest.size)

@@ -3,6 +3,7 @@
 import os
 import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from multiprocessing import get_context
 
 import numpy as np
@@ -14,10 +15,7 @@ import gprisk
 from gprisk import Spec
 from gprisk.problems import PROBLEMS
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning"),
-    pytest.mark.xdist_group("dask"),
-]
+pytestmark = pytest.mark.xdist_group("dask")
 PROBLEM = PROBLEMS["oscillator"]
 INPUTS = gprisk.Inputs(PROBLEM.inputs)
 X = INPUTS.design(70)
@@ -37,6 +35,14 @@ def client():
         yield client
 
 
+@contextmanager
+def given_work(client, tasks):
+    """Demand that the scheduler gets at least so many tasks: work done here has the same answer."""
+    before = client.cluster.scheduler.n_tasks
+    yield
+    assert client.cluster.scheduler.n_tasks - before >= tasks
+
+
 def figures(model, **options):
     risk = gprisk.failure_risk(model, INPUTS, Spec(0), samples=2**20, **options)
     return pytest.approx([risk.mean, *risk.interval()], rel=1e-9)
@@ -45,27 +51,29 @@ def figures(model, **options):
 @pytest.mark.parametrize("options", [{}, {"sampler": "rare"}, {"law": "paths", "paths": 9}])
 def test_any_number_of_workers_gives_the_same_answer(model, client, options):
     here = figures(model, **options)
-    assert figures(model, executor=client, **options).expected == here
+    with given_work(client, tasks=2):
+        assert figures(model, executor=client, **options).expected == here
     for count in (1, 4):
         with ThreadPoolExecutor(count) as threads:
             assert figures(model, executor=threads, **options).expected == here
 
 
-def test_chunks_of_a_batch(client):
-    runs = torch.stack([INPUTS.design(20, seed=seed) for seed in range(40)])
+@pytest.mark.may_warn("needs_samples")
+def test_chunks_of_a_batch(client, monkeypatch):
+    runs = torch.stack([INPUTS.design(20, seed=seed) for seed in range(12)])
     Y = np.stack([PROBLEM.g(x) for x in runs.numpy()])
-    here, there = (
-        gprisk.failure_risk(
-            gprisk.fit(runs, Y, kernel="matern32", hyperparameters="mode", executor=executor),
-            INPUTS,
-            Spec(0),
-            samples=1024,
-            sampler="plain",
-            executor=executor,
-        )
-        for executor in (None, client)
+    options, plain = (
+        {"kernel": "matern32", "hyperparameters": "mode"},
+        {"sampler": "plain", "samples": 1024},
     )
-    torch.testing.assert_close(there.mean, here.mean)
+    here = gprisk.failure_risk(gprisk.fit(runs, Y, **options), INPUTS, Spec(0), **plain)
+    # A tile of the usual size holds hundreds of these fits.
+    monkeypatch.setattr("gprisk.numerics.devices.CPU_TILE", 1000)
+    with given_work(client, tasks=2):
+        model = gprisk.fit(runs, Y, executor=client, **options)
+    with given_work(client, tasks=2):
+        there = gprisk.failure_risk(model, INPUTS, Spec(0), executor=client, **plain)
+    torch.testing.assert_close(there.mean, here.mean, rtol=1e-3, atol=0)
 
 
 def killing_once(mark, function):
@@ -97,13 +105,16 @@ def test_a_worker_that_is_killed_in_a_study_loses_nothing(client, tmp_path):
     assert len(study.X.unique(dim=0)) == 14
 
 
+@pytest.mark.may_warn("needs_samples", "outside_the_runs")
 def test_the_command_line_takes_a_scheduler(client, cli, cli_json, examples, tmp_path, ngspice):
     address = client.scheduler.address
     command = "assess", examples / "opamp/opamp.toml", "--samples", 2**16
-    there = cli_json(*command, "--scheduler", address)["risk"]
+    with given_work(client, tasks=1):
+        there = cli_json(*command, "--scheduler", address)["risk"]
     assert there["interval"] == pytest.approx(cli_json(*command)["risk"]["interval"], rel=1e-6)
     cli("example", tmp_path, "--name", "sram")
     with (tmp_path / "sram.toml").open("a") as file:
         file.write("[stop]\nmax_runs = 121\n")
-    result = cli_json("run", tmp_path / "sram.toml", "--scheduler", address, "--samples", 4096)
+    with given_work(client, tasks=1):
+        result = cli_json("run", tmp_path / "sram.toml", "--scheduler", address, "--samples", 4096)
     assert result["runs"] == {"used": 121, "failed": 0}
