@@ -18,7 +18,7 @@ BEST = [
 @pytest.mark.parametrize(("loss", "best"), BEST)
 def test_each_loss_in_closed_form_and_as_a_users_own(loss, best):
     assert RISK.decide(loss) == pytest.approx(best, rel=1e-7)
-    assert gprisk.decide(SAMPLE, loss) == pytest.approx(best, rel=1e-3)
+    assert gprisk.decide(SAMPLE, loss) == pytest.approx(best, rel=2e-5)
     for posterior in (RISK, SAMPLE):
         assert gprisk.decide(posterior, lambda d, p: loss(d, p)) == pytest.approx(best, rel=6e-3)
 

@@ -37,7 +37,7 @@ def test_sur_is_the_mean_over_simulated_updates(name, q):
     below = updated.predict(POINTS).cdf(1.2)[..., 0]
     each = torch.minimum(below, 1 - below).mean(0)
     assert (-ExcursionSUR(model, SPEC, POINTS)(batch)).exp().item() == pytest.approx(
-        each.mean().item(), rel=0.01
+        each.mean().item(), rel=0.003
     )
     weights = POINTS[:, 0] / POINTS[:, 0].sum()
     rooted = ExcursionSUR(model, SPEC, POINTS, weights=POINTS[:, 0], root=True)
@@ -51,15 +51,21 @@ def test_pointwise_functions_are_their_integrals(name):
     mean, std = posterior.mean.item(), posterior.variance.sqrt().item()
     scale = std * (6 / 8) ** 0.5 if name == "student" else std
     law = stats.t(8, mean, scale) if name == "student" else stats.norm(mean, scale)
-    assert Entropy(model)(x).item() == pytest.approx(law.entropy(), abs=1e-6)
+    assert Entropy(model)(x).item() == pytest.approx(law.entropy(), abs=2e-8)
     assert UFunction(model, SPEC)(x).exp().item() == pytest.approx(
-        min(law.cdf(1.2), law.sf(1.2)), rel=1e-5
+        min(law.cdf(1.2), law.sf(1.2)), rel=1e-6, abs=0
     )
     band = integrate.quad(
-        lambda y: (2 * scale - abs(y - 1.2)) * law.pdf(y), 1.2 - 2 * scale, 1.2 + 2 * scale
+        lambda y: (2 * scale - abs(y - 1.2)) * law.pdf(y),
+        1.2 - 2 * scale,
+        1.2 + 2 * scale,
+        points=[1.2],
+        epsabs=0,
     )[0]
     unit = Y[:, 0].std(correction=name == "botorch").item()
-    assert ExpectedFeasibility(model, SPEC)(x).exp().item() == pytest.approx(band / unit, rel=1e-5)
+    assert ExpectedFeasibility(model, SPEC)(x).exp().item() == pytest.approx(
+        band / unit, rel=1e-6, abs=0
+    )
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)
@@ -76,7 +82,7 @@ def test_botorch_optimises_each_and_a_pending_point_repels(function, name):
         points, _ = optimize_acqf(
             acquisition, BOUNDS, 2, 2, 64, options={"maxiter": 15}, sequential=True
         )
-    assert (points[0] - points[1]).norm() > 0.01
+    assert (points[0] - points[1]).norm() > 0.1
     assert acquisition(points[:1]) > acquisition(POINTS[:, None]).quantile(0.9)
 
 

@@ -9,14 +9,13 @@ import gprisk
 from gprisk import Spec
 from gprisk.risk.sampling import histogram
 
-pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
-
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.beta(2, 3), "c": stats.gumbel_r()})
 X = INPUTS.design(60)
 Y = torch.stack([X[:, 0] + X[:, 1].sin(), (X[:, 2] - X[:, 1]).abs()], -1)
 SPECS = [Spec(-2, 2, output=0), Spec(upper=3, output=1)]
 
 
+@pytest.mark.may_warn("needs_samples")
 def test_the_main_job(cli_json, examples, device):
     command = "assess", examples / "opamp/opamp.toml", "--samples", 2**15
     there, here = cli_json(*command, "--device", device), cli_json(*command)
@@ -31,6 +30,7 @@ def test_a_stray_cpu_tensor_is_caught(device, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"trend": "quadratic", "noise": 0.01}])
+@pytest.mark.may_warn("needs_samples")
 def test_a_moved_model_predicts_draws_and_sweeps_there(device, options, tmp_path):
     here = gprisk.fit(X, Y, **options)
     here.save(tmp_path / "model")
@@ -58,6 +58,7 @@ def test_a_moved_model_predicts_draws_and_sweeps_there(device, options, tmp_path
         torch.testing.assert_close(ours.cpu(), theirs, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.may_warn("needs_samples")
 def test_every_analysis_runs_there(device):
     few = X[:20]
     here = gprisk.fit(few, (few.sum(1) / 2).exp(), input_names=INPUTS.names)
@@ -80,9 +81,10 @@ def test_every_analysis_runs_there(device):
 
     for theirs, ours in zip(results(here), results(here.to(device)), strict=True):
         assert ours.device == device
-        torch.testing.assert_close(ours.cpu(), theirs, rtol=0.02, atol=0.01)
+        torch.testing.assert_close(ours.cpu(), theirs, rtol=0.005, atol=1e-5)
 
 
+@pytest.mark.may_warn("needs_samples")
 def test_a_batch_is_fitted_and_averaged_there(device):
     runs, y = X.view(3, 20, 3), Y[:, 0].exp().view(3, 20)
     there, here = (

@@ -38,7 +38,7 @@ def test_transforms_are_scipys_quantiles(law):
     u = torch.linspace(1e-6, 1 - 1e-6, 101, dtype=torch.float64)[:, None]
     x = inputs.from_uniform(u)
     np.testing.assert_allclose(x, law.ppf(u), **close)
-    np.testing.assert_allclose(inputs.to_normal(x), special.ndtri(u), atol=1e-3)
+    np.testing.assert_allclose(inputs.to_normal(x), special.ndtri(u), atol=2e-5)
     assert stats.kstest(inputs.sample(4096)[:, 0], law.cdf).statistic < 1e-3
     low, high = law.support()
     assert low <= inputs.design(200).min() < inputs.design(200).max() <= high
@@ -53,7 +53,7 @@ def test_truncation_is_scipys_truncated_normal_in_any_units(lower, upper):
     x = theirs.ppf(levels)
     np.testing.assert_allclose([ours.ppf(levels), ours.pdf(x)], [x, theirs.pdf(x)], rtol=1e-9)
     np.testing.assert_allclose([ours.cdf(x), ours.sf(x)], [levels, 1 - levels], rtol=1e-8)
-    np.testing.assert_allclose([ours.mean(), ours.std()], [theirs.mean(), theirs.std()], rtol=1e-6)
+    np.testing.assert_allclose([ours.mean(), ours.std()], [theirs.mean(), theirs.std()], rtol=1e-8)
 
 
 def test_scipys_newer_random_variables_work():

@@ -17,10 +17,10 @@ def test_a_normal_law_has_a_student_predictive(count):
     x = X[:count]
     exact = stats.t(count - 1, x.mean(), x.std(ddof=1) * (1 + 1 / count) ** 0.5)
     law, points = Measured(x, "normal").law(), exact.ppf(LEVELS)
-    np.testing.assert_allclose(law.ppf(LEVELS), points, rtol=1e-3)
-    np.testing.assert_allclose(law.pdf(points), exact.pdf(points), rtol=5e-3)
+    np.testing.assert_allclose(law.ppf(LEVELS), points, rtol=1e-6)
+    np.testing.assert_allclose(law.pdf(points), exact.pdf(points), rtol=5e-5)
     logged = Measured(np.exp(x / 20), "lognormal").law()
-    np.testing.assert_allclose(logged.cdf(np.exp(points[1:] / 20)), LEVELS[1:], rtol=1e-3)
+    np.testing.assert_allclose(logged.cdf(np.exp(points[1:] / 20)), LEVELS[1:], rtol=1e-6)
 
 
 def test_an_exponential_law_with_its_conjugate_prior():
@@ -31,7 +31,7 @@ def test_an_exponential_law_with_its_conjugate_prior():
         ("prior", stats.lomax(6, scale=225)),
         ("posterior", stats.lomax(18, scale=225 + X.sum())),
     ):
-        np.testing.assert_allclose(measured.law(kind).ppf(LEVELS), exact.ppf(LEVELS), rtol=1e-4)
+        np.testing.assert_allclose(measured.law(kind).ppf(LEVELS), exact.ppf(LEVELS), rtol=1e-6)
 
 
 def test_the_likeliest_parameters_are_scipys():
@@ -67,8 +67,8 @@ def test_the_dike_agrees_with_quadrature():
         return integrate.trapezoid(integrate.trapezoid(values * density)) / density.sum()
 
     risk = gprisk.failure_risk(water_level, dike_inputs(q), DIKE)
-    assert risk.mean == pytest.approx(mean(p), rel=0.02)
-    assert risk.decide(losses.LogQuadratic()) == pytest.approx(np.exp(mean(np.log(p))), rel=0.03)
+    assert risk.mean == pytest.approx(mean(p), rel=0.01)
+    assert risk.decide(losses.LogQuadratic()) == pytest.approx(np.exp(mean(np.log(p))), rel=0.015)
     assert mean(p < risk.decide(losses.LogAbsolute(under=9))) == pytest.approx(0.9, abs=0.01)
     found = gprisk.risk_estimates(water_level, dike_inputs(q), DIKE)
     likeliest = dike_inputs(q).measured["q"].maximum_likelihood
@@ -78,12 +78,20 @@ def test_the_dike_agrees_with_quadrature():
 
 
 def test_the_doubts_of_the_model_and_of_the_laws_add_up():
+    def response(x):
+        return x[:, 0] + np.sin(2 * x[:, 1])
+
     inputs = Inputs({"x": Measured(np.tile(X, 20), "normal"), "y": stats.norm()})
-    runs = inputs.design(12)
-    model = gprisk.fit(runs, runs[:, 0] + (2 * runs[:, 1]).sin())
-    risk = gprisk.failure_risk(model, inputs, [Spec(upper=13), Spec(lower=5)])
-    parts = np.array([risk.model_std, risk.sampling_std, risk.inputs_std])
-    assert parts.min() > 0
+    runs = inputs.design(12).numpy()
+    model = gprisk.fit(runs, response(runs))
+    risk, known_laws, known_response = (
+        gprisk.failure_risk(*problem, [Spec(upper=13), Spec(lower=5)], samples=2**15)
+        for problem in ((model, inputs), (model, Inputs(inputs.laws)), (response, inputs))
+    )
+    assert risk.model_std == pytest.approx(known_laws.model_std, rel=1e-6)
+    # Twelve runs give only a rough likeness of the response, and so of the laws' effect on it.
+    assert 1 / 3 < risk.inputs_std / known_response.inputs_std < 3
+    parts = [risk.model_std, risk.sampling_std, risk.inputs_std]
     assert risk.std == pytest.approx(np.linalg.norm(parts), rel=0.02)
 
 

@@ -37,7 +37,7 @@ def test_the_mean(name):
     assert found.method == "tilt"
     for at, delta in enumerate(deltas):
         moments = [integral(LAWS[name], found, at, lambda u, k=k: u**k) for k in (0, 1)]
-        assert moments == pytest.approx([1, delta], abs=2e-6)
+        assert moments == pytest.approx([1, delta], abs=2e-7)
 
 
 @pytest.mark.parametrize("name", LAWS)
@@ -47,7 +47,7 @@ def test_the_variance_with_the_mean_kept(name):
     assert found.method == "tilt"
     for at, delta in enumerate(deltas):
         moments = [integral(LAWS[name], found, at, lambda u, k=k: u**k) for k in (0, 1, 2)]
-        assert moments == pytest.approx([1, 0, 1 + delta], abs=2e-6)
+        assert moments == pytest.approx([1, 0, 1 + delta], abs=2e-7)
 
 
 @pytest.mark.parametrize("name", LAWS)
@@ -57,7 +57,7 @@ def test_a_quantile(name):
     for at, delta in enumerate([-0.5, 0.3]):
         moved = (law.ppf(0.8) - law.mean()) / law.std() + delta
         masses = [integral(law, found, at, np.ones_like, end) for end in (moved + 1e-12, np.inf)]
-        assert masses == pytest.approx([0.8, 1], abs=1e-6)
+        assert masses == pytest.approx([0.8, 1], abs=1e-9)
 
 
 @pytest.mark.parametrize(

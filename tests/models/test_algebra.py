@@ -66,7 +66,7 @@ def test_student_posterior_is_the_integral_over_mean_and_variance(value):
 
     part, whole = (integrate.dblquad(f, 0, 4, -8, 8, epsabs=1e-11)[0] for f in (below, weight))
     assert papers_model(1).predict([[0.8]]).cdf(value).item() == pytest.approx(
-        part / whole, abs=1e-7
+        part / whole, abs=1e-9
     )
 
 
@@ -93,7 +93,7 @@ def test_gaussian_fields_agree_with_scikit_learn(name, field):
     centre, std = peer_model.fit(X / scales, y - mean).predict(new / scales, return_std=True)
     predicted = model.predict(new)
     np.testing.assert_allclose(predicted.mean, centre + mean, atol=1e-5)
-    np.testing.assert_allclose(predicted.variance.sqrt(), std, rtol=1e-4)
+    np.testing.assert_allclose(predicted.variance.sqrt(), std, rtol=2e-5)
 
 
 def test_gamma_exponential_is_its_formula_and_fits_its_gamma():
@@ -121,7 +121,7 @@ def test_leave_one_out_is_conditioning_on_the_other_runs(field, trend):
         location, shape = rest.moments(whole.runs[at : at + 1])
         scale = ((shape + whole.nugget[..., at]) * rest.variance).sqrt()
         residuals.append(((whole.targets[..., at] - location) / scale).item())
-    np.testing.assert_allclose(check.residuals, residuals, rtol=1e-6)
+    np.testing.assert_allclose(check.residuals, residuals, rtol=1e-8)
     limit = stats.t(check.predictions.dof).ppf(0.75)
     assert check.coverage(0.5) == pytest.approx(np.mean(np.abs(residuals) <= limit))
     errors = y - check.predictions.mean.numpy()
@@ -140,7 +140,7 @@ def test_leave_one_out_is_conditioning_on_the_other_runs(field, trend):
 def test_a_response_in_the_trend_is_reproduced_far_from_the_runs(trend, function):
     X, _ = runs()
     model = gprisk.fit(X, function(X), trend=trend, input_names=["a", "b", "c"])
-    np.testing.assert_allclose(model.predict(4 * X).mean, function(4 * X), atol=1e-6)
+    np.testing.assert_allclose(model.predict(4 * X).mean, function(4 * X), rtol=0, atol=1e-9)
 
 
 def test_marginals_are_scipys_student_law():

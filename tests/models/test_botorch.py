@@ -84,9 +84,9 @@ def test_integrated_variance_asks_where_there_are_no_runs():
 
 def test_discrete_choice_and_pending_points():
     function = ACQUISITIONS["qLogEI"](fitted(X, bowl(X)))
-    chosen, _ = optimize_acqf_discrete(function, q=2, choices=points(200, seed=1))
+    chosen, _ = optimize_acqf_discrete(function, q=2, choices=points(200, seed=1), unique=False)
     assert (chosen[0] - BEST).norm() < 0.15
-    assert not torch.equal(*chosen)
+    assert not torch.equal(*chosen)  # the first is still on offer, but pending
 
 
 @pytest.mark.parametrize("as_list", [False, True])
@@ -112,7 +112,7 @@ def test_transforms_leave_the_posterior_in_the_users_units(transforms):
     draws = sampler(64)(model.posterior(new))
     torch.testing.assert_close(draws.mean(0), 9 + bowl(new), atol=0.03, rtol=0)
     grown = model.condition_on_observations(new, 9 + bowl(new))
-    torch.testing.assert_close(grown.posterior(new).mean, 9 + bowl(new), atol=2e-3, rtol=0)
+    torch.testing.assert_close(grown.posterior(new).mean, 9 + bowl(new), atol=2e-4, rtol=0)
     if isinstance(getattr(model, "outcome_transform", None), Log):
         with pytest.raises(InputError, match="Log works in"):
             model.predict(new)
@@ -153,7 +153,7 @@ def test_outputs_are_independent_and_can_be_picked_and_scalarised():
     assert draws.shape == (2048, 5, 3, 2)
     assert abs(stats.spearmanr(*(draws - whole.mean)[:, 0, 0].abs().T).statistic) < 0.05
     second = model.posterior(new, output_indices=[1])
-    torch.testing.assert_close(second.variance, whole.variance[..., 1:])
+    torch.testing.assert_close(second.variance, whole.variance[..., 1:], rtol=1e-7, atol=0)
     weights = torch.tensor([2.0, -1.0], dtype=torch.float64)
     total = model.posterior(new, posterior_transform=acq.ScalarizedPosteriorTransform(weights, 3))
     torch.testing.assert_close(total.mean[..., 0], whole.mean @ weights + 3)
@@ -202,7 +202,7 @@ def test_new_training_data_leaves_no_stale_cache():
     model = StudentProcess(X, bowl(X))
     model.predict(X)
     model.set_train_data(targets=1 + bowl(X)[:, 0])
-    torch.testing.assert_close(model.predict(X).mean, 1 + bowl(X), atol=1e-2, rtol=0)
+    torch.testing.assert_close(model.predict(X).mean, 1 + bowl(X), atol=1e-5, rtol=0)
 
 
 def test_a_cast_keeps_float64():

@@ -11,6 +11,7 @@ from gpytorch.kernels import MaternKernel, ScaleKernel
 
 import gprisk
 from gprisk import InputError
+from gprisk.models.search import modes
 
 
 def response(X):
@@ -46,7 +47,7 @@ def test_length_scales_are_in_the_users_units():
     X, y = runs()
     units = np.array([1e-12, 1e11])
     plain, scaled = (gprisk.fit(X * u, y, kernel="matern52").describe()[0] for u in (1, units))
-    np.testing.assert_allclose(scaled["length_scales"], plain["length_scales"] * units, rtol=1e-2)
+    np.testing.assert_allclose(scaled["length_scales"], plain["length_scales"] * units, rtol=1e-3)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.int64])
@@ -62,20 +63,23 @@ def test_narrow_types_are_computed_in_float64(dtype):
 def test_prediction_at_a_run_is_the_run_with_no_negative_variance(kernel):
     X, y = runs(60)
     predicted = gprisk.fit(X, y, kernel=kernel, noise=0).predict(X)
-    np.testing.assert_allclose(predicted.mean, y, atol=1e-4)
+    np.testing.assert_allclose(predicted.mean, y, atol=4e-5)
     assert ((predicted.variance >= 0) & (predicted.variance < 1e-7)).all()
 
 
 def test_801_runs_predict_as_800_do():
     X, y = runs(801)
     fewer, more = (gprisk.StudentProcess(X[:n], y[:n]).predict(NEW) for n in (800, 801))
-    np.testing.assert_allclose(more.mean, fewer.mean, atol=1e-4)
-    assert (more.variance / fewer.variance).median() == pytest.approx(1, abs=0.01)
+    np.testing.assert_allclose(more.mean, fewer.mean, atol=1e-5)
+    assert (more.variance / fewer.variance).median() == pytest.approx(1, abs=0.003)
 
 
-def test_many_runs_are_fitted_up_a_ladder_of_subsets():
+def test_many_runs_are_fitted_up_a_ladder_of_subsets(monkeypatch):
     X, y = runs(700)
+    sizes, descend = set(), modes.descend
+    monkeypatch.setattr(modes, "descend", lambda on, *a: sizes.add(on.runs) or descend(on, *a))
     np.testing.assert_allclose(gprisk.fit(X, y).predict(NEW).mean, response(NEW), atol=1e-5)
+    assert min(sizes) < max(sizes) / 2 == 350
 
 
 def test_prediction_does_not_depend_on_the_tile(monkeypatch):
@@ -91,7 +95,7 @@ def test_noise_for_each_run_is_honoured():
     y[0] += 5
     noise = np.r_[10.0, np.zeros(29)]
     mean = gprisk.fit(X, y, noise=noise).predict(X).mean
-    np.testing.assert_allclose(mean, response(X), atol=0.02)
+    np.testing.assert_allclose(mean, response(X), atol=3e-4)
 
 
 def test_outputs_fitted_together_are_as_if_fitted_alone():
@@ -149,10 +153,10 @@ def test_a_changed_hyperparameter_leaves_no_stale_cache():
 
 
 def test_global_state_is_left_alone():
-    before = torch.get_rng_state(), np.random.get_state()[1].copy()
+    before = torch.get_rng_state(), np.random.get_state()
     gprisk.fit(*runs())
     assert torch.equal(torch.get_rng_state(), before[0])
-    assert (np.random.get_state()[1] == before[1]).all()
+    np.testing.assert_equal(np.random.get_state(), before[1])
     assert torch.get_default_dtype() == torch.float32
 
 

@@ -9,9 +9,10 @@ from scipy import special, stats
 
 import gprisk
 from benchmarks.harness import SINGLE_FIT, designed
-from gprisk import InputError, ReliabilityWarning, Spec
+from gprisk import InputError, Spec
 from gprisk.models.core.warps import box_cox, inverse_box_cox
 from gprisk.problems import PROBLEMS
+from tests.warned import warns
 
 INPUTS = gprisk.Inputs({name: stats.norm() for name in "abc"})
 X, NEW = INPUTS.design(40), INPUTS.sample(200)
@@ -32,6 +33,7 @@ def test_box_cox_is_scipys(power):
 
 
 @pytest.mark.parametrize("noise", [0, 0.05])
+@pytest.mark.may_warn("needs_samples")
 def test_a_log_transform_is_a_fit_to_the_logarithms(noise):
     options, y = SINGLE_FIT | {"kernel": "matern32"}, skewed(X)
     ours = gprisk.fit(X, y, noise=noise * y, **options | {"transform": "log"})
@@ -64,10 +66,10 @@ def test_auto_takes_a_transform_in_any_units(factor, offset):
     y, truth = (factor * skewed(x) + offset for x in (X, NEW))
     auto, plain = (gprisk.fit(X, y, transform=choice) for choice in ("auto", "none"))
     assert auto.describe()[0]["transform"]["origin"] == pytest.approx(
-        offset, abs=0.01 * abs(factor)
+        offset, abs=1e-3 * abs(factor)
     )
     errors = [(model.predict(NEW).median - truth).abs().median() for model in (auto, plain)]
-    assert errors[0] < errors[1] / 10
+    assert errors[0] < errors[1] / 150
     assert plain.describe()[0]["transform"] is None
 
 
@@ -75,7 +77,7 @@ def test_a_wave_is_found_along_its_direction():
     inputs, runs, y = designed("sine", 30)
     model = gprisk.fit(runs, y)
     (direction,) = np.array(model.describe()[0]["directions"])
-    np.testing.assert_allclose(direction / direction[0], [1, 1, 2], atol=0.01)
+    np.testing.assert_allclose(direction / direction[0], [1, 1, 2], atol=2e-3)
     risk = gprisk.failure_risk(model, inputs, Spec(0), samples=2**14)
     assert risk.mean == pytest.approx(PROBLEMS["sine"].pf, rel=0.02)
     assert gprisk.fit(runs, y, directions="axes").describe()[0]["directions"] == []
@@ -109,6 +111,7 @@ def test_auto_averages_only_while_the_runs_are_few():
     assert [gprisk.fit(x, x.sin().sum(1)).describe()[0]["draws"] for x in (X, many)] == [8, 1]
 
 
+@pytest.mark.may_warn("needs_samples")
 def test_every_use_of_a_mixture_agrees(tmp_path):
     model = gprisk.fit(X[:16], skewed(X[:16]), hyperparameters="average")
     law, points = model.predict(NEW[:20]), INPUTS.sample(4096)
@@ -125,7 +128,7 @@ def test_every_use_of_a_mixture_agrees(tmp_path):
     model.save(tmp_path / "model")
     torch.testing.assert_close(gprisk.load(tmp_path / "model").predict(NEW[:20]).icdf(0.9), high)
     more = model.condition_on_observations(X[16:20], skewed(X[16:20]))
-    torch.testing.assert_close(more.predict(X[16:20]).median, skewed(X[16:20]), rtol=0.02, atol=0)
+    torch.testing.assert_close(more.predict(X[16:20]).median, skewed(X[16:20]), rtol=1e-3, atol=0)
 
 
 def test_a_model_that_is_wrong_near_the_limit_is_named_and_widened():
@@ -133,7 +136,7 @@ def test_a_model_that_is_wrong_near_the_limit_is_named_and_widened():
     runs = inputs.design(200)
     y = 4 * runs[:, 0] + 0.2 * (runs[:, 0] > 0.75) * (40 * runs[:, 1]).sin()
     model = gprisk.fit(runs, y, output_names=["gain"], **SINGLE_FIT)
-    with pytest.warns(ReliabilityWarning, match='"gain" fails its leave-one-out check'):
+    with warns("leave_one_out", match='"gain"'):
         risk = gprisk.failure_risk(model, inputs, Spec(upper=3.7), samples=2**14, noise=False)
     above = 1 - model.predict(inputs.sample(2**14)).cdf(3.7)
     assert risk.shares.undecidable > 1.3 * ((above > 0.05) & (above < 0.95)).double().mean()
@@ -147,5 +150,5 @@ def test_bands_hold_on_real_criticality_runs(shared_data):
     )
     law, truth = gprisk.fit(runs[:, :5], runs[:, 5]).predict(tests[:, :5], noise=True), tests[:, 5]
     low, high = (end.numpy() for end in law.interval(0.9))
-    assert np.mean((low <= truth) & (truth <= high)) >= 0.8
-    assert 1 - np.mean((law.median.numpy() - truth) ** 2) / truth.var() >= 0.94
+    assert np.mean((low <= truth) & (truth <= high)) >= 0.85
+    assert 1 - np.mean((law.median.numpy() - truth) ** 2) / truth.var() >= 0.97

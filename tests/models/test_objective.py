@@ -38,7 +38,7 @@ def test_gradient_is_the_slope_of_the_criterion_for_every_form(field, noise, tra
             objective.value(at, forms, raw + step) - objective.value(at, forms, raw - step)
         ) / 2e-5
         free = objective.free(forms, 13)[:, column]
-        np.testing.assert_allclose(gradient[free, column], slope[free], rtol=1e-4, atol=1e-5)
+        np.testing.assert_allclose(gradient[free, column], slope[free], rtol=2e-6, atol=2e-7)
     assert (torch.linalg.eigvalsh(curvature) > 0).all()
 
 

@@ -86,7 +86,7 @@ def test_a_mixed_model_samples_each_output_from_its_own_law():
 def test_a_released_file_with_an_exact_output_beside_a_noisy_one_opens():
     model = gprisk.load(Path(__file__).parent / "saved/version1-mixed-noise.model")
     assert model.predict(model.train_X).dof.flatten().tolist() == [12, np.inf]
-    torch.testing.assert_close(model.predict(X).mean[:, 0], Y[:, 0], rtol=0, atol=1e-3)
+    torch.testing.assert_close(model.predict(X).mean[:, 0], Y[:, 0], rtol=0, atol=2e-4)
 
 
 @pytest.mark.parametrize("batch", [1, 2, 10])

@@ -22,7 +22,7 @@ def test_the_spectrum_transforms_back_to_the_kernel(profile, raw):
     masses = radius_masses(profile, profile.shape(raw).item(), 3)
     r = torch.tensor([0.1, 0.5, 1, 2], dtype=torch.float64)
     transformed = special.sinc(r.numpy()[:, None] * np.exp(LOG_RADII) / np.pi) @ masses
-    np.testing.assert_allclose(transformed, profile.value_(r.square(), raw), atol=2e-3)
+    np.testing.assert_allclose(transformed, profile.value_(r.square(), raw), atol=3e-4)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

@@ -26,7 +26,10 @@ CASES = {
     "named": (lambda: fit(X, Y, input_names=["a", "b"], output_names=["u", "v"]), {}),
     "options": (lambda: fit(X, Y, noise=0.01, trend=[1], field="simple"), {}),
     "batch": (lambda: fit(torch.stack([X, NEW]), torch.stack([Y, Y])), {}),
-    "conditioned": (lambda: fit(X[:15], Y[:15]).condition_on_observations(X[15:], Y[15:]), {}),
+    "conditioned": (
+        lambda: fit(X[:15], Y[:15], kernel="matern32").condition_on_observations(X[15:], Y[15:]),
+        {},
+    ),
     "own trend": (lambda: fit(X, Y, trend=basis), {"trend": basis}),
     "own kernel": (lambda: fit(X, Y, kernel=MaternKernel()), {"kernel": MaternKernel()}),
     "given kernel": (
@@ -54,7 +57,8 @@ def test_a_loaded_model_predicts_the_same(name, tmp_path):
     model.save(tmp_path / "model")
     loaded = gprisk.load(tmp_path / "model", **parts)
     after = loaded.predict(NEW)
-    close = {"rtol": 1e-3, "atol": 1e-7} if name == "conditioned" else {"rtol": 0, "atol": 0}
+    # A conditioned model's matrix was factorised in two steps, and the loaded one's is in one.
+    close = {"rtol": 1e-3 if name == "conditioned" else 0, "atol": 0}
     torch.testing.assert_close(
         (after.mean, after.variance), (before.mean, before.variance), **close
     )
@@ -75,7 +79,7 @@ def test_the_sample_of_version_1_still_opens():
     expected = json.loads((SAMPLES / "version1.json").read_text())
     model = gprisk.load(SAMPLES / "version1.model")
     predicted = model.predict(expected["X"])
-    np.testing.assert_allclose(predicted.interval(0.9), expected["interval"], rtol=1e-5)
+    np.testing.assert_allclose(predicted.interval(0.9), expected["interval"], rtol=1e-6)
     assert model.output_names == ("u", "v")
 
 
