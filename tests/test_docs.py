@@ -5,20 +5,26 @@ from pathlib import Path
 
 import pytest
 
+from tests.warned import may_warn
+
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WARNINGS = {
+    "python.md": ["needs_samples", "no_run_fails", "outside_the_runs"],
+    "scale.md": ["needs_samples"],
+}
 
 
-@pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
-    for example in EXAMPLE.findall(page.read_text()):
-        exec(compile(example, str(page), "exec"), namespace)
+    with may_warn(*WARNINGS.get(page.name, [])):
+        for example in EXAMPLE.findall(page.read_text()):
+            exec(compile(example, str(page), "exec"), namespace)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import gprisk
+from tests.warned import warns
 
 NORMAL = '{ distribution = "normal", mean = 0, std = 1 }'
 CURVE = '[curve]\nalong = "a"\nlower = -4\nupper = 4\npoints = 9\n'
@@ -51,13 +52,14 @@ def test_drivers_in_a_designers_words(cli, cli_json):
     assert result["pli"]["inputs"]["u"]["index"] == pytest.approx(
         [1 - 1 / ratios[0], ratios[1] - 1], rel=0.01
     )
-    assert result["sobol"]["z"]["v"]["first"] == pytest.approx(0.5, abs=0.01)
+    assert result["sobol"]["z"]["v"]["first"] == pytest.approx(0.5, abs=0.004)
     assert re.search(
         r"lowering u by 0.5 std takes the risk from 7.8\d% to 3.8\d%",
         cli("sensitivity", "s.toml")[1],
     )
 
 
+@pytest.mark.may_warn("needs_samples")
 def test_a_decision_and_the_limits_for_a_yield(cli_json):
     result = cli_json(
         "assess", study(), "--cost-ratio", 19, "--limits-for", 0.999, "--samples", 4096
@@ -72,12 +74,13 @@ def test_a_measured_input_from_a_file(cli, cli_json):
     entry = 'u = { distribution = "normal", measurements = "m.csv", column = "gauge" }'
     result = cli_json("assess", study(inputs=f"{entry}\nv = {NORMAL}"))
     likeliest = ndtr((x.mean() - 2) / (1 + x.var()) ** 0.5)
-    assert result["estimates"]["maximum_likelihood"] == pytest.approx(likeliest, rel=0.01)
-    assert result["verdict"].startswith("more measurements needed")
+    assert result["estimates"]["maximum_likelihood"] == pytest.approx(likeliest, rel=0.003)
+    assert result["verdict_code"] == "more_measurements"
     assert "100% the inputs' laws (measure more)" in cli("assess", "s.toml")[1]
 
 
 @pytest.mark.parametrize("top", ["correlation.v.u = 0.6", "correlation = [[1, 0.6], [0.6, 1]]"])
+@pytest.mark.may_warn("needs_samples")
 def test_correlated_inputs(cli, cli_json, top):
     risk = cli_json("assess", study(top), "--samples", 2**14)["risk"]["mean"]
     assert risk == pytest.approx(ndtr(-2 / 3.2**0.5), rel=0.01)
@@ -89,23 +92,25 @@ def test_correlated_inputs(cli, cli_json, top):
     )
 
 
+@pytest.mark.may_warn("needs_samples")
 def test_inputs_from_a_table_of_samples(cli_json):
     normals = gprisk.Inputs(dict.fromkeys("uv", stats.norm()), correlation=[[1, -0.5], [-0.5, 1]])
     pd.DataFrame(normals.sample(1024).numpy(), columns=["u", "v"]).to_csv("parts.csv")
     rest = '[from_samples]\ntable = "parts.csv"\ninputs = ["v", "u"]'
     risk = cli_json("assess", study(inputs="", rest=rest), "--samples", 2**15)["risk"]["mean"]
-    assert risk == pytest.approx(ndtr(-2), rel=0.05)
+    assert risk == pytest.approx(ndtr(-2), rel=0.02)
 
 
 def test_a_row_for_each_corner(cli, cli_json, runs):
     corners = {"slow": (24, 0), "=fast": (20, 1), "hot": (24, -5), "lone": (2, 0)}
     groups = (runs[:n].assign(corner=k, z=runs.u + runs.v + x) for k, (n, x) in corners.items())
     pd.concat(groups).sort_values("u").to_csv("runs.csv")
-    result = cli_json("assess", study(), "--by", "corner")
+    with warns("groups_not_fitted", match='"lone"'), warns("no_run_fails"):
+        result = cli_json("assess", study(), "--by", "corner")
     for name, (count, shift) in list(corners.items())[:3]:
         assert result["groups"][name]["runs"]["used"] == count
         assert result["groups"][name]["risk"]["mean"] == pytest.approx(
-            ndtr((shift - 2) / 2**0.5), rel=0.03
+            ndtr((shift - 2) / 2**0.5), rel=0.015
         )
     assert (result["worst"], result["groups"]["lone"]["risk"]) == ("=fast", None)
     status, out, _ = cli("assess", "s.toml", "--by", "corner", "--max-risk", 0.5, "--samples", 999)
@@ -132,7 +137,7 @@ def test_runs_for_a90_gather_there():
             found = gprisk.risk_curve(
                 loop.model, inputs, spec, along="a", grid=grid, paths=50, sampler="plain"
             )
-            assert found.crossing(0.9) == pytest.approx(a90, abs=0.05)
+            assert found.crossing(0.9) == pytest.approx(a90, abs=0.02)
     assert spreads[0] < spreads[1] / 2
 
 
@@ -163,6 +168,9 @@ INPUTS = [
 
 
 @pytest.mark.parametrize(("names", "inputs"), list(zip(TABLES, INPUTS, strict=True)), ids=str)
+@pytest.mark.may_warn(
+    "needs_samples", "no_run_fails", "outside_the_runs", "failed_runs", "correlated_runs"
+)
 def test_a_draft_of_each_real_table_needs_only_its_limits(
     cli, cli_json, shared_data, names, inputs
 ):
@@ -176,4 +184,5 @@ def test_a_draft_of_each_real_table_needs_only_its_limits(
     rows = len(cli("export", "d.toml")[1].splitlines()) - 1
     assert rows == len(Path(copies[0]).read_text().strip().splitlines()) - (len(names) == 1)
     if rows <= 100:
-        assert "were guessed" in cli_json("assess", "d.toml", "--samples", 999)["warnings"][0]
+        with warns("guessed_laws"):
+            cli_json("assess", "d.toml", "--samples", 999)

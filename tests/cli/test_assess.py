@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from gprisk.study.commands import fitted
+from tests.warned import warns
+
 STUDY = """runs = "runs.csv"
 [inputs]
 r = { distribution = "normal", mean = 4, std = 1 }
@@ -29,7 +32,9 @@ def folder(tmp_path, monkeypatch):
 def test_the_text_fits_a_screen_and_gives_the_yield(cli):
     status, out, err = cli("assess", "study.toml")
     assert (status, err) == (0, "")
-    assert float(re.search(r"Yield +([\d.]+)%", out)[1]) == pytest.approx(100 - 100 * RISK, abs=0.1)
+    assert float(re.search(r"Yield +([\d.]+)%", out)[1]) == pytest.approx(
+        100 - 100 * RISK, abs=0.03
+    )
     assert re.search(r"Sigma +1\.41", out)
     assert "[red]g" in out
     assert "Verdict: enough runs" in out
@@ -39,12 +44,13 @@ def test_the_text_fits_a_screen_and_gives_the_yield(cli):
 
 def test_a_failed_run_is_counted_and_reported(cli, cli_json):
     Path("other.csv").write_text(Path("runs.csv").read_text() + "4,2,nan\n3,1,\n")
-    record = cli_json("assess", "study.toml", "--runs", "other.csv")
+    with warns("failed_runs"):
+        record = cli_json("assess", "study.toml", "--runs", "other.csv")
     assert (record["format"], record["risk"]["level"]) == (1, 0.9)
     assert record["runs"] == {"used": 30, "failed": 2}
     low, high = record["specs"]["[red]g"]["interval"]
     assert low < RISK < high
-    assert record["checks"]["linear"] == pytest.approx(RISK, rel=0.01)
+    assert record["checks"]["linear"] == pytest.approx(RISK, rel=0.003)
     assert record["checks"]["count"] is not None
     err = cli("assess", "study.toml", "--runs", "other.csv")[2]
     assert err.splitlines() == [f"warning: {text}" for text in record["warnings"]]
@@ -52,11 +58,13 @@ def test_a_failed_run_is_counted_and_reported(cli, cli_json):
 
 
 def test_the_seed_decides_the_result_and_few_samples_are_called_out(cli_json):
-    first, again, other = (
-        cli_json("assess", "study.toml", "--samples", 999, "--seed", seed) for seed in (1, 1, 2)
-    )
-    assert first == again != other
-    assert first["verdict"].startswith("more samples needed")
+    with warns("needs_samples"):
+        first, again, other = (
+            cli_json("assess", "study.toml", "--samples", 999, "--seed", seed) for seed in (1, 1, 2)
+        )
+    assert first == again
+    assert first["risk"]["mean"] != other["risk"]["mean"]
+    assert first["verdict_code"] == "more_samples"
 
 
 @pytest.mark.parametrize(("limit", "expected"), [(0.085, 3), (0.15, 0)])
@@ -66,11 +74,14 @@ def test_max_risk_is_held_against_the_upper_end(cli, limit, expected):
     assert "Yield" in out
 
 
-def test_model_keys_reach_the_fit(cli_json):
+def test_model_keys_reach_the_fit(cli_json, monkeypatch):
+    models, fit = [], fitted.fit
+    monkeypatch.setattr(fitted, "fit", lambda *a, **k: models.append(fit(*a, **k)) or models[-1])
     keys = 'kernel = "matern32"\ntrend = ["r"]\nnoise = { "[red]g" = 0.01 }'
     Path("study.toml").write_text(f"{STUDY}[model]\n{keys}")
     model = cli_json("assess", "study.toml")["specs"]["[red]g"]["model"]
     assert (model["kernel"], model["noise_std"]) == ("matern32", pytest.approx(0.01))
+    assert models[0].trend.size == 2  # a constant, and r
 
 
 def test_a_draft_needs_its_limits_and_is_then_assessed_with_a_warning(cli):

@@ -37,14 +37,16 @@ def test_opamp_from_120_runs(opamp):
     assert risks == pytest.approx({"ugf": 0.0142, "pm": 0.0168, "vos": 0.0191}, abs=0.001)
 
 
+@pytest.mark.may_warn("outside_the_runs")
 def test_opamp_from_30_runs(opamp):
     assert opamp(30)["risk"]["mean"] == pytest.approx(0.0494, abs=0.004)
 
 
+@pytest.mark.may_warn("no_run_fails", "outside_the_runs", "correlated_runs")
 def test_opamp_from_15_runs(opamp):
     record = opamp(15)
     assert record["risk"]["interval"][0] < 0.0494 < record["risk"]["interval"][1]
-    assert not record["verdict"].startswith("enough")
+    assert record["verdict_code"] != "enough_runs"
 
 
 @pytest.mark.parametrize(
@@ -58,6 +60,7 @@ def test_opamp_from_15_runs(opamp):
     ],
     ids=["truss 11", "truss 12", "truss 13", "flood -4", "flood -2"],
 )
+@pytest.mark.may_warn("no_run_fails")
 def test_other_tools_tables_as_they_are(cli_json, shared_data, tmp_path, study, table, limit, risk):
     (tmp_path / "study.toml").write_text(study.replace("LIMIT", str(limit)))
     record = cli_json("assess", tmp_path / "study.toml", "--runs", shared_data / table)

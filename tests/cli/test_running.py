@@ -13,6 +13,7 @@ import pytest
 from scipy import stats
 
 from gprisk.study.active.journal import Journal
+from tests.warned import warns
 
 STUDY = """[inputs]
 r = { distribution = "normal", mean = 4, std = 1 }
@@ -54,7 +55,7 @@ def test_suggest_serves_a_user_who_runs_by_hand(cli, cli_json):
         with Path("runs.csv").open("a") as table:
             table.writelines(f"{r:.5g},{s:.5g},{r - s}\n" for r, s in points)
     assert len({tuple(row) for row in rows(cli("export", "study.toml")[1])}) == 14
-    assert cli_json("assess", "study.toml")["risk"]["mean"] == pytest.approx(RISK, rel=0.02)
+    assert cli_json("assess", "study.toml")["risk"]["mean"] == pytest.approx(RISK, rel=0.003)
     assert not Path("study.db").exists()
 
 
@@ -82,17 +83,19 @@ def test_a_simulator_that_misbehaves_on_a_fifth_of_its_runs(cli, cli_json):
         "print('g =', '#!?' if luck == 2 else r - s)",
         "jobs = 2\n[stop]\nmax_runs = 30",
     )
-    record = cli_json("run", "study.toml")
+    with warns("failed_runs"):
+        record = cli_json("run", "study.toml")
     assert record["runs"]["failed"] == len(list(Path("study.runs").iterdir())) > 0
     assert sum(record["runs"].values()) == 30
-    assert record["risk"]["mean"] == pytest.approx(RISK, rel=0.03)
+    assert record["risk"]["mean"] == pytest.approx(RISK, rel=0.003)
     assert (
         record["crash_bounds"]["as_good"]
         < record["risk"]["mean"]
         < record["crash_bounds"]["as_bad"]
     )
     Path("all.csv").write_text(cli("export", "study.toml")[1])
-    assert cli_json("assess", "study.toml", "--runs", "all.csv")["runs"] == record["runs"]
+    with warns("failed_runs"):
+        assert cli_json("assess", "study.toml", "--runs", "all.csv")["runs"] == record["runs"]
 
 
 def test_first_runs_that_all_fail_show_the_simulators_words(cli):

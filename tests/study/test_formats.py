@@ -1,6 +1,7 @@
 """Workbooks, Parquet, NumPy archives, separate files and other tools' exports; limits; fuzzing."""
 
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -13,12 +14,13 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from gprisk import InputError, ReliabilityWarning
+from gprisk import InputError
 from gprisk.study.config.draft import draft_study
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import read_study
 from gprisk.study.tables import TableOptions, read_table
 from gprisk.study.tables.runs import read_runs
+from tests.warned import warns
 
 DATA = np.array([[1.234, 5e-12, 3.0], [2.5, 6e-12, np.nan], [-0.1 - 0.2, 7e-12, 1e300]])
 FRAME = pd.DataFrame(DATA, columns=["a", "b", "y"])
@@ -84,7 +86,7 @@ def test_columns_without_names_follow_the_study_and_say_so():
     np.savetxt("in.txt", DATA[:, :2])
     np.savetxt("out.txt", DATA[:, 2])
     for names in (["runs.npz"], ["in.txt", "out.txt"]):
-        with pytest.warns(ReliabilityWarning, match="taken for a, b"):
+        with warns("unnamed_columns", match="for a, b"):
             np.testing.assert_array_equal(read(*names), DATA)
     FRAME[["b", "a"]].to_csv("in.csv")
     np.testing.assert_array_equal(read("in.csv", "out.txt"), DATA)
@@ -186,7 +188,7 @@ def test_any_text_gives_runs_or_an_input_error(head, tokens, encoding):
         assert np.isfinite(read("t").reshape(-1, 3)[:, :2]).all()
         assert draft_study([read_table(Path("t"))], ["t"]).startswith("runs")
     except InputError as error:
-        assert str(error).startswith("t")  # noqa: PT017
+        assert re.match(r"t[:, ]", str(error))  # noqa: PT017
 
 
 @settings(FUZZ, max_examples=60)

@@ -2,6 +2,7 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,8 +16,7 @@ from gprisk import InputError, Spec, Study
 from gprisk.problems import PROBLEMS
 from gprisk.study.active.journal import Journal
 from gprisk.study.active.stopping import Step, StopRule
-
-pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
+from tests.warned import warns
 
 PROBLEM = PROBLEMS["rp22"]
 INPUTS, SPEC = gprisk.Inputs(PROBLEM.inputs), Spec(lower=0)
@@ -68,10 +68,12 @@ def test_asking_twice_gives_new_points_inside_the_support_and_the_bounds():
     assert 0 < low[1] < high[1] < 5.0001e-5
 
 
+@pytest.mark.may_warn("constant_output", "needs_samples", "search_stalled")
 def test_a_sure_model_that_saw_no_failure_does_not_stop():
-    risk = Study(INPUTS, Spec(upper=1)).run(lambda X: 0 * X[:, 0], max_runs=18, relative_width=1e9)
+    study = Study(INPUTS, Spec(upper=1))
+    with warns("no_run_fails", "max_runs"):
+        risk = study.run(lambda X: 0 * X[:, 0], max_runs=18, relative_width=1e9)
     assert risk.stop_reason == "max_runs"
-    assert any("before its stop rule" in text for text in risk.warnings)
 
 
 def test_the_rule_needs_a_streak_and_probes_within_it():
@@ -85,8 +87,15 @@ def test_the_rule_needs_a_streak_and_probes_within_it():
 
 def test_several_named_outputs_on_an_executor():
     specs = [Spec(upper=2, output="a"), Spec(-2.5, 2.5, output="b")]
+    threads = set()
+
+    def simulator(X):
+        threads.add(threading.current_thread())
+        return X
+
     with ThreadPoolExecutor(3) as executor:
-        risk = Study(INPUTS, specs).run(lambda X: X, max_runs=17, batch=3, executor=executor)
+        risk = Study(INPUTS, specs).run(simulator, max_runs=17, batch=3, executor=executor)
+    assert threading.current_thread() not in threads
     passing = stats.norm.cdf(2) * (1 - 2 * stats.norm.sf(2.5))
     assert risk.mean == pytest.approx(1 - passing, rel=0.02)
 
@@ -98,11 +107,12 @@ def test_a_region_of_crashes_is_kept_avoided_and_bounded():
         return PROBLEM.g(X)
 
     study = Study(INPUTS, SPEC)
-    risk = study.run(simulator, max_runs=26)
+    with warns("failed_runs"):
+        risk = study.run(simulator, max_runs=26)
     failed = study.Y.isnan()
     assert torch.equal(failed, study.X[:, 0] < -1)
     assert failed[-10:].sum() <= 2
-    assert risk.crash_bounds.as_good == pytest.approx(PROBLEM.pf, rel=0.2)
+    assert risk.crash_bounds.as_good == pytest.approx(PROBLEM.pf, rel=0.02)
     assert risk.crash_bounds.as_bad == pytest.approx(PROBLEM.pf + stats.norm.cdf(-1), rel=0.5)
 
 
@@ -230,6 +240,7 @@ def test_other_files_are_not_taken_for_journals(journal, tmp_path):
         Study(INPUTS, SPEC, path=journal)
 
 
+@pytest.mark.may_warn("failed_runs")
 def test_the_sample_of_version_1_opens_whole_and_resumes(tmp_path):
     study = Study(INPUTS, SPEC, path=shutil.copy(SAVED / "version1.db", tmp_path))
     assert repr(study) == "Study(13 runs, 1 failed, 1 pending)"
