@@ -12,8 +12,9 @@ import pytest
 from scipy import stats
 
 import gprisk
-from gprisk.caveats import Code
+from gprisk.caveats import Caveat, Code, warn
 from gprisk.study.commands.verdict import OPENINGS
+from tests.warned import may_warn, warns
 
 ROOT = Path(__file__).parents[1]
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.norm()})
@@ -44,6 +45,7 @@ def test_a_filter_on_the_text_still_works():
             gprisk.failure_risk(gprisk.fit(X, X[:, 0]), INPUTS, gprisk.Spec(upper=4))
 
 
+@pytest.mark.may_warn("no_run_fails", "outside_the_runs")
 def test_the_command_line_gives_both_kinds_of_code(cli_json, examples):
     result = cli_json("assess", examples / "sram/sram.toml")
     assert result["warning_codes"] == ["no_run_fails", "outside_the_runs"]
@@ -57,3 +59,15 @@ def test_the_manual_lists_exactly_the_codes_that_the_source_issues():
     assert set(re.findall(r'Verdict\(\s*"(\w+)"', source)) == set(OPENINGS)
     listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/trust.md").read_text(), re.MULTILINE)
     assert sorted(listed) == sorted([*get_args(Code), *OPENINGS])
+
+
+@pytest.mark.may_warn("max_runs")
+def test_this_suite_tolerates_only_the_codes_that_a_test_names():
+    warn([Caveat("max_runs", "named")])
+    with pytest.raises(AssertionError, match="failed_runs"), warns("failed_runs"):
+        warn([Caveat("max_runs", "not the one that is demanded")])
+
+
+def test_any_other_code_is_an_error_in_this_suite():
+    with pytest.raises(gprisk.ReliabilityWarning, match="not named"), may_warn("max_runs"):
+        warn([Caveat("max_runs", "named"), Caveat("failed_runs", "not named")])
