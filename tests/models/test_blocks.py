@@ -10,6 +10,7 @@ import gprisk
 from benchmarks.harness import SINGLE_FIT
 from gprisk.models.core.blocks import BLOCKS
 from gprisk.models.core.parameters import Block, Prior
+from gprisk.models.process.fitting import refit
 from gprisk.models.process.training import objective_of
 
 RNG = np.random.default_rng(1)
@@ -54,6 +55,7 @@ def test_a_new_block_is_fitted_averaged_and_saved(request, tmp_path):
     assert error(model) < without / 30
     paths = gprisk.sample_paths(model, 20)(FRESH).numpy()
     assert np.abs(paths - response(FRESH)).max() < without / 10
+    assert len(model.describe()[0]["log_fold"]) == 1
     model.save(tmp_path / "folded.model")
     assert error(gprisk.load(tmp_path / "folded.model")) == error(model)
 
@@ -82,6 +84,12 @@ def test_a_file_from_before_a_block_opens_with_it_switched_off(request):
     expected = before.predict(points).mean
     request.getfixturevalue("with_fold")
     assert torch.equal(gprisk.load(path).predict(points).mean, expected)
+
+
+def test_a_warm_start_from_before_a_block_is_not_misread(request):
+    _, warm_start = refit(X[:30], response(X[:30]), None)
+    request.getfixturevalue("with_fold")
+    assert error(refit(X, response(X), warm_start)[0]) == error(gprisk.fit(X, response(X)))
 
 
 def test_the_search_mends_a_singular_matrix_as_the_model_does(monkeypatch):

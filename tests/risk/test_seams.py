@@ -1,21 +1,16 @@
 """A new model, or a new way to combine specs, is one piece that the integration takes as it is."""
 
-from dataclasses import dataclass, replace
-
+import numpy as np
 import pytest
 import torch
 from scipy import stats
 from scipy.special import ndtr
 
 import gprisk
-from gprisk import Spec
+from gprisk import InputError, Spec
 from gprisk.models.predictive.function import FunctionExceedance, FunctionModel
 from gprisk.models.predictive.protocol import Tails
-from gprisk.risk.events.event import SYSTEM, AllOf, FailureEvent, OutputEvent, Row
-from gprisk.risk.events.probability import SystemFailure
-from gprisk.risk.events.problem import RiskProblem
-from gprisk.risk.sampling.policy import Sampling, integrate
-from gprisk.risk.sampling.results import risk_of_tally
+from gprisk.risk.events.combinations import Combination
 
 INPUTS = gprisk.Inputs(dict.fromkeys("abc", stats.norm()))
 
@@ -29,7 +24,7 @@ class BlurredExceedance(FunctionExceedance):
 class Blurred(FunctionModel):
     """A function that is known to within a normal error of std 0.5."""
 
-    def exceedance(self, output, limits):
+    def exceedance(self, output, limits, groups):
         return BlurredExceedance(self, output, limits)
 
 
@@ -41,28 +36,43 @@ def test_a_model_needs_only_the_protocol(monkeypatch):
     assert risk.interval() == pytest.approx(ndtr(-2 + 0.5 * stats.norm.ppf([0.05, 0.95])), rel=0.04)
 
 
-@dataclass(frozen=True, eq=False)
-class TwoOfThree(AllOf):
-    """Fails when at least two of its three members do."""
+class TwoOfThree(Combination):
+    """A good part meets at least two of three members."""
 
-    def probability(self, of):
-        a, b, c = (member.probability(of) for member in self.members)
+    def fails(self, each):
+        return sum(each) >= 2
+
+    def probability(self, each):
+        a, b, c = each
         return a * b + a * c + b * c - 2 * a * b * c
 
-    def margin(self, of):
-        return torch.stack([member.margin(of) for member in self.members]).median(0).values
+    def bound(self, each):
+        return (sum(each) / 2).clamp_max(1)
+
+    def margin(self, each):
+        return torch.stack(each).median(0).values
 
 
-@pytest.mark.parametrize(("upper", "sampler"), [(1, "plain"), (4, "rare")])
-def test_an_event_needs_only_its_node(upper, sampler):
-    specs = [Spec(upper=upper, output=at) for at in range(3)]
-    system = TwoOfThree([OutputEvent(at, (spec,)) for at, spec in enumerate(specs)])
-    problem = RiskProblem.of(lambda x: x, INPUTS, specs)
-    event = FailureEvent(tuple(specs), {SYSTEM: Row(system)})
-    problem, sampling = (
-        replace(problem, failure=SystemFailure.of(problem.model, event)),
-        Sampling(0),
-    )
-    risk = risk_of_tally(*integrate(problem, sampling), sampling)
-    assert risk.sampler == sampler
-    assert risk.mean == pytest.approx(stats.binom.sf(1, 3, ndtr(-upper)), rel=0.015)
+def two_of_three(upper):
+    return TwoOfThree([Spec(upper=upper, output=at) for at in range(3)])
+
+
+@pytest.mark.parametrize("upper", [1, 4, np.array([1, 4])])
+@pytest.mark.may_warn("needs_samples")
+def test_a_combination_needs_only_its_formulas(upper):
+    risk = gprisk.failure_risk(lambda x: x, INPUTS, two_of_three(upper))
+    np.testing.assert_allclose(risk.mean, stats.binom.sf(1, 3, ndtr(-upper)), rtol=0.05)
+    for each in risk.per_spec:
+        np.testing.assert_allclose(each.mean, ndtr(-upper), rtol=0.05)
+
+
+def test_it_nests_and_a_study_keeps_it():
+    inputs = gprisk.Inputs(dict.fromkeys("abcd", stats.norm()))
+    study = gprisk.Study(inputs, [two_of_three(1), Spec(lower=-2, output=3)])
+    risk = study.run(lambda x: x, max_runs=14)
+    assert risk.mean == pytest.approx(1 - stats.binom.cdf(1, 3, ndtr(-1)) * ndtr(2), rel=0.02)
+
+
+def test_members_that_share_an_output_are_refused():
+    with pytest.raises(InputError, match="not independent"):
+        gprisk.failure_risk(lambda x: x, INPUTS, [two_of_three(1), Spec(lower=-2, output=0)])

@@ -83,7 +83,7 @@ class LooInflation:
         at = np.unravel_index(self.factor.argmax(), self.factor.shape)
         if self.factor[at] == 1:
             return
-        where = f" in {(self.factor > 1).any(-1).sum()} studies, at worst" if at[:-1] else ""
+        where = f" in {(self.factor > 1).any(-1).sum()} of the studies, at worst" if at[:-1] else ""
         yield Caveat(
             "leave_one_out",
             f"The model of {label} fails its leave-one-out check{where}: near the limit, its 90% "
