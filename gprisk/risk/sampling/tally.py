@@ -18,7 +18,9 @@ from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.points import REPLICATES, PointBlock
 
 ALLOWANCE = 1.4
-"""A variance from the replicates is itself off by a quarter, more often too low than too high."""
+"""Multiplies the variance that the replicates show. That variance is itself off by a quarter, and
+skewed weights make it low just when the estimate is. Without the factor, 90% intervals hold in 86%
+of cases, and with it in 90%: see docs/benchmarks.md, under "Constants"."""
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,8 @@ BALL_POINTS, FAR_CANDIDATES = 1024, 16
 candidates, so that there are some even when the pool has all collapsed onto earlier runs."""
 
 NEAR_A_CRASH = 0.2
-"""A point within about this many stds of the runs from a failed one is held back."""
+"""A point within about this many stds of the runs from a failed one is held back. The model of
+failures takes a lone one for noise, and the same place would else be asked for again."""
 
 CRASH_AVERSION = 4
 """The power of a point's probability to run, in its merit. Where runs fail the model stays
