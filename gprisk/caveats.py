@@ -12,6 +12,8 @@ Code: TypeAlias = Literal[
     "not_converged",
     "constant_output",
     "too_few_runs",
+    "poor_design",
+    "wild_runs",
     "studies_not_fitted",
     "groups_not_fitted",
     # The runs, against the specs and the inputs

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from gprisk.acquisition.boundary import FailureBoundary
-from gprisk.models.predictive.adapters import lookaheads
+from gprisk.models.predictive.adapters import Lookaheads
 from gprisk.numerics.linalg import concatenate
 from gprisk.risk.events.combinations import as_specs
 from gprisk.risk.events.event import FailureEvent
@@ -19,18 +20,19 @@ class LookaheadAcquisition(AcquisitionFunction):
 
     def __init__(self, model: Any, X_pending: Tensor | None) -> None:
         super().__init__(model)
-        self._outputs = lookaheads(model)
+        self._lookaheads = Lookaheads(model)
         self.set_X_pending(X_pending)
 
     def judges(self, specs: Any) -> FailureBoundary:
         """Return the `FailureBoundary` of these specs on the model's outputs."""
         names = getattr(self.model, "output_names", None)
-        event = FailureEvent.of(as_specs(specs), names, len(self._outputs))
-        return FailureBoundary.of(event.system, self._outputs)
+        seen = self._lookaheads
+        event = FailureEvent.of(as_specs(specs), names, len(seen.outputs), seen.lacking)
+        return FailureBoundary.of(event.system, seen)
 
     def placed(self, X: Tensor) -> Tensor:
         """Return points on the model's device, in float64, and after its input transform."""
-        return self.model.transform_inputs(X.to(self._outputs[0].weights))
+        return self.model.transform_inputs(X.to(self._lookaheads.device, torch.float64))
 
     def with_pending(self, X: Tensor) -> Tensor:
         """Return `b x (pending + q) x D` placed points, given `b x q x D` or `q x D`."""

@@ -7,17 +7,18 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from gprisk.models.predictive.protocol import Lookahead, Moments
+from gprisk.models.predictive.adapters import Lookaheads
+from gprisk.models.predictive.protocol import Lookahead, Moments, OutputLookahead
 from gprisk.numerics.student import student_cdf
-from gprisk.risk.events.event import Event, OutputEvent
+from gprisk.risk.events.event import Event, MissingEvent, OutputEvent
 from gprisk.risk.events.limits import OutputLimits
 
 
 class Nearness(NamedTuple):
-    """The distances of m points from one output's limits, and the weight that each one has."""
+    """The distances of m points from one field's limits, and the weight that each one has."""
 
     distance: Tensor  # |location − limit|/scale: ... x components x limits x m
-    log_weight: Tensor  # log(component's weight · P(output is pivotal)); it broadcasts to that
+    log_weight: Tensor  # log(component's weight · P(field is pivotal)); it broadcasts to that
 
 
 @dataclass(frozen=True)
@@ -25,42 +26,77 @@ class FailureBoundary:
     """An event, with the output and the limits of each of its leaves, in the leaves' order."""
 
     event: Event
-    outputs: Sequence[Lookahead]
+    outputs: Sequence[OutputLookahead]
     limits: Sequence[OutputLimits]
 
     @classmethod
-    def of(cls, event: Event, all_outputs: Sequence[Lookahead]) -> Self:
-        outputs = [all_outputs[leaf.output] for leaf in event.leaves]
-        device = outputs[0].weights.device
-        return cls(event, outputs, [OutputLimits.of([leaf], device) for leaf in event.leaves])
+    def of(cls, event: Event, model: Lookaheads) -> Self:
+        outputs = [
+            model.absence(x.outputs) if isinstance(x, MissingEvent) else model.outputs[x.output]
+            for x in event.leaves
+        ]
+        return cls(event, outputs, [OutputLimits.of([x], model.device) for x in event.leaves])
+
+    @property
+    def fields(self) -> list[Lookahead]:
+        """The fields of all the outputs, in order. A smooth output has one."""
+        return [field for output in self.outputs for field in output.fields]
 
     def nearness(self, moments: Sequence[Moments]) -> list[Nearness]:
-        """Return each output's `Nearness`, given its moments.
+        """Return the `Nearness` of each of the `fields`, given its moments.
 
-        A limit is weighted by the probability that its output is pivotal for the event. That is
+        A limit is weighted by the probability that the field is pivotal for the event. That is
         exact for one limit, and an approximation for more.
         """
-        distances: dict[OutputEvent, Tensor] = {}
+        remaining, is_alone = iter(moments), len(moments) == 1 and len(self.outputs) == 1
+        found: list[tuple[OutputEvent, Nearness]] = []
         failing: dict[OutputEvent, Tensor] = {}
-        for output, limits, (location, scale) in zip(
-            self.outputs, self.limits, moments, strict=True
-        ):
-            (leaf,), latent = limits.leaves, output.latent(limits.limits)
-            distance = (location[..., None, :] - latent[..., None]) / scale[..., None, :]
-            distances[leaf] = distance[..., limits.edges[leaf], :].abs()
-            if len(self.outputs) > 1:
-                each = limits.failing(student_cdf(distance, output.dof))
-                failing[leaf] = (each * output.weights[:, None, None]).sum(-3, keepdim=True)
-        influence = self.event.log_influence(failing) if failing else dict.fromkeys(distances, 0.0)
-        return [
-            Nearness(distances[leaf], output.weights[:, None, None].log() + influence[leaf])
-            for leaf, output in zip(distances, self.outputs, strict=True)
-        ]
+        for output, limits in zip(self.outputs, self.limits, strict=True):
+            (leaf,), fields = limits.leaves, output.fields
+            distances = [_distance(field, limits, next(remaining)) for field in fields]
+            pivotal: list[Tensor | float] = [0.0] * len(fields)
+            if not is_alone:
+                each = [_mixed(x, distance) for x, distance in zip(fields, distances, strict=True)]
+                above = output.exceeding(limits.asked, each)
+                failing[leaf] = limits.failing(above[..., None, :, :])
+                if fields[0] is not output:
+                    pivotal = [_log_pivotal(output, limits, each, at) for at in range(len(each))]
+            for field, distance, own in zip(fields, distances, pivotal, strict=True):
+                near = distance[..., limits.edges[leaf], :].abs()
+                found.append((leaf, Nearness(near, field.weights[:, None, None].log() + own)))
+        if len(self.outputs) == 1:
+            return [near for _, near in found]
+        influence = self.event.log_influence(failing)
+        return [near._replace(log_weight=near.log_weight + influence[x]) for x, near in found]
+
+
+def _distance(field: Lookahead, limits: OutputLimits, moments: Moments) -> Tensor:
+    """Return (location − limit)/scale, `... x components x K x m`."""
+    gap = moments.location[..., None, :] - field.latent(limits.limits)[..., None]
+    return gap / moments.scale[..., None, :]
+
+
+def _mixed(field: Lookahead, distance: Tensor) -> Tensor:
+    """Return the probability that a field exceeds its limits, `... x K x m`."""
+    return (student_cdf(distance, field.dof) * field.weights[:, None, None]).sum(-3)
+
+
+def _log_pivotal(
+    output: OutputLookahead, limits: OutputLimits, each: list[Tensor], at: int
+) -> Tensor:
+    """Return the log probability that one field decides its output, `... x 1 x edges x m`."""
+    below, above = (
+        output.exceeding(
+            limits.asked, [*each[:at], torch.full_like(each[at], end), *each[at + 1 :]]
+        )
+        for end in (0, 1)
+    )
+    return ((above - below).abs() + 1e-300).log()[..., None, limits.edges[limits.leaves[0]], :]
 
 
 def log_total(terms: Sequence[Tensor]) -> Tensor:
-    """Return the log of the sum over outputs, components and limits, `... x m`.
+    """Return the log of the sum over fields, components and limits, `... x m`.
 
-    `terms` holds each output's logarithms, `... x components x limits x m`.
+    `terms` holds each field's logarithms, `... x components x limits x m`.
     """
     return torch.cat([term.flatten(-3, -2) for term in terms], -2).logsumexp(-2)

@@ -26,20 +26,21 @@ class Entropy(LookaheadAcquisition):
 
     def __init__(self, model: Any, *, X_pending: Tensor | None = None) -> None:
         super().__init__(model, X_pending)
-        self._unit_entropies = [_unit_entropy(output.dof) for output in self._outputs]
+        self._fields = [field for output in self._lookaheads.outputs for field in output.fields]
+        self._unit_entropies = [_unit_entropy(field.dof) for field in self._fields]
 
     def forward(self, X: Tensor) -> Tensor:
         """Map `b x q x D` points to `b` values."""
         points, terms = self.with_pending(X), []
-        for output, unit_entropy in zip(self._outputs, self._unit_entropies, strict=True):
-            scales = output.sequential_moments(points).scale[..., -X.shape[-2] :] * output.unit
-            terms.append((scales.log() + unit_entropy).sum(-1) @ output.weights)
+        for field, unit_entropy in zip(self._fields, self._unit_entropies, strict=True):
+            scales = field.sequential_moments(points).scale[..., -X.shape[-2] :] * field.unit
+            terms.append((scales.log() + unit_entropy).sum(-1) @ field.weights)
         return torch.stack(terms).sum(0)
 
     def local_maxima(self, bounds: Any, count: int, *, seed: int = 0) -> Tensor:
         """Return the paper's design: up to `count` local maxima in the `2 x D` box, best first."""
         count = check_count("count", count)
-        low, high = as_tensor(bounds, "bounds", device=self._outputs[0].weights.device)
+        low, high = as_tensor(bounds, "bounds", device=self._lookaheads.device)
 
         def in_unit_box(u: Tensor) -> Tensor:
             return self(low + (high - low) * u)

@@ -27,15 +27,15 @@ class _Pointwise(LookaheadAcquisition):
 
     def forward(self, X: Tensor) -> Tensor:
         """Map `b x q x D` points to `b` values."""
-        points, outputs = self.with_pending(X), self._boundary.outputs
+        points, fields = self.with_pending(X), self._boundary.fields
         moments = [
-            Moments(*(each[..., -X.shape[-2] :] for each in output.sequential_moments(points)))
-            for output in outputs
+            Moments(*(each[..., -X.shape[-2] :] for each in field.sequential_moments(points)))
+            for field in fields
         ]
-        each = zip(outputs, moments, self._boundary.nearness(moments), strict=True)
+        each = zip(fields, moments, self._boundary.nearness(moments), strict=True)
         terms = [
-            self._log_value(near.distance, scale[..., None, :], output.dof) + near.log_weight
-            for output, (_, scale), near in each
+            self._log_value(near.distance, scale[..., None, :], field.dof) + near.log_weight
+            for field, (_, scale), near in each
         ]
         return log_total(terms).sum(-1)
 

@@ -43,7 +43,7 @@ class ExcursionSUR(LookaheadAcquisition):
         X_pending: Tensor | None = None,
     ) -> None:
         super().__init__(model, X_pending)
-        device, names = self._outputs[0].weights.device, getattr(model, "input_names", None)
+        device, names = self._lookaheads.device, getattr(model, "input_names", None)
         points = as_tensor(points, "points", names=names, device=device)
         weights = (
             torch.ones_like(points[..., 0])
@@ -61,7 +61,7 @@ class ExcursionSUR(LookaheadAcquisition):
         self._boundary, self.power = self.judges(specs), 0.5 if root else 1.0
         with torch.no_grad():
             self.points, self.log_weights = self.placed(points), (weights / weights.sum()).log()
-            watched = [output.variance_reduction(self.points) for output in self._boundary.outputs]
+            watched = [field.variance_reduction(self.points) for field in self._boundary.fields]
             moments, self._explained = zip(*watched, strict=True)
             self._nearness = self._boundary.nearness(moments)
 
@@ -75,11 +75,11 @@ class ExcursionSUR(LookaheadAcquisition):
 
     def _log_left(self, batches: Tensor) -> Tensor:
         """Return the log of the expected misclassified share after each batch, `b`."""
-        each = zip(self._boundary.outputs, self._explained, self._nearness, strict=True)
+        each = zip(self._boundary.fields, self._explained, self._nearness, strict=True)
         terms = [
-            log_misclassified(near.distance, explained(batches)[:, :, None], output.dof)
+            log_misclassified(near.distance, explained(batches)[:, :, None], field.dof)
             + near.log_weight
-            for output, explained, near in each
+            for field, explained, near in each
         ]
         return (self.power * log_total(terms) + self.log_weights).logsumexp(-1)
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from gprisk.models.core.parameters import (
+    KINKED,
     RANK,
     SIDE,
     Block,
@@ -23,7 +24,7 @@ from gprisk.models.core.parameters import (
     Layout,
     Prior,
 )
-from gprisk.models.core.warps import Normalised, normalised
+from gprisk.models.core.warps import Normalised, normalised, straightened
 
 NUGGET_FLOOR = 1e-11
 """The least nugget. It keeps K + g·I factorisable for nearly any runs."""
@@ -113,10 +114,10 @@ class OutputWarp(Block):
         return [Prior(1.0, 1.0, 0.0, 3.0), Prior(-1.0, 2.5, -25.0, 3.0)]
 
     def used(self, forms: np.ndarray, layout: Layout) -> np.ndarray:
-        return 2 * np.abs(forms[..., SIDE])
+        return 2 * (np.abs(forms[..., SIDE]) == 1)
 
     def features(self, forms: np.ndarray, layout: Layout) -> np.ndarray:
-        return np.abs(forms[..., SIDE]) * (layout.transform == "auto")
+        return (np.abs(forms[..., SIDE]) == 1) * (layout.transform == "auto")
 
     def gap(self, value: Tensor, layout: Layout) -> Tensor:
         """Map `... x 2` values to their gaps, `... x 1`."""
@@ -134,13 +135,34 @@ class OutputWarp(Block):
         )
 
     def derivative(self, chain: ChainRule, value: Tensor, layout: Layout) -> Derivative:
-        if chain.warped is None:
-            return chain.no_effect(2)
-        own = chain.through_targets(chain.warped.by_parameters)
-        if layout.noise != "known":
-            return own
-        # Known noise is in the user's units, so the warp's slope scales it.
-        return own + chain.through_log_noise(2 * chain.warped.log_slopes_by_parameters)
+        warped = chain.warped.get(self.name)
+        return chain.no_effect(2) if warped is None else chain.through_warp(warped, layout)
+
+
+class Kink(Block):
+    """A change of the output's slope at a knot: see `straightened`, whose parameters it holds.
+
+    The knot and the width are in stds of the runs. The prior on the width favours a sharp kink.
+    """
+
+    name, in_kernel, optional = "kink", False, True
+
+    def priors(self, layout: Layout) -> list[Prior]:
+        return [Prior(0.0, 2.0, -80.0, 80.0), Prior(0.0, 2.0, -8.0, 8.0), Prior(-7, 3, -16, 0.5)]
+
+    def used(self, forms: np.ndarray, layout: Layout) -> np.ndarray:
+        return 3 * self.features(forms, layout)
+
+    def features(self, forms: np.ndarray, layout: Layout) -> np.ndarray:
+        return (forms[..., SIDE] == KINKED).astype(int)
+
+    def apply(self, targets: Tensor, value: Tensor) -> Normalised:
+        """Warp `... x n` standardised runs by a `value` that is `... x 3`."""
+        return straightened(targets, *value.split(1, -1))
+
+    def derivative(self, chain: ChainRule, value: Tensor, layout: Layout) -> Derivative:
+        warped = chain.warped.get(self.name)
+        return chain.no_effect(3) if warped is None else chain.through_warp(warped, layout)
 
 
 class Directions(Block):
@@ -171,8 +193,8 @@ class Directions(Block):
         return {"directions": [row for row in (value * inverse_unit).tolist() if any(row)]}
 
 
-NOISE_LEVEL, OUTPUT_WARP = NoiseLevel(), OutputWarp()
-BLOCKS: list[Block] = [LengthScales(), Shape(), NOISE_LEVEL, OUTPUT_WARP, Directions()]
+NOISE_LEVEL, OUTPUT_WARP, KINK = NoiseLevel(), OutputWarp(), Kink()
+BLOCKS: list[Block] = [LengthScales(), Shape(), NOISE_LEVEL, OUTPUT_WARP, KINK, Directions()]
 
 
 def switched_on(values: Mapping[str, Tensor]) -> list[tuple[Block, Tensor]]:

@@ -179,3 +179,40 @@ class GPyTorchCorrelation:
         value = self.kernel(left, right, diag=diag).to_dense()
         axis = -2 if diag else -3  # where the axis of the draws goes
         return value.unsqueeze(axis) if self.outputs > 1 else value.unsqueeze(axis).unsqueeze(axis)
+
+
+@dataclass(frozen=True)
+class WithTerms:
+    """Another correlation plus Σⱼ sⱼ²·bⱼ(x)·bⱼ(x'): J terms whose coefficients have normal priors.
+
+    Unlike those of the trend, these coefficients need not be determined by the runs.
+    """
+
+    base: Correlation
+    terms: Callable[[Tensor], Tensor]  # b, from points to `... x 1 x 1 x m x J` values
+    stds: Tensor  # s, in units of σ: batch x J, or batch x 1
+
+    def features(self, points: Tensor) -> Tensor:
+        """Return sⱼ·bⱼ(x), `... x batch x m x J`."""
+        return self.terms(points) * self.stds[..., None, :]
+
+    def against(self, runs: Tensor) -> Callable[[Tensor], Tensor]:
+        base, at_runs = self.base.against(runs), self.features(runs) * self.stds[..., None, :]
+        return lambda points: base(points) + (at_runs @ self.terms(points).mT).mT
+
+    def among(self, runs: Tensor) -> Tensor:
+        features = self.features(runs)
+        return self.base.among(runs) + features @ features.mT
+
+    def diagonal(self, points: Tensor) -> Tensor:
+        return self.base.diagonal(points) + self.features(points).square().sum(-1)
+
+    def take(self, outputs: slice, draws: slice) -> Self:
+        stds = self.stds[..., outputs, draws, :]
+        return replace(self, base=self.base.take(outputs, draws), stds=stds)
+
+
+def radial_part(correlation: Correlation) -> Radial | None:
+    """Return the built-in kernel within a correlation, or None if it is a user's own."""
+    base = correlation.base if isinstance(correlation, WithTerms) else correlation
+    return base if isinstance(base, Radial) else None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from gprisk.models.core.correlation import Correlation
-from gprisk.models.core.kinds import Kind
+from gprisk.models.core.kinds import KINDS, Kind
 from gprisk.models.core.kriging import Kriging, Projection, factorise
 from gprisk.models.core.multivariate import MultivariateStudent
 from gprisk.models.core.warps import OutputScale
@@ -24,6 +24,10 @@ LEAST_TILE_POINTS = 1024
 def lifted(points: Tensor) -> Tensor:
     """Turn `... x m x D` points into `... x 1 x 1 x m x D`, to broadcast over outputs and draws."""
     return points[..., None, None, :, :]
+
+
+def _no_trend(points: Tensor) -> Tensor:
+    return points[..., :0]
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,23 @@ class Field:
     noise: Tensor  # batch: the nugget of a new run
     given_variance: Tensor | None  # batch: σ², when the noise is known
     weights: Tensor  # batch, summing to 1 over the draws
+
+    @classmethod
+    def of_known_prior(
+        cls,
+        correlation: Correlation,
+        runs: Tensor,
+        targets: Tensor,
+        nugget: Tensor,
+        noise: Tensor,
+        weights: Tensor,
+    ) -> Self:
+        """Return the Gaussian field whose prior has the mean 0 and the covariance `correlation`."""
+        matrix, ones = correlation.among(lifted(runs)), torch.ones_like(weights)
+        kriging, nugget = factorise(matrix, nugget, lifted(_no_trend(runs)), targets)
+        scale = OutputScale(0 * ones[..., :1, None], ones[..., :1, None])
+        prior = KINDS["simple"].with_known_noise(), correlation, _no_trend, scale
+        return cls(*prior, runs, targets, nugget, kriging, noise, ones, weights)
 
     @property
     def studies(self) -> torch.Size:

@@ -16,6 +16,10 @@ from gprisk.numerics.student import Dof, for_each_dof, student_cdf, student_quan
 LEAST_SQUARED_SCALE = 1e-300
 BISECTIONS = 60
 
+AT_CENTRE = -1e-100
+"""The latent location of a component whose value is exactly its scale's centre. It lies just below
+0, so that the cdf there is 1."""
+
 
 @dataclass(frozen=True, repr=False)
 class Marginals:
@@ -23,7 +27,7 @@ class Marginals:
 
     Results and arguments are shaped like Y: `... x m x outputs`, or `... x m` when Y had no axis
     for its output. The stored tensors are latent, `... x outputs x draws x m`. `dof` is a number,
-    or `... x outputs x 1` if some outputs have known noise and the others none.
+    or a tensor that broadcasts to `... x outputs x draws` if it is not the same for all.
     """
 
     dof: Dof
@@ -56,6 +60,13 @@ class Marginals:
         """Return P(Y ≤ value)."""
         return self._like_y(self._cdf(self._from_y(value, "value")))
 
+    def cdf_range(self, value: Any) -> tuple[Tensor, Tensor]:
+        """Return P(Y < value) and P(Y ≤ value), which differ at a flag's or a plateau's values."""
+        values = self._from_y(value, "value")
+        is_there = (self._squared_scale == 0) & (self._scale.centre == values)
+        below, atom = self._cdf(values), self._mixed(is_there & (self._location == AT_CENTRE))
+        return self._like_y(below - atom), self._like_y(below)
+
     def icdf(self, probability: Any) -> Tensor:
         """Return the value that Y stays below with this probability."""
         level = self._from_y(probability, "probability")
@@ -68,13 +79,17 @@ class Marginals:
         if ends.shape[-2] == 1:
             return self._like_y(ends)
         # Bisect on an asinh scale, because a warped draw's quantile may lie very far out.
-        centre, unit = self._scale.centre, self._scale.unit
-        low, high = ((ends - centre) / unit).asinh().aminmax(dim=-2, keepdim=True)
+        centre, unit = self._scale.centre[..., :1, :], self._scale.unit[..., :1, :]
+        places = ((ends - centre) / unit).asinh()
+        low, high = places.aminmax(dim=-2, keepdim=True)
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
             below = self._cdf(centre + unit * middle.sinh()) < level
             low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-        return self._like_y(centre + unit * ((low + high) / 2).sinh())
+        # A component without spread has all its weight at one value, which is returned exactly.
+        miss, nearest = (places - high).abs().min(-2, keepdim=True)
+        found = centre + unit * ((low + high) / 2).sinh()
+        return self._like_y(torch.where(miss < 1e-14, ends.gather(-2, nearest), found))
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Return the ends of the equal-tailed interval that holds Y with probability `level`."""
@@ -106,7 +121,7 @@ class Marginals:
     def _moments_at(self, dof: float) -> tuple[Tensor, Tensor]:
         centres = self._scale.from_latent(self._location)
         latent = variance_of(self._squared_scale, dof)
-        if self._scale.warp is None or dof <= 2:
+        if self._scale.is_linear or dof <= 2:
             return centres, latent * self._scale.unit.square()
         # The Gauss-Hermite rule of three points has the weight 1/6 at ±√3.
         reach = (3 * latent + LEAST_SQUARED_SCALE).sqrt()

@@ -4,8 +4,9 @@ The blocks themselves are in `blocks.py`. Their values are raw: unconstrained, a
 user's units. An input is measured in usual lengths, 2·√D times its std over the runs.
 
 Beside its vector, a set of hyperparameters has a discrete form: three integers, which are the
-kernel's family; the side of the runs on which an output warp has its origin (+1 below, −1 above,
-0 for no warp); and the rank, which is the number of learned directions.
+kernel's family; the output's warp, which is the side of the runs on which a Box-Cox transform has
+its origin (+1 below, −1 above), or `KINKED`, or 0 for none; and the rank, which is the number of
+learned directions.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,6 +23,8 @@ from gprisk.models.core.warps import Normalised
 
 FAMILY, SIDE, RANK = FORM = range(3)
 """The places of the three parts of a form."""
+
+KINKED = 2
 
 
 class Prior(NamedTuple):
@@ -71,7 +74,7 @@ class ChainRule:
     noise: Tensor  # the nugget above its floor: r x n
     by_distance: Tensor  # ∂K/∂r², with a zero diagonal: r x n x n
     by_shape: Tensor | None  # ∂K by the shape parameter, or None if no candidate has one
-    warped: Normalised | None  # the warped targets and their slopes, if any candidate has a warp
+    warped: Mapping[str, Normalised]  # what each warp that some candidate has makes of the targets
 
     def no_effect(self, size: int) -> Derivative:
         """Return the derivative by hyperparameters that these candidates do not use."""
@@ -102,6 +105,14 @@ class ChainRule:
     def through_targets(self, change: Tensor) -> Derivative:
         """Return the derivative, given ∂y, `r x k x n`."""
         return Derivative((2 * self.kriging.weights / self.variance * change).sum(-1), -change)
+
+    def through_warp(self, warped: Normalised, layout: "Layout") -> Derivative:
+        """Return the derivative by the parameters of a warp."""
+        own = self.through_targets(warped.by_parameters)
+        if layout.noise != "known":
+            return own
+        # Known noise is in the user's units, so the warp's slope scales it.
+        return own + self.through_log_noise(2 * warped.log_slopes_by_parameters)
 
     def through_log_precision(self) -> Derivative:
         """Return the derivative by log(1/σ²), when σ is a hyperparameter."""

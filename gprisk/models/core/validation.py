@@ -11,7 +11,7 @@ from gprisk.errors import InputError
 from gprisk.models.core.field import Field
 from gprisk.models.core.marginals import Marginals
 from gprisk.numerics.arguments import check_level
-from gprisk.numerics.student import for_each_dof, student_quantile
+from gprisk.numerics.student import Dof, for_each_dof, student_quantile
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,22 +28,27 @@ class Validation:
     @property
     def q2(self) -> Tensor | float:
         """The share of the output's variance that the predictions explain; 1 is perfect."""
-        errors = (self._observed - self.predictions.median).square().mean(self._runs_axis)
-        variance = self._observed.var(self._runs_axis, correction=0)
+        errors = self._mean((self._observed - self.predictions.median).square())
+        centre = self._observed.nanmean(self._runs_axis, keepdim=True)
+        variance = self._mean((self._observed - centre).square())
+        variance = variance * (variance > (1e-15 * centre.squeeze(self._runs_axis)).square())
         return self._figure(torch.where(variance > 0, 1 - errors / variance, 1))
 
     @property
     def residuals(self) -> Tensor:
         """Errors over their predicted scale, shaped like Y: Student, if the model is right."""
-        below, dof = self.predictions.cdf(self._observed), self.predictions.dof
+        below, dof = (
+            torch.lerp(*self.predictions.cdf_range(self._observed), 0.5),
+            self.predictions.dof,
+        )
         dof = self.predictions._like_y(dof[..., None]) if isinstance(dof, Tensor) else dof
         return for_each_dof(dof, partial(student_quantile, below.clamp(1e-16, 1 - 1e-16)))
 
     def coverage(self, level: float = 0.9) -> Tensor | float:
         """Return the share of the runs that lie inside their predicted interval."""
-        off_centre = (2 * self.predictions.cdf(self._observed) - 1).abs()
-        inside = off_centre <= check_level("level", level)
-        return self._figure(inside.double().mean(self._runs_axis))
+        tail = (1 - check_level("level", level)) / 2
+        least, most = self.predictions.cdf_range(self._observed)
+        return self._figure(self._mean(((most >= tail) & (least <= 1 - tail)).double()))
 
     def to_dict(self) -> dict[str, Any]:
         q2, coverage = (torch.as_tensor(x, dtype=torch.float64) for x in (self.q2, self.coverage()))
@@ -62,6 +67,11 @@ class Validation:
     def _runs_axis(self) -> int:
         return -1 if self.predictions._flat else -2
 
+    def _mean(self, values: Tensor) -> Tensor:
+        """Average over the runs that have a value."""
+        is_known = ~self._observed.isnan()
+        return values.where(is_known, 0).sum(self._runs_axis) / is_known.sum(self._runs_axis)
+
     def _figure(self, value: Tensor) -> Tensor | float:
         return value if value.dim() else value.item()
 
@@ -76,7 +86,13 @@ def runs_and_predictions(check: Validation) -> list[Tensor]:
 
 
 def leave_one_out(field: Field, observed: Tensor, flat: bool) -> Validation:
-    """Return the distribution of each run given the others. `observed` is `studies x n x outputs`.
+    """Return the distribution of each run given the others. `observed` is `studies x n x outputs`."""
+    predictions = Marginals(*left_out_moments(field), field.weights[..., None], field.scale, flat)
+    return Validation(predictions, observed[..., 0] if flat else observed)
+
+
+def left_out_moments(field: Field) -> tuple[Dof, Tensor, Tensor]:
+    """Return ν, and each run's latent location and squared scale given the others, `batch x n`.
 
     With P the precision and α = Py, the error at run i is αᵢ/Pᵢᵢ, and S falls by αᵢ²/Pᵢᵢ without it
     (Dubrule 1983).
@@ -88,12 +104,5 @@ def leave_one_out(field: Field, observed: Tensor, flat: bool) -> Validation:
     variance = kind.variance_without(kriging, field.given_variance, alpha * error)
     if not kind.integrates_trend:
         precision = kriging.precision(with_trend=False).diagonal(dim1=-2, dim2=-1)
-    predictions = Marginals(
-        (dof - 1).clamp_min(1) if isinstance(dof, Tensor) else max(dof - 1, 1.0),
-        field.targets - error,
-        variance / precision,
-        field.weights[..., None],
-        field.scale,
-        flat,
-    )
-    return Validation(predictions, observed[..., 0] if flat else observed)
+    fewer = (dof - 1).clamp_min(1) if isinstance(dof, Tensor) else max(dof - 1, 1.0)
+    return fewer, field.targets - error, variance / precision

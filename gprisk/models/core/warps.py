@@ -1,8 +1,13 @@
-"""The map between an output's own units and the latent scale: standardising, and Box-Cox warps.
+"""The map between an output's own units and the latent scale: standardising, and two warps.
 
 The Box-Cox transform is (w^λ − 1)/λ, which is log w at λ = 0. For λ > 0 it goes on below w = 0 as
-its own mirror image, so that it is one to one. `normalised` warps the runs during the search, with
-derivatives. `OutputScale` is the map that a fitted model uses.
+its own mirror image, so that it is one to one.
+
+A kink is undone by the hyperbola d + β·√(d² + w²), where d is the distance from a knot. Its slope
+goes from 1 − β to 1 + β within the width w (Watts and Bacon 1974).
+
+`normalised` and `straightened` warp the runs during the search, with derivatives. `OutputScale` is
+the map that a fitted model uses.
 """
 
 from dataclasses import dataclass, replace
@@ -47,18 +52,21 @@ def inverse_box_cox(t: Tensor, power: Tensor) -> Tensor:
 class Normalised(NamedTuple):
     """Warped runs whose slopes have the product 1, so that the likelihood needs no Jacobian.
 
-    Derivatives by the parameters are `... x 2 x n`: by λ, then by the log of the gap.
+    Derivatives by the parameters are `... x parameters x n`.
     """
 
     values: Tensor  # ... x n
     log_slopes: Tensor  # log ∂value/∂height: ... x n
     by_parameters: Tensor
     log_slopes_by_parameters: Tensor
-    middle: Tensor  # the geometric mean of height + gap: ... x 1
+    middle: Tensor  # the geometric mean that was divided out: ... x 1
 
 
 def normalised(heights: Tensor, gap: Tensor, power: Tensor) -> Normalised:
-    """Warp the positive values `heights + gap`, `... x n`. `gap` and λ are `... x 1`."""
+    """Warp the positive values `heights + gap`, `... x n`. `gap` and λ are `... x 1`.
+
+    The parameters are λ and the log of the gap. `middle` is the geometric mean of height + gap.
+    """
     power, shifted = _nonzero(power), heights + gap
     middle = shifted.log().mean(-1, keepdim=True).exp()
     log = (shifted / middle).log()
@@ -77,6 +85,24 @@ def normalised(heights: Tensor, gap: Tensor, power: Tensor) -> Normalised:
     )
 
 
+def straightened(values: Tensor, knot: Tensor, log_ratio: Tensor, log_width: Tensor) -> Normalised:
+    """Warp `... x n` values by the hyperbola, whose three parameters are each `... x 1`.
+
+    `log_ratio` is that of its slope above the knot to its slope below. `middle` is the geometric
+    mean of its slopes at the values.
+    """
+    tilt, width2, d = (log_ratio / 2).tanh(), (2 * log_width).exp(), values - knot
+    root, by_ratio = (d.square() + width2).sqrt(), (1 - tilt.square()) / 2
+    slope, bend = 1 + tilt * d / root, tilt * width2 / root**3
+    middle = slope.log().mean(-1, keepdim=True).exp()
+    warped = (d + tilt * root) / middle
+    moves = torch.stack([-slope, root * by_ratio, tilt * width2 / root], -2) / middle[..., None]
+    turns = torch.stack([-bend, d / root * by_ratio, -d * bend], -2) / slope[..., None, :]
+    usual = turns.mean(-1, keepdim=True)
+    by_parameters = moves - warped[..., None, :] * usual
+    return Normalised(warped, (slope / middle).log(), by_parameters, turns - usual, middle)
+
+
 @dataclass(frozen=True)
 class OutputScale:
     """The increasing map from an output y to its latent t, for `... x outputs x draws x m` values.
@@ -85,19 +111,38 @@ class OutputScale:
     then reach/unit times the Box-Cox transform of (y − origin)/reach. The reach is the geometric
     mean of the runs' distances from the origin, and is negative when the origin lies above them.
     Either way the slope is 1/unit amid the runs.
+
+    A `kink` holds each draw's knot, β, w and `middle`. It is applied last, to that t.
     """
 
     centre: Tensor  # studies x outputs x 1 x 1
     unit: Tensor
     warp: Tensor | None = None  # studies x outputs x draws x 3
+    kink: Tensor | None = None  # studies x outputs x draws x 4
+
+    @property
+    def is_linear(self) -> bool:
+        return self.warp is None and self.kink is None
 
     def to_latent(self, values: Tensor) -> Tensor:
+        if self.kink is None:
+            return self._curved(values)
+        knot, tilt, width, middle = self.kink.split(1, -1)
+        d = self._curved(values) - knot
+        return (d + tilt * d.hypot(width)) / middle
+
+    def _curved(self, values: Tensor) -> Tensor:
+        """Return t before any kink is undone."""
         if self.warp is None:
             return (values - self.centre) / self.unit
         origin, reach, power = self.warp.split(1, -1)
         return box_cox((values - origin) / reach, power) * (reach / self.unit)
 
     def from_latent(self, latent: Tensor) -> Tensor:
+        if self.kink is not None:
+            knot, tilt, width, middle = self.kink.split(1, -1)
+            height, rest = latent.clamp(-FAR, FAR) * middle, 1 - tilt.square()
+            latent = knot + (height - tilt * height.hypot(width * rest.sqrt())) / rest
         if self.warp is None:
             return self.centre + self.unit * latent
         origin, reach, power = self.warp.split(1, -1)
@@ -105,6 +150,13 @@ class OutputScale:
 
     def slope(self, values: Tensor) -> Tensor:
         """Return dt/dy at these values of y."""
+        if self.kink is None:
+            return self._curved_slope(values)
+        knot, tilt, width, middle = self.kink.split(1, -1)
+        d = self._curved(values) - knot
+        return self._curved_slope(values) * (1 + tilt * d / d.hypot(width)) / middle
+
+    def _curved_slope(self, values: Tensor) -> Tensor:
         if self.warp is None:
             return (1 / self.unit).expand(broadcast_shapes(self.unit.shape, values.shape))
         origin, reach, power = self.warp.split(1, -1)
@@ -116,11 +168,12 @@ class OutputScale:
 
     def for_draws(self, draws: Tensor | slice) -> Self:
         """Return the scale of the draws with these indices, which may repeat."""
-        return self if self.warp is None else replace(self, warp=self.warp[..., draws, :])
+        warp, kink = (x if x is None else x[..., draws, :] for x in (self.warp, self.kink))
+        return replace(self, warp=warp, kink=kink)
 
     def joint_in_units(self, law: MultivariateStudent, outputs: int) -> MultivariateStudent:
         """Return a latent distribution in the user's units, with the batch that GPyTorch gives."""
-        if law.loc.shape[-2] > 1 or self.warp is not None:
+        if law.loc.shape[-2] > 1 or not self.is_linear:
             raise InputError(
                 "This model's law is a mixture, or is transformed, so it is not a Student law. "
                 "Use model.posterior(X) or model.predict(X)."
@@ -137,5 +190,5 @@ class OutputScale:
 
     def take(self, outputs: slice, draws: slice) -> Self:
         """Return the scale of some of the outputs and draws."""
-        warp = None if self.warp is None else self.warp[..., outputs, draws, :]
-        return type(self)(self.centre[..., outputs, :, :], self.unit[..., outputs, :, :], warp)
+        parts = (x if x is None else x[..., outputs, draws, :] for x in (self.warp, self.kink))
+        return type(self)(self.centre[..., outputs, :, :], self.unit[..., outputs, :, :], *parts)

@@ -1,21 +1,17 @@
-"""`sample_paths`: many paths of one output, shared among its draws of the hyperparameters."""
+"""Many paths of one field, shared among its draws of the hyperparameters."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gprisk.errors import InputError
-from gprisk.models.core.correlation import Radial
+from gprisk.models.core.correlation import radial_part
 from gprisk.models.core.field import Field
 from gprisk.models.core.multivariate import student_stretch
 from gprisk.models.paths.finite import MAX_POINTS, FinitePaths
 from gprisk.models.paths.matheron import MatheronPaths
-from gprisk.models.process.model import StudentProcess, copy_of
-from gprisk.numerics.arguments import MAX_PATHS, check_count, check_seed, find_column
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.random_stream import RandomStream
 
@@ -25,7 +21,7 @@ def path_budget(field: Field) -> int | None:
 
     Only a built-in kernel has a known spectrum, from which paths are made as functions.
     """
-    return None if isinstance(field.correlation, Radial) else MAX_POINTS
+    return MAX_POINTS if radial_part(field.correlation) is None else None
 
 
 class LatentPaths:
@@ -38,13 +34,15 @@ class LatentPaths:
     """
 
     @torch.no_grad()
-    def __init__(self, field: Field, output: int, count: int, seed: int) -> None:
+    def __init__(self, field: Field, output: int, count: int, seed: int, name: str = "") -> None:
+        """Paths with the same seed are independent if they differ in `output` or in `name`."""
         if field.studies:
             raise InputError(
                 "Paths are drawn for one study, and this model is a batch. Fit one alone."
             )
         self.field = field.take(output)
-        self.random = random = RandomStream(seed, f"paths of output {output}", field.runs.device)
+        purpose = f"paths of output {output}{name}"
+        self.random = random = RandomStream(seed, purpose, field.runs.device)
         marks = (np.arange(count) + random.host.random()) / count
         chosen = np.searchsorted(self.field.weights[0].cumsum(0)[:-1].cpu().numpy(), marks)
         in_order = torch.from_numpy(chosen).to(random.device)
@@ -55,10 +53,8 @@ class LatentPaths:
         self.groups: list[MatheronPaths | FinitePaths] = []
         for draw, group in zip(used.tolist(), scales.split(counts.tolist()), strict=True):
             part = field.take(output, draw)
-            if isinstance(part.correlation, Radial):
-                self.groups.append(
-                    MatheronPaths(part, part.correlation, group, len(group) / count, random)
-                )
+            if (radial := radial_part(part.correlation)) is not None:
+                self.groups.append(MatheronPaths(part, radial, group, len(group) / count, random))
             else:
                 self.groups.append(FinitePaths(part, group, random))
         # The paths are shuffled, so that any slice of them is a fair sample of the draws.
@@ -94,25 +90,3 @@ class LatentPaths:
             for stretch, part in zip(values.split(self.tile, -1), parts, strict=True):
                 stretch.copy_(part)
         return values.view(len(self.scales), *points.shape[:-1])
-
-
-def sample_paths(
-    model: StudentProcess, count: int, *, output: int | str | None = None, seed: int = 0
-) -> Callable[[Any], Tensor]:
-    """Draw `count` posterior paths of one output's smooth response.
-
-    Returns a differentiable function from `(m, D)` points to `(count, m)` values, which gives the
-    same value at the same point on every call. With a kernel of your own the paths are exact,
-    but have no gradient, and can be asked at 4,096 points in all.
-    """
-    if not isinstance(model, StudentProcess):
-        raise InputError(f"model is a {type(model).__name__}. Give the result of gprisk.fit.")
-    if output is None and model.num_outputs > 1:
-        raise InputError(f"output: the model has {model.num_outputs} outputs. Say which one.")
-    at = find_column("output", output or 0, model.output_names, model.num_outputs)
-    model = copy_of(model)  # later training must not change the paths
-    paths = LatentPaths(
-        model.field(), at, check_count("count", count, most=MAX_PATHS), check_seed(seed)
-    )
-    model.requires_grad_(False)
-    return lambda X: paths.in_units(model.points(X))

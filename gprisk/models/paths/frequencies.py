@@ -86,5 +86,6 @@ def _left_after_kriging(field: Field, radial: Radial, pool: Tensor, random: Rand
     at_probes, at_runs = (radial.coordinates(lifted(x))[0, 0] @ pool for x in (probes, runs))
     errors = (at_probes.cos() - weights @ at_runs.cos()).square()
     errors += (at_probes.sin() - weights @ at_runs.sin()).square()
-    relative = errors / (seen.unit_variance(1.0) + 1e-13)[0, 0, :, None]
+    prior = field.correlation.diagonal(lifted(probes))
+    relative = errors / (seen.unit_variance(prior) + 1e-13)[0, 0, :, None]
     return relative.square().mean(0).sqrt()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gprisk.models.core.correlation import Radial
+from gprisk.models.core.correlation import Radial, WithTerms
 from gprisk.models.core.field import Field, lifted
 from gprisk.models.paths.frequencies import choose_frequencies
 from gprisk.numerics.random_stream import RandomStream
@@ -12,7 +12,7 @@ from gprisk.numerics.random_stream import RandomStream
 class MatheronPaths:
     """Latent paths of the field of one output and draw. `scales` holds each path's own σ.
 
-    A path is a weighted sum of Fourier features, of the kernels at the runs and of the trend's
+    A path is a weighted sum of the prior's features, of the kernels at the runs and of the trend's
     basis (Wilson et al. 2020).
     """
 
@@ -22,12 +22,16 @@ class MatheronPaths:
         self.field, self.radial = field, radial
         self.frequencies, amplitudes = choose_frequencies(field, radial, share, random)
         count, runs = len(scales), field.kriging.runs
-        waves = random.normal(count, 2 * len(amplitudes)) * amplitudes.repeat(2) * scales[:, None]
+        features = torch.cat(self._features(field.runs), -1)
+        stds = torch.cat(
+            [amplitudes.repeat(2), torch.ones_like(features[0, 2 * len(amplitudes) :])]
+        )
+        prior = random.normal(count, len(stds)) * stds * scales[:, None]
         noise = random.normal(count, runs) * field.nugget[0, 0].sqrt() * scales[:, None]
-        missed = field.targets - waves @ torch.cat(self._waves(field.runs), -1).mT - noise
+        missed = field.targets - prior @ features.mT - noise
         update = field.kriging.with_targets(missed, keep_trend=not field.kind.integrates_trend)
         trend = update.coefficients[0, 0].expand(count, -1)
-        self.weights = torch.cat([waves, update.weights[0, 0], trend], -1)
+        self.weights = torch.cat([prior, update.weights[0, 0], trend], -1)
 
     @property
     def width(self) -> int:
@@ -39,10 +43,13 @@ class MatheronPaths:
         kernels = self.field.cross(lifted(points))[0, 0]
         return (
             self.weights
-            @ torch.cat([*self._waves(points), kernels, self.field.trend(points)], -1).mT
+            @ torch.cat([*self._features(points), kernels, self.field.trend(points)], -1).mT
         )
 
-    def _waves(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the Fourier features at `m x D` points: cosines and sines, each `m x J`."""
+    def _features(self, points: Tensor) -> list[Tensor]:
+        """Return cosines, sines and any terms of the correlation, each `m x J`, at `m x D` points."""
         phases = self.radial.coordinates(lifted(points))[0, 0] @ self.frequencies
-        return phases.cos(), phases.sin()
+        waves, correlation = [phases.cos(), phases.sin()], self.field.correlation
+        if isinstance(correlation, WithTerms):
+            return [*waves, correlation.features(lifted(points))[0, 0]]
+        return waves

@@ -7,7 +7,7 @@ from botorch.sampling.pathwise import SamplePath
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Tensor
 
-from gprisk.models.paths.drawing import sample_paths
+from gprisk.models.paths.sampling import sample_paths
 from gprisk.models.process.model import StudentProcess
 
 

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.models.piecewise.model import PiecewiseProcess
 from gprisk.models.predictive.function import FunctionModel
-from gprisk.models.predictive.lookahead import FieldLookahead
-from gprisk.models.predictive.protocol import Lookahead, PredictiveModel
+from gprisk.models.predictive.lookahead import FieldLookahead, ResponseLookahead
+from gprisk.models.predictive.piecewise import model_of
+from gprisk.models.predictive.protocol import OutputLookahead, PredictiveModel
 from gprisk.models.predictive.single_task import single_task_field
-from gprisk.models.predictive.student import StudentModel
 from gprisk.models.process.model import StudentProcess
 
 
@@ -23,7 +24,7 @@ def predictive_model(
     A plain function takes `names` for its inputs, and is tried at a few points from `sample`.
     """
     if isinstance(model, StudentProcess):
-        return StudentModel(model, model.likelihood.kind == "fitted" if noise is None else noise)
+        return model_of(model, model.likelihood.kind == "fitted" if noise is None else noise)
     if callable(model) and not isinstance(model, torch.nn.Module) and sample is not None:
         return FunctionModel(model, names, sample(len(names) + 2))
     raise InputError(
@@ -32,10 +33,30 @@ def predictive_model(
     )
 
 
-@torch.no_grad()
-def lookaheads(model: Any) -> list[Lookahead]:
-    """Return each output of the model as `acquisition` sees it."""
-    field = model.field() if isinstance(model, StudentProcess) else single_task_field(model)
-    if field.studies:
-        raise InputError("model: it is a batch of studies. Choose runs for one at a time.")
-    return [FieldLookahead(field.take(output)) for output in range(model.num_outputs)]
+class Lookaheads:
+    """The outputs of a model as `acquisition` sees them."""
+
+    @torch.no_grad()
+    def __init__(self, model: Any) -> None:
+        field = model.field() if isinstance(model, StudentProcess) else single_task_field(model)
+        if field.studies:
+            raise InputError("model: it is a batch of studies. Choose runs for one at a time.")
+        self.device, self.lacking = field.runs.device, set[int]()
+        self.outputs: list[OutputLookahead] = []
+        if not isinstance(model, PiecewiseProcess):
+            self.outputs += [FieldLookahead(field.take(at)) for at in range(model.num_outputs)]
+            return
+        self._study = study = model.explained[0]
+        self.lacking = lacking_outputs(study.values)
+        for at, response in enumerate(study.responses):
+            absence = study.absence((at,)) if at in self.lacking else None
+            self.outputs.append(ResponseLookahead(response, absence))
+
+    def absence(self, outputs: tuple[int, ...]) -> OutputLookahead:
+        """Return the flag that any of these outputs, which are all `lacking`, has no value."""
+        return ResponseLookahead(self._study.absence(outputs))
+
+
+def lacking_outputs(Y: Tensor) -> set[int]:
+    """Return the outputs for which some run of `... x n x outputs` has no value."""
+    return set(Y.isnan().flatten(0, -2).any(0).nonzero()[:, 0].tolist())

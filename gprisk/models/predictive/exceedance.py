@@ -14,7 +14,8 @@ from gprisk.models.core.field import Field
 from gprisk.models.paths import LatentPaths
 from gprisk.models.predictive import screening
 from gprisk.models.predictive.inflation import LooInflation
-from gprisk.models.predictive.protocol import Noise, Screen, Tails
+from gprisk.models.predictive.protocol import Limits, Noise, Screen, Tails
+from gprisk.models.predictive.rounding import Rounding
 from gprisk.models.process.model import StudentProcess
 from gprisk.numerics.spread import mean_and_std
 from gprisk.numerics.student import for_each_dof, student_far_tail
@@ -22,6 +23,14 @@ from gprisk.numerics.student import for_each_dof, student_far_tail
 TINY = 1e-300
 NEGLIGIBLE_NOISE = 0.02
 """Noise below this share of its output's std is reported as "none"."""
+
+
+def constant_output(label: str) -> Caveat:
+    return Caveat(
+        "constant_output",
+        f"Every run gives the same value of {label}, so the model cannot say how it varies. Check "
+        "that the inputs reach the simulator.",
+    )
 
 
 @dataclass(frozen=True)
@@ -33,13 +42,23 @@ class FieldExceedance:
 
     model: StudentProcess
     output: int
-    limits: Tensor  # in the user's units: studies x K
-    groups: Sequence[int]
+    asked: Limits
     counts_noise: bool
+    label: str  # names the output in a warning
+    stream: str = ""  # tells its paths from those of another process
 
     @cached_property
     def field(self) -> Field:
         return self.model.field().take(self.output)
+
+    @cached_property
+    def rounding(self) -> Rounding:
+        return Rounding.of(self.field, self.model.train_Y[..., self.output])
+
+    @cached_property
+    def limits(self) -> Tensor:
+        """The limits that the unrounded output must pass, in the user's units, `studies x K`."""
+        return self.rounding.thresholds(self.asked)
 
     @cached_property
     def inflation(self) -> LooInflation:
@@ -57,7 +76,7 @@ class FieldExceedance:
         The residual degrees of freedom are k = Σ gᵢPᵢᵢ, which give that log the variance 1/(2k).
         """
         field, variance = self.field, np.zeros(())
-        level = (field.weights * (field.noise * field.variance).sqrt()).sum((-1, -2))
+        level = (field.weights * (self.rounding.other_noise * field.variance).sqrt()).sum((-1, -2))
         if self.counts_noise and field.given_variance is None:
             left = (field.nugget * field.kriging.precision_diagonal).sum(-1)
             count = (field.weights * left).sum((-1, -2)).clamp_min(1)
@@ -85,18 +104,18 @@ class FieldExceedance:
         return screening.plan(self.field, *terms, tolerance, pilot)
 
     def paths(self, count: int, seed: int) -> "FieldPaths":
-        paths = LatentPaths(self.model.field(), self.output, count, seed)
+        paths = LatentPaths(self.model.field(), self.output, count, seed, self.stream)
         limits = self._latent_limits.expand(len(self.weights), -1, -1)[paths.draws]
         is_noisy = bool((self._counted_noise > NUGGET_FLOOR).any())
         inflation = self._factors[0] if (self.inflation.factor > 1).any() else None
-        return FieldPaths(paths, limits, inflation, is_noisy)
+        noise_std = paths.scales * self.rounding.other_noise[0, paths.draws].sqrt()
+        return FieldPaths(paths, limits, inflation, noise_std if is_noisy else None)
+
+    def given_boundaries(self, count: int, seed: int) -> None:
+        return None
 
     def caveats(self) -> Iterator[Caveat]:
-        names, label = self.model.output_names, f"output {self.output}"
-        if names is not None:
-            label = f'output "{names[self.output]}"'
-        elif self.model.num_outputs == 1:
-            label = "the output"
+        label = self.label
         yield from self.inflation.caveats(label)
         if not self.model.converged[..., self.output].all():
             yield Caveat(
@@ -105,11 +124,7 @@ class FieldExceedance:
                 "may be too narrow. Add runs, or name one kernel.",
             )
         if (mean_and_std(self.model.train_Y[..., self.output, None])[1] == 0).any():
-            yield Caveat(
-                "constant_output",
-                f"Every run gives the same value of {label}, so the model cannot say how it "
-                "varies. Check that the inputs reach the simulator.",
-            )
+            yield constant_output(label)
 
     def _against_limits(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return m(x) − limit and f²·c(x, x) + g, which broadcast to `studies x draws x K x m`.
@@ -128,12 +143,12 @@ class FieldExceedance:
     @cached_property
     def _counted_noise(self) -> Tensor:
         """The nugget g that counts in the risk, `studies x draws x 1 x 1`."""
-        return self._by_draw(self.field.noise * self.counts_noise)
+        return self._by_draw(self.rounding.other_noise * self.counts_noise)
 
     @cached_property
     def _factors(self) -> Tensor:
         """The inflation f, `studies x 1 x K x 1`. If there is none, its K axis has length 1."""
-        factor = self.inflation.largest_in(self.groups)
+        factor = self.inflation.largest_in(self.asked.groups)
         factor = factor if (factor > 1).any() else factor[..., :1]
         return self.limits.new_tensor(factor)[..., None, :, None]
 
@@ -150,7 +165,7 @@ class FieldPaths:
     paths: LatentPaths
     limits: Tensor  # latent, under each path's draw: paths x K x 1
     inflation: Tensor | None  # K x 1, or None if no limit has any
-    is_noisy: bool
+    noise_std: Tensor | None  # latent, under each path, if any noise counts
 
     @property
     def tile(self) -> int:
@@ -162,17 +177,19 @@ class FieldPaths:
             location = self.paths.field.location(points)[0, self.paths.draws, None]
             values = torch.addcmul(location, values - location, self.inflation)
         gap = values - self.limits
-        if not self.is_noisy:
+        if self.noise_std is None:
             return gap.gt_(0)
-        rate = -(0.5**0.5) / self.paths.noise_std.clamp_min(1e-150)
+        rate = -(0.5**0.5) / self.noise_std.clamp_min(1e-150)
         return gap.mul_(rate[:, None, None]).erfc_().mul_(0.5)
 
 
 class InflatedPaths(LatentPaths):
     """Paths whose distance from their draw's location m(x) is multiplied by `factor`."""
 
-    def __init__(self, field: Field, output: int, count: int, seed: int, factor: float) -> None:
-        super().__init__(field, output, count, seed)
+    def __init__(
+        self, field: Field, output: int, count: int, seed: int, name: str, factor: float
+    ) -> None:
+        super().__init__(field, output, count, seed, name)
         self.factor = factor
 
     def __call__(self, points: Tensor) -> Tensor:

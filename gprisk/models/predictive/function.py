@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gprisk.caveats import Caveat
 from gprisk.errors import InputError
-from gprisk.models.predictive.protocol import Noise, Screen, Tails, ValuePaths
+from gprisk.models.predictive.protocol import Limits, Noise, Screen, Tails, ValuePaths
 from gprisk.numerics.arguments import as_tensor, column_names
 
 
@@ -22,7 +22,7 @@ class FunctionModel:
     """
 
     batch_shape, failed, separable = torch.Size(), np.zeros((), bool), True
-    components, runs, path_budget = 1, None, None
+    components, runs, path_budget, apart = 1, None, None, np.zeros((), bool)
 
     def __init__(self, function: Callable[..., Any], names: Sequence[str], trial: Tensor) -> None:
         self.function, self.device = function, trial.device
@@ -44,10 +44,11 @@ class FunctionModel:
     def transform_inputs(self, points: Tensor) -> Tensor:
         return points
 
-    def exceedance(
-        self, output: int, limits: Tensor, groups: Sequence[int]
-    ) -> "FunctionExceedance":
+    def exceedance(self, output: int, limits: Limits) -> "FunctionExceedance":
         return FunctionExceedance(self, output, limits)
+
+    def absence(self, outputs: tuple[int, ...], limits: Limits) -> NoReturn:
+        raise AssertionError("A function has no runs that could lack a value.")
 
     def value_paths(
         self, output: int, count: int, seed: int, *, noisy: bool = False, near: float | None = None
@@ -67,21 +68,23 @@ class FunctionExceedance:
 
     model: FunctionModel
     output: int
-    limits: Tensor  # studies x K
+    limits: Limits
 
     @property
     def weights(self) -> Tensor:
-        return self.limits.new_ones(1)
+        return self.limits.values.new_ones(1)
 
     @property
     def noise(self) -> Noise:
         return Noise("none", np.zeros(()))
 
     def tails(self, points: Tensor) -> Tails:
-        return Tails(self._gaps(points).gt_(0))
+        return Tails(self.limits.exceeded_by(self.model(points)[:, self.output])[..., None, :, :])
 
     def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        gaps = (self._gaps(points) / self.model.stds[self.output]).clamp(-1e100, 1e100)
+        gaps = self.model(points)[:, self.output] - self.limits.values[..., None, :, None]
+        on_limit = (self.limits.tie_is_above[..., None, :, None].double() - 0.5) * 1e-100
+        gaps = (gaps / self.model.stds[self.output]).clamp(-1e100, 1e100).where(gaps != 0, on_limit)
         return gaps, torch.zeros_like(gaps[:, 0])
 
     def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
@@ -90,11 +93,11 @@ class FunctionExceedance:
     def paths(self, count: int, seed: int) -> None:
         return None
 
+    def given_boundaries(self, count: int, seed: int) -> None:
+        return None
+
     def caveats(self) -> Iterator[Caveat]:
         yield from ()
-
-    def _gaps(self, points: Tensor) -> Tensor:
-        return self.model(points)[:, self.output] - self.limits[..., None, :, None]
 
 
 def _checked(result: Any, points: Tensor) -> Tensor:

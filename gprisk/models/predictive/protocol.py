@@ -5,7 +5,7 @@ are `m x D`, after `transform_inputs`. `studies` is the batch shape, which is em
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -21,7 +21,20 @@ class Runs(NamedTuple):
     """The runs that a model was fitted to, in the user's units."""
 
     X: Tensor  # studies x n x D
-    Y: Tensor  # studies x n x outputs
+    Y: Tensor  # studies x n x outputs; NaN where a run has no value, or a wild one
+
+
+class Limits(NamedTuple):
+    """K limits on one output, in the user's units."""
+
+    values: Tensor  # studies x K
+    groups: Sequence[int]  # the sizes of their groups
+    tie_is_above: Tensor  # studies x K: whether a value on the limit counts as exceeding it
+
+    def exceeded_by(self, y: Tensor) -> Tensor:
+        """Map exact values, `m` or `... x 1 x m`, to 1 where they count as above, `... x K x m`."""
+        limits = self.values[..., None]
+        return torch.where(self.tie_is_above[..., None], y >= limits, y > limits).double()
 
 
 class Tails(NamedTuple):
@@ -94,6 +107,13 @@ class Exceedance(Protocol):
     def paths(self, count: int, seed: int) -> ExceedancePaths | None:
         """Return posterior paths of one study, or None if the model has no uncertainty."""
 
+    def given_boundaries(self, count: int, seed: int) -> "Exceedance | None":
+        """Return the exceedance under each of `count` paths of the output's boundaries, if any.
+
+        Its `tails` have those paths in the place of `studies`. A boundary is where the response
+        jumps, or where a flag changes.
+        """
+
     def caveats(self) -> Iterator[Caveat]:
         """Yield the reasons to distrust the model of this output near these limits."""
 
@@ -133,6 +153,10 @@ class PredictiveModel(Protocol):
         """Which studies could not be fitted; it broadcasts to `studies`."""
 
     @property
+    def apart(self) -> np.ndarray:
+        """Which studies are to be integrated one at a time; it broadcasts to `studies`."""
+
+    @property
     def separable(self) -> bool:
         """Whether `part` can take some studies out of the batch."""
 
@@ -146,8 +170,13 @@ class PredictiveModel(Protocol):
     def transform_inputs(self, points: Tensor) -> Tensor:
         """Map points in the user's units to those that everything else here takes."""
 
-    def exceedance(self, output: int, limits: Tensor, groups: Sequence[int]) -> Exceedance:
-        """Take `studies x K` limits in the user's units, and the sizes of their `groups`."""
+    def exceedance(self, output: int, limits: Limits) -> Exceedance: ...
+
+    def absence(self, outputs: tuple[int, ...], limits: Limits) -> Exceedance:
+        """Return the exceedance of the flag that any of these outputs has no value.
+
+        It is asked only about outputs that have a NaN among the `runs` of one study.
+        """
 
     def value_paths(
         self, output: int, count: int, seed: int, *, noisy: bool = False, near: float | None = None
@@ -157,7 +186,7 @@ class PredictiveModel(Protocol):
         `near` is the value of the output, if any, about which the leave-one-out check is made.
         """
 
-    def part(self, studies: slice | int) -> Self:
+    def part(self, studies: slice | int) -> "PredictiveModel":
         """Return the model of some of the flattened batch, or of one study."""
 
     def caveats(self) -> Iterator[Caveat]:
@@ -172,7 +201,7 @@ class Moments(NamedTuple):
 
 
 class Lookahead(Protocol):
-    """What further runs would teach about one output of one study. Acquisition asks for this.
+    """What further runs would teach about one field of one study.
 
     Values are latent: on that scale, each component is a Student process with `dof`.
     """
@@ -202,4 +231,17 @@ class Lookahead(Protocol):
 
         The function returns the share of each point's squared scale that running a batch would
         remove, `b x components x N`.
+        """
+
+
+class OutputLookahead(Protocol):
+    """One output as acquisition sees it: the fields that decide it, such as surfaces and gates."""
+
+    @property
+    def fields(self) -> Sequence[Lookahead]: ...
+
+    def exceeding(self, limits: Limits, each: Sequence[Tensor]) -> Tensor:
+        """Map the probability that each field exceeds its `latent` limits to the output's own.
+
+        All are `... x K x m`, and the result is linear in each one.
         """

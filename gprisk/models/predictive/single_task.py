@@ -1,6 +1,7 @@
 """BoTorch's `SingleTaskGP` as a field, so that the one kriging algebra serves it too."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,9 +11,7 @@ from gpytorch.means import ConstantMean, ZeroMean
 
 from gprisk.errors import InputError
 from gprisk.models.core.correlation import GPyTorchCorrelation
-from gprisk.models.core.field import Field, lifted
-from gprisk.models.core.kinds import KINDS
-from gprisk.models.core.kriging import factorise
+from gprisk.models.core.field import Field
 from gprisk.models.core.warps import OutputScale
 from gprisk.models.process.state import by_output
 
@@ -37,26 +36,9 @@ def single_task_field(model: Any) -> Field:
     targets = model.train_targets.double().reshape(outputs, 1, -1) - mean
     nugget = model.likelihood.noise.double().reshape(outputs, 1, -1).expand_as(targets)
     correlation = GPyTorchCorrelation(copy.deepcopy(model.covar_module).double(), outputs)
-    matrix = correlation.among(lifted(runs))
-    kriging, nugget = factorise(matrix, nugget, lifted(_no_trend(runs)), targets)
     ones = torch.ones_like(targets[..., 0])
+    field = Field.of_known_prior(correlation, runs, targets, nugget, nugget.mean(-1), ones)
     scale = OutputScale(mean[..., :1], ones[..., None])
     if transform is not None:
         scale = scale.followed_by(by_output(transform.means), by_output(transform.stdvs))
-    return Field(
-        kind=KINDS["simple"].with_known_noise(),
-        correlation=correlation,
-        trend=_no_trend,
-        scale=scale,
-        runs=runs,
-        targets=targets,
-        nugget=nugget,
-        kriging=kriging,
-        noise=nugget.mean(-1),
-        given_variance=ones,
-        weights=ones,
-    )
-
-
-def _no_trend(points: torch.Tensor) -> torch.Tensor:
-    return points[..., :0]
+    return replace(field, scale=scale)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from gprisk.models.core.trends import runs_for_variance
 from gprisk.models.paths.drawing import path_budget
 from gprisk.models.predictive.exceedance import FieldExceedance, InflatedPaths
 from gprisk.models.predictive.inflation import LooInflation
-from gprisk.models.predictive.protocol import Runs, ValuePaths
+from gprisk.models.predictive.protocol import Exceedance, Limits, Runs, ValuePaths
 from gprisk.models.process.batches import can_be_cut, cut
 from gprisk.models.process.model import StudentProcess
 
@@ -62,6 +61,10 @@ class StudentModel:
         return self.process.failed.cpu().numpy()
 
     @property
+    def apart(self) -> np.ndarray:
+        return np.zeros((), bool)
+
+    @property
     def separable(self) -> bool:
         return can_be_cut(self.process)
 
@@ -72,23 +75,29 @@ class StudentModel:
     def transform_inputs(self, points: Tensor) -> Tensor:
         return self.process.transform_inputs(points)
 
-    def exceedance(self, output: int, limits: Tensor, groups: Sequence[int]) -> FieldExceedance:
-        return FieldExceedance(self.process, output, limits, groups, self.counts_noise)
+    def exceedance(self, output: int, limits: Limits) -> Exceedance:
+        return FieldExceedance(self.process, output, limits, self.counts_noise, self.label(output))
+
+    def absence(self, outputs: tuple[int, ...], limits: Limits) -> Exceedance:
+        raise AssertionError("Every run of a smooth model has every value.")
+
+    def label(self, output: int) -> str:
+        """Return the words for an output in a warning."""
+        if self.output_names is not None:
+            return f'output "{self.output_names[output]}"'
+        return "the output" if self.output_count == 1 else f"output {output}"
 
     def value_paths(
         self, output: int, count: int, seed: int, *, noisy: bool = False, near: float | None = None
     ) -> ValuePaths:
-        field, y = self.process.field(), self.process.train_Y[..., output]
-        limits = None if near is None else y.new_tensor([near])
-        inflation = LooInflation.of(field.take(output), y, limits, self.process.failed)
-        paths = InflatedPaths(field, output, count, seed, inflation.factor.item())
+        paths = checked_paths(self.process, output, count, seed, near)
         return paths.with_noise if noisy and self.counts_noise else paths.in_units
 
-    def part(self, studies: slice | int) -> Self:
+    def part(self, studies: slice | int) -> "StudentModel":
         return replace(self, process=cut(self.process, studies))
 
     def caveats(self) -> Iterator[Caveat]:
-        (runs, inputs), terms = self.process.train_X.shape[-2:], self.process.trend.size
+        (runs, inputs), terms = self.runs.X.shape[-2:], self.process.trend.size
         if runs < max(runs_for_variance(terms), inputs + 2):
             yield Caveat(
                 "too_few_runs",
@@ -96,3 +105,16 @@ class StudentModel:
                 f"{'input' if inputs == 1 else 'inputs'}. Aim for "
                 f"{max(10 * inputs, 2 * terms, 20)}.",
             )
+        if self.process.blind is not None:
+            names = self.input_names or [f"input {at}" for at in range(inputs)]
+            yield Caveat("poor_design", self.process.blind.advice(names))
+
+
+def checked_paths(
+    process: StudentProcess, output: int, count: int, seed: int, near: float | None, name: str = ""
+) -> InflatedPaths:
+    """Return paths of one output, inflated if the leave-one-out check `near` a value fails."""
+    field, y = process.field(), process.train_Y[..., output]
+    limits = None if near is None else y.new_tensor([near])
+    inflation = LooInflation.of(field.take(output), y, limits, process.failed)
+    return InflatedPaths(field, output, count, seed, name, inflation.factor.item())

@@ -21,9 +21,24 @@ def describe(field: Field, kernel: Kernel) -> list[dict[str, Any]]:
             "noise_std": noise_std[output, draw].item(),
             "transform": _transform(field, output, draw),
             "draws": field.weights.shape[-1],
+            "findings": _kinks(field, output),
         }
         for output, draw in enumerate(heaviest)
     ]
+
+
+def _kinks(field: Field, output: int) -> list[dict[str, Any]]:
+    """Describe the kink of the heaviest draw that has one: its value, and the slopes' ratio."""
+    if field.scale.kink is None:
+        return []
+    kinks = field.scale.kink[output]
+    weights = field.weights[output] * (kinks[:, 1] != 0)
+    if not weights.any():
+        return []
+    knot, tilt = kinks[weights.argmax(), :2].tolist()
+    value = field.scale.centre[output].item() + knot * field.scale.unit[output].item()
+    ratio, probability = (1 - tilt) / (1 + tilt), min(weights.sum().item(), 1.0)
+    return [{"kind": "kink", "probability": probability, "value": value, "slope_ratio": ratio}]
 
 
 def _transform(field: Field, output: int, draw: int) -> dict[str, float] | None:

@@ -1,152 +1,100 @@
-"""`fit`: from runs to a model, with no tuning."""
+"""From runs that all have values to a fitted Student process."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gprisk.errors import InputError, check_choice
-from gprisk.models.core.kinds import KINDS
-from gprisk.models.core.profiles import KERNELS
+from gprisk.errors import InputError
 from gprisk.models.core.trends import TrendChoice
 from gprisk.models.process.batches import with_stand_ins
-from gprisk.models.process.checks import check_names, check_shapes
-from gprisk.models.process.kernels import StandardisedKernel
+from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
 from gprisk.models.process.likelihood import StudentMarginalLogLikelihood
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.process.training import train, train_radial
-from gprisk.models.search.choices import OPTIONS, Choices
-from gprisk.numerics.arguments import as_tensor, check_seed, column_names, find_column
-from gprisk.numerics.devices import find_device
-from gprisk.numerics.remote import as_executor
-
-CHOICES = {
-    "kernel": ("auto", *KERNELS),
-    "trend": ("constant", "linear", "quadratic"),
-    "noise": ("auto",),
-    "field": tuple(KINDS),
-    **OPTIONS,
-}
+from gprisk.models.search.blind import BlindTerms
+from gprisk.models.search.choices import Choices
 
 
-def fit(
-    X: Any,
-    Y: Any,
-    *,
-    kernel: str | Kernel = "auto",
-    trend: TrendChoice = "constant",
-    noise: Any = "auto",
-    field: str = "student",
-    hyperparameters: str = "auto",
-    directions: str = "auto",
-    transform: str = "auto",
-    input_names: Sequence[str] | None = None,
-    output_names: Sequence[str] | None = None,
-    device: torch.device | str | None = None,
-    seed: int = 0,
-    executor: Any = None,
-) -> StudentProcess:
-    """Fit one independent field to each output. Data may be in any units.
+class Observed(NamedTuple):
+    """Runs in the user's units."""
 
-    Leading axes make a batch of studies. One that cannot be fitted, such as one with a NaN, is
-    marked in the model's `failed`, gives NaN, and spoils no other.
+    X: Tensor  # studies x n x D
+    Y: Tensor  # studies x n x outputs
+    variances: Tensor | None = None  # of any known noise, shaped like Y
 
-    Args:
-        X: The runs' inputs, `(..., n, D)`, or a data frame.
-        Y: Their outputs, `(n,)` or `(..., n, outputs)`, or a data frame.
-        kernel: "matern12", "matern32", "matern52", "rbf", "gamma_exponential",
-            "rational_quadratic", or "auto" for the best of them. A GPyTorch kernel is copied,
-            and sees standardised inputs.
-        trend: "constant", "linear", "quadratic", a list of the inputs that it is linear in,
-            or a function from `(k, D)` points to `(k, p)` basis values.
-        noise: "auto" fits it. Otherwise known *standard deviations*: one number (0 for
-            none), one for each output, one for each run, or an array shaped like Y.
-        field: "student"; "gaussian", with an unknown mean; or "simple", with a plug-in mean.
-        hyperparameters: "mode" takes the best ones. "average" mixes 32 draws of the kernel, its
-            length scales and the nugget. "auto" mixes 8 while the runs are few for the dimension.
-        directions: "axes" gives each input a length scale. "learned" adds one or two oblique
-            directions. "auto" adds them where the runs support them.
-        transform: "none"; "log" or "boxcox", for positive outputs; or "auto", which takes a
-            shifted Box-Cox transform where the runs support it. Limits and predictions stay
-            in the user's units.
-        input_names: Names of X's columns. They pick the columns of a data frame.
-        output_names: The same for Y.
-        device: Where to compute; by default, where X is.
-        seed: Decides the draws, and the subsets on which a fit to many runs starts.
-        executor: A `concurrent.futures` executor or a Dask client, for the chunks of a batch.
-    """
-    options: dict[str, Any] = {
-        "kernel": kernel,
-        "trend": trend,
-        "noise": noise,
-        "field": field,
-        "hyperparameters": hyperparameters,
-        "directions": directions,
-        "transform": transform,
-        "device": device,
-        "executor": executor,
-    }
-    return refit(
-        X, Y, None, input_names=input_names, output_names=output_names, seed=seed, **options
-    )[0]
+    def rows(self, chosen: Tensor) -> Self:
+        """Return some of the runs of one study."""
+        X, Y, variances = self
+        return type(self)(X[chosen], Y[chosen], None if variances is None else variances[chosen])
+
+    def column(self, output: int) -> Self:
+        """Return the runs with one of their outputs."""
+        X, Y, variances = self
+        at = slice(output, output + 1)
+        return type(self)(X, Y[..., at], None if variances is None else variances[..., at])
 
 
-def check_fit_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Return `options`, if `fit` takes them. Faults that need no data to be seen are raised now."""
-    options = dict(options or {})
-    for name, value in options.items():
-        check_choice("fit_options", name, fit.__kwdefaults__ or ())
-        if name in CHOICES and isinstance(value, str):
-            check_choice(name, value, CHOICES[name])
-    find_device(options.get("device"))
-    return options
+@dataclass(frozen=True)
+class Fitter:
+    """Fits Student processes, with the checked options of `fit`."""
 
+    choices: Choices
+    kernel: Kernel | None = None  # a user's own
+    trend: TrendChoice = "constant"
+    field: str = "student"
+    seed: int = 0
+    executor: Executor | None = None
+    input_names: tuple[str, ...] | None = None
+    output_names: tuple[str, ...] | None = None
+    flat: bool = False  # whether Y had no axis for its output
+    sides: int = 0  # how many of the last inputs say on which side of a jump a run is
 
-def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess, Any]:
-    """Run `fit` from a warm start, or from None. Return the model and the next warm start."""
-    options = (fit.__kwdefaults__ or {}) | check_fit_options(given)
-    kernel, trend, noise, field = (options[name] for name in ("kernel", "trend", "noise", "field"))
-    check_choice("field", field, KINDS)
-    if not isinstance(kernel, Kernel):
-        check_choice("kernel", kernel, ("auto", *KERNELS))
-    seed = check_seed(options["seed"])
-    inputs, input_names = _columns(X, "X", options["input_names"], find_device(options["device"]))
-    outputs, output_names = _columns(Y, "Y", options["output_names"], inputs.device)
-    flat = outputs.dim() == 1
-    if inputs.dim() > 2 and outputs.shape == inputs.shape[:-1]:
-        flat, outputs = True, outputs[..., None]
-    inputs, outputs = (data[:, None] if data.dim() == 1 else data for data in (inputs, outputs))
-    check_shapes(inputs, outputs)
-    input_names = check_names("input_names", input_names, inputs.shape[-1])
-    if isinstance(trend, list | tuple):
-        trend = [find_column("trend", key, input_names, inputs.shape[-1]) for key in trend]
-    failed = None
-    if inputs.dim() > 2:
-        inputs, outputs, failed = with_stand_ins(inputs, outputs, trend)
-    own = (
-        StandardisedKernel(kernel, inputs, outputs.shape[-1])
-        if isinstance(kernel, Kernel)
-        else None
-    )
-    variances = _noise_variances(noise, outputs)
-    model = StudentProcess(inputs, outputs, variances, covar_module=own, trend=trend)
-    model.input_names, model.failed = input_names, model.failed if failed is None else failed
-    model.output_names = check_names("output_names", output_names, outputs.shape[-1])
-    model._flat, model._field_name = flat, field
-    model._choices = _possible(Choices.of(kernel, **{key: options[key] for key in OPTIONS}), model)
-    if own is None:
-        warm_start = train_radial(model, seed, warm_start, as_executor(options["executor"]))
-    else:
-        if model._choices.transform != "none":  # the warp is fitted with a built-in kernel
-            helper = StudentProcess(inputs, outputs, variances, trend=trend)
-            helper._choices = model._choices
-            train_radial(helper, seed)
-            model.output_curve = helper.output_curve
-        train(StudentMarginalLogLikelihood(model.likelihood, model))
-    return model.eval(), warm_start
+    @classmethod
+    def like(cls, model: StudentProcess) -> Self:
+        """Return the fitter that made this model, but for its seed."""
+        kernel = model.covar_module
+        return cls(
+            model._choices,
+            None if isinstance(kernel, RadialKernel) else kernel.base_kernel,
+            model.trend.function or model.trend.choice or "constant",
+            model._field_name,
+            input_names=model.input_names,
+            output_names=model.output_names,
+            flat=model._flat,
+        )
+
+    def adopt(self, model: StudentProcess) -> StudentProcess:
+        """Make this fitter's choices those of a model, for when it is next fitted."""
+        model._choices = _possible(self.choices, model)
+        return model
+
+    def __call__(self, runs: Observed, warm_start: Any = None) -> tuple[StudentProcess, Any]:
+        """Return the fitted process, and the warm start for the next fit."""
+        (X, Y, variances), failed = runs, None
+        if X.dim() > 2:
+            X, Y, failed = with_stand_ins(X, Y, self.trend)
+        own = None if self.kernel is None else StandardisedKernel(self.kernel, X, Y.shape[-1])
+        model = StudentProcess(X, Y, variances, covar_module=own, trend=self.trend)
+        model.input_names, model.output_names = self.input_names, self.output_names
+        model.failed = model.failed if failed is None else failed
+        model._flat, model._field_name = self.flat, self.field
+        self.adopt(model)
+        if own is None:
+            warm_start = train_radial(model, self.seed, warm_start, self.executor)
+        else:
+            if model._choices.transform != "none":  # the warp is fitted with a built-in kernel
+                helper = StudentProcess(X, Y, variances, trend=self.trend)
+                helper._choices = model._choices
+                train_radial(helper, self.seed)
+                model.output_curve = helper.output_curve
+            train(StudentMarginalLogLikelihood(model.likelihood, model))
+        with torch.no_grad():
+            model.blind = None if self.sides else BlindTerms.of(model.field())
+        return model.eval(), warm_start
 
 
 def _possible(choices: Choices, model: StudentProcess) -> Choices:
@@ -169,36 +117,3 @@ def _possible(choices: Choices, model: StudentProcess) -> Choices:
     if model.trend.function is not None and choices.transform == "auto":
         return replace(choices, transform="none")  # a user's trend is in the output's own units
     return choices
-
-
-def _columns(
-    data: Any, argument: str, names: Sequence[str] | None, device: torch.device | None
-) -> tuple[Tensor, Sequence[str] | None]:
-    names = [names] if isinstance(names, str) else names
-    names = column_names(data) if names is None else list(names)
-    return as_tensor(data, argument, names=names, device=device).detach(), names
-
-
-def _noise_variances(noise: Any, Y: Tensor) -> Tensor | None:
-    """Turn `fit`'s `noise` into variances shaped like Y, or into None if it is to be fitted."""
-    if isinstance(noise, str):
-        check_choice("noise", noise, ("auto",))
-        return None
-    std = as_tensor(noise, "noise", device=Y.device)
-    runs, outputs = Y.shape[-2:]
-    if not (std.isfinite() & (std >= 0)).all():
-        raise InputError(
-            'noise has a negative or missing standard deviation. Give 0 or more, or "auto".'
-        )
-    if std.shape == (runs,) and runs == outputs:
-        raise InputError(
-            f"noise has {runs} values, which could be for the runs or for the outputs. "
-            f"Give it the shape ({runs}, 1) or (1, {runs})."
-        )
-    try:
-        return (std[:, None] if std.shape == (runs,) else std).expand_as(Y).square()
-    except RuntimeError:
-        raise InputError(
-            f"noise has the shape {tuple(std.shape)}. Give one standard deviation, one for each "
-            f"of the {outputs} outputs, one for each of the {runs} runs, or an array like Y."
-        ) from None

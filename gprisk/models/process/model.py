@@ -9,7 +9,6 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.models.model import FantasizeMixin
 from botorch.posteriors import Posterior, TransformedPosterior
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gprisk.errors import InputError
@@ -18,12 +17,11 @@ from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import Validation, leave_one_out
 from gprisk.models.process.checks import check_finite, check_runs, check_variances
 from gprisk.models.process.description import describe
-from gprisk.models.process.posterior import StudentPosterior
+from gprisk.models.process.posterior import StudentPosterior, joint_posterior
 from gprisk.models.process.state import Process, ProcessState, by_output
-from gprisk.models.process.storage import load_as, save
+from gprisk.models.process.storage import packed, write
 from gprisk.models.process.training import train
 from gprisk.numerics.arguments import as_tensor, find_column
-from gprisk.numerics.devices import find_device
 from gprisk.numerics.linalg import concatenate
 
 
@@ -73,7 +71,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model to a file that `gprisk.load` opens without running any code."""
-        save(self, path)
+        write(path, *packed(self))
 
     def posterior(
         self,
@@ -86,25 +84,16 @@ class StudentProcess(ProcessState, FantasizeMixin):
 
         A tensor of `observation_noise` holds variances of the transformed outcomes.
         """
-        field = self._field()
-        joint = field.joint(self.points(X))
-        joint.loc = self._blanked(joint.loc)
-        if isinstance(observation_noise, Tensor):
-            variances = torch.atleast_2d(observation_noise.to(joint.loc))
-            slope = self._scale().slope(self._scale().from_latent(joint.loc))
-            joint = joint.with_variances(by_output(variances) * slope.square())
-        elif observation_noise:
-            joint = joint.with_noise()
-        posterior: Posterior = StudentPosterior(joint, field.weights, field.scale)
+        posterior: Posterior = self._joint(self.points(X), observation_noise)
         if self._has_nonlinear_outcomes:
             posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
         if output_indices is not None:
             count, names = self.num_outputs, self.output_names
             chosen = [find_column("output_indices", key, names, count) for key in output_indices]
-            posterior = _linear(posterior, torch.eye(count).to(joint.loc)[:, chosen], 0.0)
+            posterior = _linear(posterior, torch.eye(count).to(self.train_X)[:, chosen], 0.0)
         if isinstance(posterior_transform, ScalarizedPosteriorTransform):
             weights, offset = posterior_transform.weights, posterior_transform.offset
-            return _linear(posterior, weights.to(joint.loc)[:, None], offset)
+            return _linear(posterior, weights.to(self.train_X)[:, None], offset)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
@@ -169,6 +158,11 @@ class StudentProcess(ProcessState, FantasizeMixin):
         field = self.field()
         return field.scale.joint_in_units(field.joint(self.points(X)), self.num_outputs)
 
+    def _joint(self, points: Tensor, noise: bool | Tensor) -> StudentPosterior:
+        posterior = joint_posterior(self._field(), points, noise, self._scale())
+        posterior.law.loc = self._blanked(posterior.law.loc)
+        return posterior
+
     def _blanked(self, latent: Tensor) -> Tensor:
         """Return `... x batch x m` values with NaN for the studies that could not be fitted."""
         if not self.failed.dim():
@@ -197,30 +191,6 @@ def copy_of(model: Process) -> Process:
     """Return a copy with hyperparameters of its own, which shares the runs."""
     runs = model.train_X, model.train_Y, model.train_Yvar
     return copy.deepcopy(model, {id(data): data for data in runs if data is not None})
-
-
-def load(
-    path: str | PathLike[str],
-    *,
-    kernel: Kernel | None = None,
-    trend: Any = None,
-    input_transform: Any = None,
-    outcome_transform: Any = None,
-    device: torch.device | str | None = None,
-) -> StudentProcess:
-    """Open a saved model. The file holds no code, so hand back any part that was your own.
-
-    A kernel or a transform is handed back newly built: the file has its parameters.
-    """
-    target = find_device(device)
-    own_parts = {
-        "kernel": kernel,
-        "trend": trend,
-        "input_transform": input_transform,
-        "outcome_transform": outcome_transform,
-    }
-    model = load_as(StudentProcess, path, own_parts)
-    return model if target is None else model.to(target)
 
 
 def _linear(posterior: Posterior, weights: Tensor, offset: float) -> Posterior:

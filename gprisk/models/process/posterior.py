@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from gprisk.errors import InputError
+from gprisk.models.core.field import Field
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.multivariate import MultivariateStudent
 from gprisk.models.core.warps import OutputScale
@@ -69,6 +70,9 @@ class StudentPosterior(Posterior):
 
     @cached_property
     def _marginals(self) -> Marginals:
+        return self._mixtures()
+
+    def _mixtures(self) -> Marginals:
         law, weights = self.law, self.weights[..., None]
         return Marginals(law.dof, law.loc, law.squared_scale, weights, self.scale, False)
 
@@ -104,6 +108,22 @@ class StudentPosterior(Posterior):
         shape = torch.Size([1] if sample_shape is None else sample_shape)
         normals = torch.randn(shape + self.base_sample_shape, dtype=self.dtype, device=self.device)
         return self.rsample_from_base_samples(shape, normals)
+
+
+def joint_posterior(
+    field: Field, points: Tensor, noise: bool | Tensor, scale: OutputScale
+) -> StudentPosterior:
+    """Return a field's posterior at `... x q x D` points, with its own `noise` or none.
+
+    A tensor of `noise` holds `... x q x outputs` variances, in the units that `scale` maps from.
+    """
+    joint = field.joint(points)
+    if isinstance(noise, Tensor):
+        variances = torch.atleast_2d(noise.to(joint.loc)).mT[..., None, :]
+        joint = joint.with_variances(variances * scale.slope(scale.from_latent(joint.loc)).square())
+    elif noise:
+        joint = joint.with_noise()
+    return StudentPosterior(joint, field.weights, field.scale)
 
 
 @GetSampler.register(StudentPosterior)

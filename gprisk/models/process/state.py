@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.models.core.blocks import NUGGET_FLOOR, noise_of
-from gprisk.models.core.correlation import Correlation, GPyTorchCorrelation
+from gprisk.models.core.correlation import Correlation, GPyTorchCorrelation, WithTerms
 from gprisk.models.core.field import Field, lifted
 from gprisk.models.core.kinds import KINDS, Kind, MixedKind
 from gprisk.models.core.kriging import factorise
@@ -23,6 +23,7 @@ from gprisk.models.core.warps import OutputScale
 from gprisk.models.process.checks import check_finite, check_runs
 from gprisk.models.process.kernels import RadialKernel
 from gprisk.models.process.noise import Nugget
+from gprisk.models.search.blind import BlindTerms
 from gprisk.models.search.choices import Choices
 from gprisk.numerics.arguments import as_tensor
 from gprisk.numerics.spread import mean_and_std
@@ -42,6 +43,9 @@ class ProcessState(Model, GP):
     output_centre: Tensor
     output_unit: Tensor
     output_curve: Tensor  # the `warp` of `OutputScale`; saved models rely on this name
+    output_kink: Tensor  # the `kink` of `OutputScale`
+    blind: BlindTerms | None
+    deviance: Tensor  # batch x outputs: the search's best score, for standardised outputs
     draw_weights: Tensor
     converged: Tensor  # batch x outputs: whether the Markov chains of the draws converged
     failed: Tensor  # batch: the studies that could not be fitted
@@ -95,6 +99,9 @@ class ProcessState(Model, GP):
         self.register_buffer("output_centre", centre[..., None, None])
         self.register_buffer("output_unit", unit[..., None, None])
         self.register_buffer("output_curve", X.new_zeros(*batch, 0))
+        self.register_buffer("output_kink", X.new_zeros(*batch, 0))
+        self.register_buffer("deviance", torch.zeros_like(unit), persistent=False)
+        self.register_module("blind", None)
         self.register_buffer("converged", torch.ones_like(unit, dtype=torch.bool))
         self.register_buffer("failed", torch.zeros_like(unit[..., 0], dtype=torch.bool))
 
@@ -188,8 +195,8 @@ class ProcessState(Model, GP):
 
     def _scale(self) -> OutputScale:
         """Return the map from the transformed outcomes to latent values."""
-        warp = self.output_curve if self.output_curve.shape[-1] else None
-        return OutputScale(self.output_centre, self.output_unit, warp)
+        warps = (x if x.shape[-1] else None for x in (self.output_curve, self.output_kink))
+        return OutputScale(self.output_centre, self.output_unit, *warps)
 
     def _correlation(self, runs: Tensor) -> Correlation:
         if isinstance(self.covar_module, RadialKernel):
@@ -220,6 +227,8 @@ class ProcessState(Model, GP):
         runs = self._runs(self.train_X)
         targets, variances = self._latent(self.train_X, self.train_Y, self.train_Yvar)
         correlation = self._correlation(lifted(runs))
+        if self.blind is not None:
+            correlation = WithTerms(correlation, self.blind, self.blind.stds[..., None])
         matrix, noise = correlation.among(lifted(runs)), self._noise(variances)
         kriging, nugget = factorise(matrix, NUGGET_FLOOR + noise, lifted(self.trend(runs)), targets)
         scale = self._scale()
@@ -255,6 +264,8 @@ class ProcessState(Model, GP):
         """Take on the shapes of the stored draws, whose number is not known beforehand."""
         stored = state.get(f"{prefix}draw_weights")
         if stored is not None and stored.shape[-2] == self.num_outputs:
+            state.setdefault(f"{prefix}output_kink", stored[..., None][..., :0])
+            self.blind = BlindTerms.like(state, f"{prefix}blind.", self.train_X.device)
             for name, buffer in self.named_buffers(recurse=False):
                 if prefix + name in state:
                     setattr(self, name, buffer.new_empty(state[prefix + name].shape))

@@ -1,7 +1,8 @@
 """Saving and loading a model. The file is a NumPy archive of plain arrays and one JSON text.
 
-Version 1 holds "header"; the runs "X", "Y" and perhaps "Yvar"; each entry of the state
-dictionary under "state/"; and "check", a few predictions that the loaded model must repeat.
+It holds "header"; the runs "X", "Y" and perhaps "Yvar"; each entry of the state dictionary under
+"state/"; and "check", a few predictions that the loaded model must repeat. Version 2 adds kinks and
+blind terms to the state, and responses in pieces: see `piecewise/loading.py`.
 """
 
 import io
@@ -23,17 +24,15 @@ from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
 from gprisk.models.process.state import Process, ProcessState
 from gprisk.models.search.choices import Choices
 
-FORMAT, VERSION = "gprisk model", 1
+FORMAT, VERSION = "gprisk model", 2
 MAX_BYTES = 2**32
 CHECK_POINTS = 5
 
 
-def save(model: ProcessState, path: str | PathLike[str]) -> None:
-    """Write the model to `path`, in the format that this module's docstring describes."""
+def packed(model: ProcessState) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
+    """Return the model's header and its named tensors."""
     kernel = model.covar_module
     header = {
-        "format": FORMAT,
-        "version": VERSION,
         "input_names": model.input_names,
         "output_names": model.output_names,
         "flat": model._flat,
@@ -53,17 +52,26 @@ def save(model: ProcessState, path: str | PathLike[str]) -> None:
         "check": _check(model),
     }
     tensors |= {f"state/{name}": value for name, value in model.state_dict().items()}
-    arrays: dict[str, Any] = {
-        n: t.detach().cpu().numpy() for n, t in tensors.items() if t is not None
-    }
+    return header, {name: tensor for name, tensor in tensors.items() if tensor is not None}
+
+
+def write(path: str | PathLike[str], header: dict[str, Any], tensors: dict[str, Any]) -> None:
+    """Write a file in the format that this module's docstring describes."""
+    header = {"format": FORMAT, "version": VERSION} | header
+    arrays = {name: tensor.detach().cpu().numpy() for name, tensor in tensors.items()}
     content = io.BytesIO()
     np.savez(content, allow_pickle=False, header=np.array(json.dumps(header)), **arrays)
     write_atomically(Path(path), content.getvalue())
 
 
-def load_as(cls: type[Process], path: str | PathLike[str], given: dict[str, Any]) -> Process:
-    """Build a `cls` from a file. `given` has the parts that were the user's own, or else None."""
-    header, tensors = _read(Path(path))
+def unpacked(
+    cls: type[Process],
+    path: str | PathLike[str],
+    header: dict[str, Any],
+    tensors: dict[str, torch.Tensor],
+    given: dict[str, Any],
+) -> Process:
+    """Undo `packed`. `given` has the parts that were the user's own, or else None."""
     try:
         model = _rebuild(cls, path, header, tensors, given)
         same = torch.allclose(_check(model), tensors["check"], rtol=1e-3, atol=1e-3, equal_nan=True)
@@ -78,8 +86,12 @@ def load_as(cls: type[Process], path: str | PathLike[str], given: dict[str, Any]
                 f"{path}: with this {' and '.join(handed)}, the model does not predict what it did "
                 "when saved. Hand back the same, built in the same way."
             )
-        raise InputError(f"{path}: the saved model is damaged. Restore it, or fit it again.")
+        raise damaged(path)
     return model
+
+
+def damaged(path: str | PathLike[str]) -> InputError:
+    return InputError(f"{path}: the saved model is damaged. Restore it, or fit it again.")
 
 
 class _Missing(Exception):
@@ -125,7 +137,7 @@ def _rebuild(
         state = {
             name: value
             for name, value in state.items()
-            if name in model.state_dict() or "_transform." in name
+            if name in model.state_dict() or "_transform." in name or name.startswith("blind.")
         }
     model.load_state_dict(state)
     return model.eval()
@@ -154,7 +166,8 @@ def _check(model: ProcessState) -> torch.Tensor:
         return torch.stack(torch.broadcast_tensors(location, scale))
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
+def read(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
+    """Return the header and the named tensors of a file."""
     not_a_model = InputError(
         f"{path}: it is not a gprisk model, or is damaged. Name a file from model.save."
     )

@@ -13,9 +13,9 @@ from botorch.exceptions import OptimizationWarning
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from torch import Tensor
 
-from gprisk.models.core.blocks import BLOCKS, OUTPUT_WARP
+from gprisk.models.core.blocks import BLOCKS, KINK, OUTPUT_WARP
 from gprisk.models.core.kinds import KINDS, FieldKind
-from gprisk.models.core.parameters import FAMILY, SIDE, Layout
+from gprisk.models.core.parameters import FAMILY, KINKED, SIDE, Layout
 from gprisk.models.process.kernels import RadialKernel
 from gprisk.models.process.state import ProcessState, by_output
 from gprisk.models.search.averaging import Average, average
@@ -71,6 +71,7 @@ def train_radial(
     The warm start has a part for each kind of noise. It is None for a batch of several chunks.
     """
     objective, device = objective_of(model), model.train_X.device
+    model.blind = None  # their size belongs to the earlier draws
     size = max(4 * tile_size(device) // (8 + objective.dimension) ** 2 // 8, 8)
     groups = _by_kind_of_noise(objective, KINDS[model._field_name])
     earlier = warm_start if isinstance(warm_start, list) else [warm_start]
@@ -81,12 +82,13 @@ def train_radial(
     back = torch.cat([problems for _, problems in groups]).argsort()
     forms = np.concatenate([part.draws.forms for part in parts])[back.cpu().numpy()]
     _adopt(model, objective, forms, torch.cat([part.draws.raw for part in parts])[back])
-    weights, converged = (
+    weights, converged, scores = (
         torch.cat([getattr(part, name) for part in parts])[back]
-        for name in ("weights", "converged")
+        for name in ("weights", "converged", "score")
     )
     model.draw_weights = weights.view_as(model.likelihood.raw)
     model.converged = converged.view(*model.batch_shape, -1)
+    model.deviance = scores.view_as(model.converged)
     if len(groups) > 1:  # should an exact output get noisy runs later, this is its σ
         model.likelihood.raw.data = -model._conditioned().variance.log()
     return list(starts) if len(parts) == len(groups) else None
@@ -124,13 +126,13 @@ def _draws_of(choices: Choices, seed: int, task: tuple[Objective, Any]) -> tuple
     if count > 1:
         return average(chunk, found, count, seed), next_start
     ones = torch.ones_like(found.score[:, :1])
-    return Average(found.best(), ones, ones[:, 0] > 0), next_start
+    return Average(found.best(), ones, ones[:, 0] > 0, found.score.amin(1)), next_start
 
 
 def objective_of(model: ProcessState) -> Objective:
     """Return the criterion of every output of every study, as one flat batch of problems."""
     kernel, runs = model.covar_module, model._runs(model.train_X)
-    model.output_curve = model.output_curve[..., :0]
+    model.output_curve, model.output_kink = model.output_curve[..., :0], model.output_kink[..., :0]
     targets, variances = model._latent(model.train_X, model.train_Y, model.train_Yvar)
     values, (least, most) = by_output(model.train_Y), _ends(model)
     heights = torch.cat([values - least, most - values], -2) / model.output_unit
@@ -165,9 +167,15 @@ def _adopt(model: ProcessState, objective: Objective, forms: np.ndarray, raw: Te
     families = torch.from_numpy(forms[..., FAMILY].copy()).to(raw.device).view(batch)
     model.covar_module.adopt(families, values)
     model.likelihood.raw.data = values["log_noise"].clone()
-    if forms[..., SIDE].any():
-        sides = raw.new_tensor(forms[..., SIDE]).view(*batch, 1)
-        model.output_curve = _warp_in_units(model, objective, sides, values["warp"])
+    sides = raw.new_tensor(forms[..., SIDE]).view(*batch, 1)
+    if (np.abs(forms[..., SIDE]) == 1).any():
+        sides_of_origin = sides * (sides != KINKED)
+        model.output_curve = _warp_in_units(model, objective, sides_of_origin, values["warp"])
+    if (forms[..., SIDE] == KINKED).any():
+        kink = values["kink"] * (sides == KINKED)
+        middle = KINK.apply(objective.targets.view(*batch[:-1], 1, -1), kink).middle
+        knot, log_ratio, log_width = kink.split(1, -1)
+        model.output_kink = torch.cat([knot, (log_ratio / 2).tanh(), log_width.exp(), middle], -1)
 
 
 def _warp_in_units(

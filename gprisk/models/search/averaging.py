@@ -35,6 +35,7 @@ class Average(NamedTuple):
     draws: Candidates
     weights: Tensor  # problems x draws
     converged: Tensor  # problems
+    score: Tensor  # problems: that of the best mode
 
 
 def average(objective: Objective, found: Candidates, count: int, seed: int) -> Average:
@@ -59,7 +60,7 @@ def average(objective: Objective, found: Candidates, count: int, seed: int) -> A
     draws = modes.pick(chosen)
     factor = factor.take_along_dim(chosen[..., None, None], 1).nan_to_num(1.0) / WIDER
     converged = _run_chains(objective, draws, factor, RandomStream(seed, "chains", raw.device))
-    return Average(draws, weights / weights.sum(-1, keepdim=True), converged)
+    return Average(draws, weights / weights.sum(-1, keepdim=True), converged, modes.score[:, 0])
 
 
 def _repeats(modes: Candidates, factor: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ OPTIONS = {
     "hyperparameters": ("auto", "mode", "average"),
     "directions": ("auto", "axes", "learned"),
     "transform": ("auto", "none", "log", "boxcox"),
+    "response": ("auto", "smooth", "piecewise", "binary"),
 }
 FEW_DRAWS, MANY_DRAWS = 8, 32
 MOST_DIRECTED_INPUTS = 24
@@ -27,6 +28,7 @@ class Choices:
     hyperparameters: str = "mode"
     directions: str = "axes"
     transform: str = "none"
+    response: str = "smooth"
 
     @classmethod
     def of(cls, kernel: object, **options: str) -> Self:

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from gprisk.models.core.parameters import FAMILY, FORM, RANK, SIDE
+from gprisk.models.core.blocks import KINK
+from gprisk.models.core.parameters import FAMILY, FORM, KINKED, RANK, SIDE
 from gprisk.models.core.profiles import KERNELS
 from gprisk.models.search.candidates import Candidates
 from gprisk.models.search.choices import Choices
 from gprisk.models.search.descent import descend
+from gprisk.models.search.kinks import kinked_forms
 from gprisk.models.search.objective import Objective
 from gprisk.models.search.structure import simpler_forms
 from gprisk.numerics.random_stream import RandomStream
@@ -77,6 +79,11 @@ def search(
     if found is not None:
         kept += found.best(KEPT_FORMS)
     found = plain if found is None else plain + found
+    if (kinked := kinked_forms(objective, found, choices, random)) is not None:
+        found += kinked
+        if choices.response == "piecewise":
+            has_none = kinked.best().score.isinf().cpu().numpy()
+            found = found.where((found.forms[..., SIDE] == KINKED) | has_none)
     if choices.directions == "learned" and found.forms[..., RANK].any():
         found = found.where(found.forms[..., RANK] > 0)
     return found, {
@@ -176,9 +183,13 @@ def _remembered(warm_start: Any, objective: Objective, choices: Choices) -> Warm
     # A journal of version 1 may hold only "forms" and "raw".
     runs, fresh = objective.runs, _starts(objective, choices, STARTS[:1])
     warm_start = {"runs": runs - 1, "turn": runs - 1, "blocks": FIRST_BLOCKS} | warm_start
-    if warm_start["blocks"] != _block_names(objective):
-        return None
     forms, raw = np.array(warm_start["forms"]), fresh.raw.new_tensor(warm_start["raw"])
+    if warm_start["blocks"] == FIRST_BLOCKS:  # it has no kink, whose place is before the directions
+        place = next(place for block, place in objective.layout.places if block is KINK)
+        kink = fresh.raw[:1, :1, place].expand(*raw.shape[:2], -1)
+        raw = torch.cat([raw[..., : place.start], kink, raw[..., place.start :]], -1)
+    elif warm_start["blocks"] != _block_names(objective):
+        return None
     missing = fresh.raw.shape[-1] - raw.shape[-1]  # more runs may allow more directions
     if missing < 0 or not np.array_equal(forms[:, : fresh.forms.shape[1]], fresh.forms):
         return None

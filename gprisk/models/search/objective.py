@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gprisk.models.core.blocks import NUGGET_FLOOR, OUTPUT_WARP, noise_of
+from gprisk.models.core.blocks import KINK, NUGGET_FLOOR, OUTPUT_WARP, noise_of
 from gprisk.models.core.correlation import Radial
 from gprisk.models.core.kinds import FieldKind
 from gprisk.models.core.kriging import Kriging, factorise
-from gprisk.models.core.parameters import FAMILY, SIDE, ChainRule, Derivative, Layout
+from gprisk.models.core.parameters import FAMILY, KINKED, SIDE, ChainRule, Derivative, Layout
 from gprisk.models.core.profiles import Families
 from gprisk.models.core.warps import Normalised
 from gprisk.numerics.devices import tile_size
@@ -33,7 +33,7 @@ class Solved(NamedTuple):
     given_variance: Tensor | None  # σ², if the noise is known
     targets: Tensor  # r x n
     noise: Tensor  # the nugget above its floor: r x n
-    warped: Normalised | None
+    warped: dict[str, Normalised]
 
 
 @dataclass(frozen=True)
@@ -135,13 +135,17 @@ class Objective:
 
     def _solve(self, at: Tensor, forms: np.ndarray, radial: Radial, matrix: Tensor) -> Solved:
         values, known = radial.values, self.layout.noise == "known"
-        targets, variances, warped = self.targets[at], self.variances[at], None
-        if forms[:, SIDE].any():
-            sides = targets.new_tensor(forms[:, SIDE, None])
-            warped = OUTPUT_WARP.apply(self.heights[at], sides, values["warp"], self.layout)
-            targets = torch.where(sides == 0, targets, warped.values)
+        targets, variances, warped = self.targets[at], self.variances[at], {}
+        sides = targets.new_tensor(forms[:, SIDE, None]) if forms[:, SIDE].any() else targets[:, :0]
+        if (np.abs(forms[:, SIDE]) == 1).any():
+            warped["warp"] = OUTPUT_WARP.apply(self.heights[at], sides, values["warp"], self.layout)
+        if (forms[:, SIDE] == KINKED).any():
+            warped["kink"] = KINK.apply(targets, values["kink"])
+        for name, own in warped.items():
+            has_it = sides.abs() == (KINKED if name == "kink" else 1)
+            targets = torch.where(has_it, own.values, targets)
             if known:
-                variances = variances * (2 * sides.abs() * warped.log_slopes).exp()
+                variances = variances * (2 * has_it * own.log_slopes).exp()
         noise = noise_of(values, variances)
         kriging, _ = factorise(matrix, NUGGET_FLOOR + noise, self.basis[at], targets)
         given_variance = (-values["log_noise"]).exp() if known else None

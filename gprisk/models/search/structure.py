@@ -52,22 +52,20 @@ def simpler_forms(
             return descend(objective, found.where(found.forms[..., RANK] > 0).best(2))
         return descend(objective, found.where(found.score < plain.best().score + NEAR).best(2))
 
-    smooth, usual = (
-        code if code in choices.families else choices.families[0] for code in (RBF, MATERN)
-    )
+    smooth, usual = usual_families(choices)
     starts = []
     if may_warp:
         bases = plain.best() + plain.best_of_each([smooth])
         starts += [
-            bases.altered(SIDE, side).where(_has_few_ties(objective, side)) for side in (1, -1)
+            bases.altered(SIDE, side).where(has_few_ties(objective, side)) for side in (1, -1)
         ]
     if rank:
-        starts += _directed(objective, plain.best(), rank, (smooth, usual), random)
+        starts += directed(objective, plain.best(), rank, (smooth, usual), random)
     found = descend(objective, reduce(add, starts))
 
     best = found.best()
     starts = [
-        _with_family(objective, best, code).where(best.forms[..., FAMILY] != code)
+        with_family(objective, best, code).where(best.forms[..., FAMILY] != code)
         for code in choices.families
     ]
     if rank and may_warp:
@@ -75,7 +73,16 @@ def simpler_forms(
     return found + descend(objective, reduce(add, starts).where(best.score < bar))
 
 
-def _has_few_ties(objective: Objective, side: int) -> Tensor:
+def usual_families(choices: Choices) -> tuple[int, int]:
+    """Return the families that new forms start from: a very smooth one, and the usual one."""
+    first = choices.families[0]
+    return (
+        RBF if RBF in choices.families else first,
+        MATERN if MATERN in choices.families else first,
+    )
+
+
+def has_few_ties(objective: Objective, side: int) -> Tensor:
     """Whether few runs tie at this end, `problems x 1`.
 
     With many ties, a warp whose origin nears them could raise the likelihood without limit.
@@ -84,7 +91,7 @@ def _has_few_ties(objective: Objective, side: int) -> Tensor:
     return ties <= max(2, objective.runs // 20)
 
 
-def _directed(
+def directed(
     objective: Objective,
     best: Candidates,
     rank: int,
@@ -113,7 +120,8 @@ def _directed(
     return [*starts, start(active, usual, 2.0)] if rank > 1 else starts
 
 
-def _with_family(objective: Objective, best: Candidates, family: int) -> Candidates:
+def with_family(objective: Objective, best: Candidates, family: int) -> Candidates:
+    """Return a start that is the `best` candidate, but for its kernel's family."""
     candidate = best.altered(FAMILY, family)
     objective.layout.values(candidate.raw)["raw_shape"].fill_(2.0)
     return candidate

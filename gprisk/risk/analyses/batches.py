@@ -1,6 +1,6 @@
 """The risk of a batch of studies: one sweep for each chunk of them, on the same points."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -12,7 +12,13 @@ from gprisk.risk.events.event import SYSTEM
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.integrator import Rows
-from gprisk.risk.sampling.policy import Sampling, joined, rows_of, with_specs_of_a_batch_resolved
+from gprisk.risk.sampling.policy import (
+    Sampling,
+    joined,
+    rows_of,
+    with_specs_of_a_batch_resolved,
+    with_specs_resolved,
+)
 from gprisk.risk.sampling.results import risk_of_rows
 
 MOST_WORK = 2**27
@@ -26,24 +32,41 @@ def batch_risk(problem: RiskProblem, sampling: Sampling) -> RiskDistribution:
     failed = np.broadcast_to(problem.model.failed, problem.studies)
     first, rows = sampling.first_samples, _swept(problem, sampling, sampling.first_samples)
     system = rows[SYSTEM].asked
-    rare = sampling.wants_rare(system.share()) & ~failed
+    apart = np.broadcast_to(problem.model.apart, problem.studies)
+    rare = sampling.wants_rare(system.share()) & ~failed & ~apart
     if not problem.separable:  # its studies cannot be searched one at a time
         if sampling.sampler == "rare":
             problem.check_single("Rare events with your own kernel or transform")
         sampling, rare = replace(sampling, sampler="plain"), np.zeros_like(rare)
     room = MOST_WORK / (failed.size * problem.model.components * first)
-    if doublings := sampling.growth(system.blanked(rare), room):
+    if doublings := sampling.growth(system.blanked(rare | apart), room):
         rows = _swept(problem, sampling, first << doublings)
-    if rare.any():
-        work = partial(rows_of, sampling.for_a_part("rare", first))
-        alone = map(problem.part, np.flatnonzero(rare).tolist())
-        found = list(sampling.mapped(work, alone, problem.device))
-        rows = {
-            name: row.with_studies(rare, [x[name] for x in found]) for name, row in rows.items()
-        }
+    rows = _with_own(rows, rare, problem, sampling.for_a_part("rare", first), sampling)
     rows = with_specs_of_a_batch_resolved(rows, rare, problem, problem.part, sampling)
+    own = replace(sampling, workers=None, progress=None)
+    rows = _with_own(rows, apart, problem, own, sampling, _resolved_rows)
     risk = risk_of_rows(problem, rows, sampling)
     return replace(risk, warnings=(*_not_fitted(failed), *risk.warnings))
+
+
+def _with_own(
+    rows: Rows,
+    where: np.ndarray,
+    problem: RiskProblem,
+    own: Sampling,
+    sampling: Sampling,
+    integrate: Callable[[Sampling, RiskProblem], Rows] = rows_of,
+) -> Rows:
+    """Replace the studies that `where` marks by integrations of their own."""
+    if not where.any():
+        return rows
+    alone = map(problem.part, np.flatnonzero(where).tolist())
+    found = list(sampling.mapped(partial(integrate, own), alone, problem.device))
+    return {name: row.with_studies(where, [x[name] for x in found]) for name, row in rows.items()}
+
+
+def _resolved_rows(sampling: Sampling, problem: RiskProblem) -> Rows:
+    return with_specs_resolved(rows_of(sampling, problem), problem, sampling)
 
 
 def _swept(problem: RiskProblem, sampling: Sampling, samples: int) -> Rows:

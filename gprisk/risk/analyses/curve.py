@@ -261,10 +261,13 @@ def _classic(problem: RiskProblem) -> ClassicFit | None:
     sizes = problem.runs_of(*problem.held)
     if runs is None or sizes is None or others or not isinstance(spec, Spec) or spec.limits()[1:]:
         return None
-    (output,) = problem.event.leaves_by_output
+    y = runs.Y[:, problem.event.system.leaves[0].output]
+    has_value = ~y.isnan()
+    if len(y[has_value].unique()) <= 2:  # a line through flags says nothing
+        return None
     return classic_fit(
-        sizes.cpu().numpy(),
-        runs.Y[:, output].cpu().numpy(),
+        sizes[has_value].cpu().numpy(),
+        y[has_value].cpu().numpy(),
         float(spec.limits()[0]),
         fails_above=spec.lower is None,
     )

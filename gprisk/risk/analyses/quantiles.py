@@ -112,12 +112,12 @@ def output_quantile(
         "samples", usual if samples is None else samples, most=MOST_VALUES // count
     )
     sign, tail = 1 if level > 0.5 else -1, min(level, 1 - level)
-    (at,) = problem.event.leaves_by_output
+    at = problem.event.system.leaves[0].output
     sampling = Sampling(seed, "auto", samples, LEAST_SHARE_BEYOND * samples, law_draws=count)
 
     def aimed_at(limit: float) -> RiskProblem:
-        spec = Spec(upper=limit, output=at) if sign > 0 else Spec(lower=-limit, output=at)
-        return problem.with_specs([spec])
+        spec = Spec(upper=limit) if sign > 0 else Spec(lower=-limit)
+        return problem.with_specs([spec.on(at)])
 
     integrator = integrator_for(problem, replace(sampling, sampler="plain", samples=1))
     for _ in range(MOST_AIMS):

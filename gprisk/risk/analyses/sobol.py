@@ -135,7 +135,8 @@ def sobol_indices(
 
     shares, varies = [], [True] * outputs
     if problem.model.runs is not None:  # the paths of a constant are rounding noise
-        varies = (mean_and_std(problem.model.runs.Y)[1] > 0).tolist()
+        Y = problem.model.runs.Y
+        varies = (mean_and_std(Y.where(~Y.isnan(), Y.nanmedian(0).values))[1] > 0).tolist()
     for output in range(outputs):
         work = partial(
             _of_output, problem, sobol, problem.model.value_paths(output, count, sampling.seed)

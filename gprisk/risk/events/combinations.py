@@ -81,6 +81,25 @@ class AllOf(Combination):
         return list((passing.sum(0) - passing).exp())
 
 
+class Unless(Combination):
+    """A part fails if it breaks the first member, unless it breaks the second as well."""
+
+    def fails(self, each: Sequence[Tensor]) -> Tensor:
+        return each[0] & ~each[1]
+
+    def probability(self, each: Sequence[Tensor]) -> Tensor:
+        return each[0] * (1 - each[1])
+
+    def bound(self, each: Sequence[Tensor]) -> Tensor:
+        return torch.minimum(each[0], 1 - each[1])
+
+    def margin(self, each: Sequence[Tensor]) -> Tensor:
+        return torch.maximum(each[0], -each[1])
+
+    def pivotal(self, each: Sequence[Tensor]) -> list[Tensor]:
+        return [1 - each[1], each[0]]
+
+
 def as_specs(specs: Any) -> Specs:
     """Check a user's one spec or several, and return them as a tuple."""
     several = tuple(specs) if hasattr(specs, "__iter__") else (specs,)

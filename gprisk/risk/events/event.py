@@ -4,7 +4,7 @@ The tree is the user's specs, matched to a model's outputs. Each leaf is an even
 each node applies a rule from `combinations.py` to its children.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Protocol, Self, TypeAlias
@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.models.predictive.protocol import Exceedance, Limits, PredictiveModel
 from gprisk.numerics.arguments import find_column
-from gprisk.risk.events.combinations import AllOf, Combination, Specs
+from gprisk.risk.events.combinations import AllOf, Combination, Specs, Unless
 from gprisk.risk.events.spec import Spec
 
 SYSTEM, WORST_CASE = "system", "worst_case"
@@ -69,8 +70,45 @@ class OutputEvent:
     def log_influence(self, of: ByLeaf) -> Mapping["OutputEvent", Tensor | float]:
         return {self: 0.0}
 
+    @property
+    def source(self) -> Hashable:
+        """What the leaf is about. Leaves with the same source share one prediction."""
+        return self.output
+
+    def exceedance(self, model: PredictiveModel, limits: Limits) -> Exceedance:
+        return model.exceedance(self.output, limits)
+
+    def breaks(self, y: Tensor) -> Tensor:
+        """Return whether it happens for these values of its source."""
+        return reduce(torch.logical_or, (spec.fails(y) for spec in self.specs))
+
     def fails(self, Y: Tensor) -> Tensor:
-        return reduce(torch.logical_or, (spec.fails(Y[..., self.output]) for spec in self.specs))
+        return self.breaks(Y[..., self.output])
+
+
+@dataclass(frozen=True, eq=False)
+class MissingEvent(OutputEvent):
+    """The leaf in which any of some outputs has no value. Its source is a flag for that.
+
+    A dead part lacks many outputs at once, so they share one leaf, and are not counted each.
+    """
+
+    outputs: tuple[int, ...]
+
+    @classmethod
+    def of(cls, outputs: Iterable[int]) -> Self:
+        in_order = tuple(sorted(set(outputs)))
+        return cls(in_order[0], (Spec(upper=0.5),), in_order)
+
+    @property
+    def source(self) -> Hashable:
+        return self.outputs
+
+    def exceedance(self, model: PredictiveModel, limits: Limits) -> Exceedance:
+        return model.absence(self.outputs, limits)
+
+    def fails(self, Y: Tensor) -> Tensor:
+        return Y[..., list(self.outputs)].isnan().any(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,35 +166,52 @@ class FailureEvent:
     spec_rows: Mapping[str, Spec]  # each plain spec, depth first, by the name of its row
 
     @classmethod
-    def of(cls, specs: Specs, names: Sequence[str] | None, outputs: int) -> Self:
-        """Return the event that a part breaks `specs`, on a model with these outputs."""
-        leaves: list[OutputEvent] = []
+    def of(
+        cls, specs: Specs, names: Sequence[str] | None, outputs: int, lacking: Collection[int] = ()
+    ) -> Self:
+        """Return the event that a part breaks `specs`, on a model with these outputs.
+
+        `lacking` are the outputs for which some runs have no value.
+        """
+        plain: list[tuple[Spec, Event]] = []
 
         def event_of(spec: Spec | Combination) -> Event:
             if isinstance(spec, Combination):
                 return _combined(spec, [event_of(member) for member in spec.members])
-            leaves.append(OutputEvent(_output_of(spec, names, outputs), (spec,)))
-            return leaves[-1]
+            output = _output_of(spec, names, outputs)
+            event: Event = OutputEvent(output, (spec,))
+            if output in lacking and spec.missing in RULES:
+                event = CombinedEvent(RULES[spec.missing], [event, MissingEvent.of([output])])
+            plain.append((spec, event))
+            return event
 
         system = event_of(AllOf(specs) if specs[1:] else specs[0])
-        if len(leaves) == 1:
+        if len(plain) == 1:
             return cls(specs, {SYSTEM: Row(system)}, {})
-        own = {f"spec {at}": leaf for at, leaf in enumerate(leaves)}
+        own = {f"spec {at}": each for at, each in enumerate(plain)}
         rows = {SYSTEM: Row(system), WORST_CASE: Row(system, is_bound=True)}
-        rows |= {name: Row(leaf) for name, leaf in own.items()}
-        return cls(specs, rows, {name: leaf.specs[0] for name, leaf in own.items()})
+        rows |= {name: Row(event) for name, (_, event) in own.items()}
+        return cls(specs, rows, {name: spec for name, (spec, _) in own.items()})
 
     @property
     def system(self) -> Event:
         return self.rows[SYSTEM].event
 
+    def only(self, leaf: OutputEvent) -> Self:
+        """Return the event that one of the leaves happens."""
+        return type(self)(leaf.specs, {SYSTEM: Row(leaf)}, {})
+
     @cached_property
-    def leaves_by_output(self) -> dict[int, list[OutputEvent]]:
-        """The distinct leaves of all the rows, for each output that has any."""
-        found: dict[int, list[OutputEvent]] = {}
+    def leaves_by_source(self) -> dict[Hashable, list[OutputEvent]]:
+        """The distinct leaves of all the rows, for each source that has any."""
+        found: dict[Hashable, list[OutputEvent]] = {}
         for leaf in dict.fromkeys(leaf for row in self.rows.values() for leaf in row.event.leaves):
-            found.setdefault(leaf.output, []).append(leaf)
+            found.setdefault(leaf.source, []).append(leaf)
         return found
+
+
+RULES: dict[str, Combination] = {"fail": AllOf(()), "pass": Unless(())}
+"""How a spec's own leaf is joined with that of a missing value, by its `missing`."""
 
 
 def _output_of(spec: Spec, names: Sequence[str] | None, outputs: int) -> int:
@@ -166,10 +221,9 @@ def _output_of(spec: Spec, names: Sequence[str] | None, outputs: int) -> int:
 
 
 def _combined(rule: Combination, children: Sequence[Event]) -> CombinedEvent:
-    event = CombinedEvent(
-        rule, _merged_by_output(children) if isinstance(rule, AllOf) else children
-    )
-    if len({leaf.output for leaf in event.leaves}) < len(event.leaves):
+    event = CombinedEvent(rule, _merged(children) if isinstance(rule, AllOf) else children)
+    outputs = [leaf.output for leaf in event.leaves if not isinstance(leaf, MissingEvent)]
+    if len(set(outputs)) < len(outputs):
         raise InputError(
             f"specs: two members of {rule} are on the same output, so they are not independent. "
             "Join their limits in one Spec."
@@ -177,13 +231,29 @@ def _combined(rule: Combination, children: Sequence[Event]) -> CombinedEvent:
     return event
 
 
-def _merged_by_output(events: Sequence[Event]) -> list[Event]:
-    """Join the leaves that share an output: they are not independent, but their union is exact."""
-    groups: dict[int, list[OutputEvent]] = {}
-    for leaf in (event for event in events if isinstance(event, OutputEvent)):
-        groups.setdefault(leaf.output, []).append(leaf)
-    merged = [
-        OutputEvent(output, sum((leaf.specs for leaf in group), ())) if group[1:] else group[0]
-        for output, group in groups.items()
-    ]
-    return [*merged, *(event for event in events if not isinstance(event, OutputEvent))]
+def _merged(events: Sequence[Event]) -> list[Event]:
+    """Join the leaves that share an output, and all those of missing values.
+
+    They are not independent, but their union is exact. Missing values that pass are excused only
+    if every spec on that output says so.
+    """
+    own: dict[int, list[OutputEvent]] = {}
+    failing, excused, others = [], {}, []
+    for event in events:
+        leaf, *missing = event.leaves
+        is_of_a_spec = isinstance(event, CombinedEvent) and not event.rule.members
+        if not (is_of_a_spec or event is leaf):
+            others.append(event)
+            continue
+        own.setdefault(leaf.output, []).append(leaf)
+        if missing and leaf.specs[0].missing == "fail":
+            failing.append(leaf.output)
+        elif missing:
+            excused[leaf.output] = missing[0]
+    merged: list[Event] = []
+    for output, group in own.items():
+        specs = sum((leaf.specs for leaf in group), ())
+        merged.append(OutputEvent(output, specs) if group[1:] else group[0])
+        if output in excused and all(spec.missing == "pass" for spec in specs):
+            merged[-1] = CombinedEvent(RULES["pass"], [merged[-1], excused[output]])
+    return [*merged, *([MissingEvent.of(failing)] if failing else []), *others]

@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from gprisk.models.predictive.protocol import Limits
 from gprisk.numerics.linalg import concatenate
 from gprisk.risk.events.event import FailureEvent, OutputEvent
 
@@ -24,14 +25,15 @@ class OutputLimits:
     limits: Tensor  # studies x K, rising within each leaf
     base: Tensor  # studies x leaves
     jumps: Tensor  # studies x leaves x K
+    tie_is_above: Tensor  # studies x K: whether a value on the limit fares as those above it do
 
     @classmethod
     def of_each_output(cls, event: FailureEvent, device: torch.device) -> list[Self]:
-        return [cls.of(leaves, device) for leaves in event.leaves_by_output.values()]
+        return [cls.of(leaves, device) for leaves in event.leaves_by_source.values()]
 
     @classmethod
     def of(cls, leaves: Sequence[OutputEvent], device: torch.device) -> Self:
-        limits, bases, jumps = zip(*(_steps_of(leaf, device) for leaf in leaves), strict=True)
+        limits, bases, jumps, ties = zip(*(_steps_of(leaf, device) for leaf in leaves), strict=True)
         sizes = tuple(own.shape[-1] for own in limits)
         before = [sum(sizes[:at]) for at in range(len(sizes))]
         padded = [
@@ -39,11 +41,12 @@ class OutputLimits:
             for own, start, size in zip(jumps, before, sizes, strict=True)
         ]
         joined = concatenate([*limits], -1), concatenate([*bases], -1), concatenate(padded, -2)
-        return cls(leaves, sizes, *joined)
+        return cls(leaves, sizes, *joined, concatenate([*ties], -1))
 
     @property
-    def output(self) -> int:
-        return self.leaves[0].output
+    def asked(self) -> Limits:
+        """The limits as a model takes them."""
+        return Limits(self.limits, self.sizes, self.tie_is_above)
 
     @cached_property
     def edges(self) -> dict[OutputEvent, Tensor]:
@@ -79,8 +82,8 @@ class OutputLimits:
         return jumps * heights if jumps.shape[-1] == 1 else jumps @ heights
 
 
-def _steps_of(leaf: OutputEvent, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a leaf's limits, base and jumps, from one value between each two limits."""
+def _steps_of(leaf: OutputEvent, device: torch.device) -> tuple[Tensor, ...]:
+    """Return a leaf's limits, base, jumps and ties, from the values on and between the limits."""
     given = [
         torch.as_tensor(limit, dtype=torch.float64, device=device)
         for spec in leaf.specs
@@ -89,6 +92,5 @@ def _steps_of(leaf: OutputEvent, device: torch.device) -> tuple[Tensor, Tensor, 
     limits = torch.stack(torch.broadcast_tensors(*given)).sort(0).values
     beyond = torch.full_like(limits[:1], torch.inf)
     probes = torch.cat([-beyond, (limits[1:] + limits[:-1]) / 2, beyond])
-    fails = leaf.fails(probes[..., None].expand(*probes.shape, leaf.output + 1))
-    fails = fails.movedim(0, -1).double()
-    return limits.movedim(0, -1), fails[..., :1], fails.diff(dim=-1)
+    fails, on_limits = (leaf.breaks(x).movedim(0, -1).double() for x in (probes, limits))
+    return limits.movedim(0, -1), fails[..., :1], fails.diff(dim=-1), on_limits == fails[..., 1:]

@@ -89,9 +89,7 @@ class SystemFailure:
     @classmethod
     def of(cls, model: PredictiveModel, event: FailureEvent) -> Self:
         each = OutputLimits.of_each_output(event, model.device)
-        return cls(
-            event, [OutputFailure(model.exceedance(x.output, x.limits, x.sizes), x) for x in each]
-        )
+        return cls(event, [OutputFailure(x.leaves[0].exceedance(model, x.asked), x) for x in each])
 
     def screened(self, tolerance: float, pilot: Tensor) -> Self:
         """Return a copy with the screens that save time on `pilot`.
@@ -141,14 +139,15 @@ class SystemFailure:
 
     def noise(self, name: str) -> Noise:
         """Return what the noise does to a row, which depends on that row's own outputs alone."""
-        own = {leaf.output for leaf in self.event.rows[name].event.leaves}
-        each = [x.exceedance.noise for x in self.outputs if x.limits.output in own]
+        own = {leaf.source for leaf in self.event.rows[name].event.leaves}
+        each = [x.exceedance.noise for x in self.outputs if x.limits.leaves[0].source in own]
         treatment = next((x.treatment for x in each if x.treatment != "none"), "none")
         return Noise(treatment, reduce(np.maximum, (x.log_std_variance for x in each)))
 
     @property
     def _is_one_leaf(self) -> bool:
-        return len(self.event.rows) == 1 and isinstance(self.event.system, OutputEvent)
+        is_alone = len(self.event.rows) == len(self.outputs[0].limits.leaves) == 1
+        return is_alone and isinstance(self.event.system, OutputEvent)
 
     def _by_leaf(self, parts: Sequence[Tensor]) -> ByLeaf:
         each = (x.limits.by_leaf(part) for x, part in zip(self.outputs, parts, strict=True))

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from gprisk.errors import InputError, way_out
 from gprisk.inputs import Inputs
-from gprisk.models.predictive.adapters import predictive_model
+from gprisk.models.predictive.adapters import lacking_outputs, predictive_model
 from gprisk.models.predictive.protocol import PredictiveModel
 from gprisk.numerics.arguments import find_column
 from gprisk.numerics.linalg import broadcast_shapes
 from gprisk.risk.events.combinations import Specs, as_specs, map_specs
-from gprisk.risk.events.event import FailureEvent
+from gprisk.risk.events.event import FailureEvent, OutputEvent
 from gprisk.risk.events.probability import SystemFailure
 
 NOTHING = "(nothing)"
@@ -110,6 +110,10 @@ class RiskProblem:
         """Return the problem with other specs."""
         return replace(self, failure=_failure(self.model, specs))
 
+    def only(self, leaf: OutputEvent) -> Self:
+        """Return the problem whose failure is one leaf of this one's."""
+        return replace(self, failure=SystemFailure.of(self.model, self.event.only(leaf)))
+
     def part(self, studies: slice | int) -> Self:
         """Return the problem of some of the flattened batch, or of one study."""
 
@@ -170,7 +174,9 @@ class RiskProblem:
 
 
 def _failure(model: PredictiveModel, specs: Specs) -> SystemFailure:
-    return SystemFailure.of(model, FailureEvent.of(specs, model.output_names, model.output_count))
+    lacking = () if model.runs is None else lacking_outputs(model.runs.Y)
+    event = FailureEvent.of(specs, model.output_names, model.output_count, lacking)
+    return SystemFailure.of(model, event)
 
 
 def _model_inputs(model: PredictiveModel, names: list[str], held: Sequence[Any]) -> list[str]:

@@ -8,6 +8,8 @@ from scipy import special, stats
 from torch import Tensor
 
 from gprisk.caveats import Caveat
+from gprisk.models.predictive.adapters import lacking_outputs
+from gprisk.risk.events.event import MissingEvent
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import Spec
 from gprisk.risk.sampling.distribution import RiskDistribution
@@ -41,6 +43,7 @@ def problem_caveats(
         for output in problem.failure.outputs:
             yield from output.exceedance.caveats()
         yield from _one_sided_runs(problem)
+        yield from _missing_values(problem)
     if (runs := problem.model.runs) is not None:
         yield from _inputs(problem, runs.X)
         yield from _dependence(problem, runs.X)
@@ -156,6 +159,26 @@ def _outside_the_runs(problem: RiskProblem, values: Tensor, risks: Tensor) -> It
             f'range, most of all in "{[*problem.inputs.names, *problem.held][column]}". '
             "Add runs there; `gprisk suggest` or a Study will find the places.",
         )
+
+
+def _missing_values(problem: RiskProblem) -> Iterator[Caveat]:
+    """Warn if runs lack an output whose spec does not say what that means."""
+    leaves, model = problem.event.system.leaves, problem.model
+    unknown = {
+        leaf.output
+        for leaf in leaves
+        if not isinstance(leaf, MissingEvent) and any(x.missing == "unknown" for x in leaf.specs)
+    }
+    if model.runs is None or not (lacking := sorted(unknown & lacking_outputs(model.runs.Y))):
+        return
+    count = int(model.runs.Y[:, lacking].isnan().any(-1).sum())
+    names = ", ".join(repr(model.output_names[at] if model.output_names else at) for at in lacking)
+    yield Caveat(
+        "failed_runs",
+        f"{count} of {len(model.runs.Y)} runs have no value for output {names}. The risk takes such "
+        'parts to be like their neighbours. If they are bad, set missing="fail" in the spec; if '
+        'the cause is not in the part, missing="ignore".',
+    )
 
 
 def _one_sided_runs(problem: RiskProblem) -> Iterator[Caveat]:

@@ -5,7 +5,7 @@ Which points, and how many, is decided in `policy.py`. Analyses get their integr
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from torch import Tensor
 from gprisk.inputs.law_draws import LawDraws
 from gprisk.numerics.sobol import Sobol
 from gprisk.risk.events.by_path import PathFailure, PathFailures
+from gprisk.risk.events.coherence import coherences, with_coherence
 from gprisk.risk.events.probability import FailureProbability, SystemFailure
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.estimate import RowEstimate
@@ -113,9 +114,20 @@ class Integrator:
             block.weights_or_ones(),
         )
 
+    @cached_property
+    def _coherences(self) -> Tensor | None:
+        """Each row's κ, if an output has boundaries and the points are worth a pilot sample."""
+        if self.problem.studies or not self.problem.varies or not self.problem.model.apart:
+            return None
+        block = self.points.block(0, 4 * PILOT)
+        points = self.problem.model_points(block.values)
+        return coherences(self.failure, points, block.weights_or_ones(), self.seed)
+
     def _summarise(self, start: int, count: int) -> Tally:
         block = self.points.block(start, count)
         failure, tiles = self.evaluate(self.problem.model_points(block.values))
+        if self.paths is None and self._coherences is not None:
+            failure = with_coherence(failure, self._coherences)
         tally = Tally.of(failure, block, start)
         if self.paths is not None:
             tally = tally.with_paths(failure, block, self.paths.count, tiles)

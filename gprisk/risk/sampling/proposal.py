@@ -126,7 +126,7 @@ def find_proposal(problem: RiskProblem, seed: int) -> Search:
     found, leaves = [first], problem.event.system.leaves
     if len(leaves) > 1:
         missed = leaves if first is None else _missed_leaves(problem, first.proposal, random)
-        own = [_cross_entropy(problem.with_specs(leaf.specs), random) for leaf in missed]
+        own = [_cross_entropy(problem.only(leaf), random) for leaf in missed]
         found = own if first is None else [first, *own]
     parts = [part for part in found if part is not None]
     return Search(_mixture_of(parts) if parts else None, stalled=len(parts) < len(found))

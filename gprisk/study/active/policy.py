@@ -11,7 +11,7 @@ from torch import Tensor
 from gprisk.errors import check_choice
 from gprisk.inputs import Inputs
 from gprisk.models.core.trends import runs_for_variance, term_count
-from gprisk.models.process.fitting import check_fit_options
+from gprisk.models.piecewise.fitting import check_fit_options
 from gprisk.numerics.arguments import check_seed
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.risk.events.combinations import as_specs

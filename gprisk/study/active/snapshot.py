@@ -10,7 +10,7 @@ from torch import Tensor
 from gprisk.caveats import Caveat
 from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
-from gprisk.models.process.fitting import refit
+from gprisk.models.piecewise.fitting import refit
 from gprisk.risk import RiskDistribution
 from gprisk.risk.events.combinations import Specs
 from gprisk.risk.events.event import SYSTEM

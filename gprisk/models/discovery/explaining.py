@@ -1,0 +1,239 @@
+"""The explanations of one output: a flag, a plateau, runs far from the rest, or jumps."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from gprisk.errors import InputError
+from gprisk.models.core.trends import RepeatedTerms, runs_for_variance, term_count
+from gprisk.models.discovery import scans, values
+from gprisk.models.discovery.explanations import Column, Explanation, Finding, averaged, rarer
+from gprisk.models.discovery.jumps import with_jumps
+from gprisk.models.discovery.screening import LEAST_RUNS, Misfit, Scanned, can_be_scanned, is_coarse
+from gprisk.models.process.fitting import Fitter
+from gprisk.models.responses.classifying import classify
+from gprisk.models.responses.gates import Coin, Guide
+from gprisk.models.responses.pieces import Level, Surface
+from gprisk.models.responses.tree import Response, Switch, parts_of
+
+MOST_DEPTH = 3
+"""Runs are taken out of the rest at most so many times, as for a floor, a ceiling and a sentinel."""
+
+FEWEST_FOR_A_SURFACE = 8
+
+LOG_RANGE = 14.0
+"""A wild value may be off by any factor in a range whose natural logarithm is this."""
+
+TIE_RESOLUTION = 1e-6
+"""A repeated value counts as predicted to this share of the output's std."""
+
+GLITCH_RATE = 1.0, 20.0
+"""The Beta prior of the share of runs that write a value that is not real."""
+
+ODDS_OF_A_ROUND_VALUE, ODDS_OF_A_SENTINEL = 1 / 3, 1 / 20
+"""The prior odds that such a value is real. For any other, they are even."""
+
+OUT_OF_SIGHT = 30.0
+"""Runs so many stds from the rest share no surface with them."""
+
+NOISY_PLATEAU = 0.05
+"""Beside noise above this share of the std, ties at an end are clipped noise, and no plateau."""
+
+
+@dataclass(frozen=True)
+class Explainer:
+    """Explains the runs of one output. `response` and `outliers` are as in `fit`."""
+
+    fitter: Fitter
+    response: str
+    outliers: str
+
+    def __call__(self, column: Column, smooth: Explanation | None, depth: int = 0) -> Explanation:
+        """Return the average of the explanations. `smooth` is that of a fit already made."""
+        if self._is_binary(column):
+            return _flag(column)
+        smooth = smooth or self._surface(column)
+        is_off = self.response == "smooth" and self.outliers == "keep"
+        if is_off or depth == MOST_DEPTH or len(column.y) < LEAST_RUNS:
+            return smooth
+        ties = values.tied(column.y[None])[0] & _are_distinct_runs(column)
+        if ties.any() and (plateau := self._plateau(column, ties, depth)) is not None:
+            return plateau
+        if self.fitter.kernel is not None:  # a user's kernel has no evidence to compare
+            return smooth
+        return averaged(self._rivals(column, smooth, depth))
+
+    def _rivals(self, column: Column, smooth: Explanation, depth: int) -> list[Explanation]:
+        assert isinstance(smooth.response, Surface)
+        field, is_asked = smooth.response.field, self.response == "piecewise" and not depth
+        misfit, found = Misfit.of(field), [smooth]
+        if not (misfit.is_rough or is_asked):
+            return found
+        odd = _odd_runs(column, misfit)
+        if odd is not None and (apart := self._apart(column, odd, depth)) is not None:
+            found.append(apart)
+            rest = column.y[~odd]
+            if (column.y[odd] - rest.mean()).abs().max() > OUT_OF_SIGHT * rest.std():
+                return found
+        if (
+            self.response != "smooth"
+            and not callable(self.fitter.trend)
+            and can_be_scanned(column.X)
+        ):
+            to_beat = min(each.deviance for each in found)
+            found += with_jumps(column, self.fitter, to_beat, is_asked, odd)
+        has_kink = field.scale.kink is not None and bool(field.scale.kink[..., 1].any())
+        return found[1:] if is_asked and found[1:] and not has_kink else found
+
+    def _is_binary(self, column: Column) -> bool:
+        if self.response == "smooth":
+            return False
+        return self.response == "binary" or bool(
+            values.is_binary(column.y[None], is_coarse(column.X))
+        )
+
+    def _surface(self, column: Column) -> Explanation:
+        return Explanation.smooth(self.fitter(column.observed)[0], 0, column.rows)
+
+    def _part(self, column: Column, others: Tensor, depth: int) -> Explanation:
+        """Explain some of the runs by themselves. `others` are the values of the rest."""
+        terms = term_count(self.fitter.trend, column.X, [""] * column.X.shape[-1])
+        is_few = len(column.y) < max(FEWEST_FOR_A_SURFACE, runs_for_variance(terms))
+        if is_few or len(column.y.unique()) == 1:
+            return _level(column.y, others)
+        try:
+            return self(column, None, depth + 1)
+        except RepeatedTerms:
+            return _level(column.y, others)
+
+    def _plateau(self, column: Column, ties: Tensor, depth: int) -> Explanation | None:
+        """Explain runs that share a value, unless ties are to be expected there."""
+        value, rest = float(column.y[ties][0]), column.y[~ties]
+        is_far = bool((rest - value).abs().min() > values.GAP_OVER_STD * rest.std().nan_to_num())
+        if not is_far and (is_coarse(column.X) or values.is_rounded_like(rest, value)):
+            return None
+        main = self._part(column.where(~ties), column.y[ties], depth)
+        surface = _main_surface(main.response)
+        if surface is not None and not is_far and _noise_level(surface) > NOISY_PLATEAU:
+            return None
+        if main.response is surface and not rest.min() < value < rest.max():
+            end = (
+                replace(surface, least=value)
+                if value < rest.min()
+                else replace(surface, most=value)
+            )
+            main = replace(main, response=end)
+        return self._split(column, ties, main, _level(column.y[ties], rest))
+
+    def _apart(self, column: Column, odd: Tensor, depth: int) -> Explanation | None:
+        """Explain runs that lie far from the rest."""
+        main = self._part(column.where(~odd), column.y[odd], depth)
+        if _main_surface(main.response) is None:
+            return None
+        return self._split(column, odd, main, self._part(column.where(odd), column.y[~odd], depth))
+
+    def _split(
+        self, column: Column, marked: Tensor, main: Explanation, own: Explanation
+    ) -> Explanation | None:
+        """Average two readings of the marked runs: a region of their own, or values not real."""
+        surface, written = _main_surface(main.response), column.y[marked].unique().tolist()
+        contour = float(column.y[marked].median().clamp(*column.y[~marked].aminmax()))
+        guide = None if surface is None else Guide(surface, contour)
+        gate, of_labels = classify(column.X, column.rows, marked, guide)
+        is_plateau = len(written) == 1 and int(marked.sum()) >= values.LEAST_TIES
+        finding = Finding("plateau" if is_plateau else "jump", column.numbers(marked))
+        real = Explanation(
+            Switch(gate, main.response, own.response),
+            main.deviance + own.deviance + of_labels,
+            (*main.findings, *own.findings, finding),
+        )
+        allowed = real if self.response != "smooth" else None
+        if self.outliers == "keep" or surface is None or not _are_gross(column, marked, surface):
+            return allowed
+        count, runs, (a, b) = int(marked.sum()), len(marked), GLITCH_RATE
+        by_chance = 2 * (special.betaln(a, b) - special.betaln(a + count, b + runs - count))
+        of_values = _level(column.y[marked], column.y[~marked]).deviance
+        findings = *main.findings, replace(finding, kind="wild")
+        glitch = Explanation(main.response, main.deviance + of_values + by_chance, findings)
+        if all(map(values.is_sentinel, written)):
+            real = real.costing(-2 * math.log(ODDS_OF_A_SENTINEL))
+            glitch = replace(glitch, deviance=min(glitch.deviance, real.deviance - 0.01))
+            real = replace(real, findings=main.findings)
+        elif all(map(values.is_round, written)):
+            real = real.costing(-2 * math.log(ODDS_OF_A_ROUND_VALUE))
+        return averaged([glitch, real]) if glitch.deviance < real.deviance or allowed else None
+
+
+def _flag(column: Column) -> Explanation:
+    """Explain an output that has at most two values."""
+    low, high = (float(end) for end in column.y.aminmax())
+    if not ((column.y == low) | (column.y == high)).all():
+        raise InputError(
+            f'response="binary" needs an output of two values, and this one has '
+            f'{len(column.y.unique())}. Use "auto", or make it 0 and 1.'
+        )
+    if low == high:
+        low, high = (0.0, 1.0) if low in (0, 1) else (low, high)
+    labels = column.y == high
+    gate, deviance = classify(column.X, column.rows, labels)
+    ties = 2 * len(labels) * math.log(TIE_RESOLUTION * (high - low or 1))
+    finding = Finding("pass_fail", column.numbers(rarer(labels)))
+    return Explanation(Switch(gate, Level(low), Level(high)), deviance + ties, (finding,))
+
+
+def _level(own: Tensor, others: Tensor) -> Explanation:
+    """Explain a few values by a level. Tied or round ones are exact, and others give its size."""
+    origin, distinct = float(others.median()), own.unique()
+    unit = float(others.std().nan_to_num()) or abs(float(own[0]) - origin)
+    distances = (distinct - origin).abs().clamp_min(unit)
+    each = 2 * (2 * LOG_RANGE * distances).log()
+    is_round = own.new_tensor(
+        [values.is_round(x) or values.is_sentinel(x) for x in distinct.tolist()]
+    )
+    ties = (len(own) - len(distinct)) * 2 * math.log(TIE_RESOLUTION * unit)
+    deviance = float(torch.lerp(each, 0 * each + 2 * math.log(unit), is_round).sum()) + ties
+    if len(distinct) == 1 and (len(own) > 1 or is_round.all()):
+        return Explanation(Level(float(own[0])), deviance)
+    above, below = own[own > origin], own[own <= origin]
+    if len(above) and len(below):
+        sides = (_level(side, others).response for side in (below, above))
+        return Explanation(Switch(Coin(len(above) / len(own)), *sides), deviance)
+    logs = (own - origin).abs().clamp_min(1e-300).log()
+    spread = float(((logs - logs.mean()).square().sum() + 0.5**2) / len(own)) ** 0.5
+    value = origin + math.copysign(float(logs.mean().exp()), float(own[0]) - origin)
+    return Explanation(Level(value, origin, spread * (1 + 1 / len(own)) ** 0.5), deviance)
+
+
+def _odd_runs(column: Column, misfit: Misfit) -> Tensor | None:
+    """Mark the runs that lie far from the rest, if there are any."""
+    odd = values.beyond_a_gap(column.y[None])[0]
+    if not odd.any() and misfit.is_surprised and can_be_scanned(column.X):
+        references, _, targets = Scanned.of(column.X[None], column.y[None])
+        odd = scans.strays(references, targets)[0]
+    return odd if odd.any() else None
+
+
+def _are_gross(column: Column, marked: Tensor, surface: Surface) -> bool:
+    """Whether most of the marked runs lie far off the surface through the others."""
+    field = surface.field
+    predicted = field.scale.from_latent(field.location(surface.placed(column.X[marked])))[0]
+    misfits = (column.y[marked] - predicted.median(0).values).abs()
+    return bool(misfits.median() > scans.LEAST_MISFIT / 2 * column.y[~marked].std())
+
+
+def _are_distinct_runs(column: Column) -> bool:
+    """Whether no inputs were run twice, which would tie their values for no deeper reason."""
+    return len(column.X.unique(dim=0)) > 0.9 * len(column.X)
+
+
+def _main_surface(response: Response) -> Surface | None:
+    return next((part for part in parts_of(response) if isinstance(part, Surface)), None)
+
+
+def _noise_level(surface: Surface) -> float:
+    """Return the noise's std, as a share of the output's."""
+    field = surface.field
+    return float((field.weights * (field.noise * field.variance).sqrt()).sum())

@@ -1,0 +1,98 @@
+"""The explanation by jumps: one process over the inputs and the sides, and a gate for each jump.
+
+The process's trend is linear in the side, which gives the step. Its length scale along the side
+says how far the two surfaces differ in shape, so a side with few runs borrows from the other.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from gprisk.models.discovery import scans
+from gprisk.models.discovery.explanations import Column, Explanation, Finding, rarer
+from gprisk.models.discovery.screening import PROMISING, Misfit, Scanned
+from gprisk.models.process.fitting import Fitter
+from gprisk.models.responses.classifying import classify
+from gprisk.models.responses.gates import Classifier, Guide
+from gprisk.models.responses.pieces import Surface
+from gprisk.models.responses.tree import Response, Switch
+
+MOST_JUMPS = 2
+LEAST_GAIN = 10.0
+"""A refined split is fitted if it gains this much under the reference kernels."""
+
+JUMP_PRICE = 8.0
+"""−2 log of the prior odds of a jump, which are about 1 to 50."""
+
+LEAST_SURFACE_GAIN = 20.0
+"""Labels cost at least this much, so they are classified only if their process gains more."""
+
+
+def with_jumps(
+    column: Column, fitter: Fitter, to_beat: float, is_asked: bool, hint: Tensor | None = None
+) -> list[Explanation]:
+    """Return explanations by one jump and by two, if their deviance may be below `to_beat`.
+
+    `hint` marks runs that may form a side. If `is_asked`, the likeliest jump is always returned.
+    """
+    scanned, found = Scanned.of(column.X[None], column.y[None]), []
+    splits: list[Tensor] = []
+    gates: list[Classifier] = []
+    price = 0.0
+    for _ in range(MOST_JUMPS):
+        gain, labels = _best_split(scanned, fitter.seed, hint)
+        is_wanted, hint = gain > LEAST_GAIN or (is_asked and not splits), None
+        if not is_wanted or not _is_new(labels, splits):
+            break
+        splits.append(rarer(labels))
+        shared, surface = _shared(column, splits, fitter)
+        price += JUMP_PRICE
+        if shared + price + LEAST_SURFACE_GAIN > to_beat and (found or not is_asked):
+            break
+        guide = Guide(replace(surface, sides=(0.0,) * len(splits)), float(column.y.median()))
+        gate, of_labels = classify(column.X, column.rows, splits[-1], guide)
+        gates.append(gate)
+        price += of_labels
+        findings = tuple(Finding("jump", column.numbers(split)) for split in splits)
+        found.append(Explanation(_tree(surface, gates, ()), shared + price, findings))
+        to_beat = min(to_beat, shared + price)
+        if not Misfit.of(surface.field).is_rough:
+            break
+        scanned = scanned._replace(references=scanned.references.given(splits[-1].double()))
+    return found
+
+
+def _best_split(scanned: Scanned, seed: int, hint: Tensor | None) -> tuple[float, Tensor]:
+    starts = scans.splits(*scanned, seed)
+    leader = max(float(start.gain) for start in starts)
+    starts = [start for start in starts if float(start.gain) >= min(PROMISING, leader)]
+    if hint is not None:
+        starts.append(scans.proposed(scanned.references, scanned.targets, hint[None]))
+    best = max((scans.refined(*scanned, start) for start in starts), key=lambda x: float(x.gain))
+    return float(best.gain), best.labels[0]
+
+
+def _is_new(labels: Tensor, splits: list[Tensor]) -> bool:
+    """Whether the labels part the runs, and not as an earlier split does."""
+    return all(0 < int((labels ^ other).sum()) < len(labels) for other in [labels & False, *splits])
+
+
+def _shared(column: Column, splits: list[Tensor], fitter: Fitter) -> tuple[float, Surface]:
+    """Fit the process of all the sides. Return its deviance, and a surface of it."""
+    dimension = column.X.shape[-1]
+    X = torch.cat([column.X, torch.stack(splits, -1).double()], -1)
+    linear = [] if fitter.trend == "constant" else fitter.trend
+    linear = linear if isinstance(linear, list) else list(range(dimension))
+    trend = [*linear, *range(dimension, X.shape[-1])]
+    sided = replace(fitter, trend=trend, input_names=None, sides=len(splits))
+    smooth = Explanation.smooth(sided(column.observed._replace(X=X))[0], 0, column.rows)
+    assert isinstance(smooth.response, Surface)
+    return smooth.deviance, smooth.response
+
+
+def _tree(surface: Surface, gates: list[Classifier], sides: tuple[float, ...]) -> Response:
+    if len(sides) == len(gates):
+        return replace(surface, sides=sides)
+    off, on = (_tree(surface, gates, (*sides, side)) for side in (0.0, 1.0))
+    return Switch(gates[len(sides)], off, on)

@@ -1,0 +1,92 @@
+"""Which outputs are worth a closer look, decided for a whole batch at once and without a fit."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from gprisk.models.core.field import Field
+from gprisk.models.core.validation import left_out_moments
+from gprisk.models.discovery import scans
+from gprisk.models.discovery.values import beyond_a_gap, is_binary, tied
+from gprisk.models.search.blind import coarse_inputs
+from gprisk.models.search.references import References
+from gprisk.numerics.devices import tile_size
+from gprisk.numerics.spread import mean_and_std
+
+LEAST_RUNS = 12
+"""Fewer runs cannot tell a jump or a wild run from a curved response."""
+
+MOST_SCANNED = 1000
+"""The scans cost n² for each proposal. With more runs, only the output's values are looked at."""
+
+ROUGH = 0.03
+"""A smooth fit whose leave-one-out errors are below this share of the latent std is left alone."""
+
+SURPRISE = 3.0
+"""A run is a stray only if the smooth fit, too, misses one by so many predictive scales."""
+
+PROMISING = -5.0
+"""A split is refined if it gains this much. A plane that is a little off gains little."""
+
+
+class Misfit(NamedTuple):
+    """How a smooth fit fares when each run is left out, `studies x outputs`."""
+
+    is_rough: Tensor
+    is_surprised: Tensor
+
+    @classmethod
+    def of(cls, field: Field) -> Self:
+        _, location, squared_scale = left_out_moments(field)
+        squares, spread = (field.targets - location).square(), field.targets.var(-1, correction=0)
+        relative = (field.weights * squares.mean(-1) / (spread + 1e-300)).sum(-1)
+        worst = (field.weights * (squares / (squared_scale + 1e-300)).amax(-1)).sum(-1)
+        return cls(relative > ROUGH**2, worst > SURPRISE**2)
+
+
+class Scanned(NamedTuple):
+    """Runs as the scans take them."""
+
+    references: References
+    points: Tensor
+    targets: Tensor
+
+    @classmethod
+    def of(cls, X: Tensor, values: Tensor) -> Self:
+        """Take `problems x n x D` inputs and `problems x n` values, in the user's units."""
+        points, targets = _standardised(X), _standardised(values[..., None])[..., 0]
+        return cls(References.at(points / (2 * X.shape[-1] ** 0.5)), points, targets)
+
+
+def can_be_scanned(X: Tensor) -> Tensor:
+    """Whether the `... x n x D` runs of each study can show a jump or a stray run, `...`."""
+    runs, dimension = X.shape[-2:]
+    is_enough = max(LEAST_RUNS, 2 * dimension + 4) <= runs <= MOST_SCANNED
+    return ~is_coarse(X) & is_enough
+
+
+def is_coarse(X: Tensor) -> Tensor:
+    """Whether most inputs of each study take few levels, as in a factorial design, `...`."""
+    return 2 * coarse_inputs(X).sum(-1) > (mean_and_std(X)[1] > 0).sum(-1)
+
+
+def suspects(X: Tensor, values: Tensor, misfit: Misfit, seed: int) -> Tensor:
+    """Mark the problems, `problems`, whose output may not be smooth. `misfit` is flat too."""
+    found = is_binary(values, is_coarse(X))
+    if X.shape[-2] < LEAST_RUNS:
+        return found
+    found |= tied(values).any(-1) | (misfit.is_rough & beyond_a_gap(values).any(-1))
+    left = (misfit.is_rough & can_be_scanned(X) & ~found).nonzero()[:, 0]
+    size = max(4 * tile_size(X.device) // (X.shape[-2] * max(X.shape[-2], 600)), 1)
+    for chunk in left.split(size) if len(left) else ():
+        references, _, targets = scanned = Scanned.of(X[chunk], values[chunk])
+        has_strays = scans.strays(references, targets).any(-1) & misfit.is_surprised[chunk]
+        gains = torch.stack([proposal.gain for proposal in scans.splits(*scanned, seed)])
+        found[chunk] = has_strays | (gains.amax(0) > PROMISING)
+    return found
+
+
+def _standardised(columns: Tensor) -> Tensor:
+    centre, spread = (each[..., None, :] for each in mean_and_std(columns))
+    return (columns - centre) * torch.where(spread > 0, 1 / spread, 0)

@@ -1,0 +1,159 @@
+"""From a study's runs to the response of each of its outputs, for one study or a batch."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gprisk.errors import InputError
+from gprisk.models.core.trends import runs_to_fit, term_count
+from gprisk.models.discovery.explaining import Explainer
+from gprisk.models.discovery.explanations import Column, Explanation, Finding
+from gprisk.models.discovery.screening import Misfit, is_coarse, suspects
+from gprisk.models.discovery.values import is_binary
+from gprisk.models.process.batches import can_be_cut, cut
+from gprisk.models.process.checks import check_finite
+from gprisk.models.process.fitting import Fitter, Observed
+from gprisk.models.process.model import StudentProcess
+from gprisk.models.responses.classifying import classify
+from gprisk.models.responses.gates import Guide
+from gprisk.models.responses.pieces import Level, Surface
+from gprisk.models.responses.tree import Response, Switch
+
+OUTLIERS = ("auto", "keep")
+
+
+@dataclass(frozen=True, eq=False)
+class Explained:
+    """One study's runs as they were given, with the response of each output."""
+
+    observed: Observed  # Y is NaN where a run gave no value
+    responses: tuple[Response, ...]
+    findings: tuple[tuple[Finding, ...], ...]
+    _absences: dict[bytes, Switch] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def values(self) -> Tensor:
+        """Y, `n x outputs`, with NaN for the wild runs too that were set aside."""
+        values = self.observed.Y.clone()
+        for output, findings in enumerate(self.findings):
+            for finding in findings:
+                if finding.sets_aside:
+                    values[list(finding.runs), output] = torch.nan
+        return values
+
+    @torch.no_grad()
+    def absence(self, outputs: tuple[int, ...]) -> Switch:
+        """Return the response of the flag that any of these outputs has no value."""
+        lacking = self.values[:, list(outputs)].isnan()
+        labels, first = lacking.any(-1), outputs[int(lacking.sum(0).argmax())]
+        key = bytes([*labels.tolist(), *str(first).encode()])
+        if key not in self._absences:
+            surface, guide = self.responses[first], None
+            if isinstance(surface, Surface):
+                guide = Guide(surface, float(self.values[:, first].nanmedian()))
+            rows = torch.arange(len(labels), device=labels.device)
+            gate = classify(self.observed.X, rows, labels, guide)[0]
+            self._absences[key] = Switch(gate, Level(0.0), Level(1.0))
+        return self._absences[key]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # nothing changes it
+
+
+@dataclass(frozen=True)
+class Discovery:
+    """Fits the smooth model, and then looks for what it cannot explain."""
+
+    fitter: Fitter
+    responses: tuple[str, ...]  # each output's `response`
+    outliers: str
+
+    def smooth(self, observed: Observed, warm_start: Any) -> tuple[StudentProcess, Any]:
+        """Fit all the outputs as smooth ones, at the runs that have them all."""
+        X, Y, _ = observed
+        fitter = self.fitter
+        if X.dim() == 2:
+            check_finite("X", X)
+            check_finite("Y", Y.where(~Y.isnan(), 0))
+            observed = self._complete(observed)
+        X, values = _flat(observed)
+        if "smooth" not in self.responses and is_binary(values, is_coarse(X)).all():
+            # No prediction will come from this fit, so it may be a quick one.
+            quick = {"hyperparameters": "mode", "directions": "axes", "transform": "none"}
+            model, _ = replace(fitter, choices=replace(fitter.choices, **quick))(observed)
+            return fitter.adopt(model), None
+        return fitter(observed, warm_start)
+
+    @torch.no_grad()
+    def explained(
+        self, observed: Observed, smooth: StudentProcess, *, keep_all: bool = False
+    ) -> Mapping[int, Explained]:
+        """Return the studies that `smooth` does not do for, by their place in the flat batch.
+
+        With `keep_all`, every study that was looked at is returned.
+        """
+        found = {}
+        if not smooth.batch_shape:
+            found = {0: self._study(observed, smooth)}
+        elif can_be_cut(smooth):
+            members = ((at, cut(smooth, at)) for at in self._suspects(smooth))
+            found = {at: self._study(_runs_of(member), member) for at, member in members}
+        return {at: study for at, (study, is_plain) in found.items() if keep_all or not is_plain}
+
+    def _suspects(self, smooth: StudentProcess) -> list[int]:
+        X, values = _flat(_runs_of(smooth))
+        misfit = Misfit(*(each.flatten() for each in Misfit.of(smooth.field())))
+        found = suspects(X, values, misfit, self.fitter.seed).view(-1, smooth.num_outputs).any(-1)
+        found |= any(choice not in ("auto", "smooth") for choice in self.responses)
+        found |= len(set(self.responses)) > 1
+        return (found & ~smooth.failed.flatten()).nonzero()[:, 0].tolist()
+
+    def _study(self, observed: Observed, smooth: StudentProcess) -> tuple[Explained, bool]:
+        """Return the explained study, and whether `smooth` says all the same."""
+        found, is_plain = [], len(smooth.train_X) == len(observed.X)
+        for output, choice in enumerate(self.responses):
+            rows = (~observed.Y[:, output].isnan()).nonzero()[:, 0]
+            column, given = Column(observed.column(output).rows(rows), rows), None
+            is_same = torch.equal(smooth.train_Y[:, output], column.y)
+            if is_same and choice in (self.fitter.choices.response, "binary"):
+                given = Explanation.smooth(smooth, output, rows)
+            names = self.fitter.output_names and self.fitter.output_names[output : output + 1]
+            choices = replace(self.fitter.choices, response=choice)
+            fitter = replace(self.fitter, choices=choices, output_names=names, executor=None)
+            found.append(Explainer(fitter, choice, self.outliers)(column, given))
+            is_plain &= given is not None and found[-1].response is given.response
+        responses, findings = tuple(x.response for x in found), tuple(x.findings for x in found)
+        return Explained(observed, responses, findings), is_plain
+
+    def _complete(self, observed: Observed) -> Observed:
+        """Return the runs that have every output. If they are too few, fill the gaps instead."""
+        X, Y, _ = observed
+        is_known = ~Y.isnan()
+        if is_known.all():
+            return observed
+        least = runs_to_fit(term_count(self.fitter.trend, X, [""] * X.shape[-1]))
+        for output, count in enumerate(is_known.sum(0).tolist()):
+            if count < least:
+                names = self.fitter.output_names
+                name = f'"{names[output]}"' if names else output
+                raise InputError(
+                    f"Too few runs: output {name} has a value in {count} of {len(Y)}, and a fit "
+                    f"needs at least {least}. Add runs that give one, or leave the output out."
+                )
+        if is_known.all(-1).sum() >= least:
+            return observed.rows(is_known.all(-1))
+        return observed._replace(Y=Y.where(is_known, Y.nanmedian(0).values))
+
+
+def _runs_of(model: StudentProcess) -> Observed:
+    return Observed(model.train_X, model.train_Y, model.train_Yvar)
+
+
+def _flat(observed: Observed) -> tuple[Tensor, Tensor]:
+    """Return each output of each study as a problem: `problems x n x D`, and `problems x n`."""
+    X, values = observed.X, observed.Y.mT
+    points = X[..., None, :, :].expand(*values.shape, -1)
+    return points.flatten(0, -3), values.flatten(0, -2).contiguous()

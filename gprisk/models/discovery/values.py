@@ -1,0 +1,84 @@
+"""What the values of an output show by themselves: two values only, ties, or a wide gap.
+
+Each function takes `problems x n` values, and marks problems or runs.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gprisk.numerics.spread import rounding_step
+
+LEAST_FLAGS = 6
+"""So many runs must have one of two values, before that is more than chance."""
+
+LEAST_TIES = 3
+
+GAP_OVER_STD, GAP_OVER_REACH = 2.5, 0.7
+"""A gap must be this wide, against the bulk's std and against its own distance from the bulk."""
+
+
+def is_binary(values: Tensor, is_coarse: Tensor) -> Tensor:
+    """Return whether each output is a flag, `problems`.
+
+    In a coarse design a smooth output may have two values too, so there only 0 and 1 make a flag.
+    """
+    least, most = values.aminmax(dim=-1, keepdim=True)
+    has_two = ((values == least) | (values == most)).all(-1) & (most > least)[:, 0]
+    is_zero_or_one = ((values == 0) | (values == 1)).all(-1)
+    return (is_zero_or_one | (has_two & ~is_coarse)) & (values.shape[-1] >= LEAST_FLAGS)
+
+
+def tied(values: Tensor) -> Tensor:
+    """Mark the runs that share the commonest value, unless rounding could explain that.
+
+    Rounding ties many values, and a floor or a sentinel ties one or two. Of a few widely spaced
+    levels, the commonest is marked too.
+    """
+    in_order = values.sort(-1).values
+    counts = torch.searchsorted(in_order, in_order, right=True)
+    counts = counts - torch.searchsorted(in_order, in_order)
+    most, at = counts.max(-1, keepdim=True)
+    commonest, is_end = in_order.gather(-1, at), torch.zeros_like(counts, dtype=torch.bool)
+    is_end |= (in_order == in_order[:, :1]) | (in_order == in_order[:, -1:])
+    runner_up = (counts * ~(is_end | (in_order == commonest))).amax(-1, keepdim=True)
+    stands_out = (most >= LEAST_TIES) & (most > 2 * runner_up + (runner_up > 1))
+    gaps = in_order.diff(dim=-1)
+    narrowest = gaps.where(gaps > 0, math.inf).amin(-1, keepdim=True)
+    is_uneven = (gaps.amax(-1, keepdim=True) > 1.01 * narrowest) & (most >= LEAST_TIES)
+    has_few_levels = (gaps > 0).sum(-1, keepdim=True) <= min(3, values.shape[-1] // 8)
+    is_marked = (stands_out | (has_few_levels & is_uneven)) & (most < values.shape[-1])
+    return (values == commonest) & is_marked
+
+
+def beyond_a_gap(values: Tensor) -> Tensor:
+    """Mark the runs that a wide gap parts from the bulk, which is the shortest half of them."""
+    in_order, half = values.sort(-1).values, values.shape[-1] // 2
+    width, start = (in_order[:, half:] - in_order[:, :-half]).min(-1, keepdim=True)
+    middle = in_order.gather(-1, start) + width / 2
+    below, above = in_order[:, :-1], in_order[:, 1:]
+    reach = torch.minimum((below - middle).abs(), (above - middle).abs())
+    least_gap = torch.maximum(GAP_OVER_STD * width / 1.349, GAP_OVER_REACH * reach)
+    is_wide = (above - below > least_gap) & (width > 0)
+    top = above.where(is_wide & (above > middle), math.inf).amin(-1, keepdim=True)
+    bottom = below.where(is_wide & (below < middle), -math.inf).amax(-1, keepdim=True)
+    return (values >= top) | (values <= bottom)
+
+
+def is_sentinel(value: float) -> bool:
+    """Whether programs write this number to mean that they have none: −999, 9999 or 1e30, say."""
+    digits = f"{abs(value):.12e}".split("e")[0].replace(".", "").rstrip("0")
+    is_all_nines = len(digits) >= 3 and set(digits) == {"9"} and abs(value) > 99
+    return is_all_nines or value in (-99, -999.25) or abs(value) >= 1e19
+
+
+def is_round(value: float) -> bool:
+    """Whether a number has at most two significant digits, as few computed values do."""
+    return float(f"{value:.1e}") == value
+
+
+def is_rounded_like(others: Tensor, value: float) -> bool:
+    """Whether `value` and many `others` of one output lie on one lattice, as rounding leaves them."""
+    every = torch.cat([others, others.new_tensor([value])])
+    return len(others.unique()) > 3 and bool(rounding_step(every[None]) > 0)

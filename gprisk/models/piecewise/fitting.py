@@ -1,0 +1,188 @@
+"""`fit`: from runs to a model, with no tuning."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from gprisk.errors import InputError, check_choice
+from gprisk.models.core.kinds import KINDS
+from gprisk.models.core.profiles import KERNELS
+from gprisk.models.core.trends import TrendChoice
+from gprisk.models.discovery.studies import OUTLIERS, Discovery
+from gprisk.models.piecewise.model import fitted
+from gprisk.models.process.checks import check_names, check_shapes
+from gprisk.models.process.fitting import Fitter, Observed
+from gprisk.models.process.model import StudentProcess
+from gprisk.models.search.choices import OPTIONS, Choices
+from gprisk.numerics.arguments import as_tensor, check_seed, column_names, find_column
+from gprisk.numerics.devices import find_device
+from gprisk.numerics.remote import as_executor
+
+CHOICES = {
+    "kernel": ("auto", *KERNELS),
+    "trend": ("constant", "linear", "quadratic"),
+    "noise": ("auto",),
+    "field": tuple(KINDS),
+    "outliers": OUTLIERS,
+    **OPTIONS,
+}
+
+
+def fit(
+    X: Any,
+    Y: Any,
+    *,
+    kernel: str | Kernel = "auto",
+    trend: TrendChoice = "constant",
+    noise: Any = "auto",
+    field: str = "student",
+    hyperparameters: str = "auto",
+    directions: str = "auto",
+    transform: str = "auto",
+    response: str | Mapping[int | str, str] = "auto",
+    outliers: str = "auto",
+    input_names: Sequence[str] | None = None,
+    output_names: Sequence[str] | None = None,
+    device: torch.device | str | None = None,
+    seed: int = 0,
+    executor: Any = None,
+) -> StudentProcess:
+    """Fit one independent field to each output. Data may be in any units.
+
+    Leading axes make a batch of studies. One that cannot be fitted, such as one with a NaN, is
+    marked in the model's `failed`, gives NaN, and spoils no other.
+
+    Args:
+        X: The runs' inputs, `(..., n, D)`, or a data frame.
+        Y: Their outputs, `(n,)` or `(..., n, outputs)`, or a data frame. NaN means that a run
+            gave no value for that output: see `Spec` for what that does to a risk.
+        kernel: "matern12", "matern32", "matern52", "rbf", "gamma_exponential",
+            "rational_quadratic", or "auto" for the best of them. A GPyTorch kernel is copied,
+            and sees standardised inputs.
+        trend: "constant", "linear", "quadratic", a list of the inputs that it is linear in,
+            or a function from `(k, D)` points to `(k, p)` basis values.
+        noise: "auto" fits it. Otherwise known *standard deviations*: one number (0 for
+            none), one for each output, one for each run, or an array shaped like Y.
+        field: "student"; "gaussian", with an unknown mean; or "simple", with a plug-in mean.
+        hyperparameters: "mode" takes the best ones. "average" mixes 32 draws of the kernel, its
+            length scales and the nugget. "auto" mixes 8 while the runs are few for the dimension.
+        directions: "axes" gives each input a length scale. "learned" adds one or two oblique
+            directions. "auto" adds them where the runs support them.
+        transform: "none"; "log" or "boxcox", for positive outputs; or "auto", which takes a
+            shifted Box-Cox transform where the runs support it. Limits and predictions stay
+            in the user's units.
+        response: "auto" looks for kinks, jumps, plateaus and pass/fail outputs, and weighs them
+            against a smooth response by their evidence. "smooth" looks for none, "piecewise"
+            insists on the likeliest kink or jump, and "binary" takes an output of two values for
+            a flag. A mapping gives the choice for some outputs, by name or index.
+        outliers: "auto" sets aside sentinels such as −999, and gross outliers, unless they may be
+            real. "keep" takes every value for real.
+        input_names: Names of X's columns. They pick the columns of a data frame.
+        output_names: The same for Y.
+        device: Where to compute; by default, where X is.
+        seed: Decides the draws, and the subsets on which a fit to many runs starts.
+        executor: A `concurrent.futures` executor or a Dask client, for the chunks of a batch.
+    """
+    options: dict[str, Any] = {
+        "kernel": kernel,
+        "trend": trend,
+        "noise": noise,
+        "field": field,
+        "hyperparameters": hyperparameters,
+        "directions": directions,
+        "transform": transform,
+        "response": response,
+        "outliers": outliers,
+        "device": device,
+        "executor": executor,
+    }
+    return refit(
+        X, Y, None, input_names=input_names, output_names=output_names, seed=seed, **options
+    )[0]
+
+
+def check_fit_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return `options`, if `fit` takes them. Faults that need no data to be seen are raised now."""
+    options = dict(options or {})
+    for name, value in options.items():
+        check_choice("fit_options", name, fit.__kwdefaults__ or ())
+        if name in CHOICES and isinstance(value, str):
+            check_choice(name, value, CHOICES[name])
+    find_device(options.get("device"))
+    return options
+
+
+def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess, Any]:
+    """Run `fit` from a warm start, or from None. Return the model and the next warm start."""
+    options = (fit.__kwdefaults__ or {}) | check_fit_options(given)
+    kernel, trend, noise, field = (options[name] for name in ("kernel", "trend", "noise", "field"))
+    check_choice("field", field, KINDS)
+    check_choice("outliers", options["outliers"], OUTLIERS)
+    if not isinstance(kernel, Kernel):
+        check_choice("kernel", kernel, ("auto", *KERNELS))
+    seed = check_seed(options["seed"])
+    inputs, input_names = _columns(X, "X", options["input_names"], find_device(options["device"]))
+    outputs, output_names = _columns(Y, "Y", options["output_names"], inputs.device)
+    flat = outputs.dim() == 1
+    if inputs.dim() > 2 and outputs.shape == inputs.shape[:-1]:
+        flat, outputs = True, outputs[..., None]
+    inputs, outputs = (data[:, None] if data.dim() == 1 else data for data in (inputs, outputs))
+    check_shapes(inputs, outputs)
+    input_names = check_names("input_names", input_names, inputs.shape[-1])
+    output_names = check_names("output_names", output_names, outputs.shape[-1])
+    if isinstance(trend, list | tuple):
+        trend = [find_column("trend", key, input_names, inputs.shape[-1]) for key in trend]
+    responses = _responses(options["response"], output_names, outputs.shape[-1])
+    shared = responses[0] if len(set(responses)) == 1 else "auto"
+    fitter = Fitter(
+        Choices.of(kernel, **{key: options[key] for key in OPTIONS} | {"response": shared}),
+        kernel if isinstance(kernel, Kernel) else None,
+        *(trend, field, seed, as_executor(options["executor"]), input_names, output_names, flat),
+    )
+    observed = Observed(inputs, outputs, _noise_variances(noise, outputs))
+    return fitted(observed, Discovery(fitter, responses, options["outliers"]), warm_start)
+
+
+def _responses(response: Any, names: Sequence[str] | None, outputs: int) -> tuple[str, ...]:
+    """Return each output's choice of `response`."""
+    given = response if isinstance(response, Mapping) else dict.fromkeys(range(outputs), response)
+    chosen = {find_column("response", key, names, outputs): each for key, each in given.items()}
+    for each in chosen.values():
+        check_choice("response", each, OPTIONS["response"])
+    return tuple(chosen.get(output, "auto") for output in range(outputs))
+
+
+def _columns(
+    data: Any, argument: str, names: Sequence[str] | None, device: torch.device | None
+) -> tuple[Tensor, Sequence[str] | None]:
+    names = [names] if isinstance(names, str) else names
+    names = column_names(data) if names is None else list(names)
+    return as_tensor(data, argument, names=names, device=device).detach(), names
+
+
+def _noise_variances(noise: Any, Y: Tensor) -> Tensor | None:
+    """Turn `fit`'s `noise` into variances shaped like Y, or into None if it is to be fitted."""
+    if isinstance(noise, str):
+        check_choice("noise", noise, ("auto",))
+        return None
+    std = as_tensor(noise, "noise", device=Y.device)
+    runs, outputs = Y.shape[-2:]
+    if not (std.isfinite() & (std >= 0)).all():
+        raise InputError(
+            'noise has a negative or missing standard deviation. Give 0 or more, or "auto".'
+        )
+    if std.shape == (runs,) and runs == outputs:
+        raise InputError(
+            f"noise has {runs} values, which could be for the runs or for the outputs. "
+            f"Give it the shape ({runs}, 1) or (1, {runs})."
+        )
+    try:
+        return (std[:, None] if std.shape == (runs,) else std).expand_as(Y).square()
+    except RuntimeError:
+        raise InputError(
+            f"noise has the shape {tuple(std.shape)}. Give one standard deviation, one for each "
+            f"of the {outputs} outputs, one for each of the {runs} runs, or an array like Y."
+        ) from None

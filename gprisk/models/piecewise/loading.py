@@ -1,0 +1,64 @@
+"""`load`: opening a saved model.
+
+A model with responses in pieces has "pieces" in its header: the `root` and the `objects` of
+`codec.py`, and the header of each process among the leaves. Leaf k is the array "pieces/k", or a
+process whose arrays begin with "pieces/k/".
+"""
+
+from functools import cache
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+
+from gprisk.errors import InputError
+from gprisk.models.piecewise.codec import decode
+from gprisk.models.piecewise.model import PiecewiseProcess
+from gprisk.models.process.model import StudentProcess
+from gprisk.models.process.storage import damaged, read, unpacked
+from gprisk.numerics.devices import find_device
+
+
+def load(
+    path: str | PathLike[str],
+    *,
+    kernel: Kernel | None = None,
+    trend: Any = None,
+    input_transform: Any = None,
+    outcome_transform: Any = None,
+    device: torch.device | str | None = None,
+) -> StudentProcess:
+    """Open a saved model. The file holds no code, so hand back any part that was your own.
+
+    A kernel or a transform is handed back newly built: the file has its parameters.
+    """
+    target = find_device(device)
+    own_parts = {
+        "kernel": kernel,
+        "trend": trend,
+        "input_transform": input_transform,
+        "outcome_transform": outcome_transform,
+    }
+    header, tensors = read(Path(path))
+    model = unpacked(StudentProcess, path, header, tensors, own_parts)
+
+    @cache
+    def leaf(at: int) -> Any:
+        name, own_header = f"pieces/{at}", header["pieces"]["processes"].get(str(at))
+        if own_header is None:
+            return tensors[name]
+        own = {key.removeprefix(f"{name}/"): x for key, x in tensors.items() if f"{name}/" in key}
+        return unpacked(StudentProcess, path, own_header, own, own_parts)
+
+    if "pieces" in header:
+        try:
+            explained, options = decode(header["pieces"]["root"], header["pieces"]["objects"], leaf)
+            model = PiecewiseProcess.over(model, dict(explained), options)
+            model.validate()  # which uses every piece
+        except InputError:
+            raise
+        except (KeyError, IndexError, TypeError, ValueError, RuntimeError, AttributeError):
+            raise damaged(path) from None
+    return model if target is None else model.to(target)

@@ -1,0 +1,103 @@
+"""The joint posterior of a model with responses in pieces, for BoTorch's Monte Carlo methods."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gprisk.models.core.marginals import Marginals
+from gprisk.models.process.posterior import StudentPosterior, joint_posterior
+from gprisk.models.responses.gates import Classifier, Coin, Gate
+from gprisk.models.responses.pieces import Piece, Surface
+from gprisk.models.responses.tree import Response, fold, parts_of
+
+Place = tuple[int, ...]
+"""The index of a study in its batch, which is empty for one study."""
+
+
+@dataclass(frozen=True)
+class ResponseSampler:
+    """Turns standard normal numbers into joint values of one response at q points."""
+
+    response: Response
+    laws: Mapping[Piece | Gate, StudentPosterior | None]  # None takes a single number
+
+    @classmethod
+    def at(cls, response: Response, points: Tensor, noise: bool | Tensor) -> "ResponseSampler":
+        def law(part: Piece | Gate) -> StudentPosterior | None:
+            if isinstance(part, Surface):
+                return joint_posterior(part.field, part.placed(points), noise, part.field.scale)
+            if isinstance(part, Classifier):
+                return joint_posterior(part.field, points, True, part.field.scale)
+            return None
+
+        return cls(response, {part: law(part) for part in parts_of(response)})
+
+    @property
+    def sizes(self) -> list[int]:
+        """How many normal numbers each piece and gate takes."""
+        return [1 if law is None else law.base_sample_shape[-1] for law in self.laws.values()]
+
+    def __call__(self, shape: torch.Size, normals: Tensor) -> Tensor:
+        """Map `shape x batch x sum(sizes)` numbers to values that broadcast to `... x q`."""
+        own = dict(zip(self.laws, normals.split(self.sizes, -1), strict=True))
+
+        def sampled(part: Piece | Gate) -> Tensor:
+            law = self.laws[part]
+            return (
+                own[part]
+                if law is None
+                else law.rsample_from_base_samples(shape, own[part])[..., 0]
+            )
+
+        def of_piece(piece: Piece) -> Tensor:
+            return (piece.bounded if isinstance(piece, Surface) else piece.values)(sampled(piece))
+
+        def of_gate(gate: Gate) -> Tensor:
+            if isinstance(gate, Coin):
+                return torch.special.ndtr(sampled(gate)) < gate.probability
+            return sampled(gate) > 0
+
+        return fold(self.response, of_piece, of_gate, lambda is_on, off, on: on.where(is_on, off))
+
+
+class PiecewisePosterior(StudentPosterior):
+    """The smooth model's posterior, in which some studies have samplers of their own.
+
+    A base sample holds the smooth model's numbers, and then those of each output's sampler.
+    """
+
+    def __init__(
+        self,
+        smooth: StudentPosterior,
+        samplers: Mapping[Place, Sequence[ResponseSampler]],
+        marginals: Callable[[], Marginals],
+    ) -> None:
+        super().__init__(smooth.law, smooth.weights, smooth.scale)
+        self.smooth, self.samplers, self._find_marginals = smooth, samplers, marginals
+
+    @property
+    def base_sample_shape(self) -> torch.Size:
+        *batch, size = self.smooth.base_sample_shape
+        added = max(sum(sum(each.sizes) for each in own) for own in self.samplers.values())
+        return torch.Size([*batch, size + added])
+
+    def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
+        """Return `sample_shape x batch x q x outputs` samples. A gate gives them no gradient."""
+        size = self.smooth.base_sample_shape[-1]
+        values = self.smooth.rsample_from_base_samples(
+            sample_shape, base_samples[..., :size]
+        ).clone()
+        normals = base_samples.to(values).expand(*sample_shape, *self.base_sample_shape)
+        for place, samplers in self.samplers.items():
+            start = size
+            for output, sampler in enumerate(samplers):
+                stop = start + sum(sampler.sizes)
+                own: Any = normals[..., *place, start:stop]
+                values[..., *place, :, output], start = sampler(sample_shape, own), stop
+        return values
+
+    def _mixtures(self) -> Marginals:
+        return self._find_marginals()

@@ -1,0 +1,68 @@
+"""A prediction as a list of Student components, whose weights may differ from point to point."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from gprisk.models.core.field import Field
+from gprisk.models.core.marginals import Marginals
+from gprisk.models.core.warps import OutputScale
+from gprisk.numerics.linalg import concatenate
+from gprisk.numerics.student import Dof
+
+
+class Components(NamedTuple):
+    """C latent Student distributions at each of m points, each with its own map to the output."""
+
+    location: Tensor  # ... x C x m
+    squared_scale: Tensor  # ... x C x m
+    weights: Tensor  # ... x C x m
+    constants: Tensor  # ... x C x 10: ν, and the centre, unit, warp and kink of `OutputScale`
+
+    @classmethod
+    def of(cls, field: Field, dof: Dof, location: Tensor, squared_scale: Tensor) -> Self:
+        """Return the draws of a field, `... x outputs x draws x m`, given their moments."""
+        scale, weights = field.scale, field.weights[..., None]
+        ones = torch.ones_like(weights)
+        warp, kink = scale.warp, scale.kink
+        if warp is None:
+            warp = concatenate([scale.centre - scale.unit, scale.unit, ones], -1)
+        if kink is None:
+            kink = torch.cat([0 * ones, 0 * ones, ones, ones], -1)
+        dofs = ones * (dof[..., None] if isinstance(dof, Tensor) else dof)
+        constants = concatenate([dofs, scale.centre, scale.unit, warp, kink], -1)
+        return cls(*torch.broadcast_tensors(location, squared_scale, weights), constants)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Return all the components of several predictions at the same points."""
+        return cls(*(concatenate(list(same), -2) for same in zip(*parts, strict=True)))
+
+    @classmethod
+    def stacked(cls, outputs: Sequence[Self]) -> Self:
+        """Return the components of several outputs as one, `... x outputs x C x m`."""
+        count = max(each.location.shape[-2] for each in outputs)
+        padded = zip(*(each.padded(count) for each in outputs), strict=True)
+        return cls(*(concatenate([x[..., None, :, :] for x in same], -3) for same in padded))
+
+    def of_first_output(self) -> Self:
+        return type(self)(*(tensor[..., 0, :, :] for tensor in self))
+
+    def weighted(self, probability: Tensor) -> Self:
+        """Multiply the weights by `... x m` probabilities."""
+        return self._replace(weights=self.weights * probability[..., None, :])
+
+    def padded(self, count: int) -> Self:
+        """Return a copy with so many components. The added ones have no weight."""
+        places = torch.arange(count, device=self.location.device)
+        is_own = places < self.location.shape[-2]
+        padded = type(self)(*(tensor.index_select(-2, places * is_own) for tensor in self))
+        return padded._replace(weights=padded.weights * is_own[:, None])
+
+    def marginals(self, flat: bool) -> Marginals:
+        """Return the mixtures of `... x outputs x C x m` components."""
+        dof, centre, unit, warp, kink = self.constants.split([1, 1, 1, 3, 4], -1)
+        scale = OutputScale(centre, unit, warp, kink)
+        return Marginals(dof[..., 0], self.location, self.squared_scale, self.weights, scale, flat)
