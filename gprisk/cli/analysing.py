@@ -156,6 +156,5 @@ def _by_group(
     print(
         as_json.dumps(as_json.groups_record(result)) if delivery.json else text.groups_text(result)
     )
-    delivery.apply_gate(
-        max(group.risk["interval"][1] if group.risk else 1.0 for group in result.groups)
-    )
+    upper = max(group.risk["interval"][1] if group.risk else 1.0 for group in result.groups)
+    delivery.apply_gate(upper, result.gate)

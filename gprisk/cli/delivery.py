@@ -57,13 +57,24 @@ class Delivery:
         if self.report is not None:
             write_atomically(self.report, self._page(findings).encode(errors="backslashreplace"))
             tell(f"The report is in {self.report}")
-        self.apply_gate(findings.assessment.risk.interval(0.9)[1])
+        self.apply_gate(findings.assessment.risk.interval(0.9)[1], findings.assessment.gate)
 
-    def apply_gate(self, upper: float) -> None:
-        """Exit with status 3 if the upper end of the risk's interval exceeds `--max-risk`."""
-        if self.max_risk is not None and not upper <= self.max_risk:
-            tell(f"The interval's upper end, {upper:.3g}, exceeds --max-risk {self.max_risk:g}.")
-            raise typer.Exit(3)
+    def apply_gate(self, upper: float, gate: float) -> None:
+        """Exit with status 3 if the upper end of the risk's interval exceeds `--max-risk`.
+
+        `gate` is that end with the parts of unexplained failed runs counted as bad, and decides.
+        """
+        if self.max_risk is None or gate <= self.max_risk:
+            return
+        text = f"The interval's upper end, {gate:.3g}, exceeds --max-risk {self.max_risk:g}."
+        if gate > upper:
+            text += (
+                f" It counts the parts at which runs fail as bad; without them it is {upper:.3g}. "
+                'Settle that in the spec: missing = "fail", "pass", or "ignore" for runs that are '
+                "lost at random."
+            )
+        tell(text)
+        raise typer.Exit(3)
 
     def _page(self, findings: "Findings") -> str:
         from gprisk.report.page import page

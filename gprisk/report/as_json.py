@@ -46,6 +46,7 @@ def groups_record(result: Groups) -> dict[str, Any]:
             "runs": {"used": group.used, "failed": group.failed},
             "risk": group.risk,
             "specs": group.specs,
+            "gate": group.gate,
             "error": group.fault,
         }
         for group in result.groups
@@ -57,6 +58,7 @@ def groups_record(result: Groups) -> dict[str, Any]:
         },
         "risk": result.worst.risk,
         "specs": result.worst.specs,
+        "gate": result.gate,
         "by": result.by,
         "worst": result.worst.name,
         "groups": groups,
@@ -86,6 +88,7 @@ def _assessment_record(result: Assessment) -> dict[str, Any]:
             "count": counted,
         },
         "crash_bounds": result.crash_bounds and result.crash_bounds._asdict(),
+        "gate": result.gate,
         "stop_reason": study.stop_reason,
         "history": [step._asdict() for step in study.history],
         "verdict": result.verdict.text,

@@ -47,7 +47,7 @@ def page(findings: Findings, command: str) -> str:
         ),
         Section(
             "Model checks",
-            [_models(result), sections.checks(result)],
+            [_models(result), sections.found(result), sections.checks(result)],
             figures.validation_plots(findings),
         ),
         Section(

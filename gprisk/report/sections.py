@@ -1,13 +1,14 @@
 """Findings as blocks of sentences and tables, which the terminal and the page both show."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from gprisk.inputs.tilts import FALLBACK
 from gprisk.report.wording import counted, landmark, limits, percent, ppm, sigma
 from gprisk.risk import RiskCurve, RiskDistribution
 from gprisk.risk.analyses.perturbation import Pli
 from gprisk.risk.analyses.sobol import SobolIndices
-from gprisk.risk.sampling.estimate import NEGLIGIBLE_RISK
+from gprisk.risk.sampling.estimate import NEGLIGIBLE_RISK, YieldEstimate
 from gprisk.study.commands.assess import Assessment
 from gprisk.study.commands.fitted import FittedStudy
 from gprisk.study.commands.sensitivity import Drivers
@@ -20,6 +21,7 @@ STOPS = {
     "relative_width": "The study stopped by its rule: the interval stayed narrow.",
     "max_runs": "The study stopped at max_runs. Raise it and run again to go on.",
 }
+MISSING = {"fail": ", and has a value", "pass": ", or has no value"}
 ONLY_A_BOUND = {"spec_unresolved", "no_failure_found"}
 MOST_ROWS, MOST_REGIONS, MOST_COORDINATES = 12, 3, 6
 
@@ -54,7 +56,11 @@ def headline(result: Assessment) -> Block:
         ["ppm", ppm(risk.mean), f"{ppm(low)} to {ppm(high)}"],
         ["Sigma", f"{sigma(risk.mean):.2f}", f"{sigma(high):.2f} to {sigma(low):.2f}"],
     ]
-    if abs(risk.median / risk.mean - 1) > 0.1:
+    if 1 - risk.mean <= YieldEstimate.NEGLIGIBLE:
+        rows[1:] = [["Yield", f"< {YieldEstimate.NEGLIGIBLE:g}", "a bound"], ["Risk", "100%", ""]]
+    elif risk.mean > 0.5 and abs(risk.median - risk.mean) > 0.1 * (1 - risk.mean):
+        rows.insert(2, ["Median yield", percent(1 - risk.median), ""])
+    elif abs(risk.median / risk.mean - 1) > 0.1:
         rows.insert(3, ["Median risk", percent(risk.median), ""])
     uniform = f"{file.lawless} has no law, so these figures are means over the curve's range."
     return Block([uniform] if file.lawless else [], rows)
@@ -66,21 +72,54 @@ def specs(result: Assessment) -> Block:
         risk = percent(output.risk.mean), span(output.risk)
         if ONLY_A_BOUND & set(output.risk.warning_codes):
             risk = f"< {percent(max(output.risk.quantile(0.95), NEGLIGIBLE_RISK))}", "a bound"
+        elif 1 - output.risk.mean <= YieldEstimate.NEGLIGIBLE:
+            risk = "100%", ""
         rows.append(
-            [output.name, limits(spec), *risk, f"{output.q2:.4f}", f"{output.coverage:.0%}"]
+            [
+                output.name,
+                limits(spec) + MISSING.get(spec.missing, ""),
+                *risk,
+                f"{output.q2:.4f}",
+                f"{output.coverage:.0%}",
+            ]
         )
     return Block([], rows)
+
+
+def found(result: Assessment) -> Block:
+    """Say what the runs of each output show that a smooth response would not."""
+    each: Any = ((x.name, finding) for x in result.outputs for finding in x.model["findings"])
+    lines = [f"{name}: {_finding(x, result.study)}" for name, x in each if x["probability"] >= 0.05]
+    return Block(["Found in the runs:", *lines] if lines else [])
+
+
+def _finding(finding: dict[str, Any], study: FittedStudy) -> str:
+    runs = [study.runs[at].source for at in finding.get("runs", ())]
+    count, doubt = counted(len(runs), "run"), f" (probability {finding['probability']:.0%})"
+    if finding["kind"] == "kink":
+        ratio, value = finding["slope_ratio"], finding["value"]
+        text = f"a kink at about {value:.4g}, above which it is {ratio:.2g} times as steep"
+    else:
+        text = {
+            "pass_fail": f"a pass/fail output, with {count} of the rarer outcome",
+            "plateau": f"a plateau, on which {count} have the same value",
+            "jump": f"a jump, with {count} on its far side",
+            "wild": f"{count} whose value is not real ({'; '.join(runs[:MOST_REGIONS])}"
+            + ("; and others)" if runs[MOST_REGIONS:] else ")"),
+        }[finding["kind"]]
+    return text + (doubt if finding["probability"] < 0.95 else "") + "."
 
 
 def checks(result: Assessment) -> Block:
     """Return the cross-checks, and the notes on failed runs, stopping and noise."""
     linear = "too few runs" if result.linear_risk is None else percent(result.linear_risk)
-    count = f"{result.failing_runs} of {result.study.used}"
+    count = f"{result.failing_runs} of {result.decided_runs}"
     if result.counted_risk is None:
         count += ", which is no estimate: the runs do not look drawn from the laws"
     else:
         count += f", which alone would say {span(result.counted_risk)}"
-    lines = [f"A linear model gives: {linear}.", f"Runs that break a spec: {count}."]
+    lines = [] if result.has_a_flag else [f"A linear model gives: {linear}."]
+    lines.append(f"Runs that break a spec: {count}.")
     if result.crash_bounds is not None:
         good, bad = map(percent, result.crash_bounds)
         lines.append(f"Where runs fail: the risk is {good} if those parts are good, {bad} if bad.")
@@ -169,10 +208,10 @@ def _height(share: float) -> str:
     return f"{share:.2%}" if share > 0.99 else percent(share)
 
 
-def summary(result: Assessment, found: RiskCurve | None) -> str:
-    if found is not None:
-        marks = (f"{k.replace('_', '/')} {landmark(x)}" for k, x in found.landmarks().items())
-        return f"Along {found.along}: {', '.join(marks)}."
+def summary(result: Assessment, along: RiskCurve | None) -> str:
+    if along is not None:
+        marks = (f"{k.replace('_', '/')} {landmark(x)}" for k, x in along.landmarks().items())
+        return f"Along {along.along}: {', '.join(marks)}."
     risk = result.risk
     return f"Yield {percent(1 - risk.mean)}. Risk {percent(risk.mean)}; 90% interval {span(risk)}."
 

@@ -23,7 +23,7 @@ def findings_text(findings: Findings) -> str:
         blocks += [sections.headline(result), sections.specs(result), sections.regions(result.risk)]
         blocks += [sections.uncertainty(result)] if result.estimates else []
         blocks += [sections.answers(result), sections.checks(result)]
-    return _joined([*blocks, Block([f"Verdict: {result.verdict.text}"])])
+    return _joined([*blocks, sections.found(result), Block([f"Verdict: {result.verdict.text}"])])
 
 
 def groups_text(result: Groups) -> str:

@@ -3,32 +3,26 @@
 import math
 from dataclasses import dataclass, replace
 
-import torch
 from scipy import special
 from torch import Tensor
 
-from gprisk.errors import InputError
 from gprisk.models.core.trends import RepeatedTerms, runs_for_variance, term_count
 from gprisk.models.discovery import scans, values
-from gprisk.models.discovery.explanations import Column, Explanation, Finding, averaged, rarer
+from gprisk.models.discovery.explanations import Column, Explanation, Finding, averaged
 from gprisk.models.discovery.jumps import with_jumps
+from gprisk.models.discovery.levels import as_flag, as_level, wild_deviance
 from gprisk.models.discovery.screening import LEAST_RUNS, Misfit, Scanned, can_be_scanned, is_coarse
 from gprisk.models.process.fitting import Fitter
 from gprisk.models.responses.classifying import classify
-from gprisk.models.responses.gates import Coin, Guide
-from gprisk.models.responses.pieces import Level, Surface
+from gprisk.models.responses.gates import Guide
+from gprisk.models.responses.pieces import Surface
 from gprisk.models.responses.tree import Response, Switch, parts_of
+from gprisk.numerics.spread import rounding_step
 
 MOST_DEPTH = 3
 """Runs are taken out of the rest at most so many times, as for a floor, a ceiling and a sentinel."""
 
 FEWEST_FOR_A_SURFACE = 8
-
-LOG_RANGE = 14.0
-"""A wild value may be off by any factor in a range whose natural logarithm is this."""
-
-TIE_RESOLUTION = 1e-6
-"""A repeated value counts as predicted to this share of the output's std."""
 
 GLITCH_RATE = 1.0, 20.0
 """The Beta prior of the share of runs that write a value that is not real."""
@@ -39,8 +33,9 @@ ODDS_OF_A_ROUND_VALUE, ODDS_OF_A_SENTINEL = 1 / 3, 1 / 20
 OUT_OF_SIGHT = 30.0
 """Runs so many stds from the rest share no surface with them."""
 
-NOISY_PLATEAU = 0.05
-"""Beside noise above this share of the std, ties at an end are clipped noise, and no plateau."""
+NOISY_PLATEAU = 0.05, 0.3
+"""Ties are taken for clipped noise if the other runs have this much fitted noise, or leave-one-out
+errors of this size. Both are shares of their std."""
 
 
 @dataclass(frozen=True)
@@ -54,14 +49,14 @@ class Explainer:
     def __call__(self, column: Column, smooth: Explanation | None, depth: int = 0) -> Explanation:
         """Return the average of the explanations. `smooth` is that of a fit already made."""
         if self._is_binary(column):
-            return _flag(column)
+            return as_flag(column)
         smooth = smooth or self._surface(column)
         is_off = self.response == "smooth" and self.outliers == "keep"
         if is_off or depth == MOST_DEPTH or len(column.y) < LEAST_RUNS:
             return smooth
-        ties = values.tied(column.y[None])[0] & _are_distinct_runs(column)
-        if ties.any() and (plateau := self._plateau(column, ties, depth)) is not None:
-            return plateau
+        ties = values.tied(column.y[None])[0]
+        if ties.any() and not _are_expected(column, ties):
+            return self._plateau(column, ties, depth) or smooth
         if self.fitter.kernel is not None:  # a user's kernel has no evidence to compare
             return smooth
         return averaged(self._rivals(column, smooth, depth))
@@ -103,21 +98,18 @@ class Explainer:
         terms = term_count(self.fitter.trend, column.X, [""] * column.X.shape[-1])
         is_few = len(column.y) < max(FEWEST_FOR_A_SURFACE, runs_for_variance(terms))
         if is_few or len(column.y.unique()) == 1:
-            return _level(column.y, others)
+            return as_level(column.y, others)
         try:
             return self(column, None, depth + 1)
         except RepeatedTerms:
-            return _level(column.y, others)
+            return as_level(column.y, others)
 
     def _plateau(self, column: Column, ties: Tensor, depth: int) -> Explanation | None:
-        """Explain runs that share a value, unless ties are to be expected there."""
+        """Explain runs that share a value, unless they are noise that was clipped."""
         value, rest = float(column.y[ties][0]), column.y[~ties]
-        is_far = bool((rest - value).abs().min() > values.GAP_OVER_STD * rest.std().nan_to_num())
-        if not is_far and (is_coarse(column.X) or values.is_rounded_like(rest, value)):
-            return None
         main = self._part(column.where(~ties), column.y[ties], depth)
         surface = _main_surface(main.response)
-        if surface is not None and not is_far and _noise_level(surface) > NOISY_PLATEAU:
+        if surface is not None and not _are_far(column, ties) and _is_noisy(surface):
             return None
         if main.response is surface and not rest.min() < value < rest.max():
             end = (
@@ -126,14 +118,22 @@ class Explainer:
                 else replace(surface, most=value)
             )
             main = replace(main, response=end)
-        return self._split(column, ties, main, _level(column.y[ties], rest))
+        return self._split(column, ties, main, as_level(column.y[ties], rest))
 
     def _apart(self, column: Column, odd: Tensor, depth: int) -> Explanation | None:
         """Explain runs that lie far from the rest."""
         main = self._part(column.where(~odd), column.y[odd], depth)
         if _main_surface(main.response) is None:
             return None
-        return self._split(column, odd, main, self._part(column.where(odd), column.y[~odd], depth))
+        far, rest = column.y[odd], column.y[~odd]
+        own = self._part(column.where(odd), rest, MOST_DEPTH - 1)
+        if isinstance(own.response, Surface):  # it must not reach back over the gap
+            least = float(far.min() + rest.max()) / 2 if far.min() > rest.max() else None
+            most = float(far.max() + rest.min()) / 2 if far.max() < rest.min() else None
+            own = replace(own, response=replace(own.response, least=least, most=most))
+        return self._split(
+            column, odd, main, min(own, as_level(far, rest), key=lambda x: x.deviance)
+        )
 
     def _split(
         self, column: Column, marked: Tensor, main: Explanation, own: Explanation
@@ -155,7 +155,7 @@ class Explainer:
             return allowed
         count, runs, (a, b) = int(marked.sum()), len(marked), GLITCH_RATE
         by_chance = 2 * (special.betaln(a, b) - special.betaln(a + count, b + runs - count))
-        of_values = _level(column.y[marked], column.y[~marked]).deviance
+        of_values = wild_deviance(column.y[marked], column.y[~marked])
         findings = *main.findings, replace(finding, kind="wild")
         glitch = Explanation(main.response, main.deviance + of_values + by_chance, findings)
         if all(map(values.is_sentinel, written)):
@@ -165,46 +165,6 @@ class Explainer:
         elif all(map(values.is_round, written)):
             real = real.costing(-2 * math.log(ODDS_OF_A_ROUND_VALUE))
         return averaged([glitch, real]) if glitch.deviance < real.deviance or allowed else None
-
-
-def _flag(column: Column) -> Explanation:
-    """Explain an output that has at most two values."""
-    low, high = (float(end) for end in column.y.aminmax())
-    if not ((column.y == low) | (column.y == high)).all():
-        raise InputError(
-            f'response="binary" needs an output of two values, and this one has '
-            f'{len(column.y.unique())}. Use "auto", or make it 0 and 1.'
-        )
-    if low == high:
-        low, high = (0.0, 1.0) if low in (0, 1) else (low, high)
-    labels = column.y == high
-    gate, deviance = classify(column.X, column.rows, labels)
-    ties = 2 * len(labels) * math.log(TIE_RESOLUTION * (high - low or 1))
-    finding = Finding("pass_fail", column.numbers(rarer(labels)))
-    return Explanation(Switch(gate, Level(low), Level(high)), deviance + ties, (finding,))
-
-
-def _level(own: Tensor, others: Tensor) -> Explanation:
-    """Explain a few values by a level. Tied or round ones are exact, and others give its size."""
-    origin, distinct = float(others.median()), own.unique()
-    unit = float(others.std().nan_to_num()) or abs(float(own[0]) - origin)
-    distances = (distinct - origin).abs().clamp_min(unit)
-    each = 2 * (2 * LOG_RANGE * distances).log()
-    is_round = own.new_tensor(
-        [values.is_round(x) or values.is_sentinel(x) for x in distinct.tolist()]
-    )
-    ties = (len(own) - len(distinct)) * 2 * math.log(TIE_RESOLUTION * unit)
-    deviance = float(torch.lerp(each, 0 * each + 2 * math.log(unit), is_round).sum()) + ties
-    if len(distinct) == 1 and (len(own) > 1 or is_round.all()):
-        return Explanation(Level(float(own[0])), deviance)
-    above, below = own[own > origin], own[own <= origin]
-    if len(above) and len(below):
-        sides = (_level(side, others).response for side in (below, above))
-        return Explanation(Switch(Coin(len(above) / len(own)), *sides), deviance)
-    logs = (own - origin).abs().clamp_min(1e-300).log()
-    spread = float(((logs - logs.mean()).square().sum() + 0.5**2) / len(own)) ** 0.5
-    value = origin + math.copysign(float(logs.mean().exp()), float(own[0]) - origin)
-    return Explanation(Level(value, origin, spread * (1 + 1 / len(own)) ** 0.5), deviance)
 
 
 def _odd_runs(column: Column, misfit: Misfit) -> Tensor | None:
@@ -221,19 +181,29 @@ def _are_gross(column: Column, marked: Tensor, surface: Surface) -> bool:
     field = surface.field
     predicted = field.scale.from_latent(field.location(surface.placed(column.X[marked])))[0]
     misfits = (column.y[marked] - predicted.median(0).values).abs()
-    return bool(misfits.median() > scans.LEAST_MISFIT / 2 * column.y[~marked].std())
+    return bool(misfits.median() > 0.8 * scans.LEAST_MISFIT * column.y[~marked].std())
 
 
-def _are_distinct_runs(column: Column) -> bool:
-    """Whether no inputs were run twice, which would tie their values for no deeper reason."""
-    return len(column.X.unique(dim=0)) > 0.9 * len(column.X)
+def _are_far(column: Column, ties: Tensor) -> bool:
+    rest = column.y[~ties]
+    return bool(
+        (rest - column.y[ties][0]).abs().min() > values.GAP_OVER_STD * rest.std().nan_to_num()
+    )
+
+
+def _are_expected(column: Column, ties: Tensor) -> bool:
+    """Whether repeated inputs, a coarse design or rounding would tie these runs anyway."""
+    if len(column.X[ties].unique(dim=0)) < values.LEAST_TIES:
+        return True
+    is_rounded = len(column.y.unique()) > 4 and rounding_step(column.y) > 0
+    return not _are_far(column, ties) and bool(is_coarse(column.X) or is_rounded)
 
 
 def _main_surface(response: Response) -> Surface | None:
     return next((part for part in parts_of(response) if isinstance(part, Surface)), None)
 
 
-def _noise_level(surface: Surface) -> float:
-    """Return the noise's std, as a share of the output's."""
+def _is_noisy(surface: Surface) -> bool:
     field = surface.field
-    return float((field.weights * (field.noise * field.variance).sqrt()).sum())
+    noise = (field.weights * (field.noise * field.variance).sqrt()).sum()
+    return bool(noise > NOISY_PLATEAU[0] or Misfit.of(field).error > NOISY_PLATEAU[1])

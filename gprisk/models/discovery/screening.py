@@ -33,7 +33,7 @@ PROMISING = -5.0
 class Misfit(NamedTuple):
     """How a smooth fit fares when each run is left out, `studies x outputs`."""
 
-    is_rough: Tensor
+    error: Tensor  # the root mean square, over the latent std
     is_surprised: Tensor
 
     @classmethod
@@ -42,7 +42,11 @@ class Misfit(NamedTuple):
         squares, spread = (field.targets - location).square(), field.targets.var(-1, correction=0)
         relative = (field.weights * squares.mean(-1) / (spread + 1e-300)).sum(-1)
         worst = (field.weights * (squares / (squared_scale + 1e-300)).amax(-1)).sum(-1)
-        return cls(relative > ROUGH**2, worst > SURPRISE**2)
+        return cls(relative.sqrt(), worst > SURPRISE**2)
+
+    @property
+    def is_rough(self) -> Tensor:
+        return self.error > ROUGH
 
 
 class Scanned(NamedTuple):

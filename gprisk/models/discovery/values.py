@@ -8,8 +8,6 @@ import math
 import torch
 from torch import Tensor
 
-from gprisk.numerics.spread import rounding_step
-
 LEAST_FLAGS = 6
 """So many runs must have one of two values, before that is more than chance."""
 
@@ -76,9 +74,3 @@ def is_sentinel(value: float) -> bool:
 def is_round(value: float) -> bool:
     """Whether a number has at most two significant digits, as few computed values do."""
     return float(f"{value:.1e}") == value
-
-
-def is_rounded_like(others: Tensor, value: float) -> bool:
-    """Whether `value` and many `others` of one output lie on one lattice, as rounding leaves them."""
-    every = torch.cat([others, others.new_tensor([value])])
-    return len(others.unique()) > 3 and bool(rounding_step(every[None]) > 0)

@@ -1,7 +1,7 @@
 """A Student process of which some outputs jump, are flags, or lack values."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from os import PathLike
 from typing import Any, Self
@@ -37,6 +37,9 @@ class PiecewiseProcess(StudentProcess):
 
     explained: Mapping[int, Explained]  # by the study's place in the flattened batch
     options: tuple[tuple[str, ...], str]  # each output's `response`, and `outliers`
+    run_names: Sequence[str] | None = (
+        None  # what warnings call the runs of one study, if not "run 1"
+    )
 
     @classmethod
     def over(
@@ -223,6 +226,7 @@ class PiecewiseProcess(StudentProcess):
 FLAG = {
     "kernel": "classifier",
     "length_scales": None,
+    "directions": [],
     "noise_std": 0.0,
     "transform": None,
     "draws": 1,

@@ -15,7 +15,7 @@ from gprisk.models.paths import LatentPaths
 from gprisk.models.predictive import screening
 from gprisk.models.predictive.inflation import LooInflation
 from gprisk.models.predictive.protocol import Limits, Noise, Screen, Tails
-from gprisk.models.predictive.rounding import Rounding
+from gprisk.models.predictive.thresholds import Rounding, continued
 from gprisk.models.process.model import StudentProcess
 from gprisk.numerics.spread import mean_and_std
 from gprisk.numerics.student import for_each_dof, student_far_tail
@@ -23,6 +23,12 @@ from gprisk.numerics.student import for_each_dof, student_far_tail
 TINY = 1e-300
 NEGLIGIBLE_NOISE = 0.02
 """Noise below this share of its output's std is reported as "none"."""
+
+SAME_LIMIT = 0.01
+"""Latent limits that differ by less than this share of the runs' std count as one."""
+
+STRAIGHT_ON = 0.3
+"""The prior probability that an output goes straight on past its runs, and not as its warp does."""
 
 
 def constant_output(label: str) -> Caveat:
@@ -36,6 +42,8 @@ def constant_output(label: str) -> Caveat:
 @dataclass(frozen=True)
 class FieldExceedance:
     """The `Exceedance` of one output of a Student process. Its components are the draws.
+
+    If a limit lies past the runs of a warped output, each draw comes twice: see `continued`.
 
     Everything is computed on first use, which may be on a worker.
     """
@@ -67,7 +75,10 @@ class FieldExceedance:
 
     @property
     def weights(self) -> Tensor:
-        return self.field.weights[..., 0, :]
+        weights = self.field.weights[..., 0, :]
+        if self._straight_limits is None:
+            return weights
+        return torch.cat([weights * (1 - STRAIGHT_ON), weights * STRAIGHT_ON], -1)
 
     @cached_property
     def noise(self) -> Noise:
@@ -88,7 +99,7 @@ class FieldExceedance:
     def tails(self, points: Tensor) -> Tails:
         gap, unit_variance = self._against_limits(points)
         scale = (unit_variance * self._by_draw(self.field.variance)).clamp_min(TINY).sqrt()
-        dof = self.field.dof[..., 0, :] if isinstance(self.field.dof, Tensor) else self.field.dof
+        dof = self.field.dof[..., 0, :1] if isinstance(self.field.dof, Tensor) else self.field.dof
         other_side = for_each_dof(dof, partial(student_far_tail, (gap / scale).abs_()), 2)
         return Tails(gap.gt_(0), other_side, self._counted_noise / (unit_variance + TINY))
 
@@ -98,14 +109,18 @@ class FieldExceedance:
 
     def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
         """Return the screens that `screening.plan` picks. A batch of studies gets none."""
-        if self.limits.dim() > 1 or self.field.studies:
+        if self.limits.dim() > 1 or self.field.studies or self._straight_limits is not None:
             return ()
         terms = self._latent_limits, self._counted_noise, self._factors.square()
         return screening.plan(self.field, *terms, tolerance, pilot)
 
     def paths(self, count: int, seed: int) -> "FieldPaths":
         paths = LatentPaths(self.model.field(), self.output, count, seed, self.stream)
-        limits = self._latent_limits.expand(len(self.weights), -1, -1)[paths.draws]
+        components = paths.draws
+        if self._straight_limits is not None:
+            goes_straight = paths.random.uniform(count) < STRAIGHT_ON
+            components = components + goes_straight * (len(self.weights) // 2)
+        limits = self._latent_limits.expand(len(self.weights), -1, -1)[components]
         is_noisy = bool((self._counted_noise > NUGGET_FLOOR).any())
         inflation = self._factors[0] if (self.inflation.factor > 1).any() else None
         noise_std = paths.scales * self.rounding.other_noise[0, paths.draws].sqrt()
@@ -131,14 +146,28 @@ class FieldExceedance:
 
         f is the leave-one-out inflation, and g the nugget that counts in the risk.
         """
-        location, unit_variance = (x[..., 0, :, None, :] for x in self.field.moments(points))
+        location, unit_variance = (
+            self._by_component(x[..., 0, :, None, :]) for x in self.field.moments(points)
+        )
         inflated = torch.addcmul(self._counted_noise, unit_variance, self._factors.square())
         return location - self._latent_limits, inflated
 
     @cached_property
     def _latent_limits(self) -> Tensor:
-        """The limits on each draw's latent scale, `studies x draws x K x 1`."""
+        """The limits on each component's latent scale, `studies x components x K x 1`."""
+        if self._straight_limits is None:
+            return self._warped_limits
+        return torch.cat([self._warped_limits, self._straight_limits], -3)
+
+    @cached_property
+    def _warped_limits(self) -> Tensor:
         return self.field.scale.to_latent(self.limits[..., None, None, :])[..., 0, :, :, None]
+
+    @cached_property
+    def _straight_limits(self) -> Tensor | None:
+        """The latent limits if the output goes straight on, or None if they are all the same."""
+        straight = continued(self.field, self.limits)[..., 0, :, :, None]
+        return straight if ((straight - self._warped_limits).abs() > SAME_LIMIT).any() else None
 
     @cached_property
     def _counted_noise(self) -> Tensor:
@@ -152,10 +181,13 @@ class FieldExceedance:
         factor = factor if (factor > 1).any() else factor[..., :1]
         return self.limits.new_tensor(factor)[..., None, :, None]
 
-    @staticmethod
-    def _by_draw(values: Tensor) -> Tensor:
-        """Turn `studies x 1 x draws` into `studies x draws x 1 x 1`."""
-        return values[..., 0, :, None, None]
+    def _by_draw(self, values: Tensor) -> Tensor:
+        """Turn `studies x 1 x draws` into `studies x components x 1 x 1`."""
+        return self._by_component(values[..., 0, :, None, None])
+
+    def _by_component(self, values: Tensor) -> Tensor:
+        """Turn `studies x draws x K x m` into `studies x components x K x m`."""
+        return values if self._straight_limits is None else torch.cat([values, values], -3)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from gprisk.models.core.kriging import Projection
 from gprisk.models.paths.switching import blended
 from gprisk.models.predictive.blended import level_sides
 from gprisk.models.predictive.protocol import Limits, Lookahead, Moments
+from gprisk.models.predictive.thresholds import continued
 from gprisk.models.responses.gates import Classifier, Coin, Gate
 from gprisk.models.responses.pieces import Level, Piece, Surface
 from gprisk.models.responses.tree import Response, fold, parts_of
@@ -50,7 +51,7 @@ class FieldLookahead:
         return self.field.scale.unit[0, 0, 0]
 
     def latent(self, limits: Tensor) -> Tensor:
-        return self.field.scale.to_latent(limits)[0]
+        return continued(self.field, limits)[0]
 
     def sequential_moments(self, batches: Tensor) -> Moments:
         if batches.shape[-2] == 1:  # single points need no joint covariance

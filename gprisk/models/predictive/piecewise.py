@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -69,9 +69,9 @@ class PiecewiseModel(StudentModel):
     def components(self) -> int:
         return 2 * max(super().components, 4)
 
-    @property
+    @cached_property
     def runs(self) -> Runs:
-        return Runs(self.study.observed.X, self.study.values)
+        return Runs(self.study.observed.X, self.study.values, self.process.run_names)
 
     @property
     def apart(self) -> np.ndarray:
@@ -107,7 +107,7 @@ class PiecewiseModel(StudentModel):
                     yield constant_output(self.label(output))
                 elif _is_wild(finding):
                     values = self.study.observed.Y[list(finding.runs), output].tolist()
-                    places = [f"run {run + 1}" for run in finding.runs]
+                    places = [self.runs.name(run) for run in finding.runs]
                     yield wild_runs(self.label(output), places, values, finding.probability)
 
 

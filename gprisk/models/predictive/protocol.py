@@ -22,6 +22,10 @@ class Runs(NamedTuple):
 
     X: Tensor  # studies x n x D
     Y: Tensor  # studies x n x outputs; NaN where a run has no value, or a wild one
+    names: Sequence[str] | None = None  # what a warning calls each run, if not by its number
+
+    def name(self, run: int) -> str:
+        return f"run {run + 1}" if self.names is None else self.names[run]
 
 
 class Limits(NamedTuple):

@@ -100,6 +100,21 @@ class Unless(Combination):
         return [1 - each[1], each[0]]
 
 
+class Not(Combination):
+    """The event that the one member is met. Its probability is the yield."""
+
+    def fails(self, each: Sequence[Tensor]) -> Tensor:
+        return ~each[0]
+
+    def probability(self, each: Sequence[Tensor]) -> Tensor:
+        return 1 - each[0]
+
+    bound = probability
+
+    def margin(self, each: Sequence[Tensor]) -> Tensor:
+        return -each[0]
+
+
 def as_specs(specs: Any) -> Specs:
     """Check a user's one spec or several, and return them as a tuple."""
     several = tuple(specs) if hasattr(specs, "__iter__") else (specs,)

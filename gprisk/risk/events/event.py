@@ -15,7 +15,7 @@ from torch import Tensor
 from gprisk.errors import InputError
 from gprisk.models.predictive.protocol import Exceedance, Limits, PredictiveModel
 from gprisk.numerics.arguments import find_column
-from gprisk.risk.events.combinations import AllOf, Combination, Specs, Unless
+from gprisk.risk.events.combinations import AllOf, Combination, Not, Specs, Unless
 from gprisk.risk.events.spec import Spec
 
 SYSTEM, WORST_CASE = "system", "worst_case"
@@ -197,9 +197,19 @@ class FailureEvent:
     def system(self) -> Event:
         return self.rows[SYSTEM].event
 
-    def only(self, leaf: OutputEvent) -> Self:
-        """Return the event that one of the leaves happens."""
-        return type(self)(leaf.specs, {SYSTEM: Row(leaf)}, {})
+    def only(self, event: Event) -> Self:
+        """Return the failure event whose one row is a part of this one, or is built from it."""
+        return type(self)(sum((x.specs for x in event.leaves), ()), {SYSTEM: Row(event)}, {})
+
+    @property
+    def is_any_leaf(self) -> bool:
+        """Whether the system fails where its leaves do, which is not so for `passing`."""
+        return not (isinstance(self.system, CombinedEvent) and isinstance(self.system.rule, Not))
+
+    @property
+    def passing(self) -> Event:
+        """The event that a part is good."""
+        return CombinedEvent(Not(()), [self.system])
 
     @cached_property
     def leaves_by_source(self) -> dict[Hashable, list[OutputEvent]]:

@@ -15,7 +15,7 @@ from gprisk.models.predictive.protocol import PredictiveModel
 from gprisk.numerics.arguments import find_column
 from gprisk.numerics.linalg import broadcast_shapes
 from gprisk.risk.events.combinations import Specs, as_specs, map_specs
-from gprisk.risk.events.event import FailureEvent, OutputEvent
+from gprisk.risk.events.event import Event, FailureEvent, MissingEvent
 from gprisk.risk.events.probability import SystemFailure
 
 NOTHING = "(nothing)"
@@ -110,9 +110,9 @@ class RiskProblem:
         """Return the problem with other specs."""
         return replace(self, failure=_failure(self.model, specs))
 
-    def only(self, leaf: OutputEvent) -> Self:
-        """Return the problem whose failure is one leaf of this one's."""
-        return replace(self, failure=SystemFailure.of(self.model, self.event.only(leaf)))
+    def only(self, event: Event) -> Self:
+        """Return the problem whose failure is another event on these leaves, such as one of them."""
+        return replace(self, failure=SystemFailure.of(self.model, self.event.only(event)))
 
     def part(self, studies: slice | int) -> Self:
         """Return the problem of some of the flattened batch, or of one study."""
@@ -140,6 +140,14 @@ class RiskProblem:
             return None
         added = [None] * (len(self.studies) - len(self.model.batch_shape))
         return self.event.system.fails(self.model.runs.Y.movedim(-2, 0)[:, *added])
+
+    def lacking(self, *meanings: str) -> list[int]:
+        """Return the outputs that some run lacks, and whose spec has one of these as `missing`."""
+        if self.model.runs is None:
+            return []
+        leaves = (leaf for leaf in self.event.system.leaves if not isinstance(leaf, MissingEvent))
+        meant = {x.output for x in leaves if any(spec.missing in meanings for spec in x.specs)}
+        return sorted(meant & lacking_outputs(self.model.runs.Y))
 
     def check_single(self, what: str) -> None:
         """Refuse a batch of studies. `what` names the analysis in the message."""

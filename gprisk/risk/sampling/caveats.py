@@ -8,8 +8,6 @@ from scipy import special, stats
 from torch import Tensor
 
 from gprisk.caveats import Caveat
-from gprisk.models.predictive.adapters import lacking_outputs
-from gprisk.risk.events.event import MissingEvent
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import Spec
 from gprisk.risk.sampling.distribution import RiskDistribution
@@ -24,6 +22,8 @@ STRONG, BEYOND = 0.6, 0.02
 """A rank correlation above the first is strong. A point is outside the runs if it passes their
 range by the second, as a share of that range."""
 
+NAMED = 3
+
 SPREAD_RATIO = 30.0
 """Runs so much wider or narrower than their law point to a slip of units."""
 
@@ -31,6 +31,11 @@ SPREAD_RATIO = 30.0
 NO_FAILURE_FOUND = Caveat(
     "no_failure_found",
     f"No failure was found within 9 standard deviations: the risk is below {NEGLIGIBLE_RISK:g}.",
+)
+NO_FAILURE_FORESEEN = Caveat(
+    "no_failure_found",
+    "The model foresees no failure within 9 standard deviations. That rests on the response going "
+    "on as it does at the runs, so read the risk as very small, and not as a figure.",
 )
 
 
@@ -101,7 +106,14 @@ def stall_caveats(stalled: bool) -> Iterator[Caveat]:
         )
 
 
-def estimate_caveats(risk: RiskDistribution, row: RowEstimate) -> Iterator[Caveat]:
+def _no_failure(problem: RiskProblem) -> Caveat:
+    """Only an exact function was really tried so far out."""
+    return NO_FAILURE_FOUND if problem.model.runs is None else NO_FAILURE_FORESEEN
+
+
+def estimate_caveats(
+    problem: RiskProblem, risk: RiskDistribution, row: RowEstimate
+) -> Iterator[Caveat]:
     """Yield the warnings that follow from the estimate of the system's risk."""
     if risk.needs_samples:
         yield Caveat(
@@ -112,7 +124,7 @@ def estimate_caveats(risk: RiskDistribution, row: RowEstimate) -> Iterator[Cavea
     if isinstance(risk.mean, Tensor):
         return
     if risk.mean <= NEGLIGIBLE_RISK:
-        yield NO_FAILURE_FOUND
+        yield _no_failure(problem)
     elif row.pointwise.far_tail_share() > 0.5:
         yield Caveat(
             "student_tails",
@@ -122,7 +134,7 @@ def estimate_caveats(risk: RiskDistribution, row: RowEstimate) -> Iterator[Cavea
         )
 
 
-def spec_caveats(spec: Spec, estimate: Estimate) -> Iterator[Caveat]:
+def spec_caveats(problem: RiskProblem, spec: Spec, estimate: Estimate) -> Iterator[Caveat]:
     """Yield the warnings of one spec among several, which say why its risk is only a bound."""
     mean = estimate.mixture().mean()
     unresolved = (estimate.effective_failures() < MERE_BOUND) & (mean > NEGLIGIBLE_RISK)
@@ -140,7 +152,7 @@ def spec_caveats(spec: Spec, estimate: Estimate) -> Iterator[Caveat]:
             "interval means anything. Use more samples.",
         )
     elif not mean.ndim and mean <= NEGLIGIBLE_RISK:
-        yield NO_FAILURE_FOUND
+        yield _no_failure(problem)
 
 
 def _outside_the_runs(problem: RiskProblem, values: Tensor, risks: Tensor) -> Iterator[Caveat]:
@@ -163,21 +175,19 @@ def _outside_the_runs(problem: RiskProblem, values: Tensor, risks: Tensor) -> It
 
 def _missing_values(problem: RiskProblem) -> Iterator[Caveat]:
     """Warn if runs lack an output whose spec does not say what that means."""
-    leaves, model = problem.event.system.leaves, problem.model
-    unknown = {
-        leaf.output
-        for leaf in leaves
-        if not isinstance(leaf, MissingEvent) and any(x.missing == "unknown" for x in leaf.specs)
-    }
-    if model.runs is None or not (lacking := sorted(unknown & lacking_outputs(model.runs.Y))):
+    model, lacking = problem.model, problem.lacking("unknown")
+    if model.runs is None or not lacking:
         return
-    count = int(model.runs.Y[:, lacking].isnan().any(-1).sum())
-    names = ", ".join(repr(model.output_names[at] if model.output_names else at) for at in lacking)
+    failed = model.runs.Y[:, lacking].isnan().any(-1).nonzero()[:, 0].tolist()
+    places = "; ".join(map(model.runs.name, failed[:NAMED])) + "; and others" * bool(failed[NAMED:])
+    names = ", ".join(
+        f'"{model.output_names[at]}"' if model.output_names else str(at) for at in lacking
+    )
     yield Caveat(
         "failed_runs",
-        f"{count} of {len(model.runs.Y)} runs have no value for output {names}. The risk takes such "
-        'parts to be like their neighbours. If they are bad, set missing="fail" in the spec; if '
-        'the cause is not in the part, missing="ignore".',
+        f"{len(failed)} of {len(model.runs.Y)} runs failed ({places}): they have no value for output "
+        f"{names}, and the risk takes such parts to be like their neighbours. If they are bad, set "
+        'missing = "fail" in the spec; if good, "pass"; and if runs are lost at random, "ignore".',
     )
 
 

@@ -13,6 +13,9 @@ from gprisk.risk.sampling.histogram import CELL_PROBITS, NODES
 LEAST_RISK, NEGLIGIBLE_RISK = 1e-20, 1e-18
 """No risk is put below the first, and importance sampling pursues none below the second."""
 
+LEAST_YIELD = 1e-13
+"""No yield is put below this, since a risk nearer to 1 would lose its digits."""
+
 MERE_BOUND = 3.0
 """With fewer failing points than this, a sample gives a bound and hardly an estimate."""
 
@@ -40,6 +43,8 @@ class Estimate:
     variances: np.ndarray | None = None  # of each scenario's risk, if the points had weights
     probits: np.ndarray = field(default_factory=CELL_PROBITS.copy)  # Φ⁻¹ of each one's rank
     sampler: str = "plain"  # "rare" if the points of any study had weights
+
+    NEGLIGIBLE = NEGLIGIBLE_RISK
 
     @classmethod
     def from_count(cls, failures: np.ndarray, samples: int) -> Self:
@@ -224,12 +229,12 @@ class Estimate:
         the risk and the yield.
         """
         z = special.ndtri(0.95)
-        width = (self.share_at(-z) - self.share_at(z)) / (2 * z)
+        width = self.failures @ (self._nearness(-z) - self._nearness(z)) / self.samples / (2 * z)
         model = np.sqrt(width**2 + self.noise_variance)
         mean = self._means() @ self.weights
         allowed = np.maximum(NEGLIGIBLE_SAMPLING * model, precision * np.minimum(mean, 1 - mean))
         factors = np.nan_to_num((self.sampling_std() / allowed) ** 2)
-        return np.where(mean > NEGLIGIBLE_RISK, factors, 0)
+        return np.where(mean > self.NEGLIGIBLE, factors, 0)
 
     def _means(self) -> np.ndarray:
         """Return the mean risk in each scenario, `studies x scenarios`."""
@@ -245,6 +250,32 @@ class Estimate:
         if self.variances is None:
             return means * (1 - means) / (self.samples + 3)
         return self.variances + (means / self.samples) ** 2 + LEAST_RISK**2
+
+
+class YieldEstimate(Estimate):
+    """The estimate of a risk near 1, whose counts are those of the points that pass."""
+
+    NEGLIGIBLE = 2 * LEAST_YIELD
+
+    @classmethod
+    def of(cls, passing: Estimate) -> Self:
+        return cls(**vars(passing) | {"plug_in": 1 - passing.plug_in})
+
+    def share_at(self, probit: float) -> np.ndarray:
+        return 1 - super().share_at(-probit)
+
+    def at(self, probit: float) -> Self:
+        return super().at(-probit)
+
+    def far_tail_share(self) -> float:
+        return 0.0
+
+    def mixture(self) -> BetaMixture:
+        passing = super().mixture()
+        return BetaMixture(passing.weights, passing.b, passing.a)
+
+    def _means(self) -> np.ndarray:
+        return super()._means().clip(LEAST_YIELD)
 
 
 @dataclass(frozen=True)
@@ -270,6 +301,12 @@ class RowEstimate:
 
     def blanked(self, where: np.ndarray) -> Self:
         return self._each(lambda own, _: own.blanked(where), ())
+
+    def mirrored(self) -> Self:
+        """Return the estimate of the risk, given that this one is of the yield."""
+        asked, pointwise = YieldEstimate.of(self.asked), YieldEstimate.of(self.pointwise)
+        with_laws = self.with_laws and YieldEstimate.of(self.with_laws)
+        return type(self)(asked, pointwise, with_laws, self.stalled)
 
     def with_unseen(self, bound: Estimate) -> Self:
         """Add failures that the points of one study could not see, of which `bound` is known."""

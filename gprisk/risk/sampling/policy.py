@@ -153,6 +153,21 @@ def rows_of(sampling: Sampling, problem: RiskProblem) -> Rows:
     return integrator.rows(tally, sampling.cells)
 
 
+def with_yield_resolved(rows: Rows, problem: RiskProblem, sampling: Sampling) -> Rows:
+    """Integrate the yield in place of the risk, if too few points of one study pass.
+
+    A tiny yield then gets the importance sampling that a tiny risk does.
+    """
+    system = rows[SYSTEM].pointwise
+    share = 1 - float(system.share())
+    is_rough = share * system.samples < sampling.wanted_failures or system.shortfall(ROUGH) > 1
+    if share > COMMON or not is_rough or sampling.sampler == "plain" or not problem.varies:
+        return rows
+    mirrored = replace(sampling, cells=sampling.cells[::-1].copy(), progress=None)
+    passing = rows_of(mirrored, problem.only(problem.event.passing))[SYSTEM]
+    return rows | {SYSTEM: passing.mirrored()} if passing.pointwise.sampler == "rare" else rows
+
+
 def with_specs_resolved(rows: Rows, problem: RiskProblem, sampling: Sampling) -> Rows:
     """Integrate on its own each spec of one study that the system's points have not resolved.
 

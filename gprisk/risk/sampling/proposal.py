@@ -124,7 +124,7 @@ def find_proposal(problem: RiskProblem, seed: int) -> Search:
     random = RandomStream(seed, "proposal", problem.device)
     first = _cross_entropy(problem, random)
     found, leaves = [first], problem.event.system.leaves
-    if len(leaves) > 1:
+    if len(leaves) > 1 and problem.event.is_any_leaf:
         missed = leaves if first is None else _missed_leaves(problem, first.proposal, random)
         own = [_cross_entropy(problem.only(leaf), random) for leaf in missed]
         found = own if first is None else [first, *own]

@@ -12,7 +12,7 @@ from gprisk.risk.sampling.caveats import (
 )
 from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.integrator import Integrator, Rows
-from gprisk.risk.sampling.policy import Sampling, with_specs_resolved
+from gprisk.risk.sampling.policy import Sampling, with_specs_resolved, with_yield_resolved
 from gprisk.risk.sampling.tally import Tally
 
 
@@ -25,12 +25,12 @@ def risk_of_rows(problem: RiskProblem, rows: Rows, sampling: Sampling) -> RiskDi
 
     system, event = of_row(SYSTEM), problem.event
     specs = tuple(
-        replace(of_row(name), warnings=tuple(spec_caveats(spec, rows[name].pointwise)))
+        replace(of_row(name), warnings=tuple(spec_caveats(problem, spec, rows[name].pointwise)))
         for name, spec in event.spec_rows.items()
     )
     caveats = (
         *problem_caveats(problem, sampling),
-        *estimate_caveats(system, rows[SYSTEM]),
+        *estimate_caveats(problem, system, rows[SYSTEM]),
         *(each for spec in specs for each in spec.warnings if each.code == "spec_unresolved"),
     )
     worst_case = of_row(WORST_CASE) if WORST_CASE in rows else None
@@ -43,6 +43,6 @@ def risk_of_tally(integrator: Integrator, tally: Tally, sampling: Sampling) -> R
     """Return the risk of one study, with every spec resolved, and with its failure regions."""
     problem = integrator.problem
     rows = with_specs_resolved(integrator.rows(tally, sampling.cells), problem, sampling)
-    risk = risk_of_rows(problem, rows, sampling)
+    risk = risk_of_rows(problem, with_yield_resolved(rows, problem, sampling), sampling)
     caveats = *risk.warnings, *sample_caveats(integrator, tally)
     return replace(risk, warnings=caveats, regions=integrator.regions())

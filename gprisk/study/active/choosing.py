@@ -10,7 +10,7 @@ from gprisk.acquisition import Entropy, ExcursionSUR, ExpectedFeasibility, UFunc
 from gprisk.models import StudentProcess
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.risk.sampling.integrator import Integrator
-from gprisk.study.active.crashes import CrashModel
+from gprisk.study.active.crashes import Crashes
 
 STRATEGIES = ("sur", "entropy", "u", "eff")
 
@@ -28,7 +28,7 @@ candidates, so that there are some even when the pool has all collapsed onto ear
 
 NEAR_A_CRASH = 0.2
 """A point within about this many stds of the runs from a failed one is held back. The model of
-failures takes a lone one for noise, and the same place would else be asked for again."""
+missing values may take a lone one for chance, and the same place would else be asked for again."""
 
 CRASH_AVERSION = 4
 """The power of a point's probability to run, in its merit. Where runs fail the model stays
@@ -47,8 +47,7 @@ class Chooser:
     risk: float
     bounds: Tensor  # 2 x D
     tried: Tensor  # every finished run
-    crashed: Tensor
-    crashes: CrashModel | None
+    crashes: Crashes | None
     random: RandomStream
 
     @torch.no_grad()
@@ -138,5 +137,9 @@ class Chooser:
     def _log_success(self, values: Tensor) -> Tensor:
         if self.crashes is None:
             return torch.zeros_like(values[:, 0])
-        away = -(-(self._distances(values, self.crashed) / NEAR_A_CRASH).square()).expm1()
-        return (away * (1 - self.crashes(values)) ** CRASH_AVERSION).clamp_min(1e-100).log()
+        away = -(-(self._distances(values, self.crashes.runs) / NEAR_A_CRASH).square()).expm1()
+        return (
+            (away * (1 - self.crashes.probability(values)) ** CRASH_AVERSION)
+            .clamp_min(1e-100)
+            .log()
+        )

@@ -1,50 +1,63 @@
-"""Where the simulator gives no answer, learned from the runs that failed."""
+"""What the runs without a value could mean for the risk, while no spec says what they mean."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 
-from gprisk.models import fit
-from gprisk.risk.sampling.integrator import Integrator
-
-SAMPLES = 2**15
+from gprisk.risk import RiskDistribution
+from gprisk.risk.events.combinations import map_specs
+from gprisk.risk.events.event import SYSTEM, MissingEvent
+from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.sampling.policy import Sampling, rows_of
 
 
 class CrashBounds(NamedTuple):
-    """The risk if the parts at which runs fail are all good, and if they are all bad."""
+    """The mean risk if the parts at which runs fail are all good, and if they are all bad."""
 
     as_good: float
     as_bad: float
 
 
-class CrashModel:
-    """A model of where runs fail: a field fitted to 1 at failed runs and 0 at the others.
+class Unexplained(NamedTuple):
+    """A risk under both readings of the failed runs whose specs leave `missing` unknown."""
 
-    Failures that strike at random become its noise.
-    """
+    bounds: CrashBounds | None  # None if there are no such runs
+    gate: float  # the upper end of the 90% interval, with those parts counted as bad
 
-    def __init__(self, X: Tensor, failed: Tensor) -> None:
-        self.model = fit(
-            X,
-            failed.double(),
-            kernel="matern12",
-            hyperparameters="mode",
-            directions="axes",
-            transform="none",
-        )
+    @classmethod
+    def of(cls, problem: RiskProblem, risk: RiskDistribution, sampling: Sampling) -> Self:
+        upper = float(risk.interval(0.9)[1])
+        if not problem.lacking("unknown"):
+            return cls(None, upper)
 
-    def __call__(self, points: Tensor) -> Tensor:
-        """Return the probability that a run fails at each of `m x D` points."""
-        return 1 - self.model.predict(points, noise=True).cdf(0.5)
+        def read_as(missing: str) -> RiskDistribution:
+            specs = map_specs(
+                lambda x: replace(x, missing=missing) if x.missing == "unknown" else x,
+                problem.event.specs,
+            )
+            row = rows_of(sampling, problem.with_specs(specs))[SYSTEM]
+            return RiskDistribution(row, problem.device)
 
-    @torch.no_grad()
-    def bounds(self, integrator: Integrator, risk: float) -> CrashBounds:
-        """Return `risk` with the parts at which runs would fail counted as good, and as bad."""
-        block = integrator.points.block(0, SAMPLES)
-        values, weights = block.values, block.weights_or_ones()
-        failing = integrator.probability(values)
-        crashing = self(values)
-        hidden = (weights * failing) @ crashing / (weights @ failing).clamp_min(1e-300)
-        added = (weights * (1 - failing)) @ crashing / weights.sum()
-        return CrashBounds(risk * (1 - float(hidden)), min(risk + float(added), 1.0))
+        good, bad, mean = read_as("pass"), read_as("fail"), float(risk.mean)
+        bounds = CrashBounds(min(float(good.mean), mean), max(float(bad.mean), mean))
+        return cls(bounds, max(float(bad.interval(0.9)[1]), upper))
+
+
+class Crashes(NamedTuple):
+    """Where a run would be wasted: it would give no value, and that would settle nothing."""
+
+    problem: RiskProblem  # whose failure is such a run
+    runs: Tensor  # k x D: those that there have been
+
+    @classmethod
+    def of(cls, problem: RiskProblem) -> Self | None:
+        lacking, runs = problem.lacking("unknown", "ignore"), problem.model.runs
+        if runs is None or not lacking:
+            return None
+        leaf = MissingEvent.of(lacking)
+        return cls(problem.only(leaf), runs.X[leaf.fails(runs.Y)])
+
+    def probability(self, points: Tensor) -> Tensor:
+        """Return the probability of such a run at each of `m x D` points."""
+        return self.problem.failure(points).system

@@ -16,6 +16,7 @@ from gprisk.numerics.arguments import check_seed
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.risk.events.combinations import as_specs
 from gprisk.study.active.choosing import STRATEGIES, Chooser
+from gprisk.study.active.crashes import Crashes
 from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.design_space import DesignSpace
 from gprisk.study.active.history import History
@@ -122,7 +123,6 @@ class Policy:
             risk=latest.step.mean,
             bounds=self.space.bounds.to(device),
             tried=tried.to(device),
-            crashed=tried[[run.failed for run in self.store.runs]].to(device),
-            crashes=latest.crashes,
+            crashes=Crashes.of(latest.integrator.problem),
             random=RandomStream(self.seed, f"choice after {len(tried)} and {pending}", device),
         )

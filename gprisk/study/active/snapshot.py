@@ -11,6 +11,7 @@ from gprisk.caveats import Caveat
 from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
 from gprisk.models.piecewise.fitting import refit
+from gprisk.models.piecewise.model import PiecewiseProcess
 from gprisk.risk import RiskDistribution
 from gprisk.risk.events.combinations import Specs
 from gprisk.risk.events.event import SYSTEM
@@ -25,9 +26,9 @@ from gprisk.risk.sampling.policy import (
 )
 from gprisk.risk.sampling.results import risk_of_tally
 from gprisk.risk.sampling.tally import Tally
-from gprisk.study.active.crashes import CrashBounds, CrashModel
+from gprisk.study.active.crashes import CrashBounds, Unexplained
 from gprisk.study.active.stopping import Step
-from gprisk.study.tables.runs import Run, failed_runs_caveats
+from gprisk.study.tables.runs import Run
 
 
 def near_failures(seed: int) -> Sampling:
@@ -44,7 +45,8 @@ class StudyRisk(RiskDistribution):
 
     Attributes:
         stop_reason: Why `Study.run` ended: "relative_width" or "max_runs"; None outside it.
-        crash_bounds: The risk with the region where runs fail counted as good, and as bad.
+        crash_bounds: The risk with the region where runs fail counted as good, and as bad,
+            unless no run has failed or the specs say what a missing value means.
     """
 
     stop_reason: str | None = None
@@ -65,12 +67,12 @@ def as_tensors(runs: Sequence[Run], device: torch.device | None = None) -> tuple
     return X, torch.tensor([run.outputs for run in runs], dtype=torch.float64, device=device)
 
 
-def crash_model(runs: Sequence[Run], device: torch.device) -> CrashModel | None:
-    """Return the model of where runs fail, or None if none has failed."""
-    if not any(run.failed for run in runs):
-        return None
-    X, Y = as_tensors(runs, device)
-    return CrashModel(X, Y.isnan().any(-1))
+def fit_runs(runs: Sequence[Run], warm_start: Any, **options: Any) -> tuple[StudentProcess, Any]:
+    """Run `refit`, so that the model's warnings name each run by its source."""
+    model, warm_start = refit(*as_tensors(runs), warm_start, **options)
+    if isinstance(model, PiecewiseProcess):
+        model.run_names = [run.source for run in runs]
+    return model, warm_start
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,6 @@ class Snapshot:
     integrator: Integrator
     tally: Tally
     step: Step
-    crashes: CrashModel | None
 
     @classmethod
     def of(
@@ -94,30 +95,28 @@ class Snapshot:
         options: dict[str, Any],
         warm_start: Any,
     ) -> Self:
-        """Fit the model to the good runs, and estimate the risk. `options` are those of `fit`."""
-        X, Y = as_tensors([run for run in runs if not run.failed])
-        model, warm_start = refit(X, Y, warm_start, **options)
+        """Fit the model to the runs, and estimate the risk. `options` are those of `fit`."""
+        model, warm_start = fit_runs(runs, warm_start, **options)
         problem, seed = RiskProblem.of(model, inputs, specs), (options["seed"] + len(runs)) % 2**63
         integrator, tally = integrate_roughly(problem, near_failures(seed))
         risk = RiskDistribution(integrator.rows(tally)[SYSTEM], problem.device)
         step = Step(len(runs), risk.mean, *risk.interval(0.9))
-        crashes = crash_model(runs, problem.device)
-        return cls(runs, model, warm_start, integrator, tally, step, crashes)
+        return cls(runs, model, warm_start, integrator, tally, step)
 
     @property
     def saw_both_sides(self) -> bool:
         """Whether some run fails a spec and some run passes them all."""
-        fails = self.integrator.problem.event.system.fails(self.model.train_Y)
-        return bool(fails.any() and not fails.all())
+        fails = self.integrator.problem.failing_runs()
+        return fails is not None and bool(fails.any() and not fails.all())
 
     def result(self, stop_reason: str | None, caveats: Sequence[Caveat] = ()) -> StudyRisk:
         """Return the step's risk in full: with measured laws, each spec, and all its warnings."""
         integrator, tally = self.integrator, self.tally
-        bounds = self.crashes.bounds(integrator, self.step.mean) if self.crashes else None
         sampling = replace(near_failures(integrator.seed), law_draws=LAW_DRAWS)
         if integrator.problem.inputs.measured:
             integrator, tally = integrate(integrator.problem, sampling)
         risk = risk_of_tally(integrator, tally, sampling)
+        bounds = Unexplained.of(integrator.problem, risk, sampling).bounds
         parts = {field.name: getattr(risk, field.name) for field in fields(risk)}
-        parts["warnings"] = (*risk.warnings, *failed_runs_caveats(self.runs, bounds), *caveats)
+        parts["warnings"] = (*risk.warnings, *caveats)
         return StudyRisk(**parts, stop_reason=stop_reason, crash_bounds=bounds)

@@ -94,7 +94,7 @@ class Study:
         return torch.tensor([entry.inputs for entry in entries], dtype=torch.float64)
 
     def tell(self, X: Any, Y: Any) -> None:
-        """Record runs, asked for or not. NaN in Y marks a run that failed."""
+        """Record runs, asked for or not. NaN in Y marks an output that has no value."""
         names = self._history.inputs.names
         points = as_tensor(X, "X", names=names).detach().cpu()
         is_column = points.dim() < 2 and len(names) == 1

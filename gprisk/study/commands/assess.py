@@ -13,14 +13,12 @@ from gprisk.risk import RiskDistribution, failure_risk
 from gprisk.risk.analyses.estimators import RiskEstimates, estimates_beside
 from gprisk.risk.analyses.quantiles import OutputQuantile, output_quantile
 from gprisk.risk.events.problem import RiskProblem
-from gprisk.risk.sampling.policy import integrator_for
+from gprisk.risk.sampling.policy import Sampling
 from gprisk.risk.sampling.sweep import Progress
-from gprisk.study.active.crashes import CrashBounds
-from gprisk.study.active.snapshot import crash_model, near_failures
+from gprisk.study.active.crashes import CrashBounds, Unexplained
 from gprisk.study.commands.cross_checks import drawn_from_laws, linear_risk
 from gprisk.study.commands.fitted import FittedStudy
 from gprisk.study.commands.verdict import Verdict, verdict
-from gprisk.study.tables.runs import failed_runs_caveats
 
 
 @dataclass(frozen=True)
@@ -29,7 +27,7 @@ class OutputCheck:
 
     name: str
     risk: RiskDistribution
-    model: dict[str, object]
+    model: dict[str, Any]
     q2: float
     coverage: float
 
@@ -51,14 +49,23 @@ class Assessment:
     outputs: list[OutputCheck]
     linear_risk: float | None
     failing_runs: int
+    decided_runs: int  # those that are known to be good or bad
     counted_risk: RiskDistribution | None  # None unless the runs look drawn from the laws
     crash_bounds: CrashBounds | None
+    gate: float  # the interval's upper end, with the parts of unexplained failed runs as bad
     verdict: Verdict
     warnings: tuple[Caveat, ...]
     questions: Questions
     decision: float | None
     estimates: RiskEstimates | None  # if some input is measured
     limits: dict[str, dict[str, OutputQuantile]]  # by output, then "lower" or "upper"
+
+    @property
+    def has_a_flag(self) -> bool:
+        """Whether some output is pass/fail, of which a linear model says nothing."""
+        return any(
+            x["kind"] == "pass_fail" for each in self.outputs for x in each.model["findings"]
+        )
 
 
 def assess_study(
@@ -77,27 +84,30 @@ def assess_study(
     estimates = (
         estimates_beside(risk, model, inputs, specs, loss, **options) if inputs.measured else None
     )
-    crashes = crash_model(study.runs, model.train_X.device)
-    problem, bounds = RiskProblem.of(model, inputs, specs), None
-    if crashes is not None:
-        bounds = crashes.bounds(integrator_for(problem, near_failures(study.seed)), risk.mean)
-    caveats = warn([*study.file.caveats(), *failed_runs_caveats(study.runs, bounds)])
+    problem = RiskProblem.of(model, inputs, specs)
+    bounds, gate = Unexplained.of(problem, risk, Sampling(study.seed, samples=samples))
+    caveats = warn(study.file.caveats())
     check = model.validate()
     q2, coverage = (torch.as_tensor(x).tolist() for x in (check.q2, check.coverage(0.9)))
     columns = study.file.output_names, risk.per_spec, model.describe(), q2, coverage
     outputs = [OutputCheck(*each) for each in zip(*columns, strict=True)]
-    X, Y, system = model.train_X.cpu(), model.train_Y.cpu(), problem.event.system
-    failing = int(system.fails(Y).sum())
-    counted = RiskDistribution.from_count(failing, len(X)) if drawn_from_laws(X, inputs) else None
+    assert problem.model.runs is not None
+    X, Y, system = problem.model.runs.X.cpu(), problem.model.runs.Y.cpu(), problem.event.system
+    is_complete, fails = ~Y.isnan().any(-1), system.fails(Y)
+    is_decided = fails | ~Y[:, problem.lacking("unknown", "ignore")].isnan().any(-1)
+    failing, decided = int(fails.sum()), int(is_decided.sum())
+    counted = RiskDistribution.from_count(failing, decided) if drawn_from_laws(X, inputs) else None
     return Assessment(
         study=study,
         risk=risk,
         outputs=outputs,
-        linear_risk=linear_risk(X, Y, inputs, system, study.seed),
+        linear_risk=linear_risk(X[is_complete], Y[is_complete], inputs, system, study.seed),
         failing_runs=failing,
+        decided_runs=decided,
         counted_risk=counted,
         crash_bounds=bounds,
-        verdict=verdict(risk, {output.name: output.q2 for output in outputs}),
+        gate=gate,
+        verdict=verdict(risk, {x.name: x.q2 for x in outputs if not x.model["findings"]}, gate),
         warnings=caveats + risk.warnings,
         questions=questions,
         decision=None if loss is None else risk.decide(loss),

@@ -1,16 +1,17 @@
 """Where every job starts: a study file with a model fitted to its runs, or with its policy."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from gprisk.errors import InputError
 from gprisk.inputs import Inputs
-from gprisk.models import StudentProcess, fit
+from gprisk.models import StudentProcess
 from gprisk.risk import Spec
 from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.policy import Policy
-from gprisk.study.active.snapshot import as_tensors
+from gprisk.study.active.snapshot import fit_runs
 from gprisk.study.active.stopping import Step
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile
@@ -19,7 +20,7 @@ from gprisk.study.tables.runs import Run
 
 @dataclass(frozen=True)
 class FittedStudy:
-    """A study file with its runs, failed ones included, and the model of the good ones."""
+    """A study file with its runs, failed ones included, and their model."""
 
     file: StudyFile
     runs: Sequence[Run]
@@ -36,19 +37,19 @@ class FittedStudy:
 
     @property
     def used(self) -> int:
-        """The number of runs that the model was fitted to."""
+        """The number of runs that gave every output."""
         return len(self.runs) - len(self.failed)
 
 
 def fit_study(file: StudyFile, runs: Sequence[Run], seed: int, device: str | None) -> FittedStudy:
     inputs, good = joint_law(file), [run for run in runs if not run.failed]
-    if len(good) < 3:
+    if len(good) < 3 and all(run in good or all(map(math.isnan, run.outputs)) for run in runs):
         raise InputError(
             f"{file.path}: too few runs: {len(good)} usable and {len(runs) - len(good)} failed, "
             "and a fit needs at least 3. Add runs to its table (see `gprisk suggest`), or use "
             "`gprisk run`."
         )
-    model = fit(*as_tensors(good), device=device, seed=seed, **fit_keywords(file))
+    model, _ = fit_runs(runs, None, device=device, seed=seed, **fit_keywords(file))
     return FittedStudy(file, runs, inputs, file.specs(), model, seed)
 
 

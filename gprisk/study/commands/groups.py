@@ -2,20 +2,26 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from gprisk.caveats import Caveat, warn
 from gprisk.errors import InputError
+from gprisk.inputs import Inputs
 from gprisk.models import fit
+from gprisk.models.piecewise.model import PiecewiseProcess
 from gprisk.risk import RiskDistribution, failure_risk
+from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.sampling.policy import Sampling
 from gprisk.risk.sampling.sweep import Progress
+from gprisk.study.active.crashes import Unexplained
+from gprisk.study.active.snapshot import as_tensors, fit_runs
 from gprisk.study.commands.fitted import fit_keywords
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile
-from gprisk.study.tables.runs import Run, failed_runs_caveats
+from gprisk.study.tables.runs import Run
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,7 @@ class Group:
     failed: int
     risk: dict[str, Any] | None = None
     specs: dict[str, dict[str, Any]] | None = None
+    gate: float = 1.0  # as in `Assessment`
     fault: str | None = None
 
 
@@ -43,8 +50,80 @@ class Groups:
     warnings: tuple[Caveat, ...]
 
     @property
+    def gate(self) -> float:
+        return max(group.gate for group in self.groups)
+
+    @property
     def worst(self) -> Group:
         return max(self.groups, key=lambda group: group.risk["mean"] if group.risk else -1)
+
+
+@dataclass(frozen=True)
+class Assessor:
+    """Assesses groups of a study file's runs. Its methods add their warnings to `caveats`."""
+
+    file: StudyFile
+    inputs: Inputs
+    samples: int | None
+    seed: int
+    device: str | None
+    executor: Any
+
+    def together(self, groups: dict[str, list[Run]], caveats: list[Caveat]) -> list[Group]:
+        """Assess groups of one size as a batch. One with failed runs must come by itself."""
+        name, runs = next(iter(groups.items()))
+        failed = sum(run.failed for run in runs)
+        options = {"device": self.device, "seed": self.seed, **fit_keywords(self.file)}
+        try:
+            if len(runs) - failed < 3:
+                raise InputError(
+                    f"too few runs: {len(runs) - failed} usable, and a fit needs at least 3."
+                )
+            if failed:
+                return [self._alone(name, runs, fit_runs(runs, None, **options)[0], caveats)]
+            X, Y = (
+                torch.stack(each) for each in zip(*map(as_tensors, groups.values()), strict=True)
+            )
+            model = fit(X, Y, executor=self.executor, **options)
+        except InputError as error:
+            return [Group(name, len(runs) - failed, failed, fault=str(error)) for name in groups]
+        found = self._groups(list(groups), len(runs), 0, self._risk(model, caveats))
+        for at in model.failed.nonzero()[:, 0].tolist():
+            found[at] = Group(found[at].name, len(runs), 0, fault="its runs do not suit the trend.")
+        for at, study in model.explained.items() if isinstance(model, PiecewiseProcess) else ():
+            if study.values.isnan().any():  # it has wild runs, which count in its gate
+                member, own = model.part(at), groups[found[at].name]
+                member.run_names = [run.source for run in own]
+                found[at] = self._alone(found[at].name, own, member, caveats)
+        return found
+
+    def _alone(self, name: str, runs: list[Run], model: Any, caveats: list[Caveat]) -> Group:
+        risk, failed = self._risk(model, caveats), sum(run.failed for run in runs)
+        problem = RiskProblem.of(model, self.inputs, self.file.specs())
+        gate = Unexplained.of(problem, risk, Sampling(self.seed, samples=self.samples)).gate
+        return replace(self._groups([name], len(runs) - failed, failed, risk)[0], gate=gate)
+
+    def _risk(self, model: Any, caveats: list[Caveat]) -> RiskDistribution:
+        options = {"samples": self.samples, "seed": self.seed, "executor": self.executor}
+        risk = failure_risk(model, self.inputs, self.file.specs(), **options)
+        caveats += risk.warnings
+        return risk
+
+    def _groups(
+        self, names: list[str], used: int, failed: int, risk: RiskDistribution
+    ) -> list[Group]:
+        outputs, figures = self.file.output_names, map(_figures, (risk, *risk.per_spec))
+        return [
+            Group(
+                name,
+                used,
+                failed,
+                joint,
+                dict(zip(outputs, each, strict=True)),
+                joint["interval"][1],
+            )
+            for name, joint, *each in zip(names, *figures, strict=True)
+        ]
 
 
 def assess_groups(
@@ -59,44 +138,21 @@ def assess_groups(
     progress: Progress | None,
 ) -> Groups:
     """Fit and assess each group of runs. A group that cannot be fitted spoils no other."""
-    good: dict[str, list[Run]] = {run.group: [] for run in runs}
-    failed, by_size = dict.fromkeys(good, 0), defaultdict(list)
+    members: dict[str, list[Run]] = defaultdict(list)
     for run in runs:
-        failed[run.group] += run.failed
-        good[run.group] += [] if run.failed else [run]
-    for name, members in good.items():
-        by_size[len(members)].append(name)
-    inputs, specs = joint_law(file), file.specs()
+        members[run.group].append(run)
+    batches: dict[int, list[str]] = defaultdict(list)
+    alone = [name for name, own in members.items() if any(run.failed for run in own)]
+    for name in (name for name in members if name not in alone):
+        batches[len(members[name])].append(name)
+    assessor = Assessor(file, joint_law(file), samples, seed, device, executor)
     found: dict[str, Group] = {}
-    caveats = [*file.caveats(), *failed_runs_caveats(runs, None)]
-    for size, names in by_size.items():
-        X, Y = (
-            torch.tensor(
-                [[getattr(run, part) for run in good[name]] for name in names], dtype=torch.float64
-            )
-            for part in ("inputs", "outputs")
-        )
-        try:
-            if size < 3:
-                raise InputError(f"too few runs: {size} usable, and a fit needs at least 3.")
-            model = fit(X, Y, device=device, seed=seed, executor=executor, **fit_keywords(file))
-        except InputError as error:
-            found |= {name: Group(name, size, failed[name], fault=str(error)) for name in names}
-            continue
-        risk = failure_risk(model, inputs, specs, samples=samples, seed=seed, executor=executor)
-        caveats += risk.warnings
-        figures = zip(
-            names, model.failed.tolist(), *map(_figures, (risk, *risk.per_spec)), strict=True
-        )
-        for name, unfit, joint, *each in figures:
-            per_spec = dict(zip(file.output_names, each, strict=True))
-            found[name] = Group(name, size, failed[name], joint, per_spec)
-            if unfit:
-                found[name] = Group(
-                    name, size, failed[name], fault="its runs do not suit the trend."
-                )
+    caveats = [*file.caveats()]
+    for names in [*batches.values(), *([name] for name in alone)]:
+        for group in assessor.together({name: members[name] for name in names}, caveats):
+            found[group.name] = group
         if progress is not None:
-            progress(len(found), len(good))
+            progress(len(found), len(members))
     faults = [f'{by} "{group.name}": {group.fault}' for group in found.values() if group.fault]
     if len(faults) == len(found):
         raise InputError(
@@ -105,11 +161,14 @@ def assess_groups(
     if faults:
         text = f"{len(faults)} of {len(found)} groups have no answer, such as {faults[0]}"
         caveats.append(Caveat("groups_not_fitted", text))
-    return Groups(file, by, [found[name] for name in good], warn(caveats))
+    return Groups(file, by, [found[name] for name in members], warn(caveats))
 
 
 def _figures(risk: RiskDistribution) -> Iterator[dict[str, Any]]:
     """Yield the JSON figures of each study of a batch."""
-    columns = (x.tolist() for x in (risk.mean, risk.median, risk.std, *risk.interval(0.9)))
+    columns = (
+        torch.atleast_1d(torch.as_tensor(x, dtype=torch.float64)).tolist()
+        for x in (risk.mean, risk.median, risk.std, *risk.interval(0.9))
+    )
     for mean, median, std, *ends in zip(*columns, strict=True):
         yield {"mean": mean, "median": median, "std": std, "level": 0.9, "interval": ends}

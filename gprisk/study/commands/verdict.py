@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from gprisk.risk import RiskDistribution
+from gprisk.risk.sampling.estimate import Estimate, YieldEstimate
 
 SETTLED, ROUGH = 0.2, 1.0
 """Relative widths of the 90% interval. Up to the first there are enough runs, and above the second
@@ -15,6 +16,7 @@ OPENINGS = {
     "more_samples": "more samples needed: ",
     "more_measurements": "more measurements needed: ",
     "extrapolation": "an extrapolation: ",
+    "failed_runs": "the failed runs decide: ",
     "rough": "a rough answer, ",
     "enough_runs": "enough runs: ",
 }
@@ -32,16 +34,26 @@ class Verdict(NamedTuple):
         return OPENINGS[self.code] + self.reason
 
 
-def verdict(risk: RiskDistribution, q2: dict[str, float]) -> Verdict:
-    """Return the verdict on a risk, given each output's leave-one-out Q²."""
-    low, high = risk.interval(0.9)
-    width = (high - low) / min(risk.mean, 1 - risk.mean)
-    worst, anywhere = (
-        min(q2, key=q2.__getitem__),
-        f"the risk may be anywhere from {low:.2g} to {high:.2g}.",
-    )
+def verdict(risk: RiskDistribution, q2: dict[str, float], gate: float = 0.0) -> Verdict:
+    """Return the verdict on a risk, given the leave-one-out Q² of each smooth output.
+
+    `gate` is the interval's upper end if unexplained failed runs are bad parts. Above a risk of a
+    half, the verdict speaks of the yield.
+    """
+    (low, high), mean, what = risk.interval(0.9), risk.mean, "risk"
+    unsettled = gate - high > SETTLED * min(mean, 1 - mean) + (high - low)
+    if mean > 0.5:
+        low, high, mean, what = 1 - high, 1 - low, 1 - mean, "yield"
+    width = (high - low) / max(mean, 1e-300)
+    worst = min(q2, key=q2.__getitem__, default=None)
+    anywhere = f"the {what} may be anywhere from {low:.2g} to {high:.2g}."
     if "too_few_runs" in risk.warning_codes:
         return Verdict("too_few_runs", "there are hardly more runs than inputs.")
+    if mean <= YieldEstimate.NEGLIGIBLE if what == "yield" else mean <= Estimate.NEGLIGIBLE:
+        part = "good" if what == "yield" else "bad"
+        return Verdict(
+            "extrapolation", f"the model foresees no {part} part. Confirm it near the limits."
+        )
     if risk.needs_samples:
         return Verdict(
             "more_samples", "sampling, not the runs, limits this answer. Raise --samples."
@@ -50,14 +62,20 @@ def verdict(risk: RiskDistribution, q2: dict[str, float]) -> Verdict:
         return Verdict("more_measurements", anywhere)
     if width > ROUGH:
         return Verdict("too_few_runs", anywhere)
-    if q2[worst] < POOR_Q2 and risk.noise == "none":
+    if worst is not None and q2[worst] < POOR_Q2 and risk.noise == "none":
         return Verdict("too_few_runs", f"the model predicts {worst} poorly.")
+    if "every_run_fails" in risk.warning_codes:
+        return Verdict("extrapolation", "every run fails. Confirm it with runs that pass.")
     if "outside_the_runs" in risk.warning_codes:
         return Verdict(
             "extrapolation", "the failures lie beyond the runs. Confirm it with runs there."
         )
+    if unsettled:
+        return Verdict(
+            "failed_runs", f"if their parts are bad, the risk may reach {gate:.2g}. Set `missing`."
+        )
     if width > SETTLED:
-        return Verdict("rough", f"good to about ±{width / 2:.0%} of the risk. Add runs.")
+        return Verdict("rough", f"good to about ±{width / 2:.0%} of the {what}. Add runs.")
     return Verdict(
-        "enough_runs", f"the answer is good to about ±{max(width / 2, 0.01):.0%} of the risk."
+        "enough_runs", f"the answer is good to about ±{max(width / 2, 0.01):.0%} of the {what}."
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from gprisk.errors import InputError
 from gprisk.study.tables import Table
-from gprisk.study.tables.cells import looks_numeric
+from gprisk.study.tables.cells import flag_values, looks_numeric
 
 EXPLAINED = 0.9
 """A column is taken for the first output if those before it explain this share of it."""
@@ -65,7 +65,8 @@ def _numeric_columns(table: Table) -> dict[str, np.ndarray]:
     columns = {}
     for at, name in enumerate(table.names):
         cells = [row.cells[at] for row in table.rows if at < len(row.cells)]
-        if not name or 5 * sum(map(looks_numeric, cells)) < max(len(cells), 1):
+        has_numbers = 5 * sum(map(looks_numeric, cells)) >= max(len(cells), 1)
+        if not name or not (has_numbers or flag_values(cells)):
             continue
         values = np.array(table.numbers(table.column(name), may_fail=True))
         counts_rows = at == 0 and values[0] in (0, 1) and (np.diff(values) == 1).all()
@@ -75,12 +76,13 @@ def _numeric_columns(table: Table) -> dict[str, np.ndarray]:
 
 
 def _guess_outputs(columns: dict[str, np.ndarray]) -> list[str]:
-    """Return the columns from the first that has gaps or follows from the earlier ones."""
+    """Return the columns from the first that has gaps, is a flag, or follows from the earlier ones."""
     names, data = list(columns), np.column_stack(list(columns.values()))
     data = data / np.nanmax(np.abs(data), 0)
     data = (data - np.nanmean(data, 0)) / np.nanstd(data, 0)
     for at in range(1, len(names)):
-        if np.isnan(data[:, : at + 1]).any():
+        is_flag = set(columns[names[at]].tolist()) == {0, 1} and len(np.unique(data[:, 0])) > 3
+        if is_flag or np.isnan(data[:, : at + 1]).any():
             return names[at:]
         spare = len(data) - at - 1
         left = data[:, at] - data[:, :at] @ np.linalg.lstsq(data[:, :at], data[:, at])[0]

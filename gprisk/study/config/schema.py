@@ -11,6 +11,8 @@ from gprisk.study.config.section import Number, Positive, Section, one_of
 
 KERNELS = ("matern12", "matern32", "matern52", "rbf", "gamma_exponential", "rational_quadratic")
 
+Response = Annotated[str, one_of("auto", "smooth", "piecewise", "binary")]
+
 
 class SpecEntry(Section):
     """One entry under [specs]: the limits on an output."""
@@ -18,6 +20,7 @@ class SpecEntry(Section):
     lower: Number | None = None
     upper: Number | None = None
     outside: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
+    missing: Annotated[str, one_of("unknown", "fail", "pass", "ignore")] = "unknown"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -42,6 +45,8 @@ class ModelSection(Section):
     hyperparameters: Annotated[str, one_of("auto", "mode", "average")] = "auto"
     directions: Annotated[str, one_of("auto", "axes", "learned")] = "auto"
     transform: Annotated[str, one_of("auto", "none", "log", "boxcox")] = "auto"
+    response: Response | dict[str, Response] = "auto"
+    outliers: Annotated[str, one_of("auto", "keep")] = "auto"
 
     @field_validator("noise")
     @classmethod

@@ -140,9 +140,9 @@ class StudyFile:
         from gprisk.risk import Spec
 
         return [
-            Spec.outside(*entry.outside, output=name)
+            Spec.outside(*entry.outside, output=name, missing=entry.missing)
             if entry.outside
-            else Spec(entry.lower, entry.upper, output=name)
+            else Spec(entry.lower, entry.upper, output=name, missing=entry.missing)
             for name, entry in self.content.specs.items()
         ]
 
@@ -206,6 +206,10 @@ def _check_names(study: StudyFile) -> None:
             raise study.error(
                 ("correlation", one), f'it and "{other}" disagree. Give the pair once.'
             )
+    for name in content.model.response if isinstance(content.model.response, dict) else ():
+        if name not in content.specs:
+            cause = f'"{name}" has no spec. {way_out(name, list(content.specs))}'
+            raise study.error(("model", "response"), cause)
     if isinstance(content.model.noise, dict) and set(content.model.noise) != set(content.specs):
         cause = f"it does not match the specs. Give a std for each of {', '.join(content.specs)}."
         raise study.error(("model", "noise"), cause)

@@ -11,11 +11,16 @@ ASSIGNMENT = re.compile(
 QUALIFIERS = re.compile(r"(\s+\w+\s*=\s*\S+)+$")
 """Matches further assignments after a value, such as ngspice's `at=4.99e-06`."""
 
+FLAGS = {"false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
+"""A simulator that prints "fail" may mean that it has no value, so that word is not among these."""
+
 MOST_EXTRA_OUTPUTS = 200
 
 
 def number(text: str) -> float:
-    """Return the value of a plain finite number, or raise a `ValueError`. A suffix is refused."""
+    """Return the value of a plain finite number or of a flag, or else raise a `ValueError`."""
+    if text.casefold() in FLAGS:
+        return FLAGS[text.casefold()]
     value = float(text.lower().replace("d", "e")) if NUMBER.fullmatch(text) else math.nan
     if not math.isfinite(value):
         raise ValueError(f'is "{text[:60]}", which is not a finite real number')

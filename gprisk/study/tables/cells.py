@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 SPICE_SUFFIXES = {"t": 12, "g": 9, "meg": 6, "k": 3, "m": -3, "u": -6, "n": -9, "p": -12, "f": -15}
 
@@ -11,6 +12,9 @@ FAILED = re.compile(
     re.IGNORECASE,
 )
 """Matches a cell which says that its run gave no value, or which is empty."""
+
+FLAGS = (("false", "true"), ("no", "yes"), ("fail", "pass"), ("failed", "passed"))
+"""The pairs of words that stand for 0 and 1."""
 
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _NUMBER = re.compile(
@@ -28,6 +32,19 @@ _GROUPED = {
 def looks_numeric(cell: str) -> bool:
     """Whether the cell holds a number in some notation: enough to tell data from names."""
     return bool(decimal_marks(cell))
+
+
+def flag_values(cells: Sequence[str]) -> list[float] | None:
+    """Return the values of a column that holds one pair of the `FLAGS`, or else None.
+
+    A cell that marks a failed run gives NaN. So "fail" is 0 only where some run says "pass".
+    """
+    words = [cell.casefold() for cell in cells]
+    said = {word for word in words if not FAILED.fullmatch(word)}
+    for pair in FLAGS:
+        if said and said <= set(pair):
+            return [float(pair.index(word)) if word in pair else math.nan for word in words]
+    return None
 
 
 def decimal_marks(cell: str) -> set[str]:

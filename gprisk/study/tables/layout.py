@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gprisk.errors import InputError
-from gprisk.study.tables.cells import FAILED, looks_numeric
+from gprisk.study.tables.cells import FAILED, flag_values, looks_numeric
 from gprisk.study.tables.limits import check_size
 from gprisk.study.tables.table import UNIT, Row, Table, TableOptions, plain_name
 
@@ -67,10 +67,16 @@ def _has_number(row: Row) -> bool:
     }
 
 
+def _is_flag(cell: str) -> bool:
+    return flag_values([cell]) is not None or bool(FAILED.fullmatch(cell))
+
+
 def _first_run(rows: list[Row]) -> int:
     """Return the first row that holds about as many numbers as the rows below it do."""
     counts = [sum(map(looks_numeric, row.cells)) for row in rows[:300]]
     usual = sorted(counts)[len(counts) * 3 // 4] if counts else 0
+    if not any(counts):  # a table of flags alone
+        return next((at for at, row in enumerate(rows) if all(map(_is_flag, row.cells))), len(rows))
     for at, count in enumerate(counts):
         cells = [cell for cell in rows[at].cells if cell]
         counting = not at and len(cells) > 1 and cells == [str(k) for k in range(len(cells))]

@@ -9,7 +9,6 @@ from gprisk.caveats import Caveat, warn
 from gprisk.errors import InputError
 from gprisk.study.tables import Table, TableOptions, read_table
 
-FAILED_RUNS_NAMED = 3
 MOST_ROWS = 10_000
 """A table with more rows is refused before its numbers are parsed. A fit takes half as many."""
 
@@ -28,23 +27,6 @@ class Run:
     @property
     def failed(self) -> bool:
         return any(math.isnan(value) for value in self.outputs)
-
-
-def failed_runs_caveats(runs: Sequence[Run], bounds: tuple[float, float] | None) -> list[Caveat]:
-    """Return the warning about failed runs, if there are any, with the risk both ways."""
-    failed = [run.source for run in runs if run.failed]
-    if not failed:
-        return []
-    places = "; ".join(failed[:FAILED_RUNS_NAMED]) + (
-        "; and others" if failed[FAILED_RUNS_NAMED:] else ""
-    )
-    text = f"{len(failed)} of {len(runs)} runs failed ({places}), and the model leaves them out."
-    if bounds is not None:
-        text += (
-            f" The risk is {bounds[0]:.3g} if the parts where runs fail are good, and "
-            f"{bounds[1]:.3g} if bad."
-        )
-    return [Caveat("failed_runs", text)]
 
 
 def read_runs(

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gprisk.errors import InputError, way_out
-from gprisk.study.tables.cells import FAILED, decimal_marks, read_number
+from gprisk.study.tables.cells import FAILED, decimal_marks, flag_values, read_number
 
 UNIT = re.compile(r"\s*\[[^][]*\]$|\s*\([^()]*\)$")
 PLAIN = re.compile(r"[+-]?\d{1,30}(\.\d{0,30})?([eE][+-]?\d{1,3})?", re.ASCII)
@@ -82,6 +82,9 @@ class Table:
             sure = any(not GROUPED.fullmatch(cell) for cell in cells if "." in cell)
             if (sure or not any("." in cell for cell in cells)) and all(map(math.isfinite, values)):
                 return values
+        flags = flag_values(cells)
+        if flags is not None and (may_fail or not any(map(math.isnan, flags))):
+            return flags
         marks = _evidence(cells) or _evidence([c for row in self.rows[:200] for c in row.cells])
         values = []
         for row, cell in zip(self.rows, cells, strict=True):

@@ -1,7 +1,10 @@
-"""Outputs that are written with few digits, so that many values lie exactly on a limit.
+"""Where a limit lies for a field: when its output is rounded, and when no run has come near it.
 
-The fit takes the rounding for noise, of the variance step²/12. But the written value passes a limit
+The fit takes rounding for noise, of the variance step²/12. But the written value passes a limit
 just when the unrounded one passes the middle between two steps, and no noise is involved.
+
+A fitted warp is known only over the runs' values. Past them it may go on as it was fitted, which
+can put a limit out of reach, or the output may go on at the slope that it has at its last runs.
 """
 
 from typing import NamedTuple, Self
@@ -20,6 +23,10 @@ lattice because the inputs do."""
 
 HAIR = 1e-6
 """A value this share of a step from a limit lies on it."""
+
+LAST_SHARE = 0.05
+"""The slope at an end is taken over this share of the runs. That at the last run alone may be all
+but infinite, since a warp's origin may lie just past it."""
 
 
 class Rounding(NamedTuple):
@@ -47,3 +54,25 @@ class Rounding(NamedTuple):
         below = torch.where(limits.tie_is_above, steps - HAIR, steps + HAIR).floor()
         is_near = (self.step > 0) & (steps.abs() < 1e4)
         return torch.where(is_near, self.origin + (below + 0.5) * self.step, limits.values)
+
+
+def continued(field: Field, limits: Tensor) -> Tensor:
+    """Map `studies x K` limits to latent ones, `studies x 1 x draws x K`, for one output's field.
+
+    Past the runs they follow a straight line, if that brings them nearer than the warp does.
+    """
+    scale, values = field.scale, limits[..., None, None, :]
+    warped = scale.to_latent(values)
+    if scale.warp is None:
+        return warped
+    in_order, last = field.targets.sort(-1).values, max(int(LAST_SHARE * field.kriging.runs), 2)
+    is_fitted = scale.warp[..., :1] != 0  # an origin at 0 was asked for, and is believed
+    for sign, places in ((-1, [0, last]), (1, [-1, -1 - last])):
+        (end, inner), (y, inner_y) = (
+            each.split(1, -1)
+            for each in (in_order[..., places], scale.from_latent(in_order[..., places]))
+        )
+        straight = end + (values - y) * (end - inner) / (y - inner_y)
+        is_nearer = (sign * (values - y) > 0) & (sign * (warped - straight) > 0)
+        warped = torch.where(is_nearer & is_fitted, straight, warped)
+    return warped
