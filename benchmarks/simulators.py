@@ -1,6 +1,6 @@
 """Families of awkward simulators, drawn at random, each with its true risk.
 
-A method tuned to one function fails on the next, so judge it on many draws: `draw("jump_fails", 7)`.
+A method tuned to one function fails on the next, so judge on many draws: `draw("jump_fails", 7)`.
 Inputs are independent standard normals. A part fails when any output exceeds `limit`.
 `log_score` is the interval score of the risk's logarithm: lower is better, and it cannot be
 lowered by widening or by narrowing alone.

@@ -86,7 +86,7 @@ def runs_and_predictions(check: Validation) -> list[Tensor]:
 
 
 def leave_one_out(field: Field, observed: Tensor, flat: bool) -> Validation:
-    """Return the distribution of each run given the others. `observed` is `studies x n x outputs`."""
+    """Return each run's distribution given the others. `observed` is `studies x n x outputs`."""
     predictions = Marginals(*left_out_moments(field), field.weights[..., None], field.scale, flat)
     return Validation(predictions, observed[..., 0] if flat else observed)
 

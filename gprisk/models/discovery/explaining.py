@@ -20,7 +20,7 @@ from gprisk.models.responses.tree import Response, Switch, parts_of
 from gprisk.numerics.spread import rounding_step
 
 MOST_DEPTH = 3
-"""Runs are taken out of the rest at most so many times, as for a floor, a ceiling and a sentinel."""
+"""Runs are split off at most so many times, as for a floor, a ceiling and a sentinel."""
 
 FEWEST_FOR_A_SURFACE = 8
 

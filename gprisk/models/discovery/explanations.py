@@ -57,7 +57,7 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Explanation:
-    """A response, with −2 log of its prior weight times the density of the runs' values under it."""
+    """A response, with −2 log of its prior weight times the runs' density under it."""
 
     response: Response
     deviance: float

@@ -36,7 +36,8 @@ def with_jumps(
 
     `hint` marks runs that may form a side. If `is_asked`, the likeliest jump is always returned.
     """
-    scanned, found = Scanned.of(column.X[None], column.y[None]), []
+    scanned = Scanned.of(column.X[None], column.y[None])
+    found: list[Explanation] = []
     splits: list[Tensor] = []
     gates: list[Classifier] = []
     price = 0.0

@@ -82,8 +82,10 @@ class Discovery:
         X, values = _flat(observed)
         if "smooth" not in self.responses and is_binary(values, is_coarse(X)).all():
             # No prediction will come from this fit, so it may be a quick one.
-            quick = {"hyperparameters": "mode", "directions": "axes", "transform": "none"}
-            model, _ = replace(fitter, choices=replace(fitter.choices, **quick))(observed)
+            quick = replace(
+                fitter.choices, hyperparameters="mode", directions="axes", transform="none"
+            )
+            model, _ = replace(fitter, choices=quick)(observed)
             return fitter.adopt(model), None
         return fitter(observed, warm_start)
 

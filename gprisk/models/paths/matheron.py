@@ -47,7 +47,7 @@ class MatheronPaths:
         )
 
     def _features(self, points: Tensor) -> list[Tensor]:
-        """Return cosines, sines and any terms of the correlation, each `m x J`, at `m x D` points."""
+        """Return cosines, sines and any added terms, each `m x J`, at `m x D` points."""
         phases = self.radial.coordinates(lifted(points))[0, 0] @ self.frequencies
         waves, correlation = [phases.cos(), phases.sin()], self.field.correlation
         if isinstance(correlation, WithTerms):

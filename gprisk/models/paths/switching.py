@@ -82,7 +82,7 @@ class ResponsePaths:
         return values.reshape(self.count, *points.shape[:-1])
 
     def with_noise(self, points: Tensor, *, of_surfaces: bool = True) -> Tensor:
-        """Map `m x D` points to `count x m` values with fresh noise in the gates, and in the rest."""
+        """Map `m x D` points to `count x m` values, with fresh noise in gates and surfaces."""
         of_surface = LatentPaths.with_noise if of_surfaces else LatentPaths.in_units
         return self._values(points, of_surface, GatePaths.tossed)
 

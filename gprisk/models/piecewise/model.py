@@ -15,7 +15,7 @@ from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import Validation, left_out_moments
 from gprisk.models.discovery.studies import Discovery, Explained
 from gprisk.models.piecewise.codec import decode, encode
-from gprisk.models.piecewise.posterior import PiecewisePosterior, Place, ResponseSampler
+from gprisk.models.piecewise.posterior import PiecewisePosterior, Place, ResponseSampler, of_study
 from gprisk.models.process.batches import cut
 from gprisk.models.process.fitting import Fitter, Observed
 from gprisk.models.process.model import StudentProcess, copy_of
@@ -24,7 +24,6 @@ from gprisk.models.process.storage import packed, write
 from gprisk.models.responses.components import Components
 from gprisk.models.responses.pieces import Surface
 from gprisk.models.responses.tree import Response, left_out, parts_of, predicted
-from gprisk.numerics.linalg import concatenate
 
 
 class PiecewiseProcess(StudentProcess):
@@ -91,7 +90,7 @@ class PiecewiseProcess(StudentProcess):
             zip(study.responses, study.findings, strict=True)
         ):
             main = next((x for x in parts_of(response) if isinstance(x, Surface)), None)
-            own = FLAG if main is None else main.process.describe()[main.output]
+            own: dict[str, Any] = FLAG if main is None else main.process.describe()[main.output]
             own = {key: self._of_inputs(key, value) for key, value in own.items()}
             records = [vars(each) | {"runs": list(each.runs)} for each in found]
             described[output] = own | {"findings": [*own["findings"], *records]}
@@ -119,8 +118,7 @@ class PiecewiseProcess(StudentProcess):
         known = self.train_X.shape[-2]
         runs = Observed(more.train_X, more.train_Y, more.train_Yvar)
         if not self.batch_shape:
-            each = zip(self.explained[0].observed, runs, strict=True)
-            runs = Observed(*(x if x is None else concatenate([x, y[known:]], -2) for x, y in each))
+            runs = self.explained[0].observed.joined(runs.rows(slice(known, None)))
         return fitted(runs, Discovery(Fitter.like(self), *self.options), None)[0]
 
     def set_train_data(
@@ -158,7 +156,7 @@ class PiecewiseProcess(StudentProcess):
     def _points_of(self, place: Place, points: Tensor) -> Tensor:
         """Return one study's points, out of those that broadcast with the batch."""
         shape = torch.broadcast_shapes(points.shape[:-2], self.batch_shape)
-        return points.expand(*shape, -1, -1)[..., *place, :, :]
+        return of_study(points.expand(*shape, -1, -1), place, 2)
 
     def _predicted(self, points: Tensor, noisy: bool) -> Components:
         smooth = None
@@ -188,7 +186,7 @@ class PiecewiseProcess(StudentProcess):
         whole = smooth.padded(count)
         for place, each in own.items():
             for tensor, part in zip(whole, each.padded(count), strict=True):
-                tensor[..., *place, :, :, :] = part
+                of_study(tensor, place, 3).copy_(part)
         return whole
 
     def _joint(self, points: Tensor, noise: bool | Tensor) -> StudentPosterior:
@@ -223,7 +221,7 @@ class PiecewiseProcess(StudentProcess):
         return self
 
 
-FLAG = {
+FLAG: dict[str, Any] = {
     "kernel": "classifier",
     "length_scales": None,
     "directions": [],

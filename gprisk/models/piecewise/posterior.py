@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +14,13 @@ from gprisk.models.responses.tree import Response, fold, parts_of
 
 Place = tuple[int, ...]
 """The index of a study in its batch, which is empty for one study."""
+
+
+def of_study(tensor: Tensor, place: Place, trailing: int) -> Tensor:
+    """Return a view of one study's part of a tensor that has `trailing` axes after the studies."""
+    for index in reversed(place):
+        tensor = tensor.select(-1 - trailing, index)
+    return tensor
 
 
 @dataclass(frozen=True)
@@ -95,8 +101,8 @@ class PiecewisePosterior(StudentPosterior):
             start = size
             for output, sampler in enumerate(samplers):
                 stop = start + sum(sampler.sizes)
-                own: Any = normals[..., *place, start:stop]
-                values[..., *place, :, output], start = sampler(sample_shape, own), stop
+                own = of_study(normals, place, 1)[..., start:stop]
+                of_study(values, place, 2)[..., output], start = sampler(sample_shape, own), stop
         return values
 
     def _mixtures(self) -> Marginals:

@@ -23,7 +23,7 @@ FAR = 1e3
 
 
 class Sides(NamedTuple):
-    """The probabilities of lying above each limit and below it, which broadcast to `... x K x m`."""
+    """The probabilities of lying above and below each limit, which broadcast to `... x K x m`."""
 
     above: Tensor
     below: Tensor

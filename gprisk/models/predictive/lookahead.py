@@ -90,7 +90,7 @@ class FieldLookahead:
         return projection, stable_cholesky(covariance + diagonal)[0]
 
     def _worth(self, batches: Tensor, location: Tensor, unit_variance: Tensor) -> Tensor | float:
-        """Return the share of a plain observation's information that each run is expected to give."""
+        """Return the share of a plain observation's information that each run should give."""
         return (
             1.0 if self.reach is None else self.reach(batches)[..., None, None, :].clamp_min(1e-6)
         )

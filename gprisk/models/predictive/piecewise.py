@@ -130,6 +130,6 @@ def wild_runs(label: str, places: list[str], values: list[float], probability: f
         )
     return Caveat(
         "wild_runs",
-        f"{label[0].upper()}{label[1:]} is {listed}, far from what the other runs foretell. {verdict} "
-        'Check it: blank a value that is not real, or set outliers="keep".',
+        f"{label[0].upper()}{label[1:]} is {listed}, far from what the other runs foretell. "
+        f'{verdict} Check it: blank a value that is not real, or set outliers="keep".',
     )

@@ -49,7 +49,7 @@ class Rounding(NamedTuple):
         return cls(y[..., :1], step.where(is_rounded, of_constant), other)
 
     def thresholds(self, limits: Limits) -> Tensor:
-        """Return the values of the unrounded output at which it passes the limits, `studies x K`."""
+        """Return the unrounded values at which the output passes the limits, `studies x K`."""
         steps = (limits.values - self.origin) / self.step
         below = torch.where(limits.tie_is_above, steps - HAIR, steps + HAIR).floor()
         is_near = (self.step > 0) & (steps.abs() < 1e4)

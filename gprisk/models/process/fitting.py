@@ -26,10 +26,17 @@ class Observed(NamedTuple):
     Y: Tensor  # studies x n x outputs
     variances: Tensor | None = None  # of any known noise, shaped like Y
 
-    def rows(self, chosen: Tensor) -> Self:
+    def rows(self, chosen: Tensor | slice) -> Self:
         """Return some of the runs of one study."""
         X, Y, variances = self
         return type(self)(X[chosen], Y[chosen], None if variances is None else variances[chosen])
+
+    def joined(self, more: Self) -> Self:
+        """Return the runs of one study, followed by `more`."""
+        X, Y = torch.cat([self.X, more.X]), torch.cat([self.Y, more.Y])
+        if self.variances is None or more.variances is None:
+            return type(self)(X, Y)
+        return type(self)(X, Y, torch.cat([self.variances, more.variances]))
 
     def column(self, output: int) -> Self:
         """Return the runs with one of their outputs."""

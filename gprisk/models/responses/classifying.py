@@ -136,7 +136,9 @@ def _prior(settings: list[Setting], runs: Tensor, guide: Guide | None) -> Latent
         slopes = [setting.plane / len(used) ** 0.5 * (at in used) for at in every]
         stds.append([std / setting.bend for std in (setting.constant, *slopes, setting.guide)])
     blurs = [setting.blur / setting.bend for setting in settings]
-    return LatentPrior(runs, *map(runs.new_tensor, (lengths, stds, blurs)), guide)
+    return LatentPrior(
+        runs, runs.new_tensor(lengths), runs.new_tensor(stds), runs.new_tensor(blurs), guide
+    )
 
 
 def _labelled(prior: LatentPrior, signs: Tensor) -> Labelled:

@@ -33,7 +33,8 @@ class Components(NamedTuple):
             kink = torch.cat([0 * ones, 0 * ones, ones, ones], -1)
         dofs = ones * (dof[..., None] if isinstance(dof, Tensor) else dof)
         constants = concatenate([dofs, scale.centre, scale.unit, warp, kink], -1)
-        return cls(*torch.broadcast_tensors(location, squared_scale, weights), constants)
+        location, squared_scale, weights = torch.broadcast_tensors(location, squared_scale, weights)
+        return cls(location, squared_scale, weights, constants)
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:

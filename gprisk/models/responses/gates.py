@@ -43,7 +43,7 @@ class Coin:
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """A surface's location, as a term of a classifier: a boundary may follow one of its contours."""
+    """A surface's location, as a term of a classifier: a boundary may follow its contours."""
 
     surface: Surface
     contour: float  # the value of the output at which the term is 0

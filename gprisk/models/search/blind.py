@@ -92,22 +92,21 @@ class BlindTerms(nn.Module):
         curved, pairs = self.unseen()
         gaps, ways = [], []
         if curved:
-            gaps.append(
-                f"how the output bends between the levels of {_listed([names[at] for at in curved])}"
-            )
+            listed = _listed([names[at] for at in curved])
+            gaps.append(f"how the output bends between the levels of {listed}")
             ways.append("lie between those levels")
         if pairs:
             listed = _listed([f"{names[one]} with {names[other]}" for one, other in pairs])
             gaps.append(f"the interaction of {listed}")
             ways.append("move several inputs at once, in all combinations of directions")
+        gap, way = ", or ".join(gaps) or "curved terms", " and that ".join(ways) or "fill the space"
         return (
-            f"The runs cannot show {', or '.join(gaps or ['some curved terms'])}, so the interval is "
-            f"kept wide. Add runs that {' and that '.join(ways or ['fill the space'])}: "
+            f"The runs cannot show {gap}, so the interval is kept wide. Add runs that {way}: "
             "`gprisk suggest` or Inputs.design gives such runs."
         )
 
     def unseen(self) -> tuple[list[int], list[Sequence[int]]]:
-        """Return the inputs whose curvature the runs leave open, and the pairs that may interact."""
+        """Return the inputs whose curvature is left open, and the pairs that may interact."""
         open_terms = self.mixing.square().sum(-1).flatten(0, -2).amax(0) > 1e-3 / MOST_INTERACTING
         monomials = [[at - 1 for at in row if at] for row in self._factors[open_terms].tolist()]
         curved = sorted({row[0] for row in monomials if row[1:] and row[0] == row[1]})

@@ -80,7 +80,7 @@ def scan(points: Tensor, targets: Tensor) -> Scan:
     )
     added, share = log_ratios.expm1(), (excess > 0).double().mean(-1)[:, None, :, None]
     criteria = references.criterion(plain + 2 * added * cross + added.square() * own)
-    least, at = (criteria - 2 * references.count * share * log_ratios).flatten(1).min(-1)
+    least, at = (criteria - 2 * references.dof * share * log_ratios).flatten(1).min(-1)
     reference, knot, ratio = torch.unravel_index(at, criteria.shape[1:])
     return Scan(
         references.criterion(plain).flatten(1).amin(-1) - least,

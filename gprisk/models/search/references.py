@@ -29,7 +29,7 @@ class References(NamedTuple):
     settings: Tensor  # references x 2: their rows of `REFERENCES`
     precision: Tensor  # P: problems x references x n x n
     constant: Tensor  # problems x references
-    count: int  # ν
+    dof: int  # ν
 
     @classmethod
     def at(cls, points: Tensor) -> Self:
@@ -47,7 +47,7 @@ class References(NamedTuple):
         return cls(settings, kriging.precision(), constant, count)
 
     def given(self, term: Tensor) -> Self:
-        """Return the references whose trend has one more term, with these `n` values at the runs."""
+        """Return the references with one more term in the trend, of these `n` values at the runs."""
         pull = self.precision @ term
         size = (pull @ term).clamp_min(1e-12)[..., None, None]
         return self._replace(precision=self.precision - pull[..., None] * pull[..., None, :] / size)
@@ -55,7 +55,7 @@ class References(NamedTuple):
     def criterion(self, residual_norm2: Tensor) -> Tensor:
         """Map values of S = yᵀPy, `problems x references x ...`, to those of the criterion."""
         constant = self.constant[(..., *[None] * (residual_norm2.dim() - 2))]
-        return self.count * residual_norm2.clamp_min(LEAST_RESIDUAL).log() + constant
+        return self.dof * residual_norm2.clamp_min(LEAST_RESIDUAL).log() + constant
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
         """Return aᵀPb, `problems x references x k`, for rows that are each `problems x k x n`."""

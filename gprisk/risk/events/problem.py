@@ -111,7 +111,7 @@ class RiskProblem:
         return replace(self, failure=_failure(self.model, specs))
 
     def only(self, event: Event) -> Self:
-        """Return the problem whose failure is another event on these leaves, such as one of them."""
+        """Return the problem whose failure is another event on these leaves, or one of them."""
         return replace(self, failure=SystemFailure.of(self.model, self.event.only(event)))
 
     def part(self, studies: slice | int) -> Self:

@@ -185,9 +185,10 @@ def _missing_values(problem: RiskProblem) -> Iterator[Caveat]:
     )
     yield Caveat(
         "failed_runs",
-        f"{len(failed)} of {len(model.runs.Y)} runs failed ({places}): they have no value for output "
-        f"{names}, and the risk takes such parts to be like their neighbours. If they are bad, set "
-        'missing = "fail" in the spec; if good, "pass"; and if runs are lost at random, "ignore".',
+        f"{len(failed)} of {len(model.runs.Y)} runs failed ({places}): they have no value for "
+        f"output {names}, and the risk takes such parts to be like their neighbours. If they are "
+        'bad, set missing = "fail" in the spec; if good, "pass"; and if runs are lost at random, '
+        '"ignore".',
     )
 
 

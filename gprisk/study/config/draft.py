@@ -76,7 +76,7 @@ def _numeric_columns(table: Table) -> dict[str, np.ndarray]:
 
 
 def _guess_outputs(columns: dict[str, np.ndarray]) -> list[str]:
-    """Return the columns from the first that has gaps, is a flag, or follows from the earlier ones."""
+    """Return the columns from the first that has gaps, is a flag, or follows from others."""
     names, data = list(columns), np.column_stack(list(columns.values()))
     data = data / np.nanmax(np.abs(data), 0)
     data = (data - np.nanmean(data, 0)) / np.nanstd(data, 0)

@@ -1,0 +1,161 @@
+"""What `fit` finds in runs that are not smooth, and the model that it then returns."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import qLogExpectedImprovement
+from scipy import stats
+
+import gprisk
+from gprisk import InputError, Spec
+from tests.warned import warns
+
+INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.norm()})
+X = INPUTS.design(50, seed=0).numpy()
+NEW = torch.tensor([[0.0, 0.0], [2.0, 1.0], [-1.0, 0.5], [2.2, -1.0]], dtype=torch.float64)
+SHAPES = {
+    "smooth": lambda a, b: a + 0.3 * np.sin(b),
+    "kink": lambda a, b: np.maximum(a + b, 8 * (a + b - 1) + 1),
+    "jump": lambda a, b: b + 0.1 * a**2 + 1.5 * (a > 1),
+    "pass_fail": lambda a, b: 1.0 * (a + 0.3 * b > 1.2),
+    "plateau": lambda a, b: np.maximum(a + 0.3 * np.sin(b), 0.5),
+}
+
+
+@cache
+def fitted(shape):
+    return gprisk.fit(X, SHAPES[shape](*X.T))
+
+
+def found(model, output=0):
+    return {x["kind"]: x for x in model.describe()[output]["findings"] if x["probability"] > 0.5}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_each_shape_is_found_and_predicted(shape):
+    model = fitted(shape)
+    assert list(found(model)) == ([] if shape == "smooth" else [shape])
+    assert isinstance(model, gprisk.StudentProcess)
+    np.testing.assert_allclose(model.predict(NEW).median, SHAPES[shape](*NEW.numpy().T), atol=0.02)
+    assert model.validate().coverage(0.9) >= 0.85
+
+
+def test_a_kink_is_described_by_its_value_and_its_slopes():
+    kink = found(fitted("kink"))["kink"]
+    assert (kink["value"], kink["slope_ratio"]) == pytest.approx((1, 8), rel=0.01)
+
+
+def test_a_jump_is_described_by_the_runs_beyond_it():
+    assert found(fitted("jump"))["jump"]["runs"] == np.flatnonzero(X[:, 0] > 1).tolist()
+
+
+@pytest.mark.parametrize("shape", ["jump", "pass_fail", "plateau"])
+def test_paths_and_posterior_samples_follow_the_predictions(shape):
+    model, torch_state = fitted(shape), torch.random.fork_rng()
+    line = torch.stack([torch.linspace(0, 1.6, 9), torch.zeros(9)], -1).double()
+    level = {"jump": 0.9, "pass_fail": 0.5, "plateau": 0.55}[shape]
+    above = 1 - model.predict(line).cdf(level)
+    assert ((above > 0.1) & (above < 0.9)).any() or shape == "plateau"
+    paths = gprisk.sample_paths(model, 2000)(line)
+    with torch_state:
+        torch.manual_seed(0)
+        samples = model.posterior(line).rsample(torch.Size([2000]))[..., 0]
+    for values in (paths, samples):
+        np.testing.assert_allclose((values > level).double().mean(0), above, atol=0.05)
+    torch.testing.assert_close(model.posterior(line).mean[:, 0], model.predict(line).mean)
+
+
+def test_botorch_sees_the_higher_side_of_a_jump():
+    improvement = qLogExpectedImprovement(fitted("jump"), best_f=1.0)
+    points = torch.tensor([[[0.0, 0.0]], [[2.0, 0.0]]], dtype=torch.float64, requires_grad=True)
+    low, high = values = improvement(points)
+    assert high.exp().item() == pytest.approx(0.9, abs=0.03)
+    assert low.exp() < 1e-2
+    assert torch.autograd.grad(values[1], points)[0][1, 0, 1] == pytest.approx(1 / 0.9, rel=0.1)
+
+
+def test_more_runs_move_the_boundary():
+    near = torch.tensor([[0.97, 0.0], [1.03, 0.0]], dtype=torch.float64)
+    y = torch.tensor(SHAPES["jump"](*near.numpy().T))
+    model = fitted("jump").condition_on_observations(near, y[:, None])
+    np.testing.assert_allclose(model.predict(near).median, y, atol=0.01)
+
+
+def test_response_overrules_what_is_found():
+    Y = np.stack([SHAPES[shape](*X.T) for shape in ("jump", "pass_fail", "smooth")], -1)
+    choices = {"u": "smooth", 1: "smooth", "w": "piecewise"}
+    model = gprisk.fit(X[:30], Y[:30], output_names=list("uvw"), response=choices, outliers="keep")
+    assert [bool(found(model, output)) for output in range(3)] == [False, False, True]
+    with pytest.raises(InputError, match="needs an output of two values"):
+        gprisk.fit(X, Y[:, 0], response="binary")
+    with pytest.raises(InputError, match="response"):
+        gprisk.fit(X, Y, response={0: "rough"})
+
+
+@pytest.mark.parametrize("written", [-999, 1e30, 0, 47.113])
+def test_a_wild_run_amid_the_others_is_set_aside(written):
+    y, at = 10 + SHAPES["smooth"](*X.T), int(np.abs(X).sum(1).argmin())
+    y[at] = written
+    model = gprisk.fit(X, y)
+    assert found(model)["wild"]["runs"] == [at]
+    truth = 10 + SHAPES["smooth"](*NEW.numpy().T)
+    np.testing.assert_allclose(model.predict(NEW).median, truth, atol=0.01)
+    assert "wild" not in found(gprisk.fit(X, y, outliers="keep", kernel="rbf"))
+
+
+def test_one_extreme_run_at_the_edge_may_be_a_real_failure_or_not():
+    y, at = SHAPES["smooth"](*X.T), int(X[:, 0].argmax())
+    y[at] = 4711.3
+    with warns("wild_runs", match="covers both"):
+        risk = gprisk.failure_risk(gprisk.fit(X, y), INPUTS, Spec(upper=100, missing="ignore"))
+    low, high = risk.interval(0.9)
+    assert low < 1e-4
+    assert high > stats.norm.sf(X[at, 0])
+
+
+def test_a_run_that_lacks_one_output_keeps_its_others():
+    Y = np.stack([np.sin(X[:, 0]) * X[:, 1], X.sum(1)], -1)
+    Y[10:, 1] = np.nan
+    model, alone = gprisk.fit(X, Y), gprisk.fit(X, Y[:, 0])
+    torch.testing.assert_close(model.predict(NEW).mean[:, 0], alone.predict(NEW).mean)
+    assert model.validate().q2.min() > 0.99
+    Y[2:, 1] = np.nan
+    with pytest.raises(InputError, match="output 1 has a value in 2 of 50"):
+        gprisk.fit(X, Y)
+
+
+@pytest.mark.may_warn("needs_samples")
+def test_a_study_of_a_batch_gets_the_answer_that_it_gets_alone(tmp_path):
+    shapes, spec = ["smooth", "jump", "pass_fail"], Spec(upper=0.9)
+    Y = np.stack([SHAPES[shape](*X.T) for shape in shapes])
+    gprisk.fit(np.stack([X] * 3), Y).save(tmp_path / "batch")
+    batch = gprisk.load(tmp_path / "batch")
+    risks = gprisk.failure_risk(batch, INPUTS, spec, samples=2**13)
+    samples = batch.posterior(NEW).rsample(torch.Size([101])).median(0).values
+    for at, shape in enumerate(shapes):
+        alone = gprisk.failure_risk(fitted(shape), INPUTS, spec, samples=2**13)
+        ends = [end[at].item() for end in risks.interval(0.9)]
+        assert ends == pytest.approx(alone.interval(0.9), rel=0.03)
+        median = fitted(shape).predict(NEW).median
+        torch.testing.assert_close(batch.predict(NEW).median[at], median, rtol=0, atol=0.01)
+        torch.testing.assert_close(samples[at, :, 0], median, rtol=0, atol=0.02)
+    assert batch.validate().coverage(0.9).min() >= 0.85
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_each_shape_is_saved_whole(shape, tmp_path):
+    fitted(shape).save(tmp_path / "model")
+    loaded = gprisk.load(tmp_path / "model")
+    assert loaded.describe() == fitted(shape).describe()
+    for ours, theirs in zip(*(x.predict(NEW).interval() for x in (loaded, fitted(shape))), strict=True):
+        torch.testing.assert_close(ours, theirs)
+
+
+def test_a_factorial_design_leaves_the_centre_open_and_its_runs_exact(tmp_path):
+    corners = np.array([[a, b, c] for a in (-2, 2) for b in (-2, 2) for c in (-2, 2)], float)
+    gprisk.fit(corners, corners @ [1.0, 0.5, 0.2]).save(tmp_path / "model")
+    model = gprisk.load(tmp_path / "model")
+    low, high = model.predict(np.vstack([corners[:1], np.zeros(3)])).interval(0.9)
+    assert (high - low).tolist() == [pytest.approx(0, abs=0.01), pytest.approx(7, abs=3)]
