@@ -58,7 +58,13 @@ def main() -> None:
             held, score, error, runs = np.array(list(each)).T
             errors = f"{np.median(error):.1%}", f"{error.max():.1%}"
             counts = f"{np.median(runs):g}", f"{runs.max():g}"
-            row(f"`{spec}`", f"{held.sum():.0f} of {len(held)}", f"{score.mean():.2f}", *errors, *counts)
+            row(
+                f"`{spec}`",
+                f"{held.sum():.0f} of {len(held)}",
+                f"{score.mean():.2f}",
+                *errors,
+                *counts,
+            )
 
 
 if __name__ == "__main__":

@@ -75,13 +75,15 @@ def test_max_risk_is_held_against_the_upper_end(cli, limit, expected):
 
 
 def test_model_keys_reach_the_fit(cli_json, monkeypatch):
-    models, fit = [], fitted.fit
-    monkeypatch.setattr(fitted, "fit", lambda *a, **k: models.append(fit(*a, **k)) or models[-1])
+    models, fit = [], fitted.fit_runs
+    monkeypatch.setattr(
+        fitted, "fit_runs", lambda *a, **k: models.append(fit(*a, **k)) or models[-1]
+    )
     keys = 'kernel = "matern32"\ntrend = ["r"]\nnoise = { "[red]g" = 0.01 }'
     Path("study.toml").write_text(f"{STUDY}[model]\n{keys}")
     model = cli_json("assess", "study.toml")["specs"]["[red]g"]["model"]
     assert (model["kernel"], model["noise_std"]) == ("matern32", pytest.approx(0.01))
-    assert models[0].trend.size == 2  # a constant, and r
+    assert models[0][0].trend.size == 2  # a constant, and r
 
 
 def test_a_draft_needs_its_limits_and_is_then_assessed_with_a_warning(cli):

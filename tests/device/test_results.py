@@ -93,3 +93,32 @@ def test_a_batch_is_fitted_and_averaged_there(device):
     )
     assert there.mean.device == device
     torch.testing.assert_close(there.mean.cpu(), here.mean, rtol=0.02, atol=0)
+
+
+@pytest.mark.may_warn("needs_samples")
+def test_a_response_in_pieces_is_found_moved_and_swept_there(device, tmp_path):
+    runs = X[:24]
+    y = torch.where(runs[:, 2] > 1.5, torch.nan, 0.1 * runs[:, 1] + 3 * (runs[:, 0] > 0.8))
+    quick = {"kernel": "rbf", "hyperparameters": "mode", "directions": "axes", "transform": "none"}
+    here, spec = gprisk.fit(runs, y, **quick), Spec(upper=1, missing="fail")
+    here.save(tmp_path / "model")
+    found = gprisk.fit(runs, y, device=device, **quick).describe()[0]["findings"]
+    assert [x["runs"] for x in found] == [x["runs"] for x in here.describe()[0]["findings"]] != []
+
+    def results(model, new):
+        posterior = model.posterior(new)
+        base = torch.linspace(-1, 1, posterior.base_sample_shape[-1], device=new.device)[None]
+        risk = gprisk.failure_risk(model, INPUTS, spec, samples=2048, sampler="rare")
+        return [
+            model.predict(new).mean,
+            model.validate().predictions.median,
+            posterior.rsample_from_base_samples(torch.Size([1]), base),
+            gprisk.sample_paths(model, 5)(new),
+            gprisk.acquisition.ExcursionSUR(model, spec, new)(new[:, None]),
+            risk.quantile([0.1, 0.9]),
+        ]
+
+    there, new = gprisk.load(tmp_path / "model", device=device), INPUTS.sample(4, device=device)
+    for ours, theirs in zip(results(there, new), results(here, new.cpu()), strict=True):
+        assert ours.device == device
+        torch.testing.assert_close(ours.cpu(), theirs, rtol=1e-2, atol=1e-4)

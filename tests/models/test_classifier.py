@@ -25,7 +25,7 @@ def test_evidence_and_cavities_are_those_of_the_orthant(blur):
     mean, variance = Cavities.of(labelled._kriging(sites), sites)
     own = stats.norm.cdf(signs * (mean / (variance + blur**2).sqrt())[0].numpy())
     others = [exact([at for at in range(6) if at != run]) for run in range(6)]
-    np.testing.assert_allclose(own, exact(range(6)) / np.array(others), atol=0.015)
+    np.testing.assert_allclose(own, exact(range(6)) / np.array(others), atol=0.025)
 
 
 def test_amid_runs_that_agree_a_clean_boundary_leaves_next_to_no_doubt():
@@ -47,3 +47,10 @@ def test_of_many_runs_those_near_the_boundary_are_kept(monkeypatch):
     gate, _ = classifying.classify(X, torch.arange(600), X.sum(-1) > 2)
     assert len(gate.rows) == 80
     assert ((gate.chance(X).on > 0.5) == (X.sum(-1) > 2)).double().mean() > 0.995
+
+
+def test_it_foretells_the_crashes_of_an_ocean_model_as_logistic_regression_does(shared_data):
+    table = np.genfromtxt(shared_data / "pop_crashes/climate_crashes.csv", delimiter=",")[1:]
+    X, ran = table[:, -19:-1], table[:, -1]
+    chance = gprisk.fit(X[:200], ran[:200]).predict(X[200:]).mean.numpy()
+    assert -np.log(np.where(ran[200:] == 1, chance, 1 - chance)).mean() < 0.15

@@ -169,7 +169,7 @@ X30, Y30 = runs()
         (X30[:2], Y30[:2], {}, "at least 3"),
         (X30[:7], Y30[:7], {"trend": "quadratic"}, "at least 8"),
         (X30, Y30[:29], {}, "one row for each run"),
-        (X30, np.r_[Y30[:4], np.nan, Y30[5:]], {}, r"Y\[4, 0\] is nan"),
+        (X30, np.r_[Y30[:4], np.inf, Y30[5:]], {}, r"Y\[4, 0\] is inf"),
         (X30, Y30, {"noise": -0.1}, "negative"),
         (X30, Y30, {"noise": [0.1, 0.2]}, "each of the 30 runs"),
         (X30, Y30, {"kernel": "matern5/2"}, 'Did you mean "matern52"'),

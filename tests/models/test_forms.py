@@ -135,7 +135,7 @@ def test_a_model_that_is_wrong_near_the_limit_is_named_and_widened():
     inputs = gprisk.Inputs({"x": stats.uniform(), "z": stats.uniform()})
     runs = inputs.design(200)
     y = 4 * runs[:, 0] + 0.2 * (runs[:, 0] > 0.75) * (40 * runs[:, 1]).sin()
-    model = gprisk.fit(runs, y, output_names=["gain"], **SINGLE_FIT)
+    model = gprisk.fit(runs, y, output_names=["gain"], response="smooth", **SINGLE_FIT)
     with warns("leave_one_out", match='"gain"'):
         risk = gprisk.failure_risk(model, inputs, Spec(upper=3.7), samples=2**14, noise=False)
     above = 1 - model.predict(inputs.sample(2**14)).cdf(3.7)

@@ -9,6 +9,7 @@ from scipy import optimize
 
 import gprisk
 from benchmarks.harness import SINGLE_FIT
+from gprisk.models.core.parameters import KINKED
 from gprisk.models.process.training import objective_of
 
 
@@ -28,16 +29,16 @@ def test_gradient_is_the_slope_of_the_criterion_for_every_form(field, noise, tra
     model._choices = replace(model._choices, transform=transform)
     objective, at = objective_of(model), torch.zeros(7, dtype=torch.long)
     objective = replace(objective, layout=replace(objective.layout, transform=transform, rank=2))
-    sides = [1, 0, -1, 1, -1, 0, 1] if transform == "auto" else [1] * 7
+    sides = [1, 0, -1, KINKED, -1, KINKED, 1] if transform == "auto" else [1] * 7
     forms = np.array([[0, 1, 2, 3, 4, 5, 0], sides, [2, 0, 1, 2, 0, 1, 0]]).T
-    raw = torch.tensor(np.random.default_rng(0).normal(-1.5, 0.3, (7, 13)))
+    raw = torch.tensor(np.random.default_rng(0).normal(-1.5, 0.3, (7, 16)))
     raw[:, 5] += 2
     _, gradient, curvature = objective(at, forms, raw)
-    for column, step in enumerate(1e-5 * torch.eye(13, dtype=torch.float64)):
+    for column, step in enumerate(1e-5 * torch.eye(16, dtype=torch.float64)):
         slope = (
             objective.value(at, forms, raw + step) - objective.value(at, forms, raw - step)
         ) / 2e-5
-        free = objective.free(forms, 13)[:, column]
+        free = objective.free(forms, 16)[:, column]
         np.testing.assert_allclose(gradient[free, column], slope[free], rtol=2e-6, atol=2e-7)
     assert (torch.linalg.eigvalsh(curvature) > 0).all()
 

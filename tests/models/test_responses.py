@@ -55,7 +55,7 @@ def test_a_jump_is_described_by_the_runs_beyond_it():
 def test_paths_and_posterior_samples_follow_the_predictions(shape):
     model, torch_state = fitted(shape), torch.random.fork_rng()
     line = torch.stack([torch.linspace(0, 1.6, 9), torch.zeros(9)], -1).double()
-    level = {"jump": 0.9, "pass_fail": 0.5, "plateau": 0.55}[shape]
+    level = {"jump": 0.9, "pass_fail": 0.5, "plateau": 0.7}[shape]
     above = 1 - model.predict(line).cdf(level)
     assert ((above > 0.1) & (above < 0.9)).any() or shape == "plateau"
     paths = gprisk.sample_paths(model, 2000)(line)
@@ -149,7 +149,9 @@ def test_each_shape_is_saved_whole(shape, tmp_path):
     fitted(shape).save(tmp_path / "model")
     loaded = gprisk.load(tmp_path / "model")
     assert loaded.describe() == fitted(shape).describe()
-    for ours, theirs in zip(*(x.predict(NEW).interval() for x in (loaded, fitted(shape))), strict=True):
+    for ours, theirs in zip(
+        *(x.predict(NEW).interval() for x in (loaded, fitted(shape))), strict=True
+    ):
         torch.testing.assert_close(ours, theirs)
 
 

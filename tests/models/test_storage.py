@@ -83,6 +83,15 @@ def test_the_sample_of_version_1_still_opens():
     assert model.output_names == ("u", "v")
 
 
+def test_the_sample_of_version_2_still_opens():
+    """Its outputs kink, jump, are a flag, and have a wild run and a missing value."""
+    expected = json.loads((SAMPLES / "version2.json").read_text())
+    model = gprisk.load(SAMPLES / "version2.model")
+    predicted = model.predict(expected["X"]).interval(0.9)
+    np.testing.assert_allclose(predicted, expected["interval"], rtol=1e-5, atol=1e-6)
+    assert [x["findings"][0]["kind"] for x in model.describe()] == expected["kinds"]
+
+
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     path = tmp_path / "model"
     fit(X, Y).save(path)

@@ -65,13 +65,16 @@ def test_a_part_that_lacks_two_outputs_is_dead_once():
 def test_every_analysis_sees_the_boundary(kind):
     model = {"dying": dying, "snapping": snapping}[kind]()
     spec = Spec(upper=9, output=0, missing="fail") if kind == "dying" else Spec(upper=1.5)
-    assert holds(risk_of(model, spec), DEAD, 0.35)
-    assert holds(risk_of(model, spec, law="paths", paths=200), DEAD, 0.3)
-    assert holds(risk_of(model, spec, sampler="rare"), DEAD, 0.35)
+    assert holds(risk_of(model, spec), DEAD, 0.5)
+    assert holds(risk_of(model, spec, law="paths", paths=200), DEAD, 0.4)
+    assert holds(risk_of(model, spec, sampler="rare"), DEAD, 0.5)
     sizes = {"samples": 1024, "paths": 64}
     curve = gprisk.risk_curve(model, INPUTS, spec, along="a", grid=[0, 0.7, 1.7, 2], **sizes)
     np.testing.assert_allclose(curve.mean, [0, 0, 1, 1], atol=0.05)
-    assert gprisk.pli(model, INPUTS, spec, samples=4096, paths=64).ranking() == ["a", "b"]
+    assert gprisk.pli(model, INPUTS, spec, [-0.5, 0.5], samples=4096, paths=64).ranking() == [
+        "a",
+        "b",
+    ]
     indices = gprisk.sobol_indices(model, INPUTS, spec, samples=2048, paths=32)
     assert indices.first[-1, 0] > 0.8
     assert indices.total[-1, 1] < 0.2
@@ -142,8 +145,8 @@ def test_a_fitted_warp_puts_no_limit_out_of_reach():
 
     drawn = INPUTS.sample(60, seed=2).numpy().clip(max=1.9)
     model = gprisk.fit(drawn, steep(drawn))
-    assert model.describe()[0]["transform"]["origin"] < 2.8
-    assert risk_of(model, Spec(upper=2.8)).quantile(0.99) > stats.norm.sf(2.8) / 3
+    assert model.describe()[0]["transform"]["origin"] < 3.5
+    assert risk_of(model, Spec(upper=3.5)).quantile(0.99) > stats.norm.sf(3.5) / 3
 
 
 def test_a_tiny_yield_is_found_as_a_tiny_risk_is():

@@ -17,14 +17,14 @@ INPUTS = gprisk.Inputs(dict.fromkeys("abc", stats.norm()))
 
 class BlurredExceedance(FunctionExceedance):
     def tails(self, points):
-        gap = self._gaps(points)
+        gap = self.model(points)[:, self.output] - self.limits.values[None, :, None]
         return Tails((gap > 0).double(), torch.special.ndtr(-gap.abs() / 0.5))
 
 
 class Blurred(FunctionModel):
     """A function that is known to within a normal error of std 0.5."""
 
-    def exceedance(self, output, limits, groups):
+    def exceedance(self, output, limits):
         return BlurredExceedance(self, output, limits)
 
 

@@ -60,7 +60,15 @@ def test_a_spec_keeps_the_many_plain_points_that_the_system_had():
 def test_no_spec_is_likelier_to_break_than_the_system_when_their_inflations_differ():
     x = torch.linspace(-3, 3, 60, dtype=torch.float64)
     y = x + 0.3 * torch.sin(40 * x**2) * (x > 1.8)
-    model = gprisk.fit(x, y, noise=0, kernel="matern32", transform="none", hyperparameters="mode")
+    model = gprisk.fit(
+        x,
+        y,
+        noise=0,
+        kernel="matern32",
+        transform="none",
+        hyperparameters="mode",
+        response="smooth",
+    )
     specs = [Spec(upper=upper) for upper in np.arange(2.0, 2.2, 0.02)]
     with may_warn("runs_far_from_law", "needs_samples", "spec_unresolved"), warns("leave_one_out"):
         inputs = Inputs({"x": stats.norm(1.7, 0.05)})

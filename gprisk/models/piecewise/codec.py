@@ -5,7 +5,7 @@ holds comes earlier, and is named by its place, so that sharing survives.
 """
 
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass
+from inspect import signature
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -55,8 +55,7 @@ def encode(value: Any) -> Encoded:
             leaves.append(item)
             return seen.setdefault(id(item), {"leaf": len(leaves) - 1})
         if type(item) in names:
-            keys = [x.name for x in fields(item) if x.init] if is_dataclass(item) else item._fields
-            own = {key: entry(getattr(item, key)) for key in keys}
+            own = {key: entry(getattr(item, key)) for key in signature(type(item)).parameters}
             objects.append({"type": names[type(item)], "fields": own})
             return seen.setdefault(id(item), {"object": len(objects) - 1})
         return [entry(each) for each in item] if isinstance(item, tuple) else item

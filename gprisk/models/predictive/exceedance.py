@@ -54,6 +54,7 @@ class FieldExceedance:
     counts_noise: bool
     label: str  # names the output in a warning
     stream: str = ""  # tells its paths from those of another process
+    skipped: Tensor | None = None  # studies: those that get their answer elsewhere
 
     @cached_property
     def field(self) -> Field:
@@ -71,7 +72,8 @@ class FieldExceedance:
     @cached_property
     def inflation(self) -> LooInflation:
         y = self.model.train_Y[..., self.output]
-        return LooInflation.of(self.field, y, self.limits, self.model.failed)
+        skipped = self.model.failed if self.skipped is None else self.skipped
+        return LooInflation.of(self.field, y, self.limits, skipped)
 
     @property
     def weights(self) -> Tensor:
@@ -132,7 +134,8 @@ class FieldExceedance:
     def caveats(self) -> Iterator[Caveat]:
         label = self.label
         yield from self.inflation.caveats(label)
-        if not self.model.converged[..., self.output].all():
+        converged = self.model.converged[..., self.output]
+        if not (converged if self.skipped is None else converged | self.skipped).all():
             yield Caveat(
                 "not_converged",
                 f"The draws of the hyperparameters of {label} did not converge, so the interval "

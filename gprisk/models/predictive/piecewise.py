@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
+import torch
 
 from gprisk.caveats import Caveat
 from gprisk.models.discovery.explanations import Finding
@@ -40,6 +41,12 @@ class PiecewiseBatch(StudentModel):
     def apart(self) -> np.ndarray:
         places = np.arange(self.batch_shape.numel()).reshape(self.batch_shape)
         return np.isin(places, list(self.process.explained))
+
+    def exceedance(self, output: int, limits: Limits) -> Exceedance:
+        skipped = torch.from_numpy(self.apart | self.failed).to(self.device)
+        return FieldExceedance(
+            self.process, output, limits, self.counts_noise, self.label(output), "", skipped
+        )
 
     def part(self, studies: slice | int) -> StudentModel:
         return model_of(self.process.part(studies), self.counts_noise)

@@ -28,6 +28,9 @@ LAST_SHARE = 0.05
 """The slope at an end is taken over this share of the runs. That at the last run alone may be all
 but infinite, since a warp's origin may lie just past it."""
 
+SLACK = 1.1
+"""A warp that puts a limit at most so many times as far as the straight line does is believed."""
+
 
 class Rounding(NamedTuple):
     """The lattice on which one output's values lie, if any."""
@@ -59,7 +62,7 @@ class Rounding(NamedTuple):
 def continued(field: Field, limits: Tensor) -> Tensor:
     """Map `studies x K` limits to latent ones, `studies x 1 x draws x K`, for one output's field.
 
-    Past the runs they follow a straight line, if that brings them nearer than the warp does.
+    Past the runs they follow a straight line, if that brings them much nearer than the warp does.
     """
     scale, values = field.scale, limits[..., None, None, :]
     warped = scale.to_latent(values)
@@ -73,6 +76,8 @@ def continued(field: Field, limits: Tensor) -> Tensor:
             for each in (in_order[..., places], scale.from_latent(in_order[..., places]))
         )
         straight = end + (values - y) * (end - inner) / (y - inner_y)
-        is_nearer = (sign * (values - y) > 0) & (sign * (warped - straight) > 0)
+        is_nearer = (sign * (values - y) > 0) & (
+            sign * (warped - end) > SLACK * sign * (straight - end)
+        )
         warped = torch.where(is_nearer & is_fitted, straight, warped)
     return warped

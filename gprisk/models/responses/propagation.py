@@ -90,14 +90,19 @@ class Labelled(NamedTuple):
         return (labels + own / 2).sum(-1) - (kriging.residual_norm2 + kriging.log_det) / 2
 
     def pinned(self, sites: Sites, sweeps: int) -> Sites:
-        """Return the sites after f is held at its mean at the surest run, in draws without blur.
+        """Return the sites after f is held at its mean at the surest run.
 
-        Such labels say nothing of the size of f. A normal posterior lets that size pass through 0,
-        where every label flips, and so leaves a chance of some 0.5% amid runs that all agree.
+        That is done in the draws that part the labels cleanly, which says nothing of the size of f.
+        A normal posterior lets that size pass through 0, where every label flips, and so leaves a
+        chance of some 0.5% amid runs that all agree.
         """
-        mean, variance = Cavities.of(self._kriging(sites), sites)
+        kriging = self._kriging(sites)
+        mean, variance = Cavities.of(kriging, sites)
+        fitted = sites.targets - sites.nugget * kriging.weights[..., 0, :]
+        is_clean = (self.signs * fitted > 0).all(-1, keepdim=True) & (self.signs.std() > 0)
         sureness = self.signs * mean / variance.sqrt()
-        is_held = (sureness == sureness.amax(-1, keepdim=True)) & (self.blur == 0) & (sureness > 0)
+        is_held = (sureness == sureness.amax(-1, keepdim=True)) & (sureness > 0)
+        is_held &= is_clean | (self.blur == 0)
         is_held &= is_held.cumsum(-1) == 1
         held = Sites(mean.where(is_held, sites.targets), sites.nugget.masked_fill(is_held, PINNED))
         return self.propagate(held, sweeps, ~is_held)

@@ -47,7 +47,7 @@ class References(NamedTuple):
         return cls(settings, kriging.precision(), constant, count)
 
     def given(self, term: Tensor) -> Self:
-        """Return the references with one more term in the trend, of these `n` values at the runs."""
+        """Return the references whose trend has one more term, of these `n` values."""
         pull = self.precision @ term
         size = (pull @ term).clamp_min(1e-12)[..., None, None]
         return self._replace(precision=self.precision - pull[..., None] * pull[..., None, :] / size)

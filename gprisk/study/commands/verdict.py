@@ -16,7 +16,7 @@ OPENINGS = {
     "more_samples": "more samples needed: ",
     "more_measurements": "more measurements needed: ",
     "extrapolation": "an extrapolation: ",
-    "failed_runs": "the failed runs decide: ",
+    "missing_unknown": "the failed runs decide: ",
     "rough": "a rough answer, ",
     "enough_runs": "enough runs: ",
 }
@@ -72,7 +72,8 @@ def verdict(risk: RiskDistribution, q2: dict[str, float], gate: float = 0.0) -> 
         )
     if unsettled:
         return Verdict(
-            "failed_runs", f"if their parts are bad, the risk may reach {gate:.2g}. Set `missing`."
+            "missing_unknown",
+            f"if their parts are bad, the risk may reach {gate:.2g}. Set `missing`.",
         )
     if width > SETTLED:
         return Verdict("rough", f"good to about ±{width / 2:.0%} of the {what}. Add runs.")
