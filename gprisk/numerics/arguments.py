@@ -41,10 +41,10 @@ def as_tensor(
             for name in names or ():
                 if name not in held:
                     raise InputError(f'{argument} has no column "{name}". {way_out(name, held)}')
-            data = np.stack([np.asarray(data[name]) for name in names or held], -1)
+            data = np.stack([_column(data[name]) for name in names or held], -1)
         if np.iscomplexobj(data):
             raise TypeError("complex numbers")
-        return torch.tensor(np.array(data, dtype=np.float64), device=device)
+        return torch.tensor(np.array(_column(data), dtype=np.float64), device=device)
     except InputError:
         raise
     except (TypeError, ValueError) as error:
@@ -52,6 +52,13 @@ def as_tensor(
             f"{argument} is not a rectangular array of real numbers ({error}). "
             "Give a tensor, a NumPy array, a list of rows or a data frame."
         ) from None
+
+
+def _column(data: Any) -> Any:
+    """Return a pandas column whose type has a missing value of its own with NaN in its place."""
+    if hasattr(getattr(data, "dtype", None), "na_value"):
+        return data.to_numpy(dtype=np.float64, na_value=np.nan)
+    return data
 
 
 def check_count(argument: str, value: Any, *, least: int = 1, most: int | None = None) -> int:

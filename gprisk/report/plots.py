@@ -155,7 +155,8 @@ def plot_validation(model: Any, output: int | str = 0, ax: Axes | None = None) -
         [*map(_host, runs_and_predictions(check))],
     )
     at = find_column("output", output, names, columns[0].shape[1])
-    ax, (seen, middle, low, high) = _axes(ax), (column[:, at] for column in columns)
+    has_value = ~np.isnan(columns[0][:, at])
+    ax, (seen, middle, low, high) = _axes(ax), (column[has_value, at] for column in columns)
     held = (low <= seen) & (seen <= high)
     for chosen, colour, word in ((held, BLUE, "inside"), (~held, ORANGE, "outside")):
         errors = np.maximum([middle - low, high - middle], 0)[:, chosen]

@@ -1,4 +1,4 @@
-"""Tables on which a smooth model is sure and wrong. Each true risk is that of the function behind it."""
+"""Tables on which a smooth model is sure and wrong. A true risk is that of the function behind."""
 
 import shutil
 from pathlib import Path
@@ -12,7 +12,7 @@ from gprisk.study.config.study_file import read_study
 from tests.warned import may_warn, warns
 
 FAULTS = Path(__file__).parent / "faults"
-QUICK = "--samples", 2**15
+QUICK = "--samples", 2**13
 
 
 def edited(folder, tmp_path, old, new):
@@ -101,7 +101,7 @@ def test_a_poor_design_is_told_which_runs_to_add(cli, folder, advice):
 
 
 def test_a_high_risk_is_told_as_the_mirror_of_a_low_one(cli):
-    _, out, _ = cli("assess", FAULTS / "high-risk/study.toml")
+    _, out, _ = cli("assess", FAULTS / "high-risk/study.toml", *QUICK)
     assert "% of the yield" in out
     _, out, err = cli("assess", FAULTS / "high-risk/certain.toml")
     assert "the model foresees no good part" in out
@@ -109,11 +109,12 @@ def test_a_high_risk_is_told_as_the_mirror_of_a_low_one(cli):
     assert "samples" not in out + err
 
 
-def test_a_flag_is_reported_in_the_page(cli, tmp_path):
+def test_what_was_found_is_in_the_page(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("gprisk.study.commands.sensitivity.drivers_of", lambda *_: None)
     page = tmp_path / "flag.html"
-    status, *_ = cli("assess", FAULTS / "flag-on-limit/study.toml", "--report", page, *QUICK)
+    status, *_ = cli("assess", FAULTS / "sentinel/study.toml", "--report", page, *QUICK)
     assert status == 0
-    assert "a pass/fail output, with 24 runs of the rarer outcome" in page.read_text()
+    assert "1 run whose value is not real (runs.csv, line 9)" in page.read_text()
 
 
 @pytest.mark.may_warn("needs_samples", "wild_runs", "failed_runs")

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import multiprocessing
 import random
 import shutil
 import signal
@@ -12,6 +13,7 @@ from pathlib import Path
 import pytest
 from scipy import stats
 
+from gprisk.cli import main
 from gprisk.study.active.journal import Journal
 from tests.warned import warns
 
@@ -136,13 +138,18 @@ def test_killed_at_20_random_moments_it_ends_as_an_unbroken_study_does(cli):
     assert cli("run", "study.toml")[0] == 0
     unbroken = finished()
     Path("study.db").unlink()
-    luck, kept = random.Random(0), []
+    luck, kept, context = random.Random(0), [], multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["gprisk.study.commands.run"])  # so that torch loads once
     for _ in range(20):
-        process = started(len(kept) + 1)
+        process = context.Process(target=main, args=(["run", "study.toml"],))
+        process.start()
+        while len(finished()) <= len(kept) and process.is_alive():
+            time.sleep(0.01)
         time.sleep(luck.uniform(0, 0.06))
         seen = finished()
         process.kill()
-        process.communicate()
+        process.join()
+        assert len(seen) > len(kept) or len(kept) == 45
         kept = finished()
         assert kept[: len(seen)] == seen
     assert cli("run", "study.toml")[0] == 0

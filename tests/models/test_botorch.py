@@ -6,7 +6,7 @@ import pytest
 import torch
 from botorch import acquisition as acq
 from botorch import cross_validation, fit_gpytorch_mll
-from botorch.acquisition.multi_objective import qLogExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective import logei, qLogExpectedHypervolumeImprovement
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.models import ModelList
 from botorch.models.transforms import Log, Normalize, Standardize, Warp
@@ -90,7 +90,9 @@ def test_discrete_choice_and_pending_points():
 
 
 @pytest.mark.parametrize("as_list", [False, True])
-def test_hypervolume_improvement_on_two_outputs(as_list):
+def test_hypervolume_improvement_on_two_outputs(as_list, monkeypatch):
+    # BoTorch would spend a minute on compiling a faster kernel for it.
+    monkeypatch.setattr(logei, "_load_attempted", True, raising=False)
     Y, reference = pair(X), torch.tensor([-1.0, 3.0], dtype=torch.float64)
     model = ModelList(*(fitted(X, y) for y in Y.split(1, -1))) if as_list else fitted(X, Y)
     before = FastNondominatedPartitioning(reference, Y)

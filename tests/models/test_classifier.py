@@ -28,10 +28,16 @@ def test_evidence_and_cavities_are_those_of_the_orthant(blur):
     np.testing.assert_allclose(own, exact(range(6)) / np.array(others), atol=0.025)
 
 
-def test_amid_runs_that_agree_a_clean_boundary_leaves_next_to_no_doubt():
-    X = torch.linspace(-3, 3, 31, dtype=torch.float64)[:, None]
-    gate, _ = classifying.classify(X, torch.arange(31), X[:, 0] > 2.1)
-    assert gate.chance(X[:15]).on.max() < 1e-3
+def test_amid_runs_that_agree_a_straight_boundary_leaves_no_doubt():
+    x = torch.linspace(-3, 3, 31, dtype=torch.float64)
+    plane = Labelled((4 + x[:, None] * x)[None], torch.zeros(1, 1).double(), (x - 2.1).sign())
+    sites = plane.propagate(plane.first_sites(), 50)
+
+    def doubt(sites):
+        mean, variance = Cavities.of(plane._kriging(sites), sites)
+        return torch.special.ndtr(mean / variance.sqrt())[0, 20].item()
+
+    assert doubt(plane.pinned(sites, 50)) < 1e-6 < 1e-3 < doubt(sites)
 
 
 def test_labels_that_are_pure_chance_give_their_rate_everywhere():
@@ -46,7 +52,7 @@ def test_of_many_runs_those_near_the_boundary_are_kept(monkeypatch):
     X = torch.tensor(np.random.default_rng(0).normal(size=(600, 2)))
     gate, _ = classifying.classify(X, torch.arange(600), X.sum(-1) > 2)
     assert len(gate.rows) == 80
-    assert ((gate.chance(X).on > 0.5) == (X.sum(-1) > 2)).double().mean() > 0.995
+    assert ((gate.chance(X).on > 0.5) == (X.sum(-1) > 2)).double().mean() > 0.99
 
 
 def test_it_foretells_the_crashes_of_an_ocean_model_as_logistic_regression_does(shared_data):

@@ -3,13 +3,16 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.acquisition import qLogExpectedImprovement
+from gpytorch.kernels import RBFKernel
 from scipy import stats
 
 import gprisk
 from gprisk import InputError, Spec
+from gprisk.report import plot_validation
 from tests.warned import warns
 
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.norm()})
@@ -161,3 +164,55 @@ def test_a_factorial_design_leaves_the_centre_open_and_its_runs_exact(tmp_path):
     model = gprisk.load(tmp_path / "model")
     low, high = model.predict(np.vstack([corners[:1], np.zeros(3)])).interval(0.9)
     assert (high - low).tolist() == [pytest.approx(0, abs=0.01), pytest.approx(7, abs=3)]
+
+
+@pytest.mark.parametrize(
+    ("real", "written", "options"),
+    [
+        (7, -999, {}),
+        (49, 1e300, {}),
+        (49, -999, {"transform": "log"}),
+        (49, 9999, {"kernel": RBFKernel()}),
+    ],
+    ids=["most runs", "overflow", "log", "own kernel"],
+)
+def test_a_sentinel_never_reaches_the_fit(real, written, options):
+    y, order = 9 + X[:, 1], np.random.default_rng(0).permutation(len(X))
+    y[order[real:]] = written
+    model = gprisk.fit(X, y, **options)
+    assert found(model)["wild"]["runs"] == sorted(order[real:])
+    assert model.train_Y.shape == (real, 1)
+
+
+def test_a_flag_may_hold_a_sentinel_and_stand_beside_a_logarithm():
+    Y = np.stack([np.exp(X[:, 0]), SHAPES["pass_fail"](*X.T)], -1)
+    Y[4, 1] = -999
+    model = gprisk.fit(X, Y, transform="log")
+    assert set(found(model, 1)) == {"pass_fail", "wild"}
+    assert model.describe()[0]["transform"] == {"power": 0, "origin": 0}
+
+
+def test_one_run_in_contact_is_not_a_flag():
+    y = np.maximum(X[:, 0] - np.sort(X[:, 0])[-2], 0)
+    beyond = gprisk.fit(X, y).predict(X[y > 0]).cdf(1.05 * y.max())
+    assert 0.2 < beyond < 0.9
+
+
+def test_given_noise_widens_the_posterior_of_a_jump():
+    noisy = fitted("jump").posterior(NEW[:1], observation_noise=torch.full((1, 1), 4.0))
+    assert noisy.variance.item() == pytest.approx(4, rel=0.01)
+
+
+def test_runs_without_a_value_are_left_out_of_the_plot():
+    y = pd.Series(X[:, 0] > 1, dtype="boolean").mask(X[:, 1] > 1.5)
+    ax = plot_validation(gprisk.fit(X, y))
+    assert sum(len(bars[0].get_xdata()) for bars in ax.containers) == y.count() < len(y)
+
+
+def test_an_altered_classifier_is_refused(tmp_path):
+    fitted("pass_fail").save(tmp_path / "model")
+    arrays = dict(np.load(tmp_path / "model"))
+    sites = [name for name, x in arrays.items() if x.ndim == 2 and x.shape[1] == len(X)]
+    np.savez(tmp_path / "altered.npz", **arrays | {sites[0]: -arrays[sites[0]]})
+    with pytest.raises(InputError, match="damaged"):
+        gprisk.load(tmp_path / "altered.npz")

@@ -43,10 +43,8 @@ def test_its_spread_is_that_of_exact_joint_draws():
         torch.manual_seed(0)
         draws = model.posterior(points).rsample(torch.Size([2000]))
     exact = (SPECS[0].fails(draws[..., 0]) | SPECS[1].fails(draws[..., 1])).double().mean(1)
-    # The paths of one seed share their frequencies, which moves their spread by some 10%.
-    options = {"samples": 1024, "law": "paths", "paths": 500}
-    spreads = [failure_risk(model, INPUTS, SPECS, **options, seed=x).model_std for x in range(6)]
-    assert sum(spreads) / 6 == pytest.approx(exact.std().item(), rel=0.12)
+    risk = failure_risk(model, INPUTS, SPECS, samples=1024, law="paths", paths=2000, noise=False)
+    assert risk.model_std == pytest.approx(exact.std().item(), rel=0.12)
 
 
 def test_paths_are_evaluated_only_at_undecided_points(monkeypatch):

@@ -37,7 +37,7 @@ def column(tmp_path, text, at=-1):
     return table.numbers(range(len(table.names))[at], may_fail=True)
 
 
-@pytest.mark.parametrize("words", ["True False", "YES no", "pass FAIL", "Passed failed"])
+@pytest.mark.parametrize("words", ["True False", "YES no", "pass FAIL", "Pass failed"])
 def test_words_are_read_as_flags(tmp_path, words):
     one, zero = words.split()
     values = column(tmp_path, f"a,ok\n0.1,{zero}\n0.2,{one}\n0.3,\n0.4,{one}\n")

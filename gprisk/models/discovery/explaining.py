@@ -1,22 +1,20 @@
 """The explanations of one output: a flag, a plateau, runs far from the rest, or jumps."""
 
-import math
 from dataclasses import dataclass, replace
 
-from scipy import special
 from torch import Tensor
 
+from gprisk.models.core.field import Field
 from gprisk.models.core.trends import RepeatedTerms, runs_for_variance, term_count
 from gprisk.models.discovery import scans, values
-from gprisk.models.discovery.explanations import Column, Explanation, Finding, averaged
+from gprisk.models.discovery.explanations import Column, Explanation, averaged
 from gprisk.models.discovery.jumps import with_jumps
-from gprisk.models.discovery.levels import as_flag, as_level, wild_deviance
+from gprisk.models.discovery.levels import as_flag, as_level, price_of_a_place
 from gprisk.models.discovery.screening import LEAST_RUNS, Misfit, Scanned, can_be_scanned, is_coarse
+from gprisk.models.discovery.wild import as_glitches, as_region
 from gprisk.models.process.fitting import Fitter
-from gprisk.models.responses.classifying import classify
-from gprisk.models.responses.gates import Guide
 from gprisk.models.responses.pieces import Surface
-from gprisk.models.responses.tree import Response, Switch, parts_of
+from gprisk.models.responses.tree import main_surface
 from gprisk.numerics.spread import rounding_step
 
 MOST_DEPTH = 3
@@ -24,11 +22,11 @@ MOST_DEPTH = 3
 
 FEWEST_FOR_A_SURFACE = 8
 
-GLITCH_RATE = 1.0, 20.0
-"""The Beta prior of the share of runs that write a value that is not real."""
+HEAVY_TAILS = 6.0
+"""Above this kurtosis, any wide gap or stray run may be only a long tail, which a warp explains."""
 
-ODDS_OF_A_ROUND_VALUE, ODDS_OF_A_SENTINEL = 1 / 3, 1 / 20
-"""The prior odds that such a value is real. For any other, they are even."""
+LATENT_GAP = 1.5
+"""A gap must then survive that warp, and be so many stds of the other runs wide."""
 
 OUT_OF_SIGHT = 30.0
 """Runs so many stds from the rest share no surface with them."""
@@ -67,7 +65,8 @@ class Explainer:
         misfit, found = Misfit.of(field), [smooth]
         if not (misfit.is_rough or is_asked):
             return found
-        odd = _odd_runs(column, misfit)
+        evened = _evened(column, field)
+        odd = _odd_runs(column, evened, misfit)
         if odd is not None and (apart := self._apart(column, odd, depth)) is not None:
             found.append(apart)
             rest = column.y[~odd]
@@ -79,7 +78,7 @@ class Explainer:
             and can_be_scanned(column.X)
         ):
             to_beat = min(each.deviance for each in found)
-            found += with_jumps(column, self.fitter, to_beat, is_asked, odd)
+            found += with_jumps(column, evened, self.fitter, to_beat, is_asked, odd)
         has_kink = field.scale.kink is not None and bool(field.scale.kink[..., 1].any())
         return found[1:] if is_asked and found[1:] and not has_kink else found
 
@@ -108,7 +107,7 @@ class Explainer:
         """Explain runs that share a value, unless they are noise that was clipped."""
         value, rest = float(column.y[ties][0]), column.y[~ties]
         main = self._part(column.where(~ties), column.y[ties], depth)
-        surface = _main_surface(main.response)
+        surface = main_surface(main.response)
         if surface is not None and not _are_far(column, ties) and _is_noisy(surface):
             return None
         if main.response is surface and not rest.min() < value < rest.max():
@@ -123,7 +122,7 @@ class Explainer:
     def _apart(self, column: Column, odd: Tensor, depth: int) -> Explanation | None:
         """Explain runs that lie far from the rest."""
         main = self._part(column.where(~odd), column.y[odd], depth)
-        if _main_surface(main.response) is None:
+        if main_surface(main.response) is None:
             return None
         far, rest = column.y[odd], column.y[~odd]
         own = self._part(column.where(odd), rest, MOST_DEPTH - 1)
@@ -131,6 +130,7 @@ class Explainer:
             least = float(far.min() + rest.max()) / 2 if far.min() > rest.max() else None
             most = float(far.max() + rest.min()) / 2 if far.max() < rest.min() else None
             own = replace(own, response=replace(own.response, least=least, most=most))
+            own = own.costing(price_of_a_place(far, rest))
         return self._split(
             column, odd, main, min(own, as_level(far, rest), key=lambda x: x.deviance)
         )
@@ -139,39 +139,32 @@ class Explainer:
         self, column: Column, marked: Tensor, main: Explanation, own: Explanation
     ) -> Explanation | None:
         """Average two readings of the marked runs: a region of their own, or values not real."""
-        surface, written = _main_surface(main.response), column.y[marked].unique().tolist()
-        contour = float(column.y[marked].median().clamp(*column.y[~marked].aminmax()))
-        guide = None if surface is None else Guide(surface, contour)
-        gate, of_labels = classify(column.X, column.rows, marked, guide)
-        is_plateau = len(written) == 1 and int(marked.sum()) >= values.LEAST_TIES
-        finding = Finding("plateau" if is_plateau else "jump", column.numbers(marked))
-        real = Explanation(
-            Switch(gate, main.response, own.response),
-            main.deviance + own.deviance + of_labels,
-            (*main.findings, *own.findings, finding),
-        )
+        real, surface = as_region(column, marked, main, own), main_surface(main.response)
         allowed = real if self.response != "smooth" else None
         if self.outliers == "keep" or surface is None or not _are_gross(column, marked, surface):
             return allowed
-        count, runs, (a, b) = int(marked.sum()), len(marked), GLITCH_RATE
-        by_chance = 2 * (special.betaln(a, b) - special.betaln(a + count, b + runs - count))
-        of_values = wild_deviance(column.y[marked], column.y[~marked])
-        findings = *main.findings, replace(finding, kind="wild")
-        glitch = Explanation(main.response, main.deviance + of_values + by_chance, findings)
-        if all(map(values.is_sentinel, written)):
-            real = real.costing(-2 * math.log(ODDS_OF_A_SENTINEL))
-            glitch = replace(glitch, deviance=min(glitch.deviance, real.deviance - 0.01))
-            real = replace(real, findings=main.findings)
-        elif all(map(values.is_round, written)):
-            real = real.costing(-2 * math.log(ODDS_OF_A_ROUND_VALUE))
-        return averaged([glitch, real]) if glitch.deviance < real.deviance or allowed else None
+        glitches = as_glitches(column, marked, main)
+        return averaged([glitches, real]) if glitches.deviance < real.deviance or allowed else None
 
 
-def _odd_runs(column: Column, misfit: Misfit) -> Tensor | None:
+def _evened(column: Column, field: Field) -> Tensor:
+    """Return the values to scan, `n`: the output's own, or the latent ones if its tail is long."""
+    squares = (column.y - column.y.mean()).square()
+    if field.scale.warp is None or squares.square().mean() < HEAVY_TAILS * squares.mean().square():
+        return column.y
+    return field.targets[0, field.weights.argmax()]
+
+
+def _odd_runs(column: Column, evened: Tensor, misfit: Misfit) -> Tensor | None:
     """Mark the runs that lie far from the rest, if there are any."""
     odd = values.beyond_a_gap(column.y[None])[0]
+    rest = evened[~odd]
+    for beyond in (evened - rest.max(), rest.min() - evened):
+        side = odd & (beyond > 0)
+        if side.any() and beyond[side].min() < LATENT_GAP * rest.std():
+            odd = odd & ~side
     if not odd.any() and misfit.is_surprised and can_be_scanned(column.X):
-        references, _, targets = Scanned.of(column.X[None], column.y[None])
+        references, _, targets = Scanned.of(column.X[None], evened[None])
         odd = scans.strays(references, targets)[0]
     return odd if odd.any() else None
 
@@ -197,10 +190,6 @@ def _are_expected(column: Column, ties: Tensor) -> bool:
         return True
     is_rounded = len(column.y.unique()) > 4 and rounding_step(column.y) > 0
     return not _are_far(column, ties) and bool(is_coarse(column.X) or is_rounded)
-
-
-def _main_surface(response: Response) -> Surface | None:
-    return next((part for part in parts_of(response) if isinstance(part, Surface)), None)
 
 
 def _is_noisy(surface: Surface) -> bool:

@@ -40,6 +40,12 @@ class Column(NamedTuple):
     observed: Observed  # with that output alone
     rows: Tensor  # their places among the study's runs
 
+    @classmethod
+    def of(cls, observed: Observed, output: int) -> Self:
+        """Return the runs of one study that have a value for this output."""
+        rows = (~observed.Y[:, output].isnan()).nonzero()[:, 0]
+        return cls(observed.column(output).rows(rows), rows)
+
     @property
     def X(self) -> Tensor:
         return self.observed.X
@@ -80,7 +86,7 @@ class Explanation:
 
 def averaged(explanations: Sequence[Explanation]) -> Explanation:
     """Return the mixture of the explanations, by their posterior probabilities."""
-    log_weights = -np.array([each.deviance for each in explanations]) / 2
+    log_weights = np.nan_to_num(-np.array([x.deviance for x in explanations]) / 2, nan=-1e300)
     weights = special.softmax(log_weights)
     kept = [at for at in np.argsort(-weights).tolist() if weights[at] > LEAST_WEIGHT]
     weights = weights / weights[kept].sum()

@@ -30,13 +30,19 @@ LEAST_SURFACE_GAIN = 20.0
 
 
 def with_jumps(
-    column: Column, fitter: Fitter, to_beat: float, is_asked: bool, hint: Tensor | None = None
+    column: Column,
+    values: Tensor,
+    fitter: Fitter,
+    to_beat: float,
+    is_asked: bool,
+    hint: Tensor | None = None,
 ) -> list[Explanation]:
     """Return explanations by one jump and by two, if their deviance may be below `to_beat`.
 
-    `hint` marks runs that may form a side. If `is_asked`, the likeliest jump is always returned.
+    The scans look at `values`, which may be warped. `hint` marks runs that may form a side.
+    If `is_asked`, the likeliest jump is always returned.
     """
-    scanned = Scanned.of(column.X[None], column.y[None])
+    scanned = Scanned.of(column.X[None], values[None])
     found: list[Explanation] = []
     splits: list[Tensor] = []
     gates: list[Classifier] = []

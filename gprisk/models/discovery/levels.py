@@ -6,7 +6,7 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.models.discovery.explanations import Column, Explanation, Finding, rarer
-from gprisk.models.discovery.values import is_round, is_sentinel
+from gprisk.models.discovery.values import is_round
 from gprisk.models.responses.classifying import classify
 from gprisk.models.responses.gates import Coin
 from gprisk.models.responses.pieces import Level
@@ -42,7 +42,7 @@ def as_flag(column: Column) -> Explanation:
 def as_level(own: Tensor, others: Tensor) -> Explanation:
     """Explain some values by a level, far from `others`. One that is tied or round is exact."""
     origin, first = float(others.median()), float(own[0])
-    if (own == first).all() and (len(own) > 1 or is_round(first) or is_sentinel(first)):
+    if (own == first).all() and (len(own) > 1 or is_round(first)):
         return Explanation(Level(first), wild_deviance(own, others))
     above, below = own[own > origin], own[own <= origin]
     if len(above) and len(below):
@@ -63,9 +63,15 @@ def wild_deviance(own: Tensor, others: Tensor) -> float:
     """Return −2 log density of values that have nothing to do with `others`, or with each other."""
     origin, distinct = float(others.median()), own.unique().tolist()
     unit = float(others.std().nan_to_num()) or abs(distinct[0] - origin)
-    widths = (
-        unit if is_round(x) or is_sentinel(x) else 2 * LOG_RANGE * max(abs(x - origin), unit)
-        for x in distinct
-    )
+    widths = (unit if is_round(x) else 2 * LOG_RANGE * max(abs(x - origin), unit) for x in distinct)
     ties = (len(own) - len(distinct)) * math.log(TIE_RESOLUTION * unit)
     return 2 * (sum(map(math.log, widths)) + ties)
+
+
+def price_of_a_place(own: Tensor, others: Tensor) -> float:
+    """Return −2 log of the prior probability that values lie where they do, and spread as much.
+
+    A fit standardises its own runs, and so gets those two for free.
+    """
+    stds = float((own.mean() - others.median()).abs() / own.std())
+    return 2 * math.log(2 * LOG_RANGE * max(stds, 1)) + 2 * math.log(LOG_RANGE)

@@ -8,7 +8,7 @@ from torch import Tensor
 from gprisk.models.core.field import Field
 from gprisk.models.core.validation import left_out_moments
 from gprisk.models.discovery import scans
-from gprisk.models.discovery.values import beyond_a_gap, is_binary, tied
+from gprisk.models.discovery.values import beyond_a_gap, is_binary, sentinels, tied
 from gprisk.models.search.blind import coarse_inputs
 from gprisk.models.search.references import References
 from gprisk.numerics.devices import tile_size
@@ -78,6 +78,8 @@ def is_coarse(X: Tensor) -> Tensor:
 def suspects(X: Tensor, values: Tensor, misfit: Misfit, seed: int) -> Tensor:
     """Mark the problems, `problems`, whose output may not be smooth. `misfit` is flat too."""
     found = is_binary(values, is_coarse(X))
+    for at in (values.abs().amax(-1) >= 99).nonzero()[:, 0].tolist():
+        found[at] |= sentinels(values[at]).any()
     if X.shape[-2] < LEAST_RUNS:
         return found
     found |= tied(values).any(-1) | (misfit.is_rough & beyond_a_gap(values).any(-1))

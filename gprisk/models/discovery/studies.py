@@ -12,15 +12,16 @@ from gprisk.models.core.trends import runs_to_fit, term_count
 from gprisk.models.discovery.explaining import Explainer
 from gprisk.models.discovery.explanations import Column, Explanation, Finding
 from gprisk.models.discovery.screening import Misfit, is_coarse, suspects
-from gprisk.models.discovery.values import is_binary
+from gprisk.models.discovery.values import is_binary, sentinels
+from gprisk.models.discovery.wild import with_sentinels
 from gprisk.models.process.batches import can_be_cut, cut
 from gprisk.models.process.checks import check_finite
 from gprisk.models.process.fitting import Fitter, Observed
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.responses.classifying import classify
 from gprisk.models.responses.gates import Guide
-from gprisk.models.responses.pieces import Level, Surface
-from gprisk.models.responses.tree import Response, Switch
+from gprisk.models.responses.pieces import Level
+from gprisk.models.responses.tree import Response, Switch, main_surface
 
 OUTLIERS = ("auto", "keep")
 
@@ -51,8 +52,8 @@ class Explained:
         labels, first = lacking.any(-1), outputs[int(lacking.sum(0).argmax())]
         key = bytes([*labels.tolist(), *str(first).encode()])
         if key not in self._absences:
-            surface, guide = self.responses[first], None
-            if isinstance(surface, Surface):
+            surface, guide = main_surface(self.responses[first]), None
+            if surface is not None:
                 guide = Guide(surface, float(self.values[:, first].nanmedian()))
             rows = torch.arange(len(labels), device=labels.device)
             gate = classify(self.observed.X, rows, labels, guide)[0]
@@ -78,7 +79,7 @@ class Discovery:
         if X.dim() == 2:
             check_finite("X", X)
             check_finite("Y", Y.where(~Y.isnan(), 0))
-            observed = self._complete(observed)
+            observed = self._complete(self._without_sentinels(observed))
         X, values = _flat(observed)
         if "smooth" not in self.responses and is_binary(values, is_coarse(X)).all():
             # No prediction will come from this fit, so it may be a quick one.
@@ -87,6 +88,10 @@ class Discovery:
             )
             model, _ = replace(fitter, choices=quick)(observed)
             return fitter.adopt(model), None
+        if fitter.choices.transform in ("log", "boxcox") and observed.X.dim() == 2:
+            # These need positive values, and a flag will not be predicted from this fit.
+            is_flag = is_binary(values, is_coarse(X)) & ("smooth" not in self.responses)
+            observed = observed._replace(Y=observed.Y + is_flag * (1 - observed.Y.amin(0)))
         return fitter(observed, warm_start)
 
     @torch.no_grad()
@@ -117,18 +122,28 @@ class Discovery:
         """Return the explained study, and whether `smooth` says all the same."""
         found, is_plain = [], len(smooth.train_X) == len(observed.X)
         for output, choice in enumerate(self.responses):
-            rows = (~observed.Y[:, output].isnan()).nonzero()[:, 0]
-            column, given = Column(observed.column(output).rows(rows), rows), None
+            column, given = Column.of(self._without_sentinels(observed.column(output)), 0), None
             is_same = torch.equal(smooth.train_Y[:, output], column.y)
             if is_same and choice in (self.fitter.choices.response, "binary"):
-                given = Explanation.smooth(smooth, output, rows)
+                given = Explanation.smooth(smooth, output, column.rows)
             names = self.fitter.output_names and self.fitter.output_names[output : output + 1]
             choices = replace(self.fitter.choices, response=choice)
             fitter = replace(self.fitter, choices=choices, output_names=names, executor=None)
             found.append(Explainer(fitter, choice, self.outliers)(column, given))
+            written = Column.of(observed, output)
+            if len(written.rows) > len(column.rows):
+                found[-1] = with_sentinels(
+                    written, ~torch.isin(written.rows, column.rows), found[-1]
+                )
             is_plain &= given is not None and found[-1].response is given.response
         responses, findings = tuple(x.response for x in found), tuple(x.findings for x in found)
         return Explained(observed, responses, findings), is_plain
+
+    def _without_sentinels(self, observed: Observed) -> Observed:
+        if self.outliers == "keep":
+            return observed
+        marked = torch.stack([sentinels(y) for y in observed.Y.unbind(-1)], -1)
+        return observed._replace(Y=observed.Y.masked_fill(marked, torch.nan))
 
     def _complete(self, observed: Observed) -> Observed:
         """Return the runs that have every output. If they are too few, fill the gaps instead."""

@@ -1,6 +1,6 @@
 """What the values of an output show by themselves: two values only, ties, or a wide gap.
 
-Each function takes `problems x n` values, and marks problems or runs.
+Unless a function says otherwise, it takes `problems x n` values, and marks problems or runs.
 """
 
 import math
@@ -13,6 +13,9 @@ LEAST_FLAGS = 6
 
 LEAST_TIES = 3
 
+FILL_VALUES = ("3.40e+38", "9.97e+36", "9.91e+37")
+"""The largest float32, netCDF's fill value, and an instrument's "not a number" under SCPI."""
+
 GAP_OVER_STD, GAP_OVER_REACH = 2.5, 0.7
 """A gap must be this wide, against the bulk's std and against its own distance from the bulk."""
 
@@ -21,9 +24,11 @@ def is_binary(values: Tensor, is_coarse: Tensor) -> Tensor:
     """Return whether each output is a flag, `problems`.
 
     In a coarse design a smooth output may have two values too, so there only 0 and 1 make a flag.
+    So too if one value occurs just once, as a force does that only one run brings into contact.
     """
     least, most = values.aminmax(dim=-1, keepdim=True)
     has_two = ((values == least) | (values == most)).all(-1) & (most > least)[:, 0]
+    has_two &= ((values == least).sum(-1) > 1) & ((values == most).sum(-1) > 1)
     is_zero_or_one = ((values == 0) | (values == 1)).all(-1)
     return (is_zero_or_one | (has_two & ~is_coarse)) & (values.shape[-1] >= LEAST_FLAGS)
 
@@ -64,11 +69,24 @@ def beyond_a_gap(values: Tensor) -> Tensor:
     return (values >= top) | (values <= bottom)
 
 
-def is_sentinel(value: float) -> bool:
-    """Whether programs write this number to mean that they have none: −999, 9999 or 1e30, say."""
-    digits = f"{abs(value):.12e}".split("e")[0].replace(".", "").rstrip("0")
-    is_all_nines = len(digits) >= 3 and set(digits) == {"9"} and abs(value) > 99
-    return is_all_nines or value in (-99, -999.25) or abs(value) >= 1e19
+def sentinels(values: Tensor) -> Tensor:
+    """Mark, among `n` values, those that programs write to mean none, if far from the others."""
+    usual = [x for x in values[values.abs() >= 99].unique().tolist() if _is_usual_sentinel(x)]
+    marked = torch.isin(values, values.new_tensor(usual))
+    rest = values[~marked & ~values.isnan()]
+    if not usual or not len(rest):
+        return torch.zeros_like(marked)
+    least, most = rest.aminmax()
+    return marked & (torch.maximum(least - values, values - most) > most - least)
+
+
+def _is_usual_sentinel(value: float) -> bool:
+    """Whether it is like −999, 9999 or 1e30, or is the largest number of its type."""
+    size = abs(value)
+    digits = f"{size:.12e}".split("e")[0].replace(".", "").rstrip("0")
+    is_all_nines = len(digits) >= 3 and set(digits) == {"9"}
+    is_huge = size > 1e100 or (size >= 1e19 and (is_round(value) or f"{size:.2e}" in FILL_VALUES))
+    return is_all_nines or is_huge or value in (-99, -999.25)
 
 
 def is_round(value: float) -> bool:

@@ -170,6 +170,8 @@ def _noise_variances(noise: Any, Y: Tensor) -> Tensor | None:
         return None
     std = as_tensor(noise, "noise", device=Y.device)
     runs, outputs = Y.shape[-2:]
+    if std.numel() == Y.numel() and std.shape[:1] == Y.shape[:1]:  # no value needs no noise
+        std = std.masked_fill(std.isnan() & Y.isnan().reshape(std.shape), 0)
     if not (std.isfinite() & (std >= 0)).all():
         raise InputError(
             'noise has a negative or missing standard deviation. Give 0 or more, or "auto".'

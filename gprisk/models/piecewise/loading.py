@@ -2,7 +2,7 @@
 
 A model with responses in pieces has "pieces" in its header: the `root` and the `objects` of
 `codec.py`, and the header of each process among the leaves. Leaf k is the array "pieces/k", or a
-process whose arrays begin with "pieces/k/".
+process whose arrays begin with "pieces/k/". "pieces/check" holds `PiecewiseProcess.check`.
 """
 
 from functools import cache
@@ -56,9 +56,20 @@ def load(
         try:
             explained, options = decode(header["pieces"]["root"], header["pieces"]["objects"], leaf)
             model = PiecewiseProcess.over(model, dict(explained), options)
-            model.validate()  # which uses every piece
+            assert isinstance(model, PiecewiseProcess)
+            torch.testing.assert_close(
+                model.check(), tensors["pieces/check"], rtol=1e-3, atol=1e-3, equal_nan=True
+            )
         except InputError:
             raise
-        except (KeyError, IndexError, TypeError, ValueError, RuntimeError, AttributeError):
+        except (
+            KeyError,
+            IndexError,
+            TypeError,
+            ValueError,
+            RuntimeError,
+            AttributeError,
+            AssertionError,
+        ):
             raise damaged(path) from None
     return model if target is None else model.to(target)

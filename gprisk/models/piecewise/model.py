@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gprisk.errors import InputError
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import Validation, left_out_moments
 from gprisk.models.discovery.studies import Discovery, Explained
@@ -20,10 +19,9 @@ from gprisk.models.process.batches import cut
 from gprisk.models.process.fitting import Fitter, Observed
 from gprisk.models.process.model import StudentProcess, copy_of
 from gprisk.models.process.posterior import StudentPosterior
-from gprisk.models.process.storage import packed, write
+from gprisk.models.process.storage import CHECK_POINTS, packed, write
 from gprisk.models.responses.components import Components
-from gprisk.models.responses.pieces import Surface
-from gprisk.models.responses.tree import Response, left_out, parts_of, predicted
+from gprisk.models.responses.tree import Response, left_out, main_surface, predicted
 
 
 class PiecewiseProcess(StudentProcess):
@@ -89,7 +87,7 @@ class PiecewiseProcess(StudentProcess):
         for output, (response, found) in enumerate(
             zip(study.responses, study.findings, strict=True)
         ):
-            main = next((x for x in parts_of(response) if isinstance(x, Surface)), None)
+            main = main_surface(response)
             own: dict[str, Any] = FLAG if main is None else main.process.describe()[main.output]
             own = {key: self._of_inputs(key, value) for key, value in own.items()}
             records = [vars(each) | {"runs": list(each.runs)} for each in found]
@@ -108,7 +106,14 @@ class PiecewiseProcess(StudentProcess):
                 processes[at], own = packed(leaf)
                 tensors |= {f"pieces/{at}/{name}": tensor for name, tensor in own.items()}
         pieces = {"root": root, "objects": objects, "processes": processes}
-        write(path, header | {"pieces": pieces}, tensors)
+        write(path, header | {"pieces": pieces}, tensors | {"pieces/check": self.check()})
+
+    @torch.no_grad()
+    def check(self) -> Tensor:
+        """Return figures that depend on every piece and gate, which a loaded model must repeat."""
+        runs = self.train_X[..., :CHECK_POINTS, :]
+        found = self._predicted(0.7 * runs + 0.3 * runs.roll(1, -2), noisy=True)
+        return torch.stack([found.location, found.weights])
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Any:
         """Return the model fitted afresh with more runs. Fantasies are added to the smooth fit."""
@@ -202,10 +207,8 @@ class PiecewiseProcess(StudentProcess):
 
         def marginals() -> Marginals:
             if isinstance(noise, Tensor):
-                raise InputError(
-                    "observation_noise: with given variances, this model's posterior has samples "
-                    "and no moments. Take them from rsample, or pass True."
-                )
+                variances = torch.atleast_2d(noise).to(points).mT[..., None, :]
+                return self._predicted(points, False).with_variances(variances).marginals(False)
             return self._predicted(points, noise).marginals(False)
 
         own = {place: samplers(place, study) for place, study in self._by_place().items()}
@@ -236,5 +239,12 @@ FLAG: dict[str, Any] = {
 def fitted(observed: Observed, discovery: Discovery, warm_start: Any) -> tuple[StudentProcess, Any]:
     """Return the model of the runs, and the warm start for the next fit."""
     smooth, warm_start = discovery.smooth(observed, warm_start)
-    options = discovery.responses, discovery.outliers
-    return PiecewiseProcess.over(smooth, discovery.explained(observed, smooth), options), warm_start
+    options, explained = (
+        (discovery.responses, discovery.outliers),
+        discovery.explained(observed, smooth),
+    )
+    if explained and not smooth.batch_shape:
+        values = explained[0].values
+        if 0 < int((~values.isnan().any(-1)).sum()) < len(smooth.train_X):  # it holds wild runs
+            smooth = discovery.smooth(observed._replace(Y=values), None)[0]
+    return PiecewiseProcess.over(smooth, explained, options), warm_start

@@ -73,6 +73,8 @@ class BlendedExceedance:
 
     def tails(self, points: Tensor) -> Tails:
         def chance(gate: Gate) -> Chance:
+            if self._is_settled:
+                return Coin(0.0).chance(points)
             if self.boundaries is None:
                 return gate.chance(points)
             on = self.boundaries[gate](points)[:, None]
@@ -113,7 +115,7 @@ class BlendedExceedance:
         return BlendedPaths(self.response, self.limits, pieces, self._gate_paths(count, seed))
 
     def given_boundaries(self, count: int, seed: int) -> Self | None:
-        if not any(isinstance(part, Classifier) for part in self.names):
+        if self._is_settled or not any(isinstance(part, Classifier) for part in self.names):
             return None
         return replace(self, boundaries=self._gate_paths(count, seed))
 
@@ -121,6 +123,13 @@ class BlendedExceedance:
         """Yield the warnings about the main surface. The others' intervals are widened silently."""
         for exceedance in list(self.surfaces.values())[:1]:
             yield from exceedance.caveats()
+
+    @cached_property
+    def _is_settled(self) -> bool:
+        """Whether the pieces are levels that all lie on the same side of each limit."""
+        pieces = (part for part in self.names if isinstance(part, Level))
+        sides = [level_sides(level, self.limits).above for level in pieces]
+        return not self.surfaces and all(torch.equal(each, sides[0]) for each in sides)
 
     def _gate_paths(self, count: int, seed: int) -> dict[Gate, GatePaths]:
         return {

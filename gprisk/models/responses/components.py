@@ -55,6 +55,13 @@ class Components(NamedTuple):
         """Multiply the weights by `... x m` probabilities."""
         return self._replace(weights=self.weights * probability[..., None, :])
 
+    def with_variances(self, variances: Tensor) -> Self:
+        """Add noise to the surfaces. `variances`, in the user's units, fit `location`."""
+        slope = self.scale.slope(self.scale.from_latent(self.location))
+        dof = self.constants[..., :1]
+        added = variances * slope.square() * (1 - 2 / dof).clamp_min(0) * (self.squared_scale > 0)
+        return self._replace(squared_scale=self.squared_scale + added)
+
     def padded(self, count: int) -> Self:
         """Return a copy with so many components. The added ones have no weight."""
         places = torch.arange(count, device=self.location.device)
@@ -64,6 +71,9 @@ class Components(NamedTuple):
 
     def marginals(self, flat: bool) -> Marginals:
         """Return the mixtures of `... x outputs x C x m` components."""
-        dof, centre, unit, warp, kink = self.constants.split([1, 1, 1, 3, 4], -1)
-        scale = OutputScale(centre, unit, warp, kink)
-        return Marginals(dof[..., 0], self.location, self.squared_scale, self.weights, scale, flat)
+        dof = self.constants[..., 0]
+        return Marginals(dof, self.location, self.squared_scale, self.weights, self.scale, flat)
+
+    @property
+    def scale(self) -> OutputScale:
+        return OutputScale(*self.constants[..., 1:].split([1, 1, 3, 4], -1))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gprisk.models.responses.components import Components
 from gprisk.models.responses.gates import Chance, Gate
-from gprisk.models.responses.pieces import Piece
+from gprisk.models.responses.pieces import Piece, Surface
 
 Value = TypeVar("Value")
 Choice = TypeVar("Choice")
@@ -59,6 +59,11 @@ def parts_of(response: Response) -> list[Piece | Gate]:
             yield node
 
     return list(dict.fromkeys(walk(response)))
+
+
+def main_surface(response: Response) -> Surface | None:
+    """Return the first surface, which is that of most runs under the likeliest explanation."""
+    return next((part for part in parts_of(response) if isinstance(part, Surface)), None)
 
 
 def predicted(response: Response, points: Tensor, noisy: bool) -> Components:

@@ -13,7 +13,7 @@ FAILED = re.compile(
 )
 """Matches a cell which says that its run gave no value, or which is empty."""
 
-FLAGS = (("false", "true"), ("no", "yes"), ("fail", "pass"), ("failed", "passed"))
+FLAGS = (("false", "true"), ("no", "yes"), ("fail", "pass"))
 """The pairs of words that stand for 0 and 1."""
 
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
@@ -39,7 +39,7 @@ def flag_values(cells: Sequence[str]) -> list[float] | None:
 
     A cell that marks a failed run gives NaN. So "fail" is 0 only where some run says "pass".
     """
-    words = [cell.casefold() for cell in cells]
+    words = [re.sub(r"^(pass|fail)ed$", r"\1", cell.casefold()) for cell in cells]
     said = {word for word in words if not FAILED.fullmatch(word)}
     for pair in FLAGS:
         if said and said <= set(pair):
