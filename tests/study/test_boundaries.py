@@ -47,8 +47,8 @@ def test_words_are_read_as_flags(tmp_path, words):
 
 def test_fail_among_numbers_is_a_failed_run_and_mixed_words_are_refused(tmp_path):
     np.testing.assert_equal(column(tmp_path, "a,ok\n0.1,2.5\n0.2,fail\n"), [2.5, math.nan])
-    with pytest.raises(InputError, match='line 2, column "ok"'):
-        column(tmp_path, "a,ok\n0.1,yes\n0.2,2.5\n")
+    with pytest.raises(InputError, match=r'line 3, column "ok": "ys" .* Write no or yes'):
+        column(tmp_path, "a,ok\n0.1,yes\n0.2,ys\n0.3,no\n")
 
 
 def test_a_simulator_may_print_a_flag():

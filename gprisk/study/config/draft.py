@@ -9,7 +9,7 @@ import numpy as np
 
 from gprisk.errors import InputError
 from gprisk.study.tables import Table
-from gprisk.study.tables.cells import flag_values, looks_numeric
+from gprisk.study.tables.cells import flag_words, looks_numeric
 
 EXPLAINED = 0.9
 """A column is taken for the first output if those before it explain this share of it."""
@@ -66,7 +66,7 @@ def _numeric_columns(table: Table) -> dict[str, np.ndarray]:
     for at, name in enumerate(table.names):
         cells = [row.cells[at] for row in table.rows if at < len(row.cells)]
         has_numbers = 5 * sum(map(looks_numeric, cells)) >= max(len(cells), 1)
-        if not name or not (has_numbers or flag_values(cells)):
+        if not name or not (has_numbers or flag_words(cells)):
             continue
         values = np.array(table.numbers(table.column(name), may_fail=True))
         counts_rows = at == 0 and values[0] in (0, 1) and (np.diff(values) == 1).all()

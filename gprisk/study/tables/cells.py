@@ -34,17 +34,23 @@ def looks_numeric(cell: str) -> bool:
     return bool(decimal_marks(cell))
 
 
-def flag_values(cells: Sequence[str]) -> list[float] | None:
-    """Return the values of a column that holds one pair of the `FLAGS`, or else None.
+def flag_words(cells: Sequence[str]) -> tuple[str, str] | None:
+    """Return the pair of `FLAGS` that most cells of a column hold, if any.
 
-    A cell that marks a failed run gives NaN. So "fail" is 0 only where some run says "pass".
+    Cells that mark a failed run do not count. So "fail" is 0 only where some run says "pass".
     """
-    words = [re.sub(r"^(pass|fail)ed$", r"\1", cell.casefold()) for cell in cells]
-    said = {word for word in words if not FAILED.fullmatch(word)}
-    for pair in FLAGS:
-        if said and said <= set(pair):
-            return [float(pair.index(word)) if word in pair else math.nan for word in words]
-    return None
+    said = [_flag_word(cell) for cell in cells if not FAILED.fullmatch(cell)]
+    return next((x for x in FLAGS if 2 * sum(word in x for word in said) > len(said)), None)
+
+
+def read_flag(cell: str, words: tuple[str, str]) -> float | None:
+    """Return 0 or 1 for one of the `words`, and else None."""
+    word = _flag_word(cell)
+    return float(words.index(word)) if word in words else None
+
+
+def _flag_word(cell: str) -> str:
+    return re.sub(r"^(pass|fail)ed$", r"\1", cell.casefold())
 
 
 def decimal_marks(cell: str) -> set[str]:

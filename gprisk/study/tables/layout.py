@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from gprisk.errors import InputError
-from gprisk.study.tables.cells import FAILED, flag_values, looks_numeric
+from gprisk.study.tables.cells import FAILED, flag_words, looks_numeric
 from gprisk.study.tables.limits import check_size
 from gprisk.study.tables.table import UNIT, Row, Table, TableOptions, plain_name
 
@@ -68,7 +68,7 @@ def _has_number(row: Row) -> bool:
 
 
 def _is_flag(cell: str) -> bool:
-    return flag_values([cell]) is not None or bool(FAILED.fullmatch(cell))
+    return flag_words([cell]) is not None or bool(FAILED.fullmatch(cell))
 
 
 def _first_run(rows: list[Row]) -> int:

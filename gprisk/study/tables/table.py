@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gprisk.errors import InputError, way_out
-from gprisk.study.tables.cells import FAILED, decimal_marks, flag_values, read_number
+from gprisk.study.tables.cells import FAILED, decimal_marks, flag_words, read_flag, read_number
 
 UNIT = re.compile(r"\s*\[[^][]*\]$|\s*\([^()]*\)$")
 PLAIN = re.compile(r"[+-]?\d{1,30}(\.\d{0,30})?([eE][+-]?\d{1,3})?", re.ASCII)
@@ -82,17 +82,19 @@ class Table:
             sure = any(not GROUPED.fullmatch(cell) for cell in cells if "." in cell)
             if (sure or not any("." in cell for cell in cells)) and all(map(math.isfinite, values)):
                 return values
-        flags = flag_values(cells)
-        if flags is not None and (may_fail or not any(map(math.isnan, flags))):
-            return flags
+        words = flag_words(cells)
         marks = _evidence(cells) or _evidence([c for row in self.rows[:200] for c in row.cells])
         values = []
         for row, cell in zip(self.rows, cells, strict=True):
             try:
-                if FAILED.fullmatch(cell) and may_fail:
+                if words and (flag := read_flag(cell, words)) is not None:
+                    values.append(flag)
+                elif FAILED.fullmatch(cell) and may_fail:
                     values.append(math.nan)
                 elif not cell:
                     raise ValueError("is empty. Fill in the input's value, or remove the row.")
+                elif words:
+                    raise ValueError(f"is not a flag like the others. Write {' or '.join(words)}.")
                 else:
                     values.append(
                         read_number(cell, self._mark(cell, marks), self.options.spice_suffixes)
