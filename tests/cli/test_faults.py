@@ -103,7 +103,7 @@ def test_a_poor_design_is_told_which_runs_to_add(cli, folder, advice):
 def test_a_high_risk_is_told_as_the_mirror_of_a_low_one(cli):
     _, out, _ = cli("assess", FAULTS / "high-risk/study.toml", *QUICK)
     assert "% of the yield" in out
-    _, out, err = cli("assess", FAULTS / "high-risk/certain.toml")
+    _, out, err = cli("assess", FAULTS / "high-risk/certain.toml", *QUICK)
     assert "the model foresees no good part" in out
     assert "< 2e-13" in out
     assert "samples" not in out + err

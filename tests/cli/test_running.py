@@ -134,7 +134,7 @@ def test_ctrl_c_says_how_to_resume_and_fails_no_run():
 
 
 def test_killed_at_20_random_moments_it_ends_as_an_unbroken_study_does(cli):
-    write("print('g =', r * r - 4 * s)", "[stop]\nmax_runs = 45")
+    write("print('g =', r * r - 4 * s)", '[stop]\nmax_runs = 45\n[model]\nkernel = "rbf"')
     assert cli("run", "study.toml")[0] == 0
     unbroken = finished()
     Path("study.db").unlink()

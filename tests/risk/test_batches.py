@@ -16,7 +16,8 @@ LIMITS = torch.linspace(1.5, 2.5, 9, dtype=torch.float64)
 
 def risk_of(X, Y, limit, **options):
     specs = [Spec(upper=limit, output=0), Spec(0.5, 2.5, output=1)]
-    return gprisk.failure_risk(gprisk.fit(X, Y, **options), INPUTS, specs, samples=2048)
+    model = gprisk.fit(X, Y, response="smooth", **options)
+    return gprisk.failure_risk(model, INPUTS, specs, samples=2048)
 
 
 @pytest.mark.parametrize("options", [{}, {"hyperparameters": "mode", "trend": "linear"}])
@@ -35,7 +36,7 @@ def test_a_study_that_cannot_be_fitted_spoils_no_other():
     spoiled, flat = Y.clone(), X.clone()
     spoiled[2, 5, 1], flat[6, :, 1] = torch.nan, 0.5
     options = {"trend": "linear", "hyperparameters": "mode"}
-    model = gprisk.fit(flat, spoiled, **options)
+    model = gprisk.fit(flat, spoiled, response="smooth", **options)
     assert model.failed.nonzero()[:, 0].tolist() == [2, 6]
     assert model.predict(X[0]).mean.isnan().all((1, 2)).tolist() == model.failed.tolist()
     with warns("studies_not_fitted", match=r"2 of 9 .*\(2, 6\)"):

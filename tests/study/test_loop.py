@@ -25,6 +25,7 @@ SAVED = Path(__file__).parent / "saved"
 
 WAVY = PROBLEMS["rp53"]  # the first design does not settle it
 WAVY_INPUTS = gprisk.Inputs(WAVY.inputs)
+QUICK = {"kernel": "rbf", "response": "smooth", "outliers": "keep"}
 
 
 def purposes(path):
@@ -46,7 +47,9 @@ def test_each_strategy_stops_by_the_rule_near_the_truth(
 ):
     cls, calls = getattr(gprisk.acquisition, function), []
     monkeypatch.setattr(cls, "forward", lambda *a, own=cls.forward: calls.append(1) or own(*a))
-    study = Study(WAVY_INPUTS, SPEC, strategy=strategy, path=tmp_path / "study.db")
+    options = None if batch == 3 else QUICK
+    path = tmp_path / "study.db"
+    study = Study(WAVY_INPUTS, SPEC, strategy=strategy, path=path, fit_options=options)
     risk = study.run(WAVY.g, max_runs=60, relative_width=0.2, batch=batch)
     assert len(calls) == purposes(tmp_path / "study.db").count("learn") >= 3
     assert risk.stop_reason == "relative_width"
@@ -122,7 +125,7 @@ def test_a_simulator_that_always_fails_is_given_up_with_its_message():
 
 
 def test_a_study_resumed_at_every_step_asks_what_an_unbroken_one_does(tmp_path):
-    unbroken, calls = Study(WAVY_INPUTS, SPEC), []
+    unbroken, calls = Study(WAVY_INPUTS, SPEC, fit_options=QUICK), []
     unbroken.run(WAVY.g, max_runs=40, relative_width=0.2)
 
     def interrupted(X):
@@ -132,7 +135,7 @@ def test_a_study_resumed_at_every_step_asks_what_an_unbroken_one_does(tmp_path):
         return WAVY.g(X)
 
     while True:
-        study = Study(WAVY_INPUTS, SPEC, path=tmp_path / "study.db")
+        study = Study(WAVY_INPUTS, SPEC, path=tmp_path / "study.db", fit_options=QUICK)
         try:
             study.run(interrupted, max_runs=40, relative_width=0.2)
             break

@@ -67,7 +67,7 @@ class Explainer:
             return found
         evened = _evened(column, field)
         odd = _odd_runs(column, evened, misfit)
-        if odd is not None and (apart := self._apart(column, odd, depth)) is not None:
+        if odd is not None and (apart := self._apart(column, odd, smooth, depth)) is not None:
             found.append(apart)
             rest = column.y[~odd]
             if (column.y[odd] - rest.mean()).abs().max() > OUT_OF_SIGHT * rest.std():
@@ -119,8 +119,10 @@ class Explainer:
             main = replace(main, response=end)
         return self._split(column, ties, main, as_level(column.y[ties], rest))
 
-    def _apart(self, column: Column, odd: Tensor, depth: int) -> Explanation | None:
-        """Explain runs that lie far from the rest."""
+    def _apart(
+        self, column: Column, odd: Tensor, rival: Explanation, depth: int
+    ) -> Explanation | None:
+        """Explain runs that lie far from the rest, unless their values alone lose to `rival`."""
         main = self._part(column.where(~odd), column.y[odd], depth)
         if main_surface(main.response) is None:
             return None
@@ -131,9 +133,10 @@ class Explainer:
             most = float(far.max() + rest.min()) / 2 if far.max() < rest.min() else None
             own = replace(own, response=replace(own.response, least=least, most=most))
             own = own.costing(price_of_a_place(far, rest))
-        return self._split(
-            column, odd, main, min(own, as_level(far, rest), key=lambda x: x.deviance)
-        )
+        own = min(own, as_level(far, rest), key=lambda x: x.deviance)
+        if main.deviance + own.deviance > rival.deviance:
+            return None
+        return self._split(column, odd, main, own)
 
     def _split(
         self, column: Column, marked: Tensor, main: Explanation, own: Explanation

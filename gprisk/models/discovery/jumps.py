@@ -26,7 +26,8 @@ JUMP_PRICE = 8.0
 """−2 log of the prior odds of a jump, which are about 1 to 50."""
 
 LEAST_SURFACE_GAIN = 20.0
-"""Labels cost at least this much, so they are classified only if their process gains more."""
+"""Labels cost at least this much, so they are classified only if their process gains more. Nor
+is a second jump sought beside a first that has lost by so much."""
 
 
 def with_jumps(
@@ -63,9 +64,9 @@ def with_jumps(
         price += of_labels
         findings = tuple(Finding("jump", column.numbers(split)) for split in splits)
         found.append(Explanation(_tree(surface, gates, ()), shared + price, findings))
-        to_beat = min(to_beat, shared + price)
-        if not Misfit.of(surface.field).is_rough:
+        if shared + price > to_beat + LEAST_SURFACE_GAIN or not Misfit.of(surface.field).is_rough:
             break
+        to_beat = min(to_beat, shared + price)
         scanned = scanned._replace(references=scanned.references.given(splits[-1].double()))
     return found
 
