@@ -134,12 +134,15 @@ def test_ctrl_c_says_how_to_resume_and_fails_no_run():
 
 
 def test_killed_at_20_random_moments_it_ends_as_an_unbroken_study_does(cli):
-    write("print('g =', r * r - 4 * s)", '[stop]\nmax_runs = 45\n[model]\nkernel = "rbf"')
+    write(
+        "print('g =', r * r - 4 * s)",
+        '[stop]\nmax_runs = 45\n[model]\nkernel = "rbf"\nhyperparameters = "mode"',
+    )
     assert cli("run", "study.toml")[0] == 0
     unbroken = finished()
     Path("study.db").unlink()
     luck, kept, context = random.Random(0), [], multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["gprisk.study.commands.run"])  # so that torch loads once
+    context.set_forkserver_preload(["gprisk.report.text", "gprisk.study.commands.run"])  # just once
     for _ in range(20):
         process = context.Process(target=main, args=(["run", "study.toml"],))
         process.start()

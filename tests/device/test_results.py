@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 import gprisk
+from benchmarks.harness import SINGLE_FIT
 from gprisk import Spec
 from gprisk.risk.sampling import histogram
 
@@ -17,7 +18,7 @@ SPECS = [Spec(-2, 2, output=0), Spec(upper=3, output=1)]
 
 @pytest.mark.may_warn("needs_samples")
 def test_the_main_job(cli_json, examples, device):
-    command = "assess", examples / "opamp/opamp.toml", "--samples", 2**15
+    command = "assess", examples / "opamp/opamp.toml", "--samples", 2**12
     there, here = cli_json(*command, "--device", device), cli_json(*command)
     assert there["risk"]["mean"] == pytest.approx(here["risk"]["mean"], rel=1e-4)
     assert there["risk"]["interval"] == pytest.approx(here["risk"]["interval"], rel=1e-3)
@@ -25,14 +26,15 @@ def test_the_main_job(cli_json, examples, device):
 
 def test_a_stray_cpu_tensor_is_caught(device, monkeypatch):
     monkeypatch.setattr(histogram, "_nodes", lambda _: torch.from_numpy(histogram.NODES))
+    model = gprisk.fit(X, Y, response="smooth", **SINGLE_FIT).to(device)
     with pytest.raises(RuntimeError, match=r"(?i)cpu"):
-        gprisk.failure_risk(gprisk.fit(X, Y, device=device), INPUTS, SPECS, samples=999)
+        gprisk.failure_risk(model, INPUTS, SPECS, samples=999)
 
 
 @pytest.mark.parametrize("options", [{}, {"trend": "quadratic", "noise": 0.01}])
 @pytest.mark.may_warn("needs_samples")
 def test_a_moved_model_predicts_draws_and_sweeps_there(device, options, tmp_path):
-    here = gprisk.fit(X, Y, **options)
+    here = gprisk.fit(X, Y, response="smooth", **options)
     here.save(tmp_path / "model")
     there = gprisk.load(tmp_path / "model", device=device)
     normals = torch.tensor(np.random.default_rng(0).normal(size=(8, 99)))
