@@ -36,7 +36,7 @@ def test_paths_have_the_predicted_variance_and_pass_through_the_runs(kernel, inp
     assert 0.9 < ratio.median() < 1.1
     assert ((ratio > 0.75) & (ratio < 1.3)).double().mean() >= 0.9
     assert ((values.mean(0) - predicted.mean).abs() < 0.1 * predicted.variance.sqrt()).all()
-    assert (paths(X) - torch.tensor(y)).square().mean().sqrt() < 1e-3 * y.std()
+    assert (paths(X) - torch.tensor(y)).abs().max() < 2e-3 * y.std()
 
 
 @pytest.mark.parametrize(

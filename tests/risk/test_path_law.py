@@ -43,7 +43,7 @@ def test_its_spread_is_that_of_exact_joint_draws():
         torch.manual_seed(0)
         draws = model.posterior(points).rsample(torch.Size([2000]))
     exact = (SPECS[0].fails(draws[..., 0]) | SPECS[1].fails(draws[..., 1])).double().mean(1)
-    risk = failure_risk(model, INPUTS, SPECS, samples=1024, law="paths", paths=2000, noise=False)
+    risk = failure_risk(model, INPUTS, SPECS, samples=1024, law="paths", paths=2000)
     assert risk.model_std == pytest.approx(exact.std().item(), rel=0.12)
 
 

@@ -196,6 +196,11 @@ class Directions(Block):
 NOISE_LEVEL, OUTPUT_WARP, KINK = NoiseLevel(), OutputWarp(), Kink()
 BLOCKS: list[Block] = [LengthScales(), Shape(), NOISE_LEVEL, OUTPUT_WARP, KINK, Directions()]
 
+FIRST_BLOCKS = ["log_length", "raw_shape", "log_noise", "warp", "directions"]
+"""The blocks, in their order, of a stored warm start that does not name its own. In the Markov
+chains they share one stream of random numbers. Any other block has its own stream, so that it
+changes no seeded result of a fit that does not use it."""
+
 
 def switched_on(values: Mapping[str, Tensor]) -> list[tuple[Block, Tensor]]:
     """Return each block that has entries among `values`, with its value."""

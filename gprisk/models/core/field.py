@@ -105,6 +105,13 @@ class Field:
             unit_variances.append(change + self.correlation.diagonal(lifted(part)))
         return torch.cat(locations, -1), torch.cat(unit_variances, -1).clamp_min_(0)
 
+    def predicted(self, points: Tensor, noisy: bool) -> tuple[Tensor, Tensor]:
+        """Return the location and squared scale, each `... x batch x m`; of a run if `noisy`."""
+        location, unit_variance = self.moments(points)
+        if noisy:
+            unit_variance = unit_variance + self.noise[..., None]
+        return location, unit_variance * self.variance[..., None]
+
     def location(self, points: Tensor) -> Tensor:
         """Return m(x) alone, `... x batch x m`."""
         tiles = self._tiles(points)

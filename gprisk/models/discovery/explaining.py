@@ -166,9 +166,10 @@ def _odd_runs(column: Column, evened: Tensor, misfit: Misfit) -> Tensor | None:
         side = odd & (beyond > 0)
         if side.any() and beyond[side].min() < LATENT_GAP * rest.std():
             odd = odd & ~side
-    if not odd.any() and misfit.is_surprised and can_be_scanned(column.X):
+    if not odd.any() and misfit.is_surprise.any() and can_be_scanned(column.X):
         references, _, targets = Scanned.of(column.X[None], evened[None])
-        odd = scans.strays(references, targets)[0]
+        strays = scans.strays(references, targets)[0]
+        odd = strays & (strays & misfit.is_surprise).any()
     return odd if odd.any() else None
 
 

@@ -4,6 +4,7 @@ The process's trend is linear in the side, which gives the step. Its length scal
 says how far the two surfaces differ in shape, so a side with few runs borrows from the other.
 """
 
+import math
 from dataclasses import replace
 
 import torch
@@ -11,16 +12,24 @@ from torch import Tensor
 
 from gprisk.models.discovery import scans
 from gprisk.models.discovery.explanations import Column, Explanation, Finding, rarer
-from gprisk.models.discovery.screening import PROMISING, Misfit, Scanned
+from gprisk.models.discovery.screening import PROMISING, Misfit, Scanned, in_usual_lengths
 from gprisk.models.process.fitting import Fitter
 from gprisk.models.responses.classifying import classify
 from gprisk.models.responses.gates import Classifier, Guide
 from gprisk.models.responses.pieces import Surface
 from gprisk.models.responses.tree import Response, Switch
+from gprisk.models.search.references import References
 
 MOST_JUMPS = 2
 LEAST_GAIN = 10.0
 """A refined split is fitted if it gains this much under the reference kernels."""
+
+OF_THE_LABELS = 0.75
+"""It must also gain this share of the guessed price of its labels. Parting noise or fine detail
+at its median always gains much, and then the inputs do not foretell the labels."""
+
+FOR_LABELS = ((0.0, -5.0), (-0.3, -2.5), (-1.4, -4.0))
+"""The kernels by which that price is guessed. They are given as `REFERENCES` are."""
 
 JUMP_PRICE = 8.0
 """−2 log of the prior odds of a jump, which are about 1 to 50."""
@@ -50,10 +59,12 @@ def with_jumps(
     price = 0.0
     for _ in range(MOST_JUMPS):
         gain, labels = _best_split(scanned, fitter.seed, hint)
-        is_wanted, hint = gain > LEAST_GAIN or (is_asked and not splits), None
-        if not is_wanted or not _is_new(labels, splits):
+        if not _is_new(labels, splits):
+            break
+        if (splits or not is_asked) and not _may_pay(scanned, gain, labels):
             break
         splits.append(rarer(labels))
+        hint = None
         shared, surface = _shared(column, splits, fitter)
         price += JUMP_PRICE
         if shared + price + LEAST_SURFACE_GAIN > to_beat and (found or not is_asked):
@@ -79,6 +90,35 @@ def _best_split(scanned: Scanned, seed: int, hint: Tensor | None) -> tuple[float
         starts.append(scans.proposed(scanned.references, scanned.targets, hint[None]))
     best = max((scans.refined(*scanned, start) for start in starts), key=lambda x: float(x.gain))
     return float(best.gain), best.labels[0]
+
+
+def _may_pay(scanned: Scanned, gain: float, labels: Tensor) -> bool:
+    """Whether a split with this gain is worth a fit.
+
+    The price of its labels is guessed by logistic regressions of them, each on one leave-one-out
+    prediction of the labels or of the targets.
+    """
+    if gain <= LEAST_GAIN:
+        return False
+    references = References.at(in_usual_lengths(scanned.points), FOR_LABELS)
+    predicted = references.left_out(torch.stack([labels.double(), scanned.targets[0]])[None])
+    return gain > OF_THE_LABELS * float(
+        _logistic_deviances(predicted[0].flatten(0, 1), labels).min()
+    )
+
+
+def _logistic_deviances(predictors: Tensor, labels: Tensor) -> Tensor:
+    """Return −2 log probability of n labels under a line in each of `k x n` predictors, `k`."""
+    scaled = (predictors - predictors.mean(-1, keepdim=True)) / predictors.std(-1, keepdim=True)
+    terms, signs = torch.stack([torch.ones_like(scaled), scaled], -1), 2 * labels.double() - 1
+    ridge, logits = 0.1 * torch.eye(2).to(terms), torch.zeros_like(scaled)
+    for _ in range(8):  # iteratively reweighted least squares
+        chance = logits.sigmoid()
+        weights = chance * (1 - chance)
+        right = terms.mT @ (weights * logits + labels.double() - chance)[..., None]
+        left = terms.mT @ (weights[..., None] * terms) + ridge
+        logits = (terms @ torch.linalg.solve_ex(left, right)[0])[..., 0]
+    return 2 * torch.nn.functional.softplus(-signs * logits).sum(-1).nan_to_num(math.inf)
 
 
 def _is_new(labels: Tensor, splits: list[Tensor]) -> bool:

@@ -24,25 +24,25 @@ ROUGH = 0.03
 """A smooth fit whose leave-one-out errors are below this share of the latent std is left alone."""
 
 SURPRISE = 3.0
-"""A run is a stray only if the smooth fit, too, misses one by so many predictive scales."""
+"""Runs are strays only if the smooth fit, too, misses one of them by so many predictive scales."""
 
 PROMISING = -5.0
 """A split is refined if it gains this much. A plane that is a little off gains little."""
 
 
 class Misfit(NamedTuple):
-    """How a smooth fit fares when each run is left out, `studies x outputs`."""
+    """How a smooth fit fares when each run is left out."""
 
-    error: Tensor  # the root mean square, over the latent std
-    is_surprised: Tensor
+    error: Tensor  # studies x outputs: the root mean square, over the latent std
+    is_surprise: Tensor  # studies x outputs x n
 
     @classmethod
     def of(cls, field: Field) -> Self:
         _, location, squared_scale = left_out_moments(field)
         squares, spread = (field.targets - location).square(), field.targets.var(-1, correction=0)
         relative = (field.weights * squares.mean(-1) / (spread + 1e-300)).sum(-1)
-        worst = (field.weights * (squares / (squared_scale + 1e-300)).amax(-1)).sum(-1)
-        return cls(relative.sqrt(), worst > SURPRISE**2)
+        scores = (field.weights[..., None] * squares / (squared_scale + 1e-300)).sum(-2)
+        return cls(relative.sqrt(), scores > SURPRISE**2)
 
     @property
     def is_rough(self) -> Tensor:
@@ -60,7 +60,12 @@ class Scanned(NamedTuple):
     def of(cls, X: Tensor, values: Tensor) -> Self:
         """Take `problems x n x D` inputs and `problems x n` values, in the user's units."""
         points, targets = _standardised(X), _standardised(values[..., None])[..., 0]
-        return cls(References.at(points / (2 * X.shape[-1] ** 0.5)), points, targets)
+        return cls(References.at(in_usual_lengths(points)), points, targets)
+
+
+def in_usual_lengths(points: Tensor) -> Tensor:
+    """Return standardised points as the reference kernels take them."""
+    return points / (2 * points.shape[-1] ** 0.5)
 
 
 def can_be_scanned(X: Tensor) -> Tensor:
@@ -87,7 +92,7 @@ def suspects(X: Tensor, values: Tensor, misfit: Misfit, seed: int) -> Tensor:
     size = max(4 * tile_size(X.device) // (X.shape[-2] * max(X.shape[-2], 600)), 1)
     for chunk in left.split(size) if len(left) else ():
         references, _, targets = scanned = Scanned.of(X[chunk], values[chunk])
-        has_strays = scans.strays(references, targets).any(-1) & misfit.is_surprised[chunk]
+        has_strays = (scans.strays(references, targets) & misfit.is_surprise[chunk]).any(-1)
         gains = torch.stack([proposal.gain for proposal in scans.splits(*scanned, seed)])
         found[chunk] = has_strays | (gains.amax(0) > PROMISING)
     return found

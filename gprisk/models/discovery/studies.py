@@ -105,14 +105,19 @@ class Discovery:
         found = {}
         if not smooth.batch_shape:
             found = {0: self._study(observed, smooth)}
-        elif can_be_cut(smooth):
+        elif can_be_cut(smooth) and not self._is_off:
             members = ((at, cut(smooth, at)) for at in self._suspects(smooth))
             found = {at: self._study(_runs_of(member), member) for at, member in members}
         return {at: study for at, (study, is_plain) in found.items() if keep_all or not is_plain}
 
+    @property
+    def _is_off(self) -> bool:
+        return set(self.responses) == {"smooth"} and self.outliers == "keep"
+
     def _suspects(self, smooth: StudentProcess) -> list[int]:
         X, values = _flat(_runs_of(smooth))
-        misfit = Misfit(*(each.flatten() for each in Misfit.of(smooth.field())))
+        error, is_surprise = Misfit.of(smooth.field())
+        misfit = Misfit(error.flatten(), is_surprise.flatten(0, -2))
         found = suspects(X, values, misfit, self.fitter.seed).view(-1, smooth.num_outputs).any(-1)
         found |= any(choice not in ("auto", "smooth") for choice in self.responses)
         found |= len(set(self.responses)) > 1

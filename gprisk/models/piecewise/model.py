@@ -19,7 +19,7 @@ from gprisk.models.process.batches import cut
 from gprisk.models.process.fitting import Fitter, Observed
 from gprisk.models.process.model import StudentProcess, copy_of
 from gprisk.models.process.posterior import StudentPosterior
-from gprisk.models.process.storage import CHECK_POINTS, packed, write
+from gprisk.models.process.storage import check_points, packed, write
 from gprisk.models.responses.components import Components
 from gprisk.models.responses.tree import Response, left_out, main_surface, predicted
 
@@ -34,9 +34,7 @@ class PiecewiseProcess(StudentProcess):
 
     explained: Mapping[int, Explained]  # by the study's place in the flattened batch
     options: tuple[tuple[str, ...], str]  # each output's `response`, and `outliers`
-    run_names: Sequence[str] | None = (
-        None  # what warnings call the runs of one study, if not "run 1"
-    )
+    run_names: Sequence[str] | None = None  # what warnings call one study's runs, if not "run 1"
 
     @classmethod
     def over(
@@ -111,8 +109,7 @@ class PiecewiseProcess(StudentProcess):
     @torch.no_grad()
     def check(self) -> Tensor:
         """Return figures that depend on every piece and gate, which a loaded model must repeat."""
-        runs = self.train_X[..., :CHECK_POINTS, :]
-        found = self._predicted(0.7 * runs + 0.3 * runs.roll(1, -2), noisy=True)
+        found = self._predicted(check_points(self.train_X), noisy=True)
         return torch.stack([found.location, found.weights])
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Any:
@@ -167,9 +164,8 @@ class PiecewiseProcess(StudentProcess):
         smooth = None
         if self.batch_shape:
             field = self.field()
-            location, unit_variance = field.moments(points)
-            squared = (unit_variance + noisy * field.noise[..., None]) * field.variance[..., None]
-            smooth = Components.of(field, field.dof, self._blanked(location), squared)
+            location, squared_scale = field.predicted(points, noisy)
+            smooth = Components.of(field, field.dof, self._blanked(location), squared_scale)
         return self._overlaid(smooth, points, partial(predicted, noisy=noisy))
 
     def _overlaid(
@@ -239,12 +235,10 @@ FLAG: dict[str, Any] = {
 def fitted(observed: Observed, discovery: Discovery, warm_start: Any) -> tuple[StudentProcess, Any]:
     """Return the model of the runs, and the warm start for the next fit."""
     smooth, warm_start = discovery.smooth(observed, warm_start)
-    options, explained = (
-        (discovery.responses, discovery.outliers),
-        discovery.explained(observed, smooth),
-    )
+    explained = discovery.explained(observed, smooth)
     if explained and not smooth.batch_shape:
         values = explained[0].values
         if 0 < int((~values.isnan().any(-1)).sum()) < len(smooth.train_X):  # it holds wild runs
             smooth = discovery.smooth(observed._replace(Y=values), None)[0]
+    options = discovery.responses, discovery.outliers
     return PiecewiseProcess.over(smooth, explained, options), warm_start

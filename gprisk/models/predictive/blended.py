@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -66,10 +66,7 @@ class BlendedExceedance:
         gates = (part for part in self.names if isinstance(part, Classifier))
         if any(gate.weights @ (gate.prior.blur > 0).double() > 0.5 for gate in gates):
             each.insert(0, Noise("counted", np.zeros(())))
-        treatment = next((x.treatment for x in each if x.treatment != "none"), "none")
-        return Noise(
-            treatment, reduce(np.maximum, (x.log_std_variance for x in each), np.zeros(()))
-        )
+        return Noise.combined(each)
 
     def tails(self, points: Tensor) -> Tails:
         def chance(gate: Gate) -> Chance:

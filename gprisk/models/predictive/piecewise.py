@@ -85,10 +85,8 @@ class PiecewiseModel(StudentModel):
         return np.ones((), bool)
 
     def exceedance(self, output: int, limits: Limits) -> Exceedance:
-        response, asked = (
-            self.study.responses[output],
-            (limits, self.counts_noise, self.label(output)),
-        )
+        response = self.study.responses[output]
+        asked = limits, self.counts_noise, self.label(output)
         if isinstance(response, Surface):
             return FieldExceedance(response.process, response.output, *asked, f" of {output}")
         return BlendedExceedance(response, output, *asked)

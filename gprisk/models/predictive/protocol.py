@@ -5,7 +5,8 @@ are `m x D`, after `transform_inputs`. `studies` is the batch shape, which is em
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol
+from functools import reduce
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import torch
@@ -58,6 +59,12 @@ class Noise(NamedTuple):
 
     treatment: str  # "counted" or "excluded", or "none" if it is negligible
     log_std_variance: np.ndarray  # studies: the variance of the log std of any counted noise
+
+    @classmethod
+    def combined(cls, each: Sequence[Self]) -> Self:
+        """Return the noise of several fields: the first treatment, and the largest variance."""
+        treatment = next((x.treatment for x in each if x.treatment != "none"), "none")
+        return cls(treatment, reduce(np.maximum, (x.log_std_variance for x in each), np.zeros(())))
 
 
 class Screen(Protocol):

@@ -50,10 +50,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
         field = self.field()
         wants_gradient = isinstance(X, Tensor) and X.requires_grad
         with torch.set_grad_enabled(torch.is_grad_enabled() and wants_gradient):
-            location, unit_variance = field.moments(self.points(X))
-        if noise:
-            unit_variance = unit_variance + field.noise[..., None]
-        squared_scale = unit_variance * field.variance[..., None]
+            location, squared_scale = field.predicted(self.points(X), noise)
         weights, location = field.weights[..., None], self._blanked(location)
         return Marginals(field.dof, location, squared_scale, weights, field.scale, self._flat)
 

@@ -154,12 +154,17 @@ def _transform_entry(transform: Any) -> str | None:
     return None if transform is None else "given"
 
 
+def check_points(runs: torch.Tensor) -> torch.Tensor:
+    """Return the points, between the first few `... x n x D` runs, at which a file is checked."""
+    first = runs[..., :CHECK_POINTS, :]
+    return 0.7 * first + 0.3 * first.roll(1, -2)
+
+
 def _check(model: ProcessState) -> torch.Tensor:
-    """Return latent locations and scales between the first few runs."""
+    """Return latent locations and scales at the `check_points`."""
     with torch.no_grad():
         field = model._field()
-        runs = field.runs[..., :CHECK_POINTS, :]
-        location, unit_variance = field.moments(0.7 * runs + 0.3 * runs.roll(1, -2))
+        location, unit_variance = field.moments(check_points(field.runs))
         # The check of version 1 takes the stored σ² for every output, once any has known noise.
         variance = field.variance if field.given_variance is None else field.given_variance
         scale = (unit_variance * variance[..., None]).sqrt()

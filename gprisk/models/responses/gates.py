@@ -74,10 +74,6 @@ class LatentPrior:
     blur: Tensor  # draws: the std of the noise in f, which makes a label random
     guide: Guide | None = None
 
-    def take(self, draws: Tensor) -> "LatentPrior":
-        each = self.log_lengths[draws], self.stds[draws], self.blur[draws]
-        return LatentPrior(self.runs, *each, self.guide)
-
     @cached_property
     def correlation(self) -> WithTerms:
         """k(x, x'), with the batch `1 x draws`."""

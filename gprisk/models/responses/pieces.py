@@ -48,8 +48,7 @@ class Surface:
 
     def components(self, points: Tensor, noisy: bool) -> Components:
         field = self.field
-        location, unit_variance = field.moments(self.placed(points))
-        squared_scale = (unit_variance + noisy * field.noise[..., None]) * field.variance[..., None]
+        location, squared_scale = field.predicted(self.placed(points), noisy)
         return Components.of(field, field.dof, location, squared_scale).of_first_output()
 
     def left_out(self, runs: Tensor) -> Components:

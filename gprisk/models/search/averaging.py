@@ -6,12 +6,14 @@ end of its own Markov chain, which starts at a mode. Its steps leave that approx
 Every problem sees the same random numbers, so it gets the same answer in a batch as alone.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gprisk.models.core.parameters import FORM
+from gprisk.models.core.blocks import FIRST_BLOCKS
+from gprisk.models.core.parameters import FORM, Layout
 from gprisk.models.search.candidates import Candidates
 from gprisk.models.search.descent import occam_prices
 from gprisk.models.search.objective import Objective
@@ -59,7 +61,7 @@ def average(objective: Objective, found: Candidates, count: int, seed: int) -> A
 
     draws = modes.pick(chosen)
     factor = factor.take_along_dim(chosen[..., None, None], 1).nan_to_num(1.0) / WIDER
-    converged = _run_chains(objective, draws, factor, RandomStream(seed, "chains", raw.device))
+    converged = _run_chains(objective, draws, factor, seed)
     return Average(draws, weights / weights.sum(-1, keepdim=True), converged, modes.score[:, 0])
 
 
@@ -72,9 +74,23 @@ def _repeats(modes: Candidates, factor: Tensor) -> Tensor:
     return (alike.to(raw.device) & ((distances < 6) | level)).triu(1).any(1)
 
 
-def _run_chains(
-    objective: Objective, chains: Candidates, factor: Tensor, random: RandomStream
-) -> Tensor:
+def _random_numbers(
+    layout: Layout, count: int, seed: int, device: torch.device
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield each round's normals, `STEPS x count x size`, and uniforms, `STEPS x count`."""
+    sizes = {block.name: place.stop - place.start for block, place in layout.places}
+    first = {name: size for name, size in sizes.items() if name in FIRST_BLOCKS}
+    shared = RandomStream(seed, "chains", device)
+    own = {name: RandomStream(seed, f"chains of {name}", device) for name in sizes.keys() - first}
+    for _ in range(MOST_ROUNDS):
+        parts = shared.normal(sum(first.values()), STEPS, count).split(list(first.values()))
+        normals = dict(zip(first, parts, strict=True))
+        normals |= {name: random.normal(sizes[name], STEPS, count) for name, random in own.items()}
+        in_order = torch.cat([normals[name] for name in sizes])
+        yield in_order.movedim(0, -1), shared.uniform(STEPS, count)
+
+
+def _run_chains(objective: Objective, chains: Candidates, factor: Tensor, seed: int) -> Tensor:
     """Move `chains.raw` to the ends of the chains, and return which problems converged.
 
     A problem has converged once its chains have moved several times, and drift no more.
@@ -93,10 +109,10 @@ def _run_chains(
     state, value = torch.zeros_like(mode), criterion(rows, mode)
     stride, moves = torch.full_like(value, 0.6), torch.zeros_like(value)
     converged = torch.zeros_like(rows, dtype=torch.bool)
-    for lap in range(MOST_ROUNDS):
+    rounds = _random_numbers(objective.layout, count, seed, mode.device)
+    for lap, (normals, uniforms) in enumerate(rounds):
         before = value[rows]
-        normals = random.normal(chains.raw.shape[-1], STEPS, count)[:size].movedim(0, -1)
-        for normal, uniform in zip(normals, random.uniform(STEPS, count), strict=True):
+        for normal, uniform in zip(normals[..., :size], uniforms, strict=True):
             here, step = state[rows], stride[rows, :, None]
             trial = ((1 - step.square()).sqrt() * here + step * normal) * free[rows]
             raw = mode[rows] + unwhiten(factor[rows], trial[..., None, :])[..., 0, :]

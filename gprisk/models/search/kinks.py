@@ -27,6 +27,10 @@ KNOTS, LOG_RATIOS = 96, (-5, -3.5, -2.5, -1.8, -1.2, -0.7, -0.3, 0.3, 0.7, 1.2, 
 LEAST_GAIN = 12.0
 """A kink is pursued if it lowers the reference criterion by this much, which is about its price."""
 
+CLEAR_GAIN = 48.0
+"""Noise gains less than this by chance. A kink that does too gets other kernels and directions only
+if it is ahead without them."""
+
 
 class Scan(NamedTuple):
     """The best kink of each problem under the reference kernels."""
@@ -61,7 +65,8 @@ def kinked_forms(
     ]
     if objective.layout.rank:
         others += directed(objective, leader, objective.layout.rank, families, random)[2:]
-    is_near = (leader.score < found.best().score + 3 * NEAR) | is_asked
+    slack = 3 * NEAR * (best.gain[:, None] > CLEAR_GAIN)
+    is_near = (leader.score < found.best().score + slack) | is_asked
     return kinked + descend(objective, reduce(add, others).where(is_near))
 
 

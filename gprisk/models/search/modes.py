@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from gprisk.models.core.blocks import KINK
+from gprisk.models.core.blocks import FIRST_BLOCKS, KINK
 from gprisk.models.core.parameters import FAMILY, FORM, KINKED, RANK, SIDE
 from gprisk.models.core.profiles import KERNELS
 from gprisk.models.search.candidates import Candidates
@@ -33,9 +33,6 @@ have been too sparse to show."""
 
 FEW_RUNS = 100
 """Up to this many runs a refit is cheap, and one more run may change which mode is the best."""
-
-FIRST_BLOCKS = ["log_length", "raw_shape", "log_noise", "warp", "directions"]
-"""The blocks, in their order, of a stored warm start that does not name its own."""
 
 KEPT_FORMS = 2
 """So many candidates with a warp or directions go on to the next rung, or to the next fit."""

@@ -5,6 +5,7 @@ the fault. These kernels stay smooth. Under each, the criterion is ν·log(yᵀP
 thousands of changes to y cost one matrix product.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -32,9 +33,10 @@ class References(NamedTuple):
     dof: int  # ν
 
     @classmethod
-    def at(cls, points: Tensor) -> Self:
-        """Take `problems x n x D` runs, centred and in usual lengths."""
-        settings = points.new_tensor(REFERENCES[1:2] if points.shape[1] > MANY_RUNS else REFERENCES)
+    def at(cls, points: Tensor, kernels: Sequence[tuple[float, float]] | None = None) -> Self:
+        """Take `problems x n x D` runs, centred and in usual lengths, and any other `kernels`."""
+        usual = REFERENCES[1:2] if points.shape[1] > MANY_RUNS else REFERENCES
+        settings = points.new_tensor(kernels or usual)
         lengths, nuggets = settings.split(1, -1)
         families = Families(np.full(len(settings), KERNELS.index("rbf")), points.device)
         values = {"log_length": lengths, "raw_shape": lengths[:, 0]}
@@ -56,6 +58,11 @@ class References(NamedTuple):
         """Map values of S = yᵀPy, `problems x references x ...`, to those of the criterion."""
         constant = self.constant[(..., *[None] * (residual_norm2.dim() - 2))]
         return self.dof * residual_norm2.clamp_min(LEAST_RESIDUAL).log() + constant
+
+    def left_out(self, rows: Tensor) -> Tensor:
+        """Predict each of `problems x k x n` values from the others in its row, by each kernel."""
+        diagonal = self.precision.diagonal(dim1=-2, dim2=-1)[..., None, :]
+        return rows[:, None] - rows[:, None] @ self.precision / diagonal
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
         """Return aᵀPb, `problems x references x k`, for rows that are each `problems x k x n`."""

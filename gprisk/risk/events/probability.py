@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -141,8 +140,7 @@ class SystemFailure:
         """Return what the noise does to a row, which depends on that row's own outputs alone."""
         own = {leaf.source for leaf in self.event.rows[name].event.leaves}
         each = [x.exceedance.noise for x in self.outputs if x.limits.leaves[0].source in own]
-        treatment = next((x.treatment for x in each if x.treatment != "none"), "none")
-        return Noise(treatment, reduce(np.maximum, (x.log_std_variance for x in each)))
+        return Noise.combined(each)
 
     @property
     def _is_one_leaf(self) -> bool:
