@@ -57,10 +57,10 @@ def test_a_jump_is_described_by_the_runs_beyond_it():
 @pytest.mark.parametrize("shape", ["jump", "pass_fail", "plateau"])
 def test_paths_and_posterior_samples_follow_the_predictions(shape):
     model, torch_state = fitted(shape), torch.random.fork_rng()
-    line = torch.stack([torch.linspace(0, 1.6, 9), torch.zeros(9)], -1).double()
-    level = {"jump": 0.9, "pass_fail": 0.5, "plateau": 0.7}[shape]
+    line = torch.stack([torch.linspace(0, 1.6, 17), torch.zeros(17)], -1).double()
+    level = {"jump": 0.9, "pass_fail": 0.5, "plateau": 0.55}[shape]
     above = 1 - model.predict(line).cdf(level)
-    assert ((above > 0.1) & (above < 0.9)).any() or shape == "plateau"
+    assert ((above > 0.1) & (above < 0.9)).any()
     paths = gprisk.sample_paths(model, 2000)(line)
     with torch_state:
         torch.manual_seed(0)
@@ -216,3 +216,24 @@ def test_an_altered_classifier_is_refused(tmp_path):
     np.savez(tmp_path / "altered.npz", **arrays | {sites[0]: -arrays[sites[0]]})
     with pytest.raises(InputError, match="damaged"):
         gprisk.load(tmp_path / "altered.npz")
+
+
+def test_a_transform_that_is_asked_for_is_not_given_up_for_a_kink():
+    model = gprisk.fit(X, np.exp(X @ [1, 0.3]), transform="log", response="piecewise")
+    assert model.predict([[-4.0, 0.0]]).interval()[0] > 0
+
+
+def test_a_sentinel_in_a_batch_of_logarithms_spoils_nothing():
+    Y = np.stack([9 + X[:, 1]] * 2)
+    Y[0, 3] = -999
+    model = gprisk.fit(np.stack([X, X]), Y, transform="log", kernel="rbf")
+    np.testing.assert_allclose(model.predict(NEW).median, [9 + NEW[:, 1].numpy()] * 2, atol=0.02)
+
+
+def test_an_input_of_two_levels_is_no_jump():
+    random = np.random.default_rng(1)
+    runs = np.column_stack([X, random.integers(0, 2, len(X))])
+    y = runs @ [0.3, 0, 6] + 0.3 * random.standard_normal(len(X))
+    findings = gprisk.fit(runs, y, trend="linear", response="piecewise").describe()[0]["findings"]
+    levels = [np.flatnonzero(runs[:, 2] == level).tolist() for level in (0, 1)]
+    assert all(each.get("runs") not in levels for each in findings)

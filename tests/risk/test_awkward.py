@@ -1,10 +1,12 @@
 """Risks of responses that jump, die or are rounded, against closed forms."""
 
+import warnings
 from functools import cache
 
 import numpy as np
 import pytest
 import torch
+from botorch.fit import fit_gpytorch_mll
 from scipy import stats
 
 import gprisk
@@ -154,3 +156,21 @@ def test_a_tiny_yield_is_found_as_a_tiny_risk_is():
     assert 1 - risk.mean == pytest.approx(stats.norm.sf(5), rel=0.02)
     assert not risk.needs_samples
     assert 1 - risk.interval(0.99)[1] < stats.norm.sf(5) < 1 - risk.interval(0.99)[0]
+
+
+def test_a_poor_design_stays_so_through_training_and_not_through_more_runs():
+    corners = torch.tensor([[-2.0, -2], [-2, 2], [2, -2], [2, 2], [0, 0]]).double()
+    plane = torch.tensor([[1.0], [0.5]]).double()
+    model = gprisk.fit(corners, corners @ plane, kernel="matern52")
+    fit_gpytorch_mll(gprisk.StudentMarginalLogLikelihood(model.likelihood, model))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        trained = risk_of(model, Spec(upper=2))
+        more = model.condition_on_observations(torch.tensor(X), torch.tensor(X) @ plane)
+        assert "poor_design" not in risk_of(more, Spec(upper=2)).warning_codes
+    assert "poor_design" in trained.warning_codes and trained.interval()[1] > 0.2
+
+
+def test_a_yield_map_follows_a_jump_as_the_mean_moves():
+    found = gprisk.yield_map(snapping(), INPUTS, Spec(upper=1.5), {"a": [-0.5, 0.5]})
+    np.testing.assert_allclose(found.risk.mean, stats.norm.sf([1.7, 0.7]), rtol=0.15)

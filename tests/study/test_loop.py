@@ -125,7 +125,7 @@ def test_a_simulator_that_always_fails_is_given_up_with_its_message():
 
 
 def test_a_study_resumed_at_every_step_asks_what_an_unbroken_one_does(tmp_path):
-    unbroken, calls = Study(WAVY_INPUTS, SPEC, fit_options=QUICK), []
+    unbroken, calls = Study(WAVY_INPUTS, SPEC), []
     unbroken.run(WAVY.g, max_runs=40, relative_width=0.2)
 
     def interrupted(X):
@@ -135,7 +135,7 @@ def test_a_study_resumed_at_every_step_asks_what_an_unbroken_one_does(tmp_path):
         return WAVY.g(X)
 
     while True:
-        study = Study(WAVY_INPUTS, SPEC, path=tmp_path / "study.db", fit_options=QUICK)
+        study = Study(WAVY_INPUTS, SPEC, path=tmp_path / "study.db")
         try:
             study.run(interrupted, max_runs=40, relative_width=0.2)
             break

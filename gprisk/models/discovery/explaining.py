@@ -183,9 +183,8 @@ def _are_gross(column: Column, marked: Tensor, surface: Surface) -> bool:
 
 def _are_far(column: Column, ties: Tensor) -> bool:
     rest = column.y[~ties]
-    return bool(
-        (rest - column.y[ties][0]).abs().min() > values.GAP_OVER_STD * rest.std().nan_to_num()
-    )
+    spread = rest.std() if len(rest) > 1 else 0.0
+    return bool((rest - column.y[ties][0]).abs().min() > values.GAP_OVER_STD * spread)
 
 
 def _are_expected(column: Column, ties: Tensor) -> bool:

@@ -59,7 +59,7 @@ def with_jumps(
     price = 0.0
     for _ in range(MOST_JUMPS):
         gain, labels = _best_split(scanned, fitter.seed, hint)
-        if not _is_new(labels, splits):
+        if not _is_new(labels, [*splits, *(column.X == column.X[:1]).mT]):
             break
         if (splits or not is_asked) and not _may_pay(scanned, gain, labels):
             break
@@ -122,7 +122,7 @@ def _logistic_deviances(predictors: Tensor, labels: Tensor) -> Tensor:
 
 
 def _is_new(labels: Tensor, splits: list[Tensor]) -> bool:
-    """Whether the labels part the runs, and not as an earlier split does."""
+    """Whether the labels part the runs, and not as these splits do, such as those by an input."""
     return all(0 < int((labels ^ other).sum()) < len(labels) for other in [labels & False, *splits])
 
 

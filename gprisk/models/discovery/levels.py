@@ -62,7 +62,7 @@ def as_level(own: Tensor, others: Tensor) -> Explanation:
 def wild_deviance(own: Tensor, others: Tensor) -> float:
     """Return −2 log density of values that have nothing to do with `others`, or with each other."""
     origin, distinct = float(others.median()), own.unique().tolist()
-    unit = float(others.std().nan_to_num()) or abs(distinct[0] - origin)
+    unit = (len(others) > 1 and float(others.std())) or abs(distinct[0] - origin)
     widths = (unit if is_round(x) else 2 * LOG_RANGE * max(abs(x - origin), unit) for x in distinct)
     ties = (len(own) - len(distinct)) * math.log(TIE_RESOLUTION * unit)
     return 2 * (sum(map(math.log, widths)) + ties)

@@ -88,11 +88,21 @@ class Discovery:
             )
             model, _ = replace(fitter, choices=quick)(observed)
             return fitter.adopt(model), None
-        if fitter.choices.transform in ("log", "boxcox") and observed.X.dim() == 2:
-            # These need positive values, and a flag will not be predicted from this fit.
-            is_flag = is_binary(values, is_coarse(X)) & ("smooth" not in self.responses)
-            observed = observed._replace(Y=observed.Y + is_flag * (1 - observed.Y.amin(0)))
+        if fitter.choices.transform in ("log", "boxcox"):
+            positive = self._positive(X, values).view(observed.Y.mT.shape)
+            observed = observed._replace(Y=positive.mT)
         return fitter(observed, warm_start)
+
+    def _positive(self, X: Tensor, values: Tensor) -> Tensor:
+        """Put positive stand-ins for flags and sentinels, which this fit will not predict.
+
+        The inputs are `problems x n x D`, and the values `problems x n`.
+        """
+        is_flag = is_binary(values, is_coarse(X)) & ("smooth" not in self.responses)
+        values = values.where(~is_flag[:, None], values + 1 - values.amin(-1, keepdim=True))
+        for at in (values <= 0).any(-1).nonzero()[:, 0].tolist() if self.outliers != "keep" else ():
+            values[at] = values[at].masked_fill(sentinels(values[at]), values[at].max())
+        return values
 
     @torch.no_grad()
     def explained(
@@ -106,16 +116,17 @@ class Discovery:
         if not smooth.batch_shape:
             found = {0: self._study(observed, smooth)}
         elif can_be_cut(smooth) and not self._is_off:
-            members = ((at, cut(smooth, at)) for at in self._suspects(smooth))
-            found = {at: self._study(_runs_of(member), member) for at, member in members}
+            places = self._suspects(observed, smooth)
+            found = {at: self._study(_member(observed, at), cut(smooth, at)) for at in places}
         return {at: study for at, (study, is_plain) in found.items() if keep_all or not is_plain}
 
     @property
     def _is_off(self) -> bool:
         return set(self.responses) == {"smooth"} and self.outliers == "keep"
 
-    def _suspects(self, smooth: StudentProcess) -> list[int]:
-        X, values = _flat(_runs_of(smooth))
+    def _suspects(self, observed: Observed, smooth: StudentProcess) -> list[int]:
+        Y = smooth.train_Y.where(smooth.failed[..., None, None], observed.Y)
+        X, values = _flat(Observed(smooth.train_X, Y))
         error, is_surprise = Misfit.of(smooth.field())
         misfit = Misfit(error.flatten(), is_surprise.flatten(0, -2))
         found = suspects(X, values, misfit, self.fitter.seed).view(-1, smooth.num_outputs).any(-1)
@@ -170,8 +181,11 @@ class Discovery:
         return observed._replace(Y=Y.where(is_known, Y.nanmedian(0).values))
 
 
-def _runs_of(model: StudentProcess) -> Observed:
-    return Observed(model.train_X, model.train_Y, model.train_Yvar)
+def _member(batch: Observed, at: int) -> Observed:
+    """Return the runs of one study of the flattened batch."""
+    X, Y, variances = batch
+    known = None if variances is None else variances.flatten(0, -3)[at].clone()
+    return Observed(X.flatten(0, -3)[at].clone(), Y.flatten(0, -3)[at].clone(), known)
 
 
 def _flat(observed: Observed) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ from gprisk.models.predictive.inflation import LooInflation
 from gprisk.models.predictive.protocol import Exceedance, Limits, Runs, ValuePaths
 from gprisk.models.process.batches import can_be_cut, cut
 from gprisk.models.process.model import StudentProcess
+from gprisk.models.search.blind import BlindTerms
 
 
 @dataclass(frozen=True)
@@ -105,9 +106,10 @@ class StudentModel:
                 f"{'input' if inputs == 1 else 'inputs'}. Aim for "
                 f"{max(10 * inputs, 2 * terms, 20)}.",
             )
-        if self.process.blind is not None:
+        # Runs that were added after the fit may have shown what the design could not.
+        if self.process.blind is not None and (blind := BlindTerms.of(self.process.field())):
             names = self.input_names or [f"input {at}" for at in range(inputs)]
-            yield Caveat("poor_design", self.process.blind.advice(names))
+            yield Caveat("poor_design", blind.advice(names))
 
 
 def checked_paths(

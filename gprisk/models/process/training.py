@@ -19,6 +19,7 @@ from gprisk.models.core.parameters import FAMILY, KINKED, SIDE, Layout
 from gprisk.models.process.kernels import RadialKernel
 from gprisk.models.process.state import ProcessState, by_output
 from gprisk.models.search.averaging import Average, average
+from gprisk.models.search.blind import BlindTerms
 from gprisk.models.search.choices import Choices
 from gprisk.models.search.modes import search
 from gprisk.models.search.objective import Objective
@@ -40,6 +41,7 @@ def train(
 ) -> Any:
     """Fit `mll.model`, with the arguments of `fit_gpytorch_mll`, and leave it in eval mode."""
     model = mll.model
+    was_blind, model.blind = model.blind is not None, None
     mll.train()
     own = list(model.covar_module.parameters())
     if model.likelihood.kind != "none":
@@ -59,6 +61,9 @@ def train(
         _train_by_autograd(
             mll, optimizer or fit_gpytorch_mll_scipy, options | (optimizer_kwargs or {})
         )
+    if was_blind:  # their size goes with the new hyperparameters
+        with torch.no_grad():
+            model.blind = BlindTerms.of(model._field())
     return mll.eval()
 
 
@@ -71,7 +76,6 @@ def train_radial(
     The warm start has a part for each kind of noise. It is None for a batch of several chunks.
     """
     objective, device = objective_of(model), model.train_X.device
-    model.blind = None  # their size belongs to the earlier draws
     size = max(4 * tile_size(device) // (8 + objective.dimension) ** 2 // 8, 8)
     groups = _by_kind_of_noise(objective, KINDS[model._field_name])
     earlier = warm_start if isinstance(warm_start, list) else [warm_start]

@@ -44,8 +44,9 @@ def kinked_forms(
     objective: Objective, found: Candidates, choices: Choices, random: RandomStream
 ) -> Candidates | None:
     """Return candidates with a kink, or None if no problem has one. `found` holds the others."""
-    is_asked = choices.response == "piecewise"
-    is_allowed = choices.response == "auto" and objective.layout.transform == "auto"
+    transform = objective.layout.transform  # a kink would take the place of one that was asked for
+    is_asked = choices.response == "piecewise" and transform in ("auto", "none")
+    is_allowed = choices.response == "auto" and transform == "auto"
     if not (is_asked or is_allowed) or objective.runs < LEAST_RUNS:
         return None
     size = max(tile_size(random.device) // objective.runs**2, 1)
