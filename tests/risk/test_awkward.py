@@ -168,7 +168,8 @@ def test_a_poor_design_stays_so_through_training_and_not_through_more_runs():
         trained = risk_of(model, Spec(upper=2))
         more = model.condition_on_observations(torch.tensor(X), torch.tensor(X) @ plane)
         assert "poor_design" not in risk_of(more, Spec(upper=2)).warning_codes
-    assert "poor_design" in trained.warning_codes and trained.interval()[1] > 0.2
+    assert "poor_design" in trained.warning_codes
+    assert trained.interval()[1] > 0.2
 
 
 def test_a_yield_map_follows_a_jump_as_the_mean_moves():

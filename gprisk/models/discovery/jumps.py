@@ -59,7 +59,7 @@ def with_jumps(
     price = 0.0
     for _ in range(MOST_JUMPS):
         gain, labels = _best_split(scanned, fitter.seed, hint)
-        if not _is_new(labels, [*splits, *(column.X == column.X[:1]).mT]):
+        if not _is_new(labels, [*splits, *(column.X[:1] == column.X).mT]):
             break
         if (splits or not is_asked) and not _may_pay(scanned, gain, labels):
             break
