@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -30,6 +30,15 @@ def _no_trend(points: Tensor) -> Tensor:
     return points[..., :0]
 
 
+class NoiseProfile(Protocol):
+    """How the variance of a new run's noise varies with the inputs."""
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """Map `... x m x D` points to factors on the usual variance, `... x outputs x 1 x m`."""
+
+    def take(self, outputs: slice) -> Self: ...
+
+
 @dataclass(frozen=True)
 class Field:
     """Processes conditioned on their runs, with the batch `studies x outputs x draws`.
@@ -46,9 +55,10 @@ class Field:
     targets: Tensor  # batch x n
     nugget: Tensor  # batch x n
     kriging: Kriging
-    noise: Tensor  # batch: the nugget of a new run
+    noise: Tensor  # batch: the usual nugget of a new run
     given_variance: Tensor | None  # batch: σ², when the noise is known
     weights: Tensor  # batch, summing to 1 over the draws
+    profile: NoiseProfile | None = None  # None if the noise is the same everywhere
 
     @classmethod
     def of_known_prior(
@@ -105,11 +115,19 @@ class Field:
             unit_variances.append(change + self.correlation.diagonal(lifted(part)))
         return torch.cat(locations, -1), torch.cat(unit_variances, -1).clamp_min_(0)
 
+    def relative_noise(self, points: Tensor) -> Tensor:
+        """Return the factor on the usual `noise` at each point. It broadcasts to `... x batch x m`."""
+        return points.new_ones(1, 1, 1) if self.profile is None else self.profile(points)
+
+    def noise_at(self, points: Tensor) -> Tensor:
+        """Return the nugget of a new run at each point. It broadcasts to `... x batch x m`."""
+        return self.noise[..., None] * self.relative_noise(points)
+
     def predicted(self, points: Tensor, noisy: bool) -> tuple[Tensor, Tensor]:
         """Return the location and squared scale, each `... x batch x m`; of a run if `noisy`."""
         location, unit_variance = self.moments(points)
         if noisy:
-            unit_variance = unit_variance + self.noise[..., None]
+            unit_variance = unit_variance + self.noise_at(points)
         return location, unit_variance * self.variance[..., None]
 
     def location(self, points: Tensor) -> Tensor:
@@ -130,7 +148,7 @@ class Field:
         """Return the joint latent posterior at `... x q x D` points. Its batch is `... x batch`."""
         seen, variance = self.project(points), self.variance
         matrix = variance[..., None, None] * seen.unit_covariance(seen, self.prior(points, points))
-        noise = (variance * self.noise)[..., None].expand_as(seen.location)
+        noise = (variance[..., None] * self.noise_at(points)).expand_as(seen.location)
         return MultivariateStudent(self.dof, seen.location, matrix, variance, noise)
 
     def prior(self, left: Tensor, right: Tensor) -> Tensor:
@@ -191,6 +209,7 @@ class Field:
             noise=part(self.noise),
             given_variance=part(self.given_variance),
             weights=part(self.weights) if draw is None else torch.ones_like(part(self.weights)),
+            profile=self.profile and self.profile.take(outputs),
         )
 
     def __getstate__(self) -> dict[str, Any]:

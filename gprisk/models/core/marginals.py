@@ -36,6 +36,7 @@ class Marginals:
     _weights: Tensor
     _scale: OutputScale
     _flat: bool
+    _ends: tuple[Tensor, Tensor] | None = None  # each draw's floor and ceiling, in the user's units
 
     @property
     def mean(self) -> Tensor:
@@ -64,8 +65,10 @@ class Marginals:
         """Return P(Y < value) and P(Y ≤ value), which differ at a flag's or a plateau's values."""
         values = self._from_y(value, "value")
         is_there = (self._squared_scale == 0) & (self._scale.centre == values)
-        below, atom = self._cdf(values), self._mixed(is_there & (self._location == AT_CENTRE))
-        return self._like_y(below - atom), self._like_y(below)
+        atom = self._mixed(is_there & (self._location == AT_CENTRE))
+        return self._like_y(self._cdf(values, strictly=True) - atom), self._like_y(
+            self._cdf(values)
+        )
 
     def icdf(self, probability: Any) -> Tensor:
         """Return the value that Y stays below with this probability."""
@@ -75,7 +78,7 @@ class Marginals:
         latent = self._location + self._spread * for_each_dof(
             self.dof, partial(student_quantile, level), 1
         )
-        ends = self._scale.from_latent(latent)
+        ends = self._in_units(latent)
         if ends.shape[-2] == 1:
             return self._like_y(ends)
         # Bisect on an asinh scale, because a warped draw's quantile may lie very far out.
@@ -119,13 +122,13 @@ class Marginals:
         return both[..., 0], both[..., 1]
 
     def _moments_at(self, dof: float) -> tuple[Tensor, Tensor]:
-        centres = self._scale.from_latent(self._location)
+        centres = self._in_units(self._location)
         latent = variance_of(self._squared_scale, dof)
-        if self._scale.is_linear or dof <= 2:
+        if (self._scale.is_linear and self._ends is None) or dof <= 2:
             return centres, latent * self._scale.unit.square()
         # The Gauss-Hermite rule of three points has the weight 1/6 at ±√3.
         reach = (3 * latent + LEAST_SQUARED_SCALE).sqrt()
-        down, up = (self._scale.from_latent(self._location + x) - centres for x in (-reach, reach))
+        down, up = (self._in_units(self._location + x) - centres for x in (-reach, reach))
         shift = (down + up) / 6
         return centres + shift, (down.square() + up.square()) / 6 - shift.square()
 
@@ -133,9 +136,20 @@ class Marginals:
     def _spread(self) -> Tensor:
         return self._squared_scale.clamp_min(LEAST_SQUARED_SCALE).sqrt()
 
-    def _cdf(self, value: Tensor) -> Tensor:
+    def _in_units(self, latent: Tensor) -> Tensor:
+        values = self._scale.from_latent(latent)
+        return values if self._ends is None else values.clamp(*self._ends)
+
+    def _cdf(self, value: Tensor, *, strictly: bool = False) -> Tensor:
+        """Return P(Y ≤ value). If `strictly`, it leaves out a floor or a ceiling at that value."""
         distance = (self._scale.to_latent(value) - self._location) / self._spread
-        return self._mixed(for_each_dof(self.dof, partial(student_cdf, distance), 1))
+        each = for_each_dof(self.dof, partial(student_cdf, distance), 1)
+        if self._ends is not None:
+            has_floor, has_ceiling = (
+                value > end if strictly else value >= end for end in self._ends
+            )
+            each = (each * has_floor).masked_fill(has_ceiling, 1)
+        return self._mixed(each)
 
     def _mixed(self, values: Tensor) -> Tensor:
         return (self._weights * values).sum(-2, keepdim=True)

@@ -4,13 +4,22 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from gprisk.errors import InputError
 from gprisk.models.core.field import Field
 from gprisk.models.core.trends import RepeatedTerms, runs_for_variance, term_count
 from gprisk.models.discovery import scans, values
 from gprisk.models.discovery.explanations import Column, Explanation, averaged
 from gprisk.models.discovery.jumps import with_jumps
 from gprisk.models.discovery.levels import as_flag, as_level, price_of_a_place
-from gprisk.models.discovery.screening import LEAST_RUNS, Misfit, Scanned, can_be_scanned, is_coarse
+from gprisk.models.discovery.noisy import Ends, with_scatter
+from gprisk.models.discovery.screening import (
+    LEAST_RUNS,
+    Misfit,
+    Scanned,
+    can_be_scanned,
+    is_coarse,
+    may_scatter,
+)
 from gprisk.models.discovery.wild import as_glitches, as_region
 from gprisk.models.process.fitting import Fitter
 from gprisk.models.responses.pieces import Surface
@@ -32,32 +41,78 @@ OUT_OF_SIGHT = 30.0
 """Runs so many stds from the rest share no surface with them."""
 
 NOISY_PLATEAU = 0.05, 0.3
-"""Ties are taken for clipped noise if the other runs have this much fitted noise, or leave-one-out
+"""Ties are no plateau if the other runs have this much fitted noise, or leave-one-out
 errors of this size. Both are shares of their std."""
 
 
 @dataclass(frozen=True)
 class Explainer:
-    """Explains the runs of one output. `response` and `outliers` are as in `fit`."""
+    """Explains the runs of one output. The options are as in `fit`."""
 
     fitter: Fitter
     response: str
     outliers: str
+    noise: str = "auto"
+    censor: str | Ends | None = "auto"
 
     def __call__(self, column: Column, smooth: Explanation | None, depth: int = 0) -> Explanation:
         """Return the average of the explanations. `smooth` is that of a fit already made."""
         if self._is_binary(column):
             return as_flag(column)
         smooth = smooth or self._surface(column)
+        if (ends := self._censored_at(column)) is not None:
+            return with_scatter(column, smooth, self.fitter, self.noise, ends)
         is_off = self.response == "smooth" and self.outliers == "keep"
         if is_off or depth == MOST_DEPTH or len(column.y) < LEAST_RUNS:
-            return smooth
+            return self._with_noise(column, smooth)
         ties = values.tied(column.y[None])[0]
         if ties.any() and not _are_expected(column, ties):
             return self._plateau(column, ties, depth) or smooth
         if self.fitter.kernel is not None:  # a user's kernel has no evidence to compare
+            return self._with_noise(column, smooth)
+        first, *others = self._rivals(column, smooth, depth)
+        # Scatter gains less than this, if it is all that is amiss.
+        if first is smooth and all(x.deviance > smooth.deviance - len(column.y) for x in others):
+            first = self._with_noise(column, smooth)
+        return averaged([first, *others])
+
+    def _with_noise(self, column: Column, smooth: Explanation) -> Explanation:
+        """Return the explanation by scatter, if the runs or the user call for one."""
+        assert isinstance(smooth.response, Surface)
+        if column.observed.variances is not None or self.noise == "constant":
             return smooth
-        return averaged(self._rivals(column, smooth, depth))
+        if self.noise == "auto" and not may_scatter(smooth.response.field, column.y[None]):
+            return smooth
+        has_repeats = 2 * len(column.X.unique(dim=0)) <= len(column.X)
+        return with_scatter(column, smooth, self.fitter, self.noise, is_wanted=has_repeats)
+
+    def _censored_at(self, column: Column) -> Ends | None:
+        """Return the floor and the ceiling of a censored signal, or None if it is not one.
+
+        Ties at an end are censored if the other runs are noisy. Otherwise they are a plateau.
+        """
+        if self.censor != "auto":
+            assert not isinstance(self.censor, str)
+            return self.censor
+        if len(column.y) < LEAST_RUNS or column.observed.variances is not None:
+            return None
+        least, most = column.y.aminmax()
+        low, high = (column.y == end for end in (least, most))
+        seen = ~(low | high)
+        if not values.is_tied_at_an_end(column.y[None]) or seen.sum() < FEWEST_FOR_A_SURFACE:
+            return None
+        floor, ceiling = (
+            float(end) if ties.sum() > 1 and not _are_far(column, ties) else None
+            for end, ties in ((least, low), (most, high))
+        )
+        if floor is ceiling is None:
+            return None
+        try:
+            between = self._surface(column.where(seen)).response
+        except InputError:  # they are too few, or too much alike, for the trend
+            return None
+        assert isinstance(between, Surface)
+        return (floor, ceiling) if _is_noisy(between) else None
 
     def _rivals(self, column: Column, smooth: Explanation, depth: int) -> list[Explanation]:
         assert isinstance(smooth.response, Surface)
@@ -104,7 +159,7 @@ class Explainer:
             return as_level(column.y, others)
 
     def _plateau(self, column: Column, ties: Tensor, depth: int) -> Explanation | None:
-        """Explain runs that share a value, unless they are noise that was clipped."""
+        """Explain runs that share a value."""
         value, rest = float(column.y[ties][0]), column.y[~ties]
         main = self._part(column.where(~ties), column.y[ties], depth)
         surface = main_surface(main.response)

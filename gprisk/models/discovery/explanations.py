@@ -22,10 +22,12 @@ LEAST_WEIGHT = 0.004
 
 @dataclass(frozen=True)
 class Finding:
-    """Something in an output's runs that a smooth response would not show."""
+    """Something in an output's runs that a smooth response with plain noise would not show."""
 
-    kind: Literal["pass_fail", "plateau", "jump", "wild"]
-    runs: tuple[int, ...]  # on the rarer side, on the plateau, or wild; counted from 0
+    kind: Literal[
+        "pass_fail", "plateau", "jump", "wild", "censored", "varying_noise", "noise_shape"
+    ]
+    runs: tuple[int, ...]  # on the rarer side, on the plateau, wild or censored; counted from 0
     probability: float = 1.0  # that it is so; for wild runs, that their values are not real
 
     @property

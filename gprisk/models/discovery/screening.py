@@ -8,14 +8,23 @@ from torch import Tensor
 from gprisk.models.core.field import Field
 from gprisk.models.core.validation import left_out_moments
 from gprisk.models.discovery import scans
-from gprisk.models.discovery.values import beyond_a_gap, is_binary, sentinels, tied
+from gprisk.models.discovery.values import (
+    beyond_a_gap,
+    is_binary,
+    is_tied_at_an_end,
+    sentinels,
+    tied,
+)
 from gprisk.models.search.blind import coarse_inputs
 from gprisk.models.search.references import References
 from gprisk.numerics.devices import tile_size
-from gprisk.numerics.spread import mean_and_std
+from gprisk.numerics.spread import mean_and_std, rounding_step
 
 LEAST_RUNS = 12
 """Fewer runs cannot tell a jump or a wild run from a curved response."""
+
+LEAST_FOR_SCATTER = 30
+"""Fewer runs say next to nothing about the shape of their noise, or how its size varies."""
 
 MOST_SCANNED = 1000
 """The scans cost n² for each proposal. With more runs, only the output's values are looked at."""
@@ -25,6 +34,9 @@ ROUGH = 0.03
 
 SURPRISE = 3.0
 """Runs are strays only if the smooth fit, too, misses one of them by so many predictive scales."""
+
+HINT = 5.0
+"""A χ² statistic above this hints at scatter. Less could not outweigh the prior for plain noise."""
 
 PROMISING = -5.0
 """A split is refined if it gains this much. A plane that is a little off gains little."""
@@ -80,6 +92,34 @@ def is_coarse(X: Tensor) -> Tensor:
     return 2 * coarse_inputs(X).sum(-1) > (mean_and_std(X)[1] > 0).sum(-1)
 
 
+def may_scatter(field: Field, values: Tensor) -> Tensor:
+    """Whether each output has noise enough, and runs enough, to show its law, `problems`.
+
+    Rounding is not counted as noise. The `values` are flat, `problems x n`.
+    """
+    variance = (field.weights * field.noise * field.variance).sum(-1).flatten()
+    of_rounding = (rounding_step(values) / field.scale.unit.flatten()).square() / 12
+    is_noisy = (variance > ROUGH**2) & (variance > 4 * of_rounding)
+    return is_noisy & (values.shape[-1] >= LEAST_FOR_SCATTER and field.given_variance is None)
+
+
+def has_scatter(field: Field, X: Tensor, values: Tensor) -> Tensor:
+    """Mark the problems whose leave-one-out errors hint at scatter, for a batch, `problems`.
+
+    The tests are of their skewness, of their kurtosis, and of their squares against the inputs
+    (Breusch and Pagan 1979). A warp may hide all three, so it is a hint too.
+    """
+    _, location, squared_scale = left_out_moments(field)
+    errors = field.weights[..., None] * (field.targets - location) * squared_scale.rsqrt()
+    z, runs = _standardised(errors.sum(-2).flatten(0, -2)[..., None]), X.shape[-2]
+    of_shape = (z**3).mean((1, 2)).square() / 6 + ((z**4).mean((1, 2)) - 3).square() / 24
+    of_size = (_standardised(X) * (z.square() - 1)).mean(1).square().sum(-1) / 2
+    found = (runs * of_shape > HINT) | (runs * of_size > HINT + 1.5 * X.shape[-1])
+    if field.scale.warp is not None:
+        found |= (field.weights * (field.scale.warp[..., 2] != 1)).sum(-1).flatten() > 0.5
+    return found & may_scatter(field, values)
+
+
 def suspects(X: Tensor, values: Tensor, misfit: Misfit, seed: int) -> Tensor:
     """Mark the problems, `problems`, whose output may not be smooth. `misfit` is flat too."""
     found = is_binary(values, is_coarse(X))
@@ -87,7 +127,11 @@ def suspects(X: Tensor, values: Tensor, misfit: Misfit, seed: int) -> Tensor:
         found[at] |= sentinels(values[at]).any()
     if X.shape[-2] < LEAST_RUNS:
         return found
-    found |= tied(values).any(-1) | (misfit.is_rough & beyond_a_gap(values).any(-1))
+    found |= (
+        is_tied_at_an_end(values)
+        | tied(values).any(-1)
+        | (misfit.is_rough & beyond_a_gap(values).any(-1))
+    )
     left = (misfit.is_rough & can_be_scanned(X) & ~found).nonzero()[:, 0]
     size = max(4 * tile_size(X.device) // (X.shape[-2] * max(X.shape[-2], 600)), 1)
     for chunk in left.split(size) if len(left) else ():

@@ -11,7 +11,8 @@ from gprisk.errors import InputError
 from gprisk.models.core.trends import runs_to_fit, term_count
 from gprisk.models.discovery.explaining import Explainer
 from gprisk.models.discovery.explanations import Column, Explanation, Finding
-from gprisk.models.discovery.screening import Misfit, is_coarse, suspects
+from gprisk.models.discovery.noisy import Ends
+from gprisk.models.discovery.screening import Misfit, has_scatter, is_coarse, suspects
 from gprisk.models.discovery.values import is_binary, sentinels
 from gprisk.models.discovery.wild import with_sentinels
 from gprisk.models.process.batches import can_be_cut, cut
@@ -71,6 +72,13 @@ class Discovery:
     fitter: Fitter
     responses: tuple[str, ...]  # each output's `response`
     outliers: str
+    noises: tuple[str, ...] = ()  # each output's `noise`, unless all are "auto" or known
+    censors: tuple[str | Ends | None, ...] = ()  # each output's `censor`, unless all are "auto"
+
+    @property
+    def options(self) -> tuple[Any, ...]:
+        """All but the fitter, as a saved model keeps them."""
+        return self.responses, self.outliers, self.noises, self.censors
 
     def smooth(self, observed: Observed, warm_start: Any) -> tuple[StudentProcess, Any]:
         """Fit all the outputs as smooth ones, at the runs that have them all."""
@@ -122,14 +130,19 @@ class Discovery:
 
     @property
     def _is_off(self) -> bool:
-        return set(self.responses) == {"smooth"} and self.outliers == "keep"
+        is_plain = set(self.noises) == {"constant"} and set(self.censors) == {None}
+        return is_plain and set(self.responses) == {"smooth"} and self.outliers == "keep"
 
     def _suspects(self, observed: Observed, smooth: StudentProcess) -> list[int]:
         Y = smooth.train_Y.where(smooth.failed[..., None, None], observed.Y)
         X, values = _flat(Observed(smooth.train_X, Y))
         error, is_surprise = Misfit.of(smooth.field())
         misfit = Misfit(error.flatten(), is_surprise.flatten(0, -2))
-        found = suspects(X, values, misfit, self.fitter.seed).view(-1, smooth.num_outputs).any(-1)
+        found = suspects(X, values, misfit, self.fitter.seed)
+        if set(self.noises) != {"constant"}:
+            found |= has_scatter(smooth.field(), X, values)
+        found = found.view(-1, smooth.num_outputs).any(-1)
+        found |= "varying" in self.noises or any(isinstance(x, tuple) for x in self.censors)
         found |= any(choice not in ("auto", "smooth") for choice in self.responses)
         found |= len(set(self.responses)) > 1
         return (found & ~smooth.failed.flatten()).nonzero()[:, 0].tolist()
@@ -145,7 +158,10 @@ class Discovery:
             names = self.fitter.output_names and self.fitter.output_names[output : output + 1]
             choices = replace(self.fitter.choices, response=choice)
             fitter = replace(self.fitter, choices=choices, output_names=names, executor=None)
-            found.append(Explainer(fitter, choice, self.outliers)(column, given))
+            noise, censor = (
+                each[output] if each else "auto" for each in (self.noises, self.censors)
+            )
+            found.append(Explainer(fitter, choice, self.outliers, noise, censor)(column, given))
             written = Column.of(observed, output)
             if len(written.rows) > len(column.rows):
                 found[-1] = with_sentinels(

@@ -55,6 +55,17 @@ def tied(values: Tensor) -> Tensor:
     return (values == commonest) & is_marked
 
 
+def is_tied_at_an_end(values: Tensor) -> Tensor:
+    """Return whether the least or the greatest value is repeated, as rounding would not have it."""
+    in_order = values.sort(-1).values
+    repeats = in_order.diff(dim=-1) == 0
+    at_ends = [repeats & (in_order[:, 1:] == end) for end in in_order[:, [0, -1]].split(1, -1)]
+    inside = repeats & ~(at_ends[0] | at_ends[1])
+    most = torch.maximum(*(each.sum(-1) for each in at_ends))
+    # Rounding ties the values in the middle first, where they lie closest.
+    return (most > 0) & ((inside.sum(-1) == 0) | tied(values).any(-1))
+
+
 def beyond_a_gap(values: Tensor) -> Tensor:
     """Mark the runs that a wide gap parts from the bulk, which is the shortest half of them."""
     in_order, half = values.sort(-1).values, values.shape[-1] // 2

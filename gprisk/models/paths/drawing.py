@@ -30,7 +30,7 @@ class LatentPaths:
     Attributes:
         draws: Each path's draw of the hyperparameters, `count`.
         scales: Each path's σ, `count`: sqrt(S/χ²_ν) for the Student field.
-        noise_std: The latent std of a run's noise under each path, `count`.
+        noise_std: The usual latent std of a run's noise under each path, `count`.
     """
 
     @torch.no_grad()
@@ -76,7 +76,8 @@ class LatentPaths:
     def with_noise(self, points: Tensor) -> Tensor:
         """Map `m x D` points to `count x m` values in the user's units, with fresh noise added."""
         latent = torch.cat([self(part) for part in points.split(self.tile)], -1)
-        noise = self.noise_std[:, None] * self.random.normal(len(points))
+        stds = self.noise_std[:, None] * self.field.relative_noise(points)[0].sqrt()
+        noise = stds * self.random.normal(len(points))
         return self.field.scale.for_draws(self.draws).from_latent(latent + noise)[0]
 
     def in_units(self, points: Tensor) -> Tensor:

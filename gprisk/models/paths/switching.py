@@ -9,6 +9,7 @@ from torch import Tensor
 from gprisk.models.paths.drawing import LatentPaths
 from gprisk.models.responses.gates import Classifier, Gate
 from gprisk.models.responses.pieces import Level, Piece, Surface
+from gprisk.models.responses.scattered import ScatteredSurface
 from gprisk.models.responses.tree import Response, fold, parts_of
 from gprisk.numerics.random_stream import RandomStream
 
@@ -78,24 +79,28 @@ class ResponsePaths:
     def in_units(self, points: Tensor) -> Tensor:
         """Map `... x m x D` points to `count x ... x m` values in the user's units."""
         flat = points.reshape(-1, points.shape[-1])
-        values = self._values(flat, LatentPaths.in_units, GatePaths.__call__)
+        values = self._values(flat, False, GatePaths.__call__)
         return values.reshape(self.count, *points.shape[:-1])
 
     def with_noise(self, points: Tensor, *, of_surfaces: bool = True) -> Tensor:
         """Map `m x D` points to `count x m` values, with fresh noise in gates and surfaces."""
-        of_surface = LatentPaths.with_noise if of_surfaces else LatentPaths.in_units
-        return self._values(points, of_surface, GatePaths.tossed)
+        return self._values(points, of_surfaces, GatePaths.tossed)
 
     def _values(
-        self,
-        points: Tensor,
-        of_surface: Callable[[LatentPaths, Tensor], Tensor],
-        of_gate: Callable[[GatePaths, Tensor], Tensor],
+        self, points: Tensor, noisy: bool, of_gate: Callable[[GatePaths, Tensor], Tensor]
     ) -> Tensor:
         def of_piece(piece: Piece) -> Tensor:
             if isinstance(piece, Level):
                 return self.levels[piece].expand(-1, len(points))
-            return piece.bounded(of_surface(self.surfaces[self.names[piece]], piece.placed(points)))
+            paths, placed = self.surfaces[self.names[piece]], piece.placed(points)
+            if noisy and isinstance(piece, ScatteredSurface):
+                picks = torch.special.ndtri(
+                    (torch.arange(self.count).to(points) + 0.5) / self.count
+                )
+                fresh = paths.random.normal(2 * len(points)).expand(self.count, -1)
+                normals = torch.cat([picks[:, None], fresh], -1)
+                return piece.bounded(piece.with_scatter(paths.in_units(placed), placed, normals))
+            return piece.bounded((paths.with_noise if noisy else paths.in_units)(placed))
 
         return fold(self.response, of_piece, lambda x: of_gate(self.gates[x], points), blended)
 

@@ -16,7 +16,10 @@ from gprisk.models.process.fitting import Observed
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.responses.gates import Classifier, Coin, Guide, LatentPrior
 from gprisk.models.responses.pieces import Level, Surface
+from gprisk.models.responses.scattered import ScatteredSurface
 from gprisk.models.responses.tree import Switch
+from gprisk.models.scatter.law import Scatter
+from gprisk.models.scatter.sizes import SizeTerms
 
 TYPES: dict[str, Any] = {
     "explained": Explained,
@@ -24,6 +27,9 @@ TYPES: dict[str, Any] = {
     "finding": Finding,
     "switch": Switch,
     "surface": Surface,
+    "scattered": ScatteredSurface,
+    "scatter": Scatter,
+    "terms": SizeTerms,
     "level": Level,
     "coin": Coin,
     "classifier": Classifier,

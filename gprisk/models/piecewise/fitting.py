@@ -7,12 +7,13 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gprisk.errors import InputError, check_choice
+from gprisk.errors import check_choice
 from gprisk.models.core.kinds import KINDS
 from gprisk.models.core.profiles import KERNELS
 from gprisk.models.core.trends import TrendChoice
 from gprisk.models.discovery.studies import OUTLIERS, Discovery
 from gprisk.models.piecewise.model import fitted
+from gprisk.models.piecewise.options import NOISES, censors_of, noises_of, responses_of
 from gprisk.models.process.checks import check_names, check_shapes
 from gprisk.models.process.fitting import Fitter, Observed
 from gprisk.models.process.model import StudentProcess
@@ -24,7 +25,8 @@ from gprisk.numerics.remote import as_executor
 CHOICES = {
     "kernel": ("auto", *KERNELS),
     "trend": ("constant", "linear", "quadratic"),
-    "noise": ("auto",),
+    "noise": NOISES,
+    "censor": ("auto",),
     "field": tuple(KINDS),
     "outliers": OUTLIERS,
     **OPTIONS,
@@ -44,6 +46,7 @@ def fit(
     transform: str = "auto",
     response: str | Mapping[int | str, str] = "auto",
     outliers: str = "auto",
+    censor: Any = "auto",
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
     device: torch.device | str | None = None,
@@ -64,8 +67,10 @@ def fit(
             and sees standardised inputs.
         trend: "constant", "linear", "quadratic", a list of the inputs that it is linear in,
             or a function from `(k, D)` points to `(k, p)` basis values.
-        noise: "auto" fits it. Otherwise known *standard deviations*: one number (0 for
-            none), one for each output, one for each run, or an array shaped like Y.
+        noise: "constant" fits normal noise of one size. "varying" also learns how its size varies
+            with the inputs, and its skew and its tails. "auto" weighs the two by their evidence.
+            Otherwise known *standard deviations*: one number (0 for none), one for each output,
+            one for each run, or an array shaped like Y. A mapping gives it for some outputs.
         field: "student"; "gaussian", with an unknown mean; or "simple", with a plug-in mean.
         hyperparameters: "mode" takes the best ones. "average" mixes 32 draws of the kernel, its
             length scales and the nugget. "auto" mixes 8 while the runs are few for the dimension.
@@ -80,6 +85,9 @@ def fit(
             a flag. A mapping gives the choice for some outputs, by name or index.
         outliers: "auto" sets aside sentinels such as −999, and gross outliers, unless they may be
             real. "keep" takes every value for real.
+        censor: `(floor, ceiling)`, with None for an open end: a value at an end says only that the
+            signal lay beyond it. "auto" takes ties at the ends of a noisy output so, and None
+            takes every value as it stands. A mapping gives the choice for some outputs.
         input_names: Names of X's columns. They pick the columns of a data frame.
         output_names: The same for Y.
         device: Where to compute; by default, where X is.
@@ -96,6 +104,7 @@ def fit(
         "transform": transform,
         "response": response,
         "outliers": outliers,
+        "censor": censor,
         "device": device,
         "executor": executor,
     }
@@ -135,24 +144,17 @@ def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess
     output_names = check_names("output_names", output_names, outputs.shape[-1])
     if isinstance(trend, list | tuple):
         trend = [find_column("trend", key, input_names, inputs.shape[-1]) for key in trend]
-    responses = _responses(options["response"], output_names, outputs.shape[-1])
+    responses = responses_of(options["response"], output_names, outputs.shape[-1])
     shared = responses[0] if len(set(responses)) == 1 else "auto"
     fitter = Fitter(
         Choices.of(kernel, **{key: options[key] for key in OPTIONS} | {"response": shared}),
         kernel if isinstance(kernel, Kernel) else None,
         *(trend, field, seed, as_executor(options["executor"]), input_names, output_names, flat),
     )
-    observed = Observed(inputs, outputs, _noise_variances(noise, outputs))
-    return fitted(observed, Discovery(fitter, responses, options["outliers"]), warm_start)
-
-
-def _responses(response: Any, names: Sequence[str] | None, outputs: int) -> tuple[str, ...]:
-    """Return each output's choice of `response`."""
-    given = response if isinstance(response, Mapping) else dict.fromkeys(range(outputs), response)
-    chosen = {find_column("response", key, names, outputs): each for key, each in given.items()}
-    for each in chosen.values():
-        check_choice("response", each, OPTIONS["response"])
-    return tuple(chosen.get(output, "auto") for output in range(outputs))
+    noises, variances = noises_of(noise, output_names, outputs)
+    censors = censors_of(options["censor"], output_names, outputs)
+    discovery = Discovery(fitter, responses, options["outliers"], noises, censors)
+    return fitted(Observed(inputs, outputs, variances), discovery, warm_start)
 
 
 def _columns(
@@ -161,30 +163,3 @@ def _columns(
     names = [names] if isinstance(names, str) else names
     names = column_names(data) if names is None else list(names)
     return as_tensor(data, argument, names=names, device=device).detach(), names
-
-
-def _noise_variances(noise: Any, Y: Tensor) -> Tensor | None:
-    """Turn `fit`'s `noise` into variances shaped like Y, or into None if it is to be fitted."""
-    if isinstance(noise, str):
-        check_choice("noise", noise, ("auto",))
-        return None
-    std = as_tensor(noise, "noise", device=Y.device)
-    runs, outputs = Y.shape[-2:]
-    if std.numel() == Y.numel() and std.shape[:1] == Y.shape[:1]:  # no value needs no noise
-        std = std.masked_fill(std.isnan() & Y.isnan().reshape(std.shape), 0)
-    if not (std.isfinite() & (std >= 0)).all():
-        raise InputError(
-            'noise has a negative or missing standard deviation. Give 0 or more, or "auto".'
-        )
-    if std.shape == (runs,) and runs == outputs:
-        raise InputError(
-            f"noise has {runs} values, which could be for the runs or for the outputs. "
-            f"Give it the shape ({runs}, 1) or (1, {runs})."
-        )
-    try:
-        return (std[:, None] if std.shape == (runs,) else std).expand_as(Y).square()
-    except RuntimeError:
-        raise InputError(
-            f"noise has the shape {tuple(std.shape)}. Give one standard deviation, one for each "
-            f"of the {outputs} outputs, one for each of the {runs} runs, or an array like Y."
-        ) from None

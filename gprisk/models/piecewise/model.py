@@ -21,6 +21,7 @@ from gprisk.models.process.model import StudentProcess, copy_of
 from gprisk.models.process.posterior import StudentPosterior
 from gprisk.models.process.storage import check_points, packed, write
 from gprisk.models.responses.components import Components
+from gprisk.models.responses.scattered import ScatteredSurface
 from gprisk.models.responses.tree import Response, left_out, main_surface, predicted
 
 
@@ -33,7 +34,7 @@ class PiecewiseProcess(StudentProcess):
     """
 
     explained: Mapping[int, Explained]  # by the study's place in the flattened batch
-    options: tuple[tuple[str, ...], str]  # each output's `response`, and `outliers`
+    options: tuple[Any, ...]  # those of its `Discovery`
     run_names: Sequence[str] | None = None  # what warnings call one study's runs, if not "run 1"
 
     @classmethod
@@ -41,7 +42,7 @@ class PiecewiseProcess(StudentProcess):
         cls,
         smooth: StudentProcess,
         explained: Mapping[int, Explained],
-        options: tuple[tuple[str, ...], str],
+        options: tuple[Any, ...],
     ) -> StudentProcess:
         """Return the model with these studies explained, or `smooth` itself if there are none."""
         if not explained:
@@ -88,6 +89,7 @@ class PiecewiseProcess(StudentProcess):
             main = main_surface(response)
             own: dict[str, Any] = FLAG if main is None else main.process.describe()[main.output]
             own = {key: self._of_inputs(key, value) for key, value in own.items()}
+            own |= main.describe() if isinstance(main, ScatteredSurface) else {}
             records = [vars(each) | {"runs": list(each.runs)} for each in found]
             described[output] = own | {"findings": [*own["findings"], *records]}
         return described
@@ -240,5 +242,4 @@ def fitted(observed: Observed, discovery: Discovery, warm_start: Any) -> tuple[S
         values = explained[0].values
         if 0 < int((~values.isnan().any(-1)).sum()) < len(smooth.train_X):  # it holds wild runs
             smooth = discovery.smooth(observed._replace(Y=values), None)[0]
-    options = discovery.responses, discovery.outliers
-    return PiecewiseProcess.over(smooth, explained, options), warm_start
+    return PiecewiseProcess.over(smooth, explained, discovery.options), warm_start

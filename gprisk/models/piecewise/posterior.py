@@ -1,6 +1,6 @@
 """The joint posterior of a model with responses in pieces, for BoTorch's Monte Carlo methods."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +10,7 @@ from gprisk.models.core.marginals import Marginals
 from gprisk.models.process.posterior import StudentPosterior, joint_posterior
 from gprisk.models.responses.gates import Classifier, Coin, Gate
 from gprisk.models.responses.pieces import Piece, Surface
+from gprisk.models.responses.scattered import ScatteredSurface
 from gprisk.models.responses.tree import Response, fold, parts_of
 
 Place = tuple[int, ...]
@@ -29,34 +30,45 @@ class ResponseSampler:
 
     response: Response
     laws: Mapping[Piece | Gate, StudentPosterior | None]  # None takes a single number
+    points: Tensor
+    scattered: Collection[Piece | Gate]  # the surfaces whose scatter is added to their law
 
     @classmethod
     def at(cls, response: Response, points: Tensor, noise: bool | Tensor) -> "ResponseSampler":
+        parts = parts_of(response)
+        scattered = [x for x in parts if isinstance(x, ScatteredSurface) and noise is True]
+
         def law(part: Piece | Gate) -> StudentPosterior | None:
             if isinstance(part, Surface):
-                return joint_posterior(part.field, part.placed(points), noise, part.field.scale)
+                own = False if part in scattered else noise
+                return joint_posterior(part.field, part.placed(points), own, part.field.scale)
             if isinstance(part, Classifier):
                 return joint_posterior(part.field, points, True, part.field.scale)
             return None
 
-        return cls(response, {part: law(part) for part in parts_of(response)})
+        return cls(response, {part: law(part) for part in parts}, points, scattered)
 
     @property
     def sizes(self) -> list[int]:
         """How many normal numbers each piece and gate takes."""
-        return [1 if law is None else law.base_sample_shape[-1] for law in self.laws.values()]
+        of_scatter = 1 + 2 * self.points.shape[-2]
+        return [
+            1 if law is None else law.base_sample_shape[-1] + of_scatter * (part in self.scattered)
+            for part, law in self.laws.items()
+        ]
 
     def __call__(self, shape: torch.Size, normals: Tensor) -> Tensor:
         """Map `shape x batch x sum(sizes)` numbers to values that broadcast to `... x q`."""
         own = dict(zip(self.laws, normals.split(self.sizes, -1), strict=True))
 
         def sampled(part: Piece | Gate) -> Tensor:
-            law = self.laws[part]
-            return (
-                own[part]
-                if law is None
-                else law.rsample_from_base_samples(shape, own[part])[..., 0]
-            )
+            if (law := self.laws[part]) is None:
+                return own[part]
+            size = law.base_sample_shape[-1]
+            values = law.rsample_from_base_samples(shape, own[part][..., :size])[..., 0]
+            if isinstance(part, ScatteredSurface) and part in self.scattered:
+                return part.with_scatter(values, self.points, own[part][..., size:])
+            return values
 
         def of_piece(piece: Piece) -> Tensor:
             return (piece.bounded if isinstance(piece, Surface) else piece.values)(sampled(piece))

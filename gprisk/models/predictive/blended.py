@@ -13,8 +13,10 @@ from gprisk.caveats import Caveat
 from gprisk.models.paths.switching import GatePaths, blended, stream_names
 from gprisk.models.predictive.exceedance import FieldExceedance, FieldPaths
 from gprisk.models.predictive.protocol import Limits, Noise, Screen, Tails
+from gprisk.models.predictive.scattered import ScatteredExceedance
 from gprisk.models.responses.gates import Chance, Classifier, Coin, Gate
 from gprisk.models.responses.pieces import Level, Piece, Surface
+from gprisk.models.responses.scattered import ScatteredSurface
 from gprisk.models.responses.tree import Response, fold
 from gprisk.numerics.random_stream import RandomStream
 
@@ -39,7 +41,7 @@ class BlendedExceedance:
     limits: Limits
     counts_noise: bool
     label: str
-    boundaries: Mapping[Gate, GatePaths] | None = None  # paths that stand for the gates
+    drawn: tuple[int, int] | None = None  # the count and the seed of `given_boundaries`
 
     @cached_property
     def names(self) -> dict[Piece | Gate, str]:
@@ -47,13 +49,8 @@ class BlendedExceedance:
 
     @cached_property
     def surfaces(self) -> dict[Surface, FieldExceedance]:
-        return {
-            x: FieldExceedance(
-                x.process, x.output, self.limits, self.counts_noise, self.label, name
-            )
-            for x, name in self.names.items()
-            if isinstance(x, Surface)
-        }
+        surfaces = (part for part in self.names if isinstance(part, Surface))
+        return {surface: self._of_surface(surface) for surface in surfaces}
 
     @property
     def weights(self) -> Tensor:
@@ -72,9 +69,9 @@ class BlendedExceedance:
         def chance(gate: Gate) -> Chance:
             if self._is_settled:
                 return Coin(0.0).chance(points)
-            if self.boundaries is None:
+            if self._boundaries is None:
                 return gate.chance(points)
-            on = self.boundaries[gate](points)[:, None]
+            on = self._boundaries[gate](points)[:, None]
             return Chance(on, 1 - on, on * (1 - on))
 
         sides = fold(self.response, lambda piece: self._sides(piece, points), chance, _blend)
@@ -112,9 +109,9 @@ class BlendedExceedance:
         return BlendedPaths(self.response, self.limits, pieces, self._gate_paths(count, seed))
 
     def given_boundaries(self, count: int, seed: int) -> Self | None:
-        if self._is_settled or not any(isinstance(part, Classifier) for part in self.names):
-            return None
-        return replace(self, boundaries=self._gate_paths(count, seed))
+        has_gates = not self._is_settled and any(isinstance(x, Classifier) for x in self.names)
+        has_scatter = any(isinstance(x, ScatteredExceedance) for x in self.surfaces.values())
+        return replace(self, drawn=(count, seed)) if has_gates or has_scatter else None
 
     def caveats(self) -> Iterator[Caveat]:
         """Yield the warnings about the main surface. The others' intervals are widened silently."""
@@ -127,6 +124,17 @@ class BlendedExceedance:
         pieces = (part for part in self.names if isinstance(part, Level))
         sides = [level_sides(level, self.limits).above for level in pieces]
         return not self.surfaces and all(torch.equal(each, sides[0]) for each in sides)
+
+    def _of_surface(self, surface: Surface) -> FieldExceedance:
+        asked = self.limits, self.counts_noise, self.label, self.names[surface]
+        if not (isinstance(surface, ScatteredSurface) and self.counts_noise):
+            return FieldExceedance(surface.process, surface.output, *asked)
+        found = ScatteredExceedance(surface.process, surface.output, *asked, surface=surface)
+        return found if self.drawn is None else found.given_boundaries(*self.drawn)
+
+    @cached_property
+    def _boundaries(self) -> dict[Gate, GatePaths] | None:
+        return self.drawn and self._gate_paths(*self.drawn)
 
     def _gate_paths(self, count: int, seed: int) -> dict[Gate, GatePaths]:
         return {

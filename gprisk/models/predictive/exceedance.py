@@ -99,36 +99,39 @@ class FieldExceedance:
         return Noise("counted" if self.counts_noise else "excluded", variance)
 
     def tails(self, points: Tensor) -> Tails:
-        gap, unit_variance = self._against_limits(points)
+        gap, unit_variance, noise = self._against_limits(points)
         scale = (unit_variance * self._by_draw(self.field.variance)).clamp_min(TINY).sqrt()
         dof = self.field.dof[..., 0, :1] if isinstance(self.field.dof, Tensor) else self.field.dof
         other_side = for_each_dof(dof, partial(student_far_tail, (gap / scale).abs_()), 2)
-        return Tails(gap.gt_(0), other_side, self._counted_noise / (unit_variance + TINY))
+        return Tails(gap.gt_(0), other_side, noise / (unit_variance + TINY))
 
     def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        gap, unit_variance = self._against_limits(points)
+        gap, unit_variance, _ = self._against_limits(points)
         return gap, (unit_variance * self._by_draw(self.field.variance)).amax(-2).sqrt()
 
     def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
         """Return the screens that `screening.plan` picks. A batch of studies gets none."""
         if self.limits.dim() > 1 or self.field.studies or self._straight_limits is not None:
             return ()
+        if self._noise_varies:
+            return ()
         terms = self._latent_limits, self._counted_noise, self._factors.square()
         return screening.plan(self.field, *terms, tolerance, pilot)
 
     def paths(self, count: int, seed: int) -> "FieldPaths":
         paths = LatentPaths(self.model.field(), self.output, count, seed, self.stream)
-        components = paths.draws
+        components, draws = paths.draws, self.field.weights.shape[-1]
         if self._straight_limits is not None:
             goes_straight = paths.random.uniform(count) < STRAIGHT_ON
-            components = components + goes_straight * (len(self.weights) // 2)
-        limits = self._latent_limits.expand(len(self.weights), -1, -1)[components]
+            components = components + goes_straight * draws
+        count = draws * (1 if self._straight_limits is None else 2)
+        limits = self._latent_limits.expand(count, -1, -1)[components]
         is_noisy = bool((self._counted_noise > NUGGET_FLOOR).any())
         inflation = self._factors[0] if (self.inflation.factor > 1).any() else None
         noise_std = paths.scales * self.rounding.other_noise[0, paths.draws].sqrt()
         return FieldPaths(paths, limits, inflation, noise_std if is_noisy else None)
 
-    def given_boundaries(self, count: int, seed: int) -> None:
+    def given_boundaries(self, count: int, seed: int) -> "FieldExceedance | None":
         return None
 
     def caveats(self) -> Iterator[Caveat]:
@@ -144,16 +147,23 @@ class FieldExceedance:
         if (mean_and_std(self.model.train_Y[..., self.output, None])[1] == 0).any():
             yield constant_output(label)
 
-    def _against_limits(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Return m(x) − limit and f²·c(x, x) + g, which broadcast to `studies x draws x K x m`.
+    def _against_limits(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return m(x) − limit, f²·c(x, x) + g, and g. They broadcast to `studies x draws x K x m`.
 
         f is the leave-one-out inflation, and g the nugget that counts in the risk.
         """
         location, unit_variance = (
             self._by_component(x[..., 0, :, None, :]) for x in self.field.moments(points)
         )
-        inflated = torch.addcmul(self._counted_noise, unit_variance, self._factors.square())
-        return location - self._latent_limits, inflated
+        noise = self._counted_noise
+        if self._noise_varies:
+            noise = noise * self.field.relative_noise(points)
+        inflated = torch.addcmul(noise, unit_variance, self._factors.square())
+        return location - self._latent_limits, inflated, noise
+
+    @property
+    def _noise_varies(self) -> bool:
+        return self.counts_noise and self.field.profile is not None
 
     @cached_property
     def _latent_limits(self) -> Tensor:
@@ -200,22 +210,26 @@ class FieldPaths:
     paths: LatentPaths
     limits: Tensor  # latent, under each path's draw: paths x K x 1
     inflation: Tensor | None  # K x 1, or None if no limit has any
-    noise_std: Tensor | None  # latent, under each path, if any noise counts
+    noise_std: Tensor | None  # the usual one under each path, latent, if any noise counts
 
     @property
     def tile(self) -> int:
         return self.paths.tile
 
     def __call__(self, points: Tensor) -> Tensor:
+        gap = self.gaps(points)
+        if self.noise_std is None:
+            return gap.gt_(0)
+        stds = self.noise_std[:, None, None] * self.paths.field.relative_noise(points).sqrt()
+        return gap.mul_(-(0.5**0.5) / stds.clamp_min(1e-150)).erfc_().mul_(0.5)
+
+    def gaps(self, points: Tensor) -> Tensor:
+        """Return each path less each limit, `paths x K x m`."""
         values = self.paths(points)[:, None]
         if self.inflation is not None:
             location = self.paths.field.location(points)[0, self.paths.draws, None]
             values = torch.addcmul(location, values - location, self.inflation)
-        gap = values - self.limits
-        if self.noise_std is None:
-            return gap.gt_(0)
-        rate = -(0.5**0.5) / self.noise_std.clamp_min(1e-150)
-        return gap.mul_(rate[:, None, None]).erfc_().mul_(0.5)
+        return values - self.limits
 
 
 class InflatedPaths(LatentPaths):

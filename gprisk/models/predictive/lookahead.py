@@ -82,7 +82,7 @@ class FieldLookahead:
         """Return the projection of each batch B, and the Cholesky factor of c(B, B)."""
         projection = self.field.project(batches)
         covariance = projection.unit_covariance(projection, self.field.prior(batches, batches))
-        nugget = (self.field.noise * noisy)[..., None].expand_as(projection.location)
+        nugget = (self.field.noise_at(batches) * noisy).expand_as(projection.location)
         if noisy:
             total = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0) + nugget
             nugget = nugget + total * (1 / self._worth(batches, projection.location, total) - 1)

@@ -87,7 +87,7 @@ class PiecewiseModel(StudentModel):
     def exceedance(self, output: int, limits: Limits) -> Exceedance:
         response = self.study.responses[output]
         asked = limits, self.counts_noise, self.label(output)
-        if isinstance(response, Surface):
+        if type(response) is Surface:
             return FieldExceedance(response.process, response.output, *asked, f" of {output}")
         return BlendedExceedance(response, output, *asked)
 

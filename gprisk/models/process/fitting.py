@@ -10,10 +10,11 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.models.core.trends import TrendChoice
+from gprisk.models.core.warps import OutputScale
 from gprisk.models.process.batches import with_stand_ins
 from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
 from gprisk.models.process.likelihood import StudentMarginalLogLikelihood
-from gprisk.models.process.model import StudentProcess
+from gprisk.models.process.model import StudentProcess, copy_of
 from gprisk.models.process.training import train, train_radial
 from gprisk.models.search.blind import BlindTerms
 from gprisk.models.search.choices import Choices
@@ -102,6 +103,27 @@ class Fitter:
         with torch.no_grad():
             model.blind = None if self.sides else BlindTerms.of(model.field())
         return model.eval(), warm_start
+
+
+def on_scale(model: StudentProcess, latent: Observed, scale: OutputScale) -> StudentProcess:
+    """Return a process of one output in the user's units, from one that has the latent ones.
+
+    It has the hyperparameters of `model`, and the `latent` runs, whose noise is known.
+    """
+    assert latent.variances is not None
+    values = scale.from_latent(latent.Y.mT)[0].mT
+    found, draws = copy_of(model), model.draw_weights.shape
+    found.train_Y, found.train_Yvar = (
+        values,
+        latent.variances / scale.slope(values.mT)[0].mT.square(),
+    )
+    found.likelihood.raw.data -= 2 * model.output_unit[..., 0].log()
+    found.output_centre, found.output_unit = scale.centre.clone(), scale.unit.clone()
+    if scale.warp is not None:
+        found.output_curve = scale.warp.expand(*draws, -1).clone()
+    if scale.kink is not None:
+        found.output_kink = scale.kink.expand(*draws, -1).clone()
+    return found
 
 
 def _possible(choices: Choices, model: StudentProcess) -> Choices:

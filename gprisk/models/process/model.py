@@ -97,7 +97,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
         """Return the model with q more runs and the same hyperparameters, in O(n²q).
 
         X is `batch x q x D`, and Y is `fantasies x batch x q x outputs`. `noise` holds variances
-        of the transformed outcomes, for a model with known noise; by default, their mean.
+        of the transformed outcomes, for a model with known noise; by default, what the runs suggest.
         """
         field = self._field()
         X = as_tensor(X, "X", names=self.input_names, device=self.train_X.device)
@@ -180,7 +180,8 @@ class StudentProcess(ProcessState, FantasizeMixin):
             if hasattr(self, "outcome_transform"):
                 noise = self.outcome_transform.untransform(noise, noise, X=X)[1]
         elif self.train_Yvar is not None:
-            noise = self.train_Yvar.mean(-2, keepdim=True)
+            relative = self._field().relative_noise(self._runs(X).detach())[..., 0, :].mT
+            noise = self.train_Yvar.mean(-2, keepdim=True) * relative
         return None if noise is None else noise.expand(*noise.shape[:-2], *Y.shape[-2:])
 
 

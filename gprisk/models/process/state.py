@@ -23,6 +23,7 @@ from gprisk.models.core.warps import OutputScale
 from gprisk.models.process.checks import check_finite, check_runs
 from gprisk.models.process.kernels import RadialKernel
 from gprisk.models.process.noise import Nugget
+from gprisk.models.scatter.carried import CarriedNoise
 from gprisk.models.search.blind import BlindTerms
 from gprisk.models.search.choices import Choices
 from gprisk.numerics.arguments import as_tensor
@@ -247,7 +248,14 @@ class ProcessState(Model, GP):
             noise=noise.mean(-1),
             given_variance=self.likelihood.given_variance(),
             weights=self.draw_weights,
+            profile=self._profile(runs, variances),
         )
+
+    def _profile(self, runs: Tensor, variances: Tensor) -> CarriedNoise | None:
+        """Return the profile of known noise, if it differs among the runs."""
+        if self.train_Yvar is None or (self.train_Yvar == self.train_Yvar[..., :1, :]).all():
+            return None
+        return CarriedNoise(runs.detach(), variances.detach().mean(-2, keepdim=True))
 
     def _state(self) -> Tensor:
         """Return all parameters and buffers as one vector, by which a stale field is recognised.

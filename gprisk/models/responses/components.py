@@ -1,5 +1,6 @@
 """A prediction as a list of Student components, whose weights may differ from point to point."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -12,6 +13,9 @@ from gprisk.models.core.warps import OutputScale
 from gprisk.numerics.linalg import concatenate
 from gprisk.numerics.student import Dof
 
+OPEN = (-math.inf, math.inf)
+"""The floor and the ceiling of an output that has neither."""
+
 
 class Components(NamedTuple):
     """C latent Student distributions at each of m points, each with its own map to the output."""
@@ -19,7 +23,7 @@ class Components(NamedTuple):
     location: Tensor  # ... x C x m
     squared_scale: Tensor  # ... x C x m
     weights: Tensor  # ... x C x m
-    constants: Tensor  # ... x C x 10: ν, and the centre, unit, warp and kink of `OutputScale`
+    constants: Tensor  # ... x C x 12: ν, the four parts of `OutputScale`, a floor and a ceiling
 
     @classmethod
     def of(cls, field: Field, dof: Dof, location: Tensor, squared_scale: Tensor) -> Self:
@@ -32,7 +36,9 @@ class Components(NamedTuple):
         if kink is None:
             kink = torch.cat([0 * ones, 0 * ones, ones, ones], -1)
         dofs = ones * (dof[..., None] if isinstance(dof, Tensor) else dof)
-        constants = concatenate([dofs, scale.centre, scale.unit, warp, kink], -1)
+        constants = concatenate(
+            [dofs, scale.centre, scale.unit, warp, kink, ones * ones.new_tensor(OPEN)], -1
+        )
         location, squared_scale, weights = torch.broadcast_tensors(location, squared_scale, weights)
         return cls(location, squared_scale, weights, constants)
 
@@ -50,6 +56,12 @@ class Components(NamedTuple):
 
     def of_first_output(self) -> Self:
         return type(self)(*(tensor[..., 0, :, :] for tensor in self))
+
+    def within(self, least: float | None, most: float | None) -> Self:
+        """Return the components of an output that is held above a floor, or below a ceiling."""
+        ends = [open if end is None else end for end, open in zip((least, most), OPEN, strict=True)]
+        constants = concatenate([self.constants[..., :-2], self.constants.new_tensor([ends])], -1)
+        return self._replace(constants=constants)
 
     def weighted(self, probability: Tensor) -> Self:
         """Multiply the weights by `... x m` probabilities."""
@@ -71,9 +83,10 @@ class Components(NamedTuple):
 
     def marginals(self, flat: bool) -> Marginals:
         """Return the mixtures of `... x outputs x C x m` components."""
-        dof = self.constants[..., 0]
-        return Marginals(dof, self.location, self.squared_scale, self.weights, self.scale, flat)
+        dof, ends = self.constants[..., 0], (self.constants[..., -2:-1], self.constants[..., -1:])
+        latent = self.location, self.squared_scale, self.weights
+        return Marginals(dof, *latent, self.scale, flat, ends)
 
     @property
     def scale(self) -> OutputScale:
-        return OutputScale(*self.constants[..., 1:].split([1, 1, 3, 4], -1))
+        return OutputScale(*self.constants[..., 1:-2].split([1, 1, 3, 4], -1))

@@ -15,7 +15,7 @@ from gprisk.models.core.field import Field
 from gprisk.models.core.marginals import AT_CENTRE
 from gprisk.models.core.validation import left_out_moments
 from gprisk.models.process.model import StudentProcess
-from gprisk.models.responses.components import Components
+from gprisk.models.responses.components import OPEN, Components
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,8 @@ class Surface:
     def components(self, points: Tensor, noisy: bool) -> Components:
         field = self.field
         location, squared_scale = field.predicted(self.placed(points), noisy)
-        return Components.of(field, field.dof, location, squared_scale).of_first_output()
+        found = Components.of(field, field.dof, location, squared_scale)
+        return found.of_first_output().within(self.least, self.most)
 
     def left_out(self, runs: Tensor) -> Components:
         """Return the prediction of each run. Those that lie on this surface are left out of it."""
@@ -60,7 +61,9 @@ class Surface:
             for whole, part in zip(self.components(runs, True)[:2], own[:2], strict=True)
         )
         weights = own.weights[..., :1].expand_as(location)
-        return Components(location, squared_scale, weights, own.constants)
+        return Components(location, squared_scale, weights, own.constants).within(
+            self.least, self.most
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +92,7 @@ class Level:
         unit = abs(self.value - self.origin) or 1.0
         logarithm = self.origin, self.value - self.origin, 0
         warp = logarithm if self.spread else (self.value - unit, unit, 1)
-        constants = points.new_tensor([[math.inf, self.value, unit, *warp, 0, 0, 1, 1]])
+        constants = points.new_tensor([[math.inf, self.value, unit, *warp, 0, 0, 1, 1, *OPEN]])
         ones = torch.ones_like(points[..., None, :, 0])
         return Components(AT_CENTRE * ones, self.spread**2 * ones, ones, constants)
 

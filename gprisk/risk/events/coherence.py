@@ -23,7 +23,9 @@ PATHS, DOUBTFUL_POINTS = 400, 1024
 PATH_TAIL, POINTWISE_SCORE = 0.02, 1.645
 """The pointwise 90% interval must span the paths' 96% one. The margin is for a wrong prior."""
 
-COHERENCES = tuple(0.8**power for power in range(14, -1, -1))
+COHERENCES = tuple(0.8**power for power in range(14, -11, -1))
+"""Those above 1 are for noisy outputs alone. There the doubt between two explanations is a tiny
+share of a point's variance, however far it moves the risk."""
 
 
 @torch.no_grad()
@@ -38,7 +40,7 @@ def coherences(failure: SystemFailure, points: Tensor, weights: Tensor, seed: in
         leaf for x, paths in zip(outputs, drawn, strict=True) if paths for leaf in x.limits.leaves
     }
     whole, found = failure(points), []
-    for at, row in enumerate(failure.event.rows.values()):
+    for at, (name, row) in enumerate(failure.event.rows.items()):
         own = FailureProbability(*(part[at] for part in whole))
         if bounded.isdisjoint(row.event.leaves):
             found.append(points.new_ones(()))
@@ -48,14 +50,16 @@ def coherences(failure: SystemFailure, points: Tensor, weights: Tensor, seed: in
         by_path = _of_row(failure.event, row, outputs, points[kept])
         scores = torch.special.ndtri((random.uniform(PATHS).argsort() + 0.5) / PATHS)
         risks = _failing(by_path, 1.0, scores[:, None]) @ scale
-        found.append(_least(FailureProbability(*(part[kept] for part in own)), scale, risks))
+        least = _least(FailureProbability(*(part[kept] for part in own)), scale, risks)
+        found.append(least if failure.noise(name).treatment == "counted" else least.clamp_max(1))
     return torch.stack(found)[:, None]
 
 
 def with_coherence(failure: FailureProbability, coherence: Tensor | float) -> FailureProbability:
     """Treat as noise the part of each point's epistemic variance that cancels over the points."""
     variance = failure.probability * (1 - failure.probability)
-    return failure._replace(aleatory=variance - coherence * (variance - failure.aleatory))
+    aleatory = variance - coherence * (variance - failure.aleatory)
+    return failure._replace(aleatory=aleatory.clamp_min(0))
 
 
 def _doubtful(
@@ -94,4 +98,4 @@ def _least(failure: FailureProbability, weights: Tensor, risks: Tensor) -> Tenso
     tried = weights.new_tensor(COHERENCES)
     low, high = (_failing(failure, tried[:, None], x * POINTWISE_SCORE) @ weights for x in (1, -1))
     least, most = risks.quantile(risks.new_tensor([PATH_TAIL, 1 - PATH_TAIL]))
-    return tried.where((low <= least) & (high >= most), 1).min()
+    return tried.where((low <= least) & (high >= most), tried[-1]).min()
