@@ -40,6 +40,9 @@ LATENT_GAP = 1.5
 OUT_OF_SIGHT = 30.0
 """Runs so many stds from the rest share no surface with them."""
 
+BROAD = 0.25
+"""If even the typical run is missed by this share of the std, scatter is tried before all else."""
+
 NOISY_PLATEAU = 0.05, 0.3
 """Ties are no plateau if the other runs have this much fitted noise, or leave-one-out
 errors of this size. Both are shares of their std."""
@@ -70,8 +73,11 @@ class Explainer:
             return self._plateau(column, ties, depth) or smooth
         if self.fitter.kernel is not None:  # a user's kernel has no evidence to compare
             return self._with_noise(column, smooth)
-        first, *others = self._rivals(column, smooth, depth)
-        # Scatter gains less than this, if it is all that is amiss.
+        assert isinstance(smooth.response, Surface)
+        if Misfit.of(smooth.response.field).typical > BROAD:
+            return averaged(self._rivals(column, smooth, self._with_noise(column, smooth), depth))
+        first, *others = self._rivals(column, smooth, smooth, depth)
+        # Scatter gains less than 1 a run, if it is all that is amiss.
         if first is smooth and all(x.deviance > smooth.deviance - len(column.y) for x in others):
             first = self._with_noise(column, smooth)
         return averaged([first, *others])
@@ -114,15 +120,20 @@ class Explainer:
         assert isinstance(between, Surface)
         return (floor, ceiling) if _is_noisy(between) else None
 
-    def _rivals(self, column: Column, smooth: Explanation, depth: int) -> list[Explanation]:
+    def _rivals(
+        self, column: Column, smooth: Explanation, first: Explanation, depth: int
+    ) -> list[Explanation]:
+        """Return `first`, which is `smooth` or has scatter, and then any rivals to it."""
         assert isinstance(smooth.response, Surface)
         field, is_asked = smooth.response.field, self.response == "piecewise" and not depth
-        misfit, found = Misfit.of(field), [smooth]
+        misfit, found = Misfit.of(field), [first]
         if not (misfit.is_rough or is_asked):
             return found
         evened = _evened(column, field)
+        if first is not smooth:  # the scatter's own tails account for stray runs
+            misfit = misfit._replace(is_surprise=misfit.is_surprise & False)
         odd = _odd_runs(column, evened, misfit)
-        if odd is not None and (apart := self._apart(column, odd, smooth, depth)) is not None:
+        if odd is not None and (apart := self._apart(column, odd, first, depth)) is not None:
             found.append(apart)
             rest = column.y[~odd]
             if (column.y[odd] - rest.mean()).abs().max() > OUT_OF_SIGHT * rest.std():

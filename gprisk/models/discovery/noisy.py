@@ -25,6 +25,7 @@ from gprisk.models.scatter.likelihood import Conditioned, Normal, Readings
 from gprisk.models.scatter.posterior import SETTINGS, NoiseLikelihood, Posterior, Setting
 from gprisk.models.scatter.shapes import Shape
 from gprisk.models.scatter.sizes import SizeTerms
+from gprisk.models.search.structure import usual_families
 
 Ends = tuple[float | None, float | None]
 """A floor and a ceiling, either of which may be absent."""
@@ -113,8 +114,11 @@ class Trial:
         return trial
 
     def with_own_kernel(self, fitter: Fitter) -> Self:
-        """Fit the kernel to the sites."""
-        choices = replace(fitter.choices, transform="none", response="smooth")
+        """Fit the kernel to the sites. Noise hides which family it has, so two are enough."""
+        families = (
+            tuple(dict.fromkeys(usual_families(fitter.choices))) if fitter.choices.families else ()
+        )
+        choices = replace(fitter.choices, families=families, transform="none", response="smooth")
         process = replace(fitter, choices=choices)(self._pooled)[0]
         field = process.field().take(0, int(process.draw_weights.argmax()))
         covariance, basis = _prior(field, self.points)

@@ -46,6 +46,7 @@ class Misfit(NamedTuple):
     """How a smooth fit fares when each run is left out."""
 
     error: Tensor  # studies x outputs: the root mean square, over the latent std
+    typical: Tensor  # the same from the median error, which a few runs do not move
     is_surprise: Tensor  # studies x outputs x n
 
     @classmethod
@@ -54,7 +55,8 @@ class Misfit(NamedTuple):
         squares, spread = (field.targets - location).square(), field.targets.var(-1, correction=0)
         relative = (field.weights * squares.mean(-1) / (spread + 1e-300)).sum(-1)
         scores = (field.weights[..., None] * squares / (squared_scale + 1e-300)).sum(-2)
-        return cls(relative.sqrt(), scores > SURPRISE**2)
+        typical = (field.weights * squares.median(-1).values / (spread + 1e-300)).sum(-1)
+        return cls(relative.sqrt(), typical.sqrt() / 0.6745, scores > SURPRISE**2)
 
     @property
     def is_rough(self) -> Tensor:

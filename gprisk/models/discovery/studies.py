@@ -136,8 +136,8 @@ class Discovery:
     def _suspects(self, observed: Observed, smooth: StudentProcess) -> list[int]:
         Y = smooth.train_Y.where(smooth.failed[..., None, None], observed.Y)
         X, values = _flat(Observed(smooth.train_X, Y))
-        error, is_surprise = Misfit.of(smooth.field())
-        misfit = Misfit(error.flatten(), is_surprise.flatten(0, -2))
+        axes = len(smooth.batch_shape)
+        misfit = Misfit(*(each.flatten(0, axes) for each in Misfit.of(smooth.field())))
         found = suspects(X, values, misfit, self.fitter.seed)
         if set(self.noises) != {"constant"}:
             found |= has_scatter(smooth.field(), X, values)
