@@ -39,8 +39,8 @@ NEAR = 8.0
 HOPELESS = 16.0
 """After the first round, a setting of the noise is dropped if it is this far behind the best."""
 
-PLAIN_ENOUGH = 0.5
-"""The smooth fit stands if its plain noise has this posterior probability."""
+PLAIN_ENOUGH = 0.3
+"""The smooth fit stands if plain noise has this posterior probability. Its prior one is 0.45."""
 
 ROUNDS, SWEEPS, DAMPING = 2, 3, 0.7
 """The noise is fitted so many times under each kernel, with so many sweeps of the sites between."""
@@ -83,9 +83,14 @@ class Trial:
         return trial.swept(sites.variance.sqrt(), plain, 3 * SWEEPS) if sides.any() else trial
 
     @property
-    def deviance(self) -> float:
+    def deviances(self) -> Tensor:
+        """−2 log of the prior weight times the runs' density, for each setting of the noise."""
         assert self.noise is not None
-        return self.price + self.conditioned.deviance + self.noise.deviance
+        return self.price + self.conditioned.deviance + self.noise.deviances
+
+    @property
+    def deviance(self) -> float:
+        return -2 * float((-self.deviances / 2).logsumexp(0))
 
     def swept(self, stds: Tensor, shape: Shape, sweeps: int) -> Self:
         """Bring the sites into line with this noise."""
@@ -173,12 +178,14 @@ def with_scatter(
         Trial.begun(column, field, scale, price, ends).with_noise(settings)
         for scale, price in _scales(column, field, fitter, ends)
     ]
-    assert trials[0].noise is not None
     # The first setting under the first warp is the smooth fit itself, so it sets the zero.
-    of_smooth = trials[0].deviance - trials[0].noise.deviance + float(trials[0].noise.deviances[0])
-    of_all = -2 * float(torch.tensor([-trial.deviance / 2 for trial in trials]).logsumexp(0))
+    deviances = torch.stack([trial.deviances for trial in trials])
+    of_smooth, of_plain = (
+        float(deviances[0, 0]),
+        (-deviances / 2).flatten().softmax(0).view_as(deviances)[:, 0],
+    )
     is_wanted |= noise == "varying" or ends != (None, None)
-    if not is_wanted and of_all > of_smooth + 2 * math.log(PLAIN_ENOUGH):
+    if not is_wanted and of_plain.sum() > PLAIN_ENOUGH:
         return smooth
     trials = [trial.improved() for trial in _near_the_best(trials, 3 * NEAR)]
     trials = [x.with_own_kernel(fitter).improved() for x in _near_the_best(trials, NEAR)]

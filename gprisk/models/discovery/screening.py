@@ -99,7 +99,8 @@ def may_scatter(field: Field, values: Tensor) -> Tensor:
 
     Rounding is not counted as noise. The `values` are flat, `problems x n`.
     """
-    variance = (field.weights * field.noise * field.variance).sum(-1).flatten()
+    heaviest = field.weights.argmax(-1, keepdim=True)
+    variance = (field.noise * field.variance).take_along_dim(heaviest, -1).flatten()
     of_rounding = (rounding_step(values) / field.scale.unit.flatten()).square() / 12
     is_noisy = (variance > ROUGH**2) & (variance > 4 * of_rounding)
     return is_noisy & (values.shape[-1] >= LEAST_FOR_SCATTER and field.given_variance is None)
@@ -120,6 +121,14 @@ def has_scatter(field: Field, X: Tensor, values: Tensor) -> Tensor:
     if field.scale.warp is not None:
         found |= (field.weights * (field.scale.warp[..., 2] != 1)).sum(-1).flatten() > 0.5
     return found & may_scatter(field, values)
+
+
+def is_odd(X: Tensor, y: Tensor) -> bool:
+    """Whether the `n` values of an output are a flag, or have ties, or have a very wide gap."""
+    values, in_order = y[None], y.sort().values
+    if is_binary(values, is_coarse(X)) or is_tied_at_an_end(values) or tied(values).any():
+        return True
+    return bool(in_order.diff().max() > 0.7 * (in_order[-1] - in_order[0]))
 
 
 def suspects(X: Tensor, values: Tensor, misfit: Misfit, seed: int) -> Tensor:

@@ -12,9 +12,10 @@ from gprisk.models.core.trends import runs_to_fit, term_count
 from gprisk.models.discovery.explaining import Explainer
 from gprisk.models.discovery.explanations import Column, Explanation, Finding
 from gprisk.models.discovery.noisy import Ends
-from gprisk.models.discovery.screening import Misfit, has_scatter, is_coarse, suspects
+from gprisk.models.discovery.screening import Misfit, has_scatter, is_coarse, is_odd, suspects
 from gprisk.models.discovery.values import is_binary, sentinels
 from gprisk.models.discovery.wild import with_sentinels
+from gprisk.models.joint.sharing import can_share, fit_shared
 from gprisk.models.process.batches import can_be_cut, cut
 from gprisk.models.process.checks import check_finite
 from gprisk.models.process.fitting import Fitter, Observed
@@ -74,11 +75,12 @@ class Discovery:
     outliers: str
     noises: tuple[str, ...] = ()  # each output's `noise`, unless all are "auto" or known
     censors: tuple[str | Ends | None, ...] = ()  # each output's `censor`, unless all are "auto"
+    coupling: str = "auto"
 
     @property
     def options(self) -> tuple[Any, ...]:
         """All but the fitter, as a saved model keeps them."""
-        return self.responses, self.outliers, self.noises, self.censors
+        return self.responses, self.outliers, self.noises, self.censors, self.coupling
 
     def smooth(self, observed: Observed, warm_start: Any) -> tuple[StudentProcess, Any]:
         """Fit all the outputs as smooth ones, at the runs that have them all."""
@@ -99,7 +101,12 @@ class Discovery:
         if fitter.choices.transform in ("log", "boxcox"):
             positive = self._positive(X, values).view(observed.Y.mT.shape)
             observed = observed._replace(Y=positive.mT)
+        if self._shares(observed):
+            return fit_shared(fitter, observed, warm_start)
         return fitter(observed, warm_start)
+
+    def _shares(self, observed: Observed) -> bool:
+        return self.coupling != "independent" and can_share(self.fitter, observed)
 
     def _positive(self, X: Tensor, values: Tensor) -> Tensor:
         """Put positive stand-ins for flags and sentinels, which this fit will not predict.
@@ -161,7 +168,11 @@ class Discovery:
             noise, censor = (
                 each[output] if each else "auto" for each in (self.noises, self.censors)
             )
-            found.append(Explainer(fitter, choice, self.outliers, noise, censor)(column, given))
+            is_asked = noise == "varying" or isinstance(censor, tuple) or choice == "binary"
+            if given and self._shares(observed) and not (is_asked or is_odd(column.X, column.y)):
+                found.append(given)  # a closer look at each of many outputs would cost too much
+            else:
+                found.append(Explainer(fitter, choice, self.outliers, noise, censor)(column, given))
             written = Column.of(observed, output)
             if len(written.rows) > len(column.rows):
                 found[-1] = with_sentinels(

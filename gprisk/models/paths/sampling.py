@@ -6,10 +6,14 @@ from typing import Any
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.models.core.field import Field
+from gprisk.models.joint.coupling import coupled_outputs
+from gprisk.models.paths.coupled import Donors
 from gprisk.models.paths.drawing import LatentPaths
 from gprisk.models.paths.switching import ResponsePaths
 from gprisk.models.piecewise.model import PiecewiseProcess
 from gprisk.models.process.model import StudentProcess, copy_of
+from gprisk.models.responses.pieces import Surface
 from gprisk.numerics.arguments import MAX_PATHS, check_count, check_seed, find_column
 
 
@@ -21,7 +25,8 @@ def sample_paths(
     Returns a differentiable function from `(m, D)` points to `(count, m)` values, which gives the
     same value at the same point on every call. With a kernel of your own the paths are exact,
     but have no gradient, and can be asked at 4,096 points in all. A path steps where the response
-    jumps, and gives the probability of a flag that is random.
+    jumps, and gives the probability of a flag that is random. The paths of coupled outputs are
+    correlated if they have the same `count` and `seed`.
     """
     if not isinstance(model, StudentProcess):
         raise InputError(f"model is a {type(model).__name__}. Give the result of gprisk.fit.")
@@ -31,7 +36,10 @@ def sample_paths(
     count, seed = check_count("count", count, most=MAX_PATHS), check_seed(seed)
     model = copy_of(model)  # later training must not change the paths
     paths: LatentPaths | ResponsePaths
-    if isinstance(model, PiecewiseProcess) and not model.batch_shape:
+    fields = single_fields(model) if model.coupling.numel() and not model.batch_shape else None
+    if fields and fields[at] is not None and coupled_outputs(model.coupling)[at]:
+        paths = Donors(fields, model.coupling[0], count, seed).paths(at)
+    elif isinstance(model, PiecewiseProcess) and not model.batch_shape:
         paths = ResponsePaths(
             model.explained[0].responses[at], at, count, seed, model.train_X.device
         )
@@ -39,3 +47,13 @@ def sample_paths(
         paths = LatentPaths(model.field(), at, count, seed)
     model.requires_grad_(False)
     return lambda X: paths.in_units(model.points(X))
+
+
+def single_fields(model: StudentProcess) -> list[Field | None]:
+    """Return the field of each output of one study, or None for one that is not a bare surface."""
+    if not isinstance(model, PiecewiseProcess):
+        return [model.field().take(at) for at in range(model.num_outputs)]
+    return [
+        x.field if isinstance(x, Surface) and x.least is x.most is None else None
+        for x in model.explained[0].responses
+    ]

@@ -27,6 +27,7 @@ CHOICES = {
     "trend": ("constant", "linear", "quadratic"),
     "noise": NOISES,
     "censor": ("auto",),
+    "coupling": ("auto", "independent", "joint"),
     "field": tuple(KINDS),
     "outliers": OUTLIERS,
     **OPTIONS,
@@ -47,13 +48,14 @@ def fit(
     response: str | Mapping[int | str, str] = "auto",
     outliers: str = "auto",
     censor: Any = "auto",
+    coupling: str = "auto",
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
     device: torch.device | str | None = None,
     seed: int = 0,
     executor: Any = None,
 ) -> StudentProcess:
-    """Fit one independent field to each output. Data may be in any units.
+    """Fit a field to each output. Data may be in any units.
 
     Leading axes make a batch of studies. One that cannot be fitted, such as one with a NaN, is
     marked in the model's `failed`, gives NaN, and spoils no other.
@@ -88,6 +90,9 @@ def fit(
         censor: `(floor, ceiling)`, with None for an open end: a value at an end says only that the
             signal lay beyond it. "auto" takes ties at the ends of a noisy output so, and None
             takes every value as it stands. A mapping gives the choice for some outputs.
+        coupling: "joint" learns how the outputs' noise and errors are correlated, and lets more
+            than 24 outputs share kernels. "independent" does neither. "auto" is "joint", but
+            leaves out any correlation that the runs do not clearly show.
         input_names: Names of X's columns. They pick the columns of a data frame.
         output_names: The same for Y.
         device: Where to compute; by default, where X is.
@@ -105,6 +110,7 @@ def fit(
         "response": response,
         "outliers": outliers,
         "censor": censor,
+        "coupling": coupling,
         "device": device,
         "executor": executor,
     }
@@ -129,6 +135,7 @@ def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess
     options = (fit.__kwdefaults__ or {}) | check_fit_options(given)
     kernel, trend, noise, field = (options[name] for name in ("kernel", "trend", "noise", "field"))
     check_choice("field", field, KINDS)
+    check_choice("coupling", options["coupling"], CHOICES["coupling"])
     check_choice("outliers", options["outliers"], OUTLIERS)
     if not isinstance(kernel, Kernel):
         check_choice("kernel", kernel, ("auto", *KERNELS))
@@ -153,7 +160,9 @@ def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess
     )
     noises, variances = noises_of(noise, output_names, outputs)
     censors = censors_of(options["censor"], output_names, outputs)
-    discovery = Discovery(fitter, responses, options["outliers"], noises, censors)
+    discovery = Discovery(
+        fitter, responses, options["outliers"], noises, censors, options["coupling"]
+    )
     return fitted(Observed(inputs, outputs, variances), discovery, warm_start)
 
 

@@ -13,6 +13,8 @@ from torch import Tensor
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import Validation, left_out_moments
 from gprisk.models.discovery.studies import Discovery, Explained
+from gprisk.models.joint.coupling import correlations, coupled_outputs, noise_shares_of
+from gprisk.models.joint.sharing import MANY
 from gprisk.models.piecewise.codec import decode, encode
 from gprisk.models.piecewise.posterior import PiecewisePosterior, Place, ResponseSampler, of_study
 from gprisk.models.process.batches import cut
@@ -65,6 +67,15 @@ class PiecewiseProcess(StudentProcess):
         with torch.set_grad_enabled(torch.is_grad_enabled() and wants_gradient):
             return self._predicted(self.points(X), noise).marginals(self._flat)
 
+    def values(self) -> Tensor:
+        """Return Y of all the runs, with NaN where one has no value, or a wild one."""
+        if not self.batch_shape:
+            return self.explained[0].values
+        Y = self.train_Y.clone()
+        for place, study in self._by_place().items():
+            Y[place] = study.values
+        return Y
+
     @torch.no_grad()
     def validate(self) -> Validation:
         """Return how well each run is predicted from the others. One without a value is skipped."""
@@ -91,7 +102,10 @@ class PiecewiseProcess(StudentProcess):
             own = {key: self._of_inputs(key, value) for key, value in own.items()}
             own |= main.describe() if isinstance(main, ScatteredSurface) else {}
             records = [vars(each) | {"runs": list(each.runs)} for each in found]
-            described[output] = own | {"findings": [*own["findings"], *records]}
+            described[output] = own | {
+                "findings": [*own["findings"], *records],
+                "coupled_with": described[output]["coupled_with"],
+            }
         return described
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -242,4 +256,20 @@ def fitted(observed: Observed, discovery: Discovery, warm_start: Any) -> tuple[S
         values = explained[0].values
         if 0 < int((~values.isnan().any(-1)).sum()) < len(smooth.train_X):  # it holds wild runs
             smooth = discovery.smooth(observed._replace(Y=values), None)[0]
-    return PiecewiseProcess.over(smooth, explained, discovery.options), warm_start
+    model = PiecewiseProcess.over(smooth, explained, discovery.options)
+    if model.num_outputs > 1 and discovery.coupling != "independent":
+        is_asked = discovery.coupling == "joint" or model.num_outputs > MANY
+        _couple(model, is_asked)
+    return model, warm_start
+
+
+@torch.no_grad()
+def _couple(model: StudentProcess, is_asked: bool) -> None:
+    """Give the model the correlations of its outputs' errors, if it has any."""
+    Y = model.train_Y
+    if isinstance(model, PiecewiseProcess):
+        Y = model.values()
+    shares = noise_shares_of(model.field()) if Y.shape == model.train_Y.shape else None
+    found = correlations(model.validate().predictions, Y, shares, is_asked=is_asked)
+    if coupled_outputs(found).any():
+        model.coupling = found

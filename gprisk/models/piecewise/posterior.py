@@ -57,6 +57,16 @@ class ResponseSampler:
             for part, law in self.laws.items()
         ]
 
+    def led_by(self, normals: Tensor, of_points: Tensor) -> Tensor:
+        """Give the first field, which decides most, these `... x q` numbers for its points."""
+        start = 0
+        for law, size in zip(self.laws.values(), self.sizes, strict=True):
+            if law is not None:
+                stop = start + law.base_sample_shape[-1]
+                return normals.slice_scatter(of_points, -1, stop - of_points.shape[-1], stop)
+            start += size
+        return normals
+
     def __call__(self, shape: torch.Size, normals: Tensor) -> Tensor:
         """Map `shape x batch x sum(sizes)` numbers to values that broadcast to `... x q`."""
         own = dict(zip(self.laws, normals.split(self.sizes, -1), strict=True))
@@ -95,6 +105,7 @@ class PiecewisePosterior(StudentPosterior):
     ) -> None:
         super().__init__(smooth.law, smooth.weights, smooth.scale)
         self.smooth, self.samplers, self._find_marginals = smooth, samplers, marginals
+        self.correlation = smooth.correlation
 
     @property
     def base_sample_shape(self) -> torch.Size:
@@ -109,11 +120,14 @@ class PiecewisePosterior(StudentPosterior):
             sample_shape, base_samples[..., :size]
         ).clone()
         normals = base_samples.to(values).expand(*sample_shape, *self.base_sample_shape)
+        coupled = self.smooth.coupled(normals[..., :size])[..., -self._points :]
         for place, samplers in self.samplers.items():
             start = size
             for output, sampler in enumerate(samplers):
                 stop = start + sum(sampler.sizes)
                 own = of_study(normals, place, 1)[..., start:stop]
+                if self.correlation is not None:
+                    own = sampler.led_by(own, of_study(coupled, place, 2)[..., output, :])
                 of_study(values, place, 2)[..., output], start = sampler(sample_shape, own), stop
         return values
 

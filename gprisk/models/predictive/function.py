@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gprisk.caveats import Caveat
 from gprisk.errors import InputError
-from gprisk.models.predictive.protocol import Limits, Noise, Screen, Tails, ValuePaths
+from gprisk.models.predictive.protocol import Bound, Limits, Noise, Screen, Tails, ValuePaths
 from gprisk.numerics.arguments import as_tensor, column_names
 
 
@@ -23,6 +23,7 @@ class FunctionModel:
 
     batch_shape, failed, separable = torch.Size(), np.zeros((), bool), True
     components, runs, path_budget, apart = 1, None, None, np.zeros((), bool)
+    coupled = ()
 
     def __init__(self, function: Callable[..., Any], names: Sequence[str], trial: Tensor) -> None:
         self.function, self.device = function, trial.device
@@ -49,6 +50,9 @@ class FunctionModel:
 
     def absence(self, outputs: tuple[int, ...], limits: Limits) -> NoReturn:
         raise AssertionError("A function has no runs that could lack a value.")
+
+    def any_passed(self, bounds: Sequence[Bound]) -> NoReturn:
+        raise AssertionError("A function has no errors that could be correlated.")
 
     def value_paths(
         self, output: int, count: int, seed: int, *, noisy: bool = False, near: float | None = None

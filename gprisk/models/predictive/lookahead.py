@@ -11,9 +11,9 @@ from torch import Tensor
 from gprisk.models.core.field import Field, lifted
 from gprisk.models.core.kriging import Projection
 from gprisk.models.paths.switching import blended
-from gprisk.models.predictive.blended import level_sides
+from gprisk.models.predictive.exceedances.blended import level_sides
+from gprisk.models.predictive.exceedances.thresholds import continued
 from gprisk.models.predictive.protocol import Limits, Lookahead, Moments
-from gprisk.models.predictive.thresholds import continued
 from gprisk.models.responses.gates import Classifier, Coin, Gate
 from gprisk.models.responses.pieces import Level, Piece, Surface
 from gprisk.models.responses.tree import Response, fold, parts_of

@@ -1,6 +1,6 @@
 """The `PredictiveModel` of a process whose responses are in pieces."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -13,8 +13,9 @@ from gprisk.models.discovery.studies import Explained
 from gprisk.models.paths.drawing import LatentPaths
 from gprisk.models.paths.switching import ResponsePaths
 from gprisk.models.piecewise.model import PiecewiseProcess
-from gprisk.models.predictive.blended import BlendedExceedance
-from gprisk.models.predictive.exceedance import FieldExceedance, constant_output
+from gprisk.models.predictive.exceedances.blended import BlendedExceedance
+from gprisk.models.predictive.exceedances.field import FieldExceedance, constant_output
+from gprisk.models.predictive.exceedances.shared import suits_sharing
 from gprisk.models.predictive.protocol import Exceedance, Limits, Runs, ValuePaths
 from gprisk.models.predictive.student import StudentModel, checked_paths
 from gprisk.models.process.model import StudentProcess
@@ -38,12 +39,16 @@ class PiecewiseBatch(StudentModel):
     process: PiecewiseProcess
 
     @property
-    def apart(self) -> np.ndarray:
+    def _is_explained(self) -> np.ndarray:
         places = np.arange(self.batch_shape.numel()).reshape(self.batch_shape)
         return np.isin(places, list(self.process.explained))
 
+    @property
+    def apart(self) -> np.ndarray:
+        return self._is_explained | super().apart
+
     def exceedance(self, output: int, limits: Limits) -> Exceedance:
-        skipped = torch.from_numpy(self.apart | self.failed).to(self.device)
+        skipped = torch.from_numpy(self._is_explained | self.failed).to(self.device)
         return FieldExceedance(
             self.process, output, limits, self.counts_noise, self.label(output), "", skipped
         )
@@ -90,6 +95,14 @@ class PiecewiseModel(StudentModel):
         if type(response) is Surface:
             return FieldExceedance(response.process, response.output, *asked, f" of {output}")
         return BlendedExceedance(response, output, *asked)
+
+    def _sharing(self) -> tuple[StudentProcess, Sequence[int]]:
+        plain = {
+            at: x.process
+            for at, x in enumerate(self.study.responses)
+            if type(x) is Surface and x.process.num_outputs > 1 and suits_sharing(x.process)
+        }
+        return next(iter(plain.values()), self.process), list(plain)
 
     def absence(self, outputs: tuple[int, ...], limits: Limits) -> Exceedance:
         return BlendedExceedance(self.study.absence(outputs), outputs, limits, True, "")

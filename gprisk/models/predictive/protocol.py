@@ -4,7 +4,7 @@ A model's prediction is a mixture of components, such as the draws of the hyperp
 are `m x D`, after `transform_inputs`. `studies` is the batch shape, which is empty for one study.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple, Protocol, Self
 
@@ -40,6 +40,14 @@ class Limits(NamedTuple):
         """Map exact values, `m` or `... x 1 x m`, to 1 where they count as above, `... x K x m`."""
         limits = self.values[..., None]
         return torch.where(self.tie_is_above[..., None], y >= limits, y > limits).double()
+
+
+class Bound(NamedTuple):
+    """A limit that one output of one study must not pass. A value on it does not."""
+
+    output: int
+    value: float
+    is_upper: bool
 
 
 class Tails(NamedTuple):
@@ -119,7 +127,7 @@ class Exceedance(Protocol):
         """Return posterior paths of one study, or None if the model has no uncertainty."""
 
     def given_boundaries(self, count: int, seed: int) -> "Exceedance | None":
-        """Return the exceedance under each of `count` paths of the output's boundaries, if any.
+        """Return the exceedance under each of `count` paths of its boundaries and scatter, if any.
 
         Its `tails` have those paths in the place of `studies`. A boundary is where the response
         jumps, or where a flag changes.
@@ -130,7 +138,7 @@ class Exceedance(Protocol):
 
 
 class PredictiveModel(Protocol):
-    """A model as the analyses see it. Given the model, its outputs are independent."""
+    """A model as the analyses see it. Its outputs are independent, but for those `coupled`."""
 
     @property
     def input_names(self) -> Sequence[str] | None: ...
@@ -177,6 +185,13 @@ class PredictiveModel(Protocol):
 
         Paths with a budget remember their points, so they cannot be shared among workers.
         """
+
+    @property
+    def coupled(self) -> Collection[int]:
+        """The outputs of one study whose errors are correlated with those of others."""
+
+    def any_passed(self, bounds: Sequence[Bound]) -> Exceedance:
+        """Return the exceedance of ½ by the flag that any of these `coupled` outputs passes."""
 
     def transform_inputs(self, points: Tensor) -> Tensor:
         """Map points in the user's units to those that everything else here takes."""

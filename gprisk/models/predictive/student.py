@@ -1,6 +1,6 @@
 """The `PredictiveModel` of a Student process."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,10 +9,21 @@ from torch import Tensor
 
 from gprisk.caveats import Caveat
 from gprisk.models.core.trends import runs_for_variance
+from gprisk.models.joint.coupling import coupled_outputs
+from gprisk.models.joint.sharing import MANY
+from gprisk.models.paths.coupled import Donors
 from gprisk.models.paths.drawing import path_budget
-from gprisk.models.predictive.exceedance import FieldExceedance, InflatedPaths
-from gprisk.models.predictive.inflation import LooInflation
-from gprisk.models.predictive.protocol import Exceedance, Limits, Runs, ValuePaths
+from gprisk.models.paths.sampling import single_fields
+from gprisk.models.predictive.exceedances.field import FieldExceedance, InflatedPaths
+from gprisk.models.predictive.exceedances.inflation import LooInflation
+from gprisk.models.predictive.exceedances.joint import (
+    JointExceedance,
+    Members,
+    OutputMembers,
+    limits_of,
+)
+from gprisk.models.predictive.exceedances.shared import SharedMembers, suits_sharing
+from gprisk.models.predictive.protocol import Bound, Exceedance, Limits, Runs, ValuePaths
 from gprisk.models.process.batches import can_be_cut, cut
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.search.blind import BlindTerms
@@ -63,7 +74,35 @@ class StudentModel:
 
     @property
     def apart(self) -> np.ndarray:
-        return np.zeros((), bool)
+        return coupled_outputs(self.process.coupling).any(-1).cpu().numpy()
+
+    @property
+    def coupled(self) -> Collection[int]:
+        if self.batch_shape:
+            return ()
+        return set(coupled_outputs(self.process.coupling).nonzero()[:, 0].tolist())
+
+    def any_passed(self, bounds: Sequence[Bound]) -> Exceedance:
+        by_output: dict[int, list[Bound]] = {}
+        for bound in bounds:
+            by_output.setdefault(bound.output, []).append(bound)
+        members: list[Members] = []
+        if len(by_output) > MANY:
+            process, outputs = self._sharing()
+            if shared := [bound for at in outputs for bound in by_output.pop(at, ())]:
+                members.append(SharedMembers(shared, process, self.counts_noise))
+        for output, own in by_output.items():
+            limits = limits_of(own, self.device)
+            exceedance = self.exceedance(output, limits)
+            members.append(OutputMembers(own, exceedance, limits.tie_is_above[:, None]))
+        return JointExceedance(members, self.process.coupling, self.exceedance, self._donors)
+
+    def _donors(self, count: int, seed: int) -> Donors:
+        return Donors(single_fields(self.process), self.process.coupling[0], count, seed)
+
+    def _sharing(self) -> tuple[StudentProcess, Sequence[int]]:
+        """Return a process that suits `SharedMembers`, and the outputs that it predicts."""
+        return self.process, range(self.output_count) if suits_sharing(self.process) else ()
 
     @property
     def separable(self) -> bool:

@@ -80,8 +80,8 @@ class Fitter:
         model._choices = _possible(self.choices, model)
         return model
 
-    def __call__(self, runs: Observed, warm_start: Any = None) -> tuple[StudentProcess, Any]:
-        """Return the fitted process, and the warm start for the next fit."""
+    def unfitted(self, runs: Observed) -> StudentProcess:
+        """Return the process of these runs, with the hyperparameters that it starts from."""
         (X, Y, variances), failed = runs, None
         if X.dim() > 2:
             X, Y, failed = with_stand_ins(X, Y, self.trend)
@@ -90,12 +90,18 @@ class Fitter:
         model.input_names, model.output_names = self.input_names, self.output_names
         model.failed = model.failed if failed is None else failed
         model._flat, model._field_name = self.flat, self.field
-        self.adopt(model)
-        if own is None:
+        return self.adopt(model)
+
+    def __call__(self, runs: Observed, warm_start: Any = None) -> tuple[StudentProcess, Any]:
+        """Return the fitted process, and the warm start for the next fit."""
+        model = self.unfitted(runs)
+        if self.kernel is None:
             warm_start = train_radial(model, self.seed, warm_start, self.executor)
         else:
             if model._choices.transform != "none":  # the warp is fitted with a built-in kernel
-                helper = StudentProcess(X, Y, variances, trend=self.trend)
+                helper = StudentProcess(
+                    model.train_X, model.train_Y, runs.variances, trend=self.trend
+                )
                 helper._choices = model._choices
                 train_radial(helper, self.seed)
                 model.output_curve = helper.output_curve

@@ -32,7 +32,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
 
     Args:
         train_X: `batch x n x D` runs.
-        train_Y: `batch x n x outputs`. Each output is an independent field.
+        train_Y: `batch x n x outputs`. Each output is a field, and only `fit` couples them.
         train_Yvar: Known noise *variances*, shaped like `train_Y`. Without them a nugget is
             fitted. An output with any above zero has σ as a hyperparameter, and is Gaussian.
         covar_module: A GPyTorch kernel, used as it stands. The default is Matérn 5/2, with
@@ -64,7 +64,12 @@ class StudentProcess(ProcessState, FantasizeMixin):
         """Return each output's kernel, length scales and noise, in the user's units."""
         if self.batch_shape:
             raise InputError("describe: this model is a batch of studies. Fit one alone to see it.")
-        return describe(self._field(), self.covar_module)
+        described, names = describe(self._field(), self.covar_module), self.output_names
+        linked = (self.coupling != 0).any(0).tolist() or [[]] * self.num_outputs
+        for output, (own, row) in enumerate(zip(described, linked, strict=True)):
+            others = (at for at, is_linked in enumerate(row) if is_linked and at != output)
+            own["coupled_with"] = [names[at] if names else at for at in others]
+        return described
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model to a file that `gprisk.load` opens without running any code."""
@@ -81,16 +86,19 @@ class StudentProcess(ProcessState, FantasizeMixin):
 
         A tensor of `observation_noise` holds variances of the transformed outcomes.
         """
-        posterior: Posterior = self._joint(self.points(X), observation_noise)
+        joint = self._joint(self.points(X), observation_noise)
+        posterior: Posterior = joint
+        correlation = joint.correlation
         if self._has_nonlinear_outcomes:
             posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
         if output_indices is not None:
             count, names = self.num_outputs, self.output_names
             chosen = [find_column("output_indices", key, names, count) for key in output_indices]
-            posterior = _linear(posterior, torch.eye(count).to(self.train_X)[:, chosen], 0.0)
+            posterior = _linear(posterior, torch.eye(count).to(self.train_X)[:, chosen], 0.0, None)
+            correlation = None if correlation is None else correlation[..., chosen, :][..., chosen]
         if isinstance(posterior_transform, ScalarizedPosteriorTransform):
             weights, offset = posterior_transform.weights, posterior_transform.offset
-            return _linear(posterior, weights.to(self.train_X)[:, None], offset)
+            return _linear(posterior, weights.to(self.train_X)[:, None], offset, correlation)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
@@ -158,7 +166,18 @@ class StudentProcess(ProcessState, FantasizeMixin):
     def _joint(self, points: Tensor, noise: bool | Tensor) -> StudentPosterior:
         posterior = joint_posterior(self._field(), points, noise, self._scale())
         posterior.law.loc = self._blanked(posterior.law.loc)
+        if self.coupling.numel():
+            posterior.correlation = self._correlation_of_outputs(posterior, noise is True)
         return posterior
+
+    def _correlation_of_outputs(self, posterior: StudentPosterior, noisy: bool) -> Tensor:
+        """Return that of their errors, by the mean share of noise, `... x outputs x outputs`."""
+        of_model, of_noise = self.coupling.unbind(-3)
+        if not noisy:
+            return of_model
+        shares = posterior.law.noise / (posterior.law.squared_scale + 1e-300)
+        share = (posterior.weights * shares.mean(-1)).sum(-1).mean(-1)
+        return of_model + share[..., None, None] * (of_noise - of_model)
 
     def _blanked(self, latent: Tensor) -> Tensor:
         """Return `... x batch x m` values with NaN for the studies that could not be fitted."""
@@ -191,11 +210,20 @@ def copy_of(model: Process) -> Process:
     return copy.deepcopy(model, {id(data): data for data in runs if data is not None})
 
 
-def _linear(posterior: Posterior, weights: Tensor, offset: float) -> Posterior:
-    """Return the posterior of Y·weights + offset, for independent outputs."""
+def _linear(
+    posterior: Posterior, weights: Tensor, offset: float, correlation: Tensor | None
+) -> Posterior:
+    """Return the posterior of Y·weights + offset. Without a `correlation`, outputs are independent."""
+
+    def variance_of(_: Tensor, variance: Tensor) -> Tensor:
+        if correlation is None:
+            return (variance[..., None] * weights**2).nansum(-2)
+        stds = (variance.sqrt()[..., None] * weights).nan_to_num(0, torch.inf, -torch.inf)
+        return (stds * (correlation[..., None, :, :] @ stds)).sum(-2)
+
     return TransformedPosterior(
         posterior,
         sample_transform=lambda samples: samples @ weights + offset,
         mean_transform=lambda mean, _: mean @ weights + offset,
-        variance_transform=lambda _, variance: (variance[..., None] * weights**2).nansum(-2),
+        variance_transform=variance_of,
     )

@@ -15,6 +15,7 @@ from gprisk.models.core.field import Field
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.multivariate import MultivariateStudent
 from gprisk.models.core.warps import OutputScale
+from gprisk.numerics.linalg import stable_cholesky
 
 
 class NotNormal(InputError, AttributeError):
@@ -22,7 +23,7 @@ class NotNormal(InputError, AttributeError):
 
 
 class StudentPosterior(Posterior):
-    """Independent outputs, each a mixture over its draws of multivariate Student distributions.
+    """Outputs that are each a mixture over their draws of multivariate Student distributions.
 
     `law` is latent, with the batch `... x outputs x draws`. A base sample holds, for every
     output in turn: the χ² coordinate, the choice of a draw if there are several, then the
@@ -30,6 +31,8 @@ class StudentPosterior(Posterior):
 
     There is no `distribution` attribute: BoTorch would take it for a normal one.
     """
+
+    correlation: Tensor | None = None  # of the outputs' normal numbers: ... x outputs x outputs
 
     def __init__(self, law: MultivariateStudent, weights: Tensor, scale: OutputScale) -> None:
         self.law, self.weights, self.scale = law, weights, scale
@@ -89,13 +92,20 @@ class StudentPosterior(Posterior):
         levels = value.reshape(-1, *[1] * len(self._extended_shape()))
         return self._marginals.icdf(levels).squeeze(0)
 
+    def coupled(self, normals: Tensor) -> Tensor:
+        """Map base samples to each output's own numbers, `... x outputs x (shared + q)`."""
+        normals = normals.unflatten(-1, (-1, self._outputs)).mT
+        if self.correlation is None:
+            return normals
+        return stable_cholesky(self.correlation)[0] @ normals
+
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
         """Return `sample_shape x batch x q x outputs` samples, differentiable in the points."""
         normals = base_samples.to(self.law.loc)
         for axis in range(normals.dim() - 1):
             if normals.stride(axis) == 0:  # repeated over a batch: transform it once
                 normals = normals.narrow(axis, 0, 1)
-        normals = normals.unflatten(-1, (-1, self._outputs)).mT[..., None, :]
+        normals = self.coupled(normals)[..., None, :]
         latent = self.law.from_normals(normals[..., 0], normals[..., self._shared :])
         values = self.scale.from_latent(latent)
         if self._draws > 1:

@@ -45,6 +45,7 @@ class ProcessState(Model, GP):
     output_unit: Tensor
     output_curve: Tensor  # the `warp` of `OutputScale`; saved models rely on this name
     output_kink: Tensor  # the `kink` of `OutputScale`
+    coupling: Tensor  # studies x 2 x outputs x outputs: see `joint/coupling.py`; empty for none
     blind: BlindTerms | None
     deviance: Tensor  # batch x outputs: the search's best score, for standardised outputs
     draw_weights: Tensor
@@ -101,6 +102,7 @@ class ProcessState(Model, GP):
         self.register_buffer("output_unit", unit[..., None, None])
         self.register_buffer("output_curve", X.new_zeros(*batch, 0))
         self.register_buffer("output_kink", X.new_zeros(*batch, 0))
+        self.register_buffer("coupling", X.new_zeros(*X.shape[:-2], 2, 0, 0))
         self.register_buffer("deviance", torch.zeros_like(unit), persistent=False)
         self.register_module("blind", None)
         self.register_buffer("converged", torch.ones_like(unit, dtype=torch.bool))
@@ -273,6 +275,7 @@ class ProcessState(Model, GP):
         stored = state.get(f"{prefix}draw_weights")
         if stored is not None and stored.shape[-2] == self.num_outputs:
             state.setdefault(f"{prefix}output_kink", stored[..., None][..., :0])
+            state.setdefault(f"{prefix}coupling", stored.new_zeros(*stored.shape[:-2], 2, 0, 0))
             self.blind = BlindTerms.like(state, f"{prefix}blind.", self.train_X.device)
             for name, buffer in self.named_buffers(recurse=False):
                 if prefix + name in state:

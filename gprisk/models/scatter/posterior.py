@@ -69,10 +69,6 @@ class Posterior:
         return (-self.deviances / 2).softmax(0)
 
     @property
-    def deviance(self) -> float:
-        return -2 * float((-self.deviances / 2).logsumexp(0))
-
-    @property
     def mean(self) -> Tensor:
         return self.weights @ self.modes
 

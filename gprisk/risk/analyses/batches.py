@@ -14,6 +14,7 @@ from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.integrator import Rows
 from gprisk.risk.sampling.policy import (
     Sampling,
+    integrate,
     joined,
     rows_of,
     with_specs_of_a_batch_resolved,
@@ -55,18 +56,20 @@ def _with_own(
     problem: RiskProblem,
     own: Sampling,
     sampling: Sampling,
-    integrate: Callable[[Sampling, RiskProblem], Rows] = rows_of,
+    work: Callable[[Sampling, RiskProblem], Rows] = rows_of,
 ) -> Rows:
     """Replace the studies that `where` marks by integrations of their own."""
     if not where.any():
         return rows
     alone = map(problem.part, np.flatnonzero(where).tolist())
-    found = list(sampling.mapped(partial(integrate, own), alone, problem.device))
+    found = list(sampling.mapped(partial(work, own), alone, problem.device))
     return {name: row.with_studies(where, [x[name] for x in found]) for name, row in rows.items()}
 
 
 def _resolved_rows(sampling: Sampling, problem: RiskProblem) -> Rows:
-    return with_specs_resolved(rows_of(sampling, problem), problem, sampling)
+    integrator, tally = integrate(problem, sampling)
+    rows = with_specs_resolved(integrator.rows(tally, sampling.cells), problem, sampling)
+    return integrator.deferred_rows() | rows if problem.event.deferred else rows
 
 
 def _swept(problem: RiskProblem, sampling: Sampling, samples: int) -> Rows:

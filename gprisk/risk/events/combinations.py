@@ -122,7 +122,13 @@ def as_specs(specs: Any) -> Specs:
         raise InputError(
             f"specs is {specs!r}. Give a Spec, such as Spec(lower=0), or a list of them."
         )
-    return several
+    return tuple(each for spec in several for each in _one_for_each_output(spec))
+
+
+def _one_for_each_output(spec: Spec | Combination) -> Specs:
+    if isinstance(spec, Spec) and isinstance(spec.output, tuple):
+        return [spec.on(output) for output in spec.output]
+    return [spec]
 
 
 def each_spec(specs: Specs) -> Iterator[Spec]:

@@ -67,6 +67,11 @@ class OutputEvent:
 
     bound = margin = probability
 
+    @property
+    def parts(self) -> Sequence["OutputEvent"]:
+        """The leaves on single outputs that it stands for."""
+        return (self,)
+
     def log_influence(self, of: ByLeaf) -> Mapping["OutputEvent", Tensor | float]:
         return {self: 0.0}
 
@@ -164,6 +169,7 @@ class FailureEvent:
     specs: Specs  # as the user gave them
     rows: Mapping[str, Row]
     spec_rows: Mapping[str, Spec]  # each plain spec, depth first, by the name of its row
+    deferred: "FailureEvent | None" = None  # the event with all the rows, if this has only `SYSTEM`
 
     @classmethod
     def of(
@@ -197,9 +203,18 @@ class FailureEvent:
     def system(self) -> Event:
         return self.rows[SYSTEM].event
 
+    @property
+    def parts(self) -> list[OutputEvent]:
+        """The system's leaves, with any joint one taken apart."""
+        return [part for leaf in self.system.leaves for part in leaf.parts]
+
     def only(self, event: Event) -> Self:
         """Return the failure event whose one row is a part of this one, or is built from it."""
-        return type(self)(sum((x.specs for x in event.leaves), ()), {SYSTEM: Row(event)}, {})
+        return type(self)(
+            sum((x.specs for leaf in event.leaves for x in leaf.parts), ()),
+            {SYSTEM: Row(event)},
+            {},
+        )
 
     @property
     def is_any_leaf(self) -> bool:

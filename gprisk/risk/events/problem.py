@@ -14,8 +14,9 @@ from gprisk.models.predictive.adapters import lacking_outputs, predictive_model
 from gprisk.models.predictive.protocol import PredictiveModel
 from gprisk.numerics.arguments import find_column
 from gprisk.numerics.linalg import broadcast_shapes
-from gprisk.risk.events.combinations import Specs, as_specs, map_specs
+from gprisk.risk.events.combinations import Specs, as_specs, each_spec, map_specs
 from gprisk.risk.events.event import Event, FailureEvent, MissingEvent
+from gprisk.risk.events.joint import with_coupling
 from gprisk.risk.events.probability import SystemFailure
 
 NOTHING = "(nothing)"
@@ -87,9 +88,8 @@ class RiskProblem:
     def width(self) -> int:
         """About how many numbers a sweep holds for each point."""
         limits = sum(output.limits.limits.shape[-1] for output in self.failure.outputs)
-        return max(
-            len(self.inputs.names), 2 * self.studies.numel() * self.model.components * limits
-        )
+        each = 2 * self.studies.numel() * self.model.components * limits
+        return max(len(self.inputs.names), each, 2 * len(self.event.parts))
 
     @property
     def varies(self) -> bool:
@@ -113,6 +113,12 @@ class RiskProblem:
     def only(self, event: Event) -> Self:
         """Return the problem whose failure is another event on these leaves, or one of them."""
         return replace(self, failure=SystemFailure.of(self.model, self.event.only(event)))
+
+    def with_all_rows(self) -> Self:
+        """Return the problem of the event that was `deferred`."""
+        return replace(
+            self, failure=SystemFailure.of(self.model, self.event.deferred or self.event)
+        )
 
     def part(self, studies: slice | int) -> Self:
         """Return the problem of some of the flattened batch, or of one study."""
@@ -145,7 +151,7 @@ class RiskProblem:
         """Return the outputs that some run lacks, and whose spec has one of these as `missing`."""
         if self.model.runs is None:
             return []
-        leaves = (leaf for leaf in self.event.system.leaves if not isinstance(leaf, MissingEvent))
+        leaves = (leaf for leaf in self.event.parts if not isinstance(leaf, MissingEvent))
         meant = {x.output for x in leaves if any(spec.missing in meanings for spec in x.specs)}
         return sorted(meant & lacking_outputs(self.model.runs.Y))
 
@@ -184,7 +190,8 @@ class RiskProblem:
 def _failure(model: PredictiveModel, specs: Specs) -> SystemFailure:
     lacking = () if model.runs is None else lacking_outputs(model.runs.Y)
     event = FailureEvent.of(specs, model.output_names, model.output_count, lacking)
-    return SystemFailure.of(model, event)
+    is_one_study = not any(torch.is_tensor(x) for spec in each_spec(specs) for x in spec.limits())
+    return SystemFailure.of(model, with_coupling(event, model.coupled) if is_one_study else event)
 
 
 def _model_inputs(model: PredictiveModel, names: list[str], held: Sequence[Any]) -> list[str]:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,8 @@ MISSING = ("unknown", "fail", "pass", "ignore")
 class Spec:
     """A part is good when `lower` ≤ y ≤ `upper`. Either limit may be left out.
 
-    `output` is an index or a name, and may be left out when the model has one output.
+    `output` is an index or a name, and may be left out when the model has one output. A list
+    of them puts the same limits on each, as on the points of a curve.
 
     `missing` says what becomes of the parts for which the output has no value, if some runs have
     none. "fail" counts them as bad, as when a dead circuit has no delay, and "pass" as good.
@@ -27,7 +29,7 @@ class Spec:
 
     lower: Any = None
     upper: Any = None
-    output: int | str | None = field(default=None, kw_only=True)
+    output: Any = field(default=None, kw_only=True)
     missing: str = field(default="unknown", kw_only=True)
     _inverted: bool = field(default=False, kw_only=True)  # an argument, so that `replace` keeps it
 
@@ -35,6 +37,11 @@ class Spec:
         for side, unbounded in (("lower", -math.inf), ("upper", math.inf)):
             object.__setattr__(self, side, _limit(side, getattr(self, side), unbounded))
         check_choice("Spec: missing", self.missing, MISSING)
+        if not isinstance(self.output, str) and np.iterable(self.output):
+            outputs = tuple(x.item() if hasattr(x, "item") else x for x in self.output)
+            if not outputs:
+                raise InputError("Spec: output is an empty list. Name at least one output.")
+            object.__setattr__(self, "output", outputs)
         if self._inverted and len(self.limits()) < 2:
             raise InputError(
                 "Spec.outside: it needs two finite ends. For one, use Spec(lower=...)."
@@ -48,11 +55,14 @@ class Spec:
             )
 
     @classmethod
-    def outside(
-        cls, a: Any, b: Any, *, output: int | str | None = None, missing: str = "unknown"
-    ) -> "Spec":
+    def outside(cls, a: Any, b: Any, *, output: Any = None, missing: str = "unknown") -> "Spec":
         """Return the spec of a part that is good when y ≤ a or y ≥ b."""
         return cls(a, b, output=output, missing=missing, _inverted=True)
+
+    @property
+    def is_outside(self) -> bool:
+        """Whether it was made by `outside`."""
+        return self._inverted
 
     def on(self, output: int | str) -> "Spec":
         """Return the same limits on another output."""

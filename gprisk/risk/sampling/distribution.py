@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import torch
@@ -32,6 +32,16 @@ class Shares(NamedTuple):
     undecidable: Figure
 
 
+class Beside(Protocol):
+    """The risks beside that of a system of several specs."""
+
+    @property
+    def specs(self) -> tuple["RiskDistribution", ...]: ...
+
+    @property
+    def worst_case(self) -> "RiskDistribution | None": ...
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class RiskDistribution(WithWarnings):
     """What is known about the share of parts that fail: a mixture of Beta distributions.
@@ -44,8 +54,7 @@ class RiskDistribution(WithWarnings):
 
     _row: RowEstimate
     _device: torch.device
-    _specs: tuple["RiskDistribution", ...] = ()
-    _worst_case: "RiskDistribution | None" = None
+    _beside: Beside | None = None
     noise: str = "none"
     warnings: tuple[Caveat, ...] = ()
     regions: tuple[FailureRegion, ...] = ()
@@ -104,12 +113,12 @@ class RiskDistribution(WithWarnings):
     @property
     def per_spec(self) -> tuple["RiskDistribution", ...]:
         """The risk of breaking each spec, in their order."""
-        return self._specs or (self,)
+        return (self._beside and self._beside.specs) or (self,)
 
     @property
     def worst_case(self) -> "RiskDistribution":
         """The union bound, which holds however the outputs' errors depend on each other."""
-        return self._worst_case or self
+        return (self._beside and self._beside.worst_case) or self
 
     @property
     def shares(self) -> Shares:

@@ -29,6 +29,9 @@ from gprisk.risk.sampling.tally import Tally
 PILOT = 2048
 """The number of points on which the screening is planned."""
 
+DEFERRED_SAMPLES = 2**13
+"""The points for the own risks of many specs, each of which costs as much as a single spec does."""
+
 TOLERANCE = 1e-10
 """The most that screening may change any plain point's M: a tenth of the least possible risk."""
 
@@ -99,6 +102,12 @@ class Integrator:
         noise = [self.failure.noise(name).log_std_variance for name in names]
         each = zip(names, tally.estimates(cells, noise, self.laws), strict=True)
         return {name: replace(row, stalled=self.stalled) for name, row in each}
+
+    def deferred_rows(self) -> Rows:
+        """Return the rows that the event has deferred, from the first few of these points."""
+        problem = self.problem.with_all_rows()
+        whole = replace(self, problem=problem, failure=problem.failure, paths=None)
+        return whole.rows(whole.tally(range(DEFERRED_SAMPLES)))
 
     @torch.no_grad()
     def regions(self) -> tuple[FailureRegion, ...]:

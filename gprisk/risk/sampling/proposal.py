@@ -123,9 +123,12 @@ def find_proposal(problem: RiskProblem, seed: int) -> Search:
     """
     random = RandomStream(seed, "proposal", problem.device)
     first = _cross_entropy(problem, random)
-    found, leaves = [first], problem.event.system.leaves
+    event = problem.event
+    found, leaves = [first], event.system.leaves if event.deferred else event.parts
     if len(leaves) > 1 and problem.event.is_any_leaf:
-        missed = leaves if first is None else _missed_leaves(problem, first.proposal, random)
+        missed = (
+            leaves if first is None else _missed_leaves(problem, leaves, first.proposal, random)
+        )
         own = [_cross_entropy(problem.only(leaf), random) for leaf in missed]
         found = own if first is None else [first, *own]
     parts = [part for part in found if part is not None]
@@ -148,13 +151,13 @@ def _mixture_of(parts: Sequence[_Found]) -> Proposal:
 
 
 def _missed_leaves(
-    problem: RiskProblem, proposal: Proposal, random: RandomStream
+    problem: RiskProblem, leaves: Sequence[OutputEvent], proposal: Proposal, random: RandomStream
 ) -> list[OutputEvent]:
-    """Return the system's leaves that too few of the proposal's points are likely to break."""
+    """Return the `leaves` that too few of the proposal's points are likely to break."""
     points, missed = _level(problem, proposal, random)[2], []
     for output in problem.failure.outputs:
         for leaf, failing in output.limits.by_leaf(output(points).probability).items():
-            if leaf in problem.event.system.leaves and (failing > 0.05).sum() <= LEAST_FOUND:
+            if leaf in leaves and (failing > 0.05).sum() <= LEAST_FOUND:
                 missed.append(leaf)
     return missed
 

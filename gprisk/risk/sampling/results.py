@@ -1,6 +1,8 @@
 """From the estimates of a failure event's rows to a `RiskDistribution`, with its warnings."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 from gprisk.risk.events.event import SYSTEM, WORST_CASE
 from gprisk.risk.events.problem import RiskProblem
@@ -19,24 +21,18 @@ from gprisk.risk.sampling.tally import Tally
 def risk_of_rows(problem: RiskProblem, rows: Rows, sampling: Sampling) -> RiskDistribution:
     """Return the risk of one study or of a batch. Its warnings are kept, but not yet issued."""
 
-    def of_row(name: str) -> RiskDistribution:
-        noise = problem.failure.noise(name).treatment
-        return RiskDistribution(rows[name], problem.device, noise=noise)
-
-    system, event = of_row(SYSTEM), problem.event
-    specs = tuple(
-        replace(of_row(name), warnings=tuple(spec_caveats(problem, spec, rows[name].pointwise)))
-        for name, spec in event.spec_rows.items()
-    )
+    system, beside = _of_row(problem, rows, SYSTEM), _beside(problem, rows)
     caveats = (
         *problem_caveats(problem, sampling),
         *estimate_caveats(problem, system, rows[SYSTEM]),
-        *(each for spec in specs for each in spec.warnings if each.code == "spec_unresolved"),
+        *(
+            each
+            for spec in beside.specs
+            for each in spec.warnings
+            if each.code == "spec_unresolved"
+        ),
     )
-    worst_case = of_row(WORST_CASE) if WORST_CASE in rows else None
-    return replace(
-        system, _worst_case=worst_case, _specs=specs, warnings=tuple(dict.fromkeys(caveats))
-    )
+    return replace(system, _beside=beside, warnings=tuple(dict.fromkeys(caveats)))
 
 
 def risk_of_tally(integrator: Integrator, tally: Tally, sampling: Sampling) -> RiskDistribution:
@@ -45,4 +41,48 @@ def risk_of_tally(integrator: Integrator, tally: Tally, sampling: Sampling) -> R
     rows = with_specs_resolved(integrator.rows(tally, sampling.cells), problem, sampling)
     risk = risk_of_rows(problem, with_yield_resolved(rows, problem, sampling), sampling)
     caveats = *risk.warnings, *sample_caveats(integrator, tally)
+    if problem.event.deferred:
+        risk = replace(risk, _beside=Deferred(integrator))
     return replace(risk, warnings=caveats, regions=integrator.regions())
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """The risks beside the system's, for an event that has deferred them. It works on first use."""
+
+    integrator: Integrator
+
+    @property
+    def specs(self) -> tuple[RiskDistribution, ...]:
+        return self._found.specs
+
+    @property
+    def worst_case(self) -> RiskDistribution | None:
+        return self._found.worst_case
+
+    @cached_property
+    def _found(self) -> "Found":
+        return _beside(self.integrator.problem.with_all_rows(), self.integrator.deferred_rows())
+
+
+class Found(NamedTuple):
+    """The risks beside the system's."""
+
+    specs: tuple[RiskDistribution, ...]
+    worst_case: RiskDistribution | None
+
+
+def _beside(problem: RiskProblem, rows: Rows) -> Found:
+    specs = tuple(
+        replace(
+            _of_row(problem, rows, name),
+            warnings=tuple(spec_caveats(problem, spec, rows[name].pointwise)),
+        )
+        for name, spec in problem.event.spec_rows.items()
+    )
+    return Found(specs, _of_row(problem, rows, WORST_CASE) if WORST_CASE in rows else None)
+
+
+def _of_row(problem: RiskProblem, rows: Rows, name: str) -> RiskDistribution:
+    noise = problem.failure.noise(name).treatment
+    return RiskDistribution(rows[name], problem.device, noise=noise)

@@ -50,6 +50,15 @@ class LooInflation:
         return cls._of(*torch.stack(torch.broadcast_tensors(*parts)).nan_to_num(0.5).cpu().numpy())
 
     @classmethod
+    def of_many(cls, field: Field, Y: Tensor, outputs: Tensor, limits: Tensor) -> Self:
+        """Check L `outputs` of one study, each near its own limit, `L x 1`. They stand as studies."""
+        predictions = leave_one_out(field, Y, flat=False).predictions
+        errors = (Y - predictions.mean) / field.scale.unit.flatten()
+        y, below, errors = (each.mT[outputs] for each in (Y, predictions.cdf(Y), errors))
+        parts = torch.stack([(y - limits).abs(), below, errors])[:, :, None]
+        return cls._of(*parts.nan_to_num(0.5).cpu().numpy())
+
+    @classmethod
     def _of(cls, gaps: np.ndarray, below: np.ndarray, errors: np.ndarray) -> Self:
         """Run the check, given arrays that are each `studies x K x n`.
 

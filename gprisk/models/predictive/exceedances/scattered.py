@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from gprisk.models.core.field import Field
-from gprisk.models.predictive.exceedance import STRAIGHT_ON, FieldExceedance, FieldPaths
+from gprisk.models.predictive.exceedances.field import STRAIGHT_ON, FieldExceedance, FieldPaths
+from gprisk.models.predictive.exceedances.thresholds import continued
 from gprisk.models.predictive.protocol import Noise, Screen, Tails
-from gprisk.models.predictive.thresholds import continued
 from gprisk.models.responses.scattered import ScatteredSurface, level_of
 from gprisk.models.scatter.law import FEW_DRAWS
 from gprisk.numerics.devices import tile_size

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from gprisk.caveats import Caveat
 from gprisk.models.paths.switching import GatePaths, blended, stream_names
-from gprisk.models.predictive.exceedance import FieldExceedance, FieldPaths
+from gprisk.models.predictive.exceedances.field import FieldExceedance, FieldPaths
+from gprisk.models.predictive.exceedances.scattered import ScatteredExceedance
 from gprisk.models.predictive.protocol import Limits, Noise, Screen, Tails
-from gprisk.models.predictive.scattered import ScatteredExceedance
 from gprisk.models.responses.gates import Chance, Classifier, Coin, Gate
 from gprisk.models.responses.pieces import Level, Piece, Surface
 from gprisk.models.responses.scattered import ScatteredSurface

@@ -12,10 +12,10 @@ from gprisk.caveats import Caveat
 from gprisk.models.core.blocks import NUGGET_FLOOR
 from gprisk.models.core.field import Field
 from gprisk.models.paths import LatentPaths
-from gprisk.models.predictive import screening
-from gprisk.models.predictive.inflation import LooInflation
+from gprisk.models.predictive.exceedances import screening
+from gprisk.models.predictive.exceedances.inflation import LooInflation
+from gprisk.models.predictive.exceedances.thresholds import Rounding, continued
 from gprisk.models.predictive.protocol import Limits, Noise, Screen, Tails
-from gprisk.models.predictive.thresholds import Rounding, continued
 from gprisk.models.process.model import StudentProcess
 from gprisk.numerics.spread import mean_and_std
 from gprisk.numerics.student import for_each_dof, student_far_tail
@@ -37,6 +37,15 @@ def constant_output(label: str) -> Caveat:
         f"Every run gives the same value of {label}, so the model cannot say how it varies. Check "
         "that the inputs reach the simulator.",
     )
+
+
+def log_std_variance(field: Field) -> Tensor:
+    """Return the variance of the log of the fitted noise's std, `studies x outputs`.
+
+    The residual degrees of freedom are k = Σ gᵢPᵢᵢ, which give that log the variance 1/(2k).
+    """
+    left = (field.nugget * field.kriging.precision_diagonal).sum(-1)
+    return 1 / (2 * (field.weights * left).sum(-1).clamp_min(1))
 
 
 @dataclass(frozen=True)
@@ -84,16 +93,12 @@ class FieldExceedance:
 
     @cached_property
     def noise(self) -> Noise:
-        """How the noise is treated, and the variance of the log of its fitted std.
-
-        The residual degrees of freedom are k = Σ gᵢPᵢᵢ, which give that log the variance 1/(2k).
-        """
+        """How the noise is treated, and the variance of the log of its fitted std."""
         field, variance = self.field, np.zeros(())
         level = (field.weights * (self.rounding.other_noise * field.variance).sqrt()).sum((-1, -2))
         if self.counts_noise and field.given_variance is None:
-            left = (field.nugget * field.kriging.precision_diagonal).sum(-1)
-            count = (field.weights * left).sum((-1, -2)).clamp_min(1)
-            variance = ((level > NEGLIGIBLE_NOISE / 100) / (2 * count)).cpu().numpy()
+            is_noisy = level > NEGLIGIBLE_NOISE / 100
+            variance = (is_noisy * log_std_variance(field)[..., 0]).cpu().numpy()
         if not (level > NEGLIGIBLE_NOISE).any():
             return Noise("none", variance)
         return Noise("counted" if self.counts_noise else "excluded", variance)
@@ -119,10 +124,13 @@ class FieldExceedance:
         return screening.plan(self.field, *terms, tolerance, pilot)
 
     def paths(self, count: int, seed: int) -> "FieldPaths":
-        paths = LatentPaths(self.model.field(), self.output, count, seed, self.stream)
+        return self.along(LatentPaths(self.model.field(), self.output, count, seed, self.stream))
+
+    def along(self, paths: LatentPaths) -> "FieldPaths":
+        """Return the exceedance along these paths of the field."""
         components, draws = paths.draws, self.field.weights.shape[-1]
         if self._straight_limits is not None:
-            goes_straight = paths.random.uniform(count) < STRAIGHT_ON
+            goes_straight = paths.random.uniform(len(components)) < STRAIGHT_ON
             components = components + goes_straight * draws
         count = draws * (1 if self._straight_limits is None else 2)
         limits = self._latent_limits.expand(count, -1, -1)[components]

@@ -1,0 +1,1 @@
+"""Outputs that move together: the correlations of their errors, and kernels that they share."""

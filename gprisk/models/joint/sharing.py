@@ -1,0 +1,82 @@
+"""Many outputs, such as the points of a curve, for the cost of a few fits.
+
+A few outputs that span the others are fitted in full. They are the lenders. Every output then takes
+the draws of the hyperparameters of the lender under which it is likeliest, and has its own trend,
+variance and kriging weights.
+"""
+
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gprisk.models.core.field import Field
+from gprisk.models.core.kriging import LEAST_RESIDUAL
+from gprisk.models.process.fitting import Fitter, Observed
+from gprisk.models.process.model import StudentProcess
+from gprisk.models.search.blind import BlindTerms
+from gprisk.numerics.linalg import pivots
+from gprisk.numerics.spread import mean_and_std
+
+MANY = 24
+"""With more outputs than this, they share kernels."""
+
+MOST_LENDERS, SPANNED = 5, 0.01
+"""Lenders are added until they leave no output more than this share of its variance."""
+
+
+def can_share(fitter: Fitter, observed: Observed) -> bool:
+    """Whether these runs are of one study with many outputs, and need nothing of their own."""
+    _, Y, variances = observed
+    is_plain = fitter.kernel is None and fitter.choices.transform in ("auto", "none")
+    is_plain &= fitter.choices.response != "piecewise" and (
+        variances is None or not variances.any()
+    )
+    return is_plain and Y.dim() == 2 and Y.shape[-1] > MANY
+
+
+@torch.no_grad()
+def fit_shared(fitter: Fitter, observed: Observed, warm_start: Any) -> tuple[StudentProcess, Any]:
+    """Return the process of all the outputs, and the warm start for the next fit."""
+    X, Y, variances = observed
+    chosen = _lenders(Y)
+    choices = replace(fitter.choices, transform="none", response="smooth")
+    few = Observed(X, Y[:, chosen], None if variances is None else variances[:, chosen])
+    lenders, warm_start = replace(fitter, choices=choices, output_names=None)(few, warm_start)
+    model = fitter.unfitted(observed)
+    targets = (Y.mT - model.output_centre[..., 0]) / model.output_unit[..., 0]
+    changes = _changes(lenders.field(), targets)
+    deviance, lender = (lenders.deviance[:, None] + changes).min(0)
+    kernel = lenders.covar_module
+    values = {name: value[lender] for name, value in kernel.values().items()}
+    model.covar_module.adopt(kernel.family[lender], values)
+    model.likelihood.raw.data = lenders.likelihood.raw[lender]
+    model.draw_weights, model.converged = lenders.draw_weights[lender], lenders.converged[lender]
+    model.deviance = deviance
+    if lenders.blind is not None:
+        model.blind = BlindTerms.of(model.field())
+    return model.eval(), warm_start
+
+
+def _lenders(Y: Tensor) -> Tensor:
+    """Return the places of the lenders, by a pivoted Cholesky factorisation of Y's correlations."""
+    centre, spread = mean_and_std(Y)
+    scaled = (Y - centre) * torch.where(spread > 0, 1 / spread, 0) / len(Y) ** 0.5
+    order = torch.cat(list(islice(pivots(scaled.mT @ scaled), min(MOST_LENDERS, len(Y)))))
+    explained = (torch.linalg.qr(scaled[:, order]).Q.mT @ scaled).square().cumsum(0)
+    left = (scaled.square().sum(0) - explained).amax(-1)
+    return order[: 1 + int((left[:-1] > SPANNED).sum())]
+
+
+def _changes(field: Field, targets: Tensor) -> Tensor:
+    """Return how much worse each lender's criterion is with other targets, `lenders x outputs`.
+
+    The `targets` are standardised, `outputs x n`.
+    """
+    kriging = field.kriging
+    rows = targets.expand(*field.weights.shape, -1, -1)
+    residuals = kriging.with_targets(rows, keep_trend=False).residual.square().sum(-1)
+    ratios = (residuals + LEAST_RESIDUAL) / kriging.residual_norm2[..., None]
+    return field.kind.count(kriging) * (field.weights[..., None] * ratios.log()).sum(-2)

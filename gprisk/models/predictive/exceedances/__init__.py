@@ -1,0 +1,1 @@
+"""The probability that an output passes its limits, for each kind of response."""

@@ -1,0 +1,152 @@
+"""The bounds on many outputs that share kernels, all worked out at once."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gprisk.caveats import Caveat
+from gprisk.models.core.field import Field, lifted
+from gprisk.models.predictive.exceedances.field import NEGLIGIBLE_NOISE, TINY, log_std_variance
+from gprisk.models.predictive.exceedances.inflation import LooInflation
+from gprisk.models.predictive.exceedances.joint import Passing
+from gprisk.models.predictive.protocol import Bound, Noise
+from gprisk.models.process.kernels import RadialKernel
+from gprisk.models.process.model import StudentProcess
+from gprisk.numerics.student import student_far_tail, student_quantile
+
+DECIDED = 1e-22
+"""A bound whose probability is nearer than this to 0 or to 1 is decided."""
+
+
+def suits_sharing(process: StudentProcess) -> bool:
+    """Whether outputs of this process that have the same length scales have the same kernels."""
+    is_plain = process.field().scale.is_linear and process.likelihood.kind != "known"
+    return is_plain and isinstance(process.covar_module, RadialKernel) and process.blind is None
+
+
+class Borrowers(NamedTuple):
+    """The bounds on the outputs that have one lender's kernels. Values are signed, to fail above 0."""
+
+    places: Tensor  # B: among all the bounds
+    lender: Field
+    on_kernels: Tensor  # draws x B x n: the kriging weights
+    on_basis: Tensor  # draws x B x p
+    variances: Tensor  # B x draws: σ², times the draw's weight
+
+
+@dataclass(frozen=True)
+class SharedMembers:
+    """The `Members` of outputs of a process that `suits_sharing`.
+
+    An output's draws are merged into one Student distribution of the same mean and variance.
+    """
+
+    bounds: Sequence[Bound]
+    process: StudentProcess
+    counts_noise: bool
+
+    @cached_property
+    def noise(self) -> Noise:
+        field = self._field
+        levels = (field.weights * (field.noise * field.variance).sqrt()).sum(-1)[self._outputs]
+        variance = log_std_variance(field)[self._outputs] * (levels > NEGLIGIBLE_NOISE / 100)
+        treatment = "counted" if self.counts_noise else "excluded"
+        treatment = treatment if (levels > NEGLIGIBLE_NOISE).any() else "none"
+        return Noise(treatment, np.asarray(float(variance.median()) * self.counts_noise))
+
+    def passing(self, points: Tensor) -> Passing:
+        gaps, scales = self.gaps(points)
+        t = gaps / scales
+        found, worst = (t > 0).double(), t.amax(0)
+        is_open = (t > -self._reach) & (worst < self._reach)
+        tail = student_far_tail(t[is_open].abs(), float(self._field.dof))
+        found[is_open] = torch.where(t[is_open] > 0, 1 - tail, tail)
+        return Passing(found, self._noise / scales.square())
+
+    def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        gaps, variances = points.new_empty(2, len(self.bounds), len(points))
+        for places, lender, on_kernels, on_basis, of_draws in self._groups:
+            cross, basis = lender.cross(lifted(points)), lender.trend(points)
+            kept = lender.kind.integrates_trend
+            change = lender.kriging.moments(cross, lifted(basis), with_trend=kept)[1]
+            unit_variance = (change + lender.correlation.diagonal(lifted(points)))[0].clamp_min(0)
+            each, weights = on_kernels @ cross[0].mT + on_basis @ basis.mT, lender.weights[0]
+            mean = torch.tensordot(weights, each, 1)
+            between = torch.tensordot(weights, each.sub_(mean).square_(), 1)
+            gaps[places], variances[places] = mean, between.addmm_(of_draws, unit_variance)
+        variances = torch.addcmul(self._noise, variances, self._factors.square())
+        return gaps.sub_(self._limits), variances.clamp_min_(TINY).sqrt_()
+
+    def caveats(self) -> Iterator[Caveat]:
+        """Warn of the leave-one-out check if more outputs fail it than chance would have."""
+        failing = int((self._inflation.factor > 1).sum())
+        if failing > len(self.bounds) / 10:
+            yield Caveat(
+                "leave_one_out",
+                f"The models of {failing} of {len(self.bounds)} outputs fail their leave-one-out "
+                f"check, and their intervals were widened up to {self._inflation.factor.max():.1f} "
+                'times. With coupling="independent", each gets a closer look.',
+            )
+
+    @cached_property
+    def _field(self) -> Field:
+        return self.process.field()
+
+    @cached_property
+    def _outputs(self) -> Tensor:
+        return torch.tensor([bound.output for bound in self.bounds], device=self._field.runs.device)
+
+    @cached_property
+    def _signs(self) -> Tensor:
+        return self._field.runs.new_tensor([[2 * bound.is_upper - 1] for bound in self.bounds])
+
+    @cached_property
+    def _values(self) -> Tensor:
+        return self._field.runs.new_tensor([[bound.value] for bound in self.bounds])
+
+    @cached_property
+    def _limits(self) -> Tensor:
+        """The signed latent limits, `L x 1`."""
+        centre, unit = (
+            x[self._outputs, 0] for x in (self._field.scale.centre, self._field.scale.unit)
+        )
+        return self._signs * (self._values - centre) / unit
+
+    @cached_property
+    def _noise(self) -> Tensor:
+        """The latent variance of the noise that counts, `L x 1`."""
+        field = self._field
+        return (field.weights * field.noise * field.variance).sum(-1, keepdim=True)[
+            self._outputs
+        ] * self.counts_noise
+
+    @cached_property
+    def _reach(self) -> Tensor:
+        return -student_quantile(self._values.new_tensor(DECIDED), float(self._field.dof))
+
+    @cached_property
+    def _inflation(self) -> LooInflation:
+        return LooInflation.of_many(self._field, self.process.train_Y, self._outputs, self._values)
+
+    @cached_property
+    def _factors(self) -> Tensor:
+        return self._values.new_tensor(self._inflation.factor)
+
+    @cached_property
+    def _groups(self) -> list[Borrowers]:
+        field, outputs, found = self._field, self._outputs, []
+        lenders = self.process.covar_module.log_length.detach().flatten(1)[outputs]
+        kinds = lenders.unique(dim=0, return_inverse=True)[1]
+        for kind in kinds.unique():
+            places = (kinds == kind).nonzero()[:, 0]
+            own, signs = outputs[places], self._signs[places]
+            rows = field.kriging.weights, field.kriging.coefficients
+            linear = (signs * each[own, :, 0].movedim(0, 1) for each in rows)
+            variances = (field.weights * field.variance)[own]
+            found.append(Borrowers(places, field.take(int(own[0])), *linear, variances))
+        return found
