@@ -15,7 +15,7 @@ from torch import Tensor
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.random_stream import RandomStream
 
-SAMPLES, SETS = 32, 256
+SAMPLES, SETS = 32, 128
 """Each point takes one of so many sets of samples, so that their errors cancel over the points."""
 
 NEGLIGIBLE = 1e-3
@@ -75,7 +75,7 @@ class NormalUnion:
         chosen = torch.cat([0 * chosen, chosen], -1)
         slopes = self.correlations[:, which[..., None], which.gather(1, chosen)[:, None]]
         shifts = wanted[:, None] - values.gather(1, chosen[:, None])
-        passes = values + torch.lerp(*slopes, mix) * shifts > thresholds
+        passes = values + slopes[0].lerp(slopes[1], mix) * shifts > thresholds
         others = passes[:, 1:].sum(1)
         weights = 2 / (1 / (1 - first) + others / sums[:, -1:])
         found = first[:, 0] + (weights * ((others > 0) & ~passes[:, 0])).mean(-1)

@@ -58,6 +58,12 @@ class Explainer:
     noise: str = "auto"
     censor: str | Ends | None = "auto"
 
+    @property
+    def insists(self) -> bool:
+        """Whether the user has asked for something other than a smooth response with plain noise."""
+        is_asked = self.noise == "varying" or isinstance(self.censor, tuple)
+        return is_asked or self.response not in ("auto", "smooth")
+
     def __call__(self, column: Column, smooth: Explanation | None, depth: int = 0) -> Explanation:
         """Return the average of the explanations. `smooth` is that of a fit already made."""
         if self._is_binary(column):

@@ -123,12 +123,16 @@ def has_scatter(field: Field, X: Tensor, values: Tensor) -> Tensor:
     return found & may_scatter(field, values)
 
 
-def is_odd(X: Tensor, y: Tensor) -> bool:
-    """Whether the `n` values of an output are a flag, or have ties, or have a very wide gap."""
-    values, in_order = y[None], y.sort().values
-    if is_binary(values, is_coarse(X)) or is_tied_at_an_end(values) or tied(values).any():
-        return True
-    return bool(in_order.diff().max() > 0.7 * (in_order[-1] - in_order[0]))
+def are_odd(X: Tensor, values: Tensor) -> Tensor:
+    """Mark the problems whose values alone call for a closer look, `problems`.
+
+    They are a flag, or have ties, a sentinel, or a gap that is most of their range.
+    """
+    in_order = values.sort(-1).values
+    has_gap = in_order.diff(dim=-1).amax(-1) > 0.5 * (in_order[:, -1] - in_order[:, 0])
+    return (
+        is_binary(values, is_coarse(X)) | is_tied_at_an_end(values) | tied(values).any(-1) | has_gap
+    )
 
 
 def suspects(X: Tensor, values: Tensor, misfit: Misfit, seed: int) -> Tensor:

@@ -12,7 +12,7 @@ from gprisk.models.core.trends import runs_to_fit, term_count
 from gprisk.models.discovery.explaining import Explainer
 from gprisk.models.discovery.explanations import Column, Explanation, Finding
 from gprisk.models.discovery.noisy import Ends
-from gprisk.models.discovery.screening import Misfit, has_scatter, is_coarse, is_odd, suspects
+from gprisk.models.discovery.screening import Misfit, are_odd, has_scatter, is_coarse, suspects
 from gprisk.models.discovery.values import is_binary, sentinels
 from gprisk.models.discovery.wild import with_sentinels
 from gprisk.models.joint.sharing import can_share, fit_shared
@@ -22,7 +22,7 @@ from gprisk.models.process.fitting import Fitter, Observed
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.responses.classifying import classify
 from gprisk.models.responses.gates import Guide
-from gprisk.models.responses.pieces import Level
+from gprisk.models.responses.pieces import Level, Surface
 from gprisk.models.responses.tree import Response, Switch, main_surface
 
 OUTLIERS = ("auto", "keep")
@@ -149,38 +149,42 @@ class Discovery:
         if set(self.noises) != {"constant"}:
             found |= has_scatter(smooth.field(), X, values)
         found = found.view(-1, smooth.num_outputs).any(-1)
-        found |= "varying" in self.noises or any(isinstance(x, tuple) for x in self.censors)
-        found |= any(choice not in ("auto", "smooth") for choice in self.responses)
+        found |= any(self._explainer(at).insists for at in range(smooth.num_outputs))
         found |= len(set(self.responses)) > 1
         return (found & ~smooth.failed.flatten()).nonzero()[:, 0].tolist()
 
     def _study(self, observed: Observed, smooth: StudentProcess) -> tuple[Explained, bool]:
         """Return the explained study, and whether `smooth` says all the same."""
-        found, is_plain = [], len(smooth.train_X) == len(observed.X)
-        for output, choice in enumerate(self.responses):
-            column, given = Column.of(self._without_sentinels(observed.column(output)), 0), None
-            is_same = torch.equal(smooth.train_Y[:, output], column.y)
-            if is_same and choice in (self.fitter.choices.response, "binary"):
-                given = Explanation.smooth(smooth, output, column.rows)
-            names = self.fitter.output_names and self.fitter.output_names[output : output + 1]
-            choices = replace(self.fitter.choices, response=choice)
-            fitter = replace(self.fitter, choices=choices, output_names=names, executor=None)
-            noise, censor = (
-                each[output] if each else "auto" for each in (self.noises, self.censors)
-            )
-            is_asked = noise == "varying" or isinstance(censor, tuple) or choice == "binary"
-            if given and self._shares(observed) and not (is_asked or is_odd(column.X, column.y)):
-                found.append(given)  # a closer look at each of many outputs would cost too much
-            else:
-                found.append(Explainer(fitter, choice, self.outliers, noise, censor)(column, given))
-            written = Column.of(observed, output)
-            if len(written.rows) > len(column.rows):
-                found[-1] = with_sentinels(
-                    written, ~torch.isin(written.rows, column.rows), found[-1]
-                )
-            is_plain &= given is not None and found[-1].response is given.response
+        closer = [True] * smooth.num_outputs
+        if self._shares(observed):  # a closer look at each of many outputs would cost too much
+            closer = are_odd(*_flat(Observed(smooth.train_X, smooth.train_Y))).tolist()
+        found = [self._output(observed, smooth, at, is_odd) for at, is_odd in enumerate(closer)]
+        is_whole = len(smooth.train_X) == len(observed.X)
         responses, findings = tuple(x.response for x in found), tuple(x.findings for x in found)
-        return Explained(observed, responses, findings), is_plain
+        is_plain = is_whole and all(type(x) is Surface and x.process is smooth for x in responses)
+        return Explained(observed, responses, findings), is_plain and not any(findings)
+
+    def _output(
+        self, observed: Observed, smooth: StudentProcess, output: int, is_odd: bool
+    ) -> Explanation:
+        column, given = Column.of(self._without_sentinels(observed.column(output)), 0), None
+        explainer, written = self._explainer(output), Column.of(observed, output)
+        is_same = torch.equal(smooth.train_Y[:, output], column.y)
+        if is_same and explainer.response in (self.fitter.choices.response, "binary"):
+            given = Explanation.smooth(smooth, output, column.rows)
+        found = given if given and not (is_odd or explainer.insists) else explainer(column, given)
+        if len(written.rows) == len(column.rows):
+            return found
+        return with_sentinels(written, ~torch.isin(written.rows, column.rows), found)
+
+    def _explainer(self, output: int) -> Explainer:
+        response = self.responses[output]
+        names = self.fitter.output_names and self.fitter.output_names[output : output + 1]
+        choices = replace(self.fitter.choices, response=response)
+        fitter = replace(self.fitter, choices=choices, output_names=names, executor=None)
+        noise = self.noises[output] if self.noises else "auto"
+        censor = self.censors[output] if self.censors else "auto"
+        return Explainer(fitter, response, self.outliers, noise, censor)
 
     def _without_sentinels(self, observed: Observed) -> Observed:
         if self.outliers == "keep":

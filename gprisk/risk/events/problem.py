@@ -87,9 +87,10 @@ class RiskProblem:
     @property
     def width(self) -> int:
         """About how many numbers a sweep holds for each point."""
-        limits = sum(output.limits.limits.shape[-1] for output in self.failure.outputs)
-        each = 2 * self.studies.numel() * self.model.components * limits
-        return max(len(self.inputs.names), each, 2 * len(self.event.parts))
+        limits = [output.limits.limits.shape[-1] for output in self.failure.outputs]
+        # The outputs are predicted one after another, and then only their leaves are kept.
+        each = 2 * max(self.model.components * max(limits), sum(limits))
+        return max(len(self.inputs.names), self.studies.numel() * each)
 
     @property
     def varies(self) -> bool:

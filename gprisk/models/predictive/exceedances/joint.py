@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -20,6 +20,7 @@ from gprisk.models.predictive.protocol import (
     Screen,
     Tails,
 )
+from gprisk.numerics.devices import tile_size
 from gprisk.numerics.unions import NormalUnion
 
 TINY = 1e-300
@@ -45,6 +46,9 @@ class Members(Protocol):
 
     def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return how far the median is past each bound, and the predictive scale, each `L x m`."""
+
+    def sure(self, points: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        """Mark the points, `m`, at which some bound is sure to be passed, and those where none is."""
 
     def caveats(self) -> Iterator[Caveat]: ...
 
@@ -79,6 +83,10 @@ class OutputMembers:
         gap, scale = map(self._mixed, self.exceedance.gaps(points))
         return torch.where(self.is_lower, -gap, gap), scale.expand_as(gap)
 
+    def sure(self, points: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        probability = self.passing(points).probability.sum(0)
+        return probability > 1 - tolerance, probability < tolerance
+
     def caveats(self) -> Iterator[Caveat]:
         return self.exceedance.caveats()
 
@@ -108,7 +116,8 @@ class JointExceedance:
         return Noise.combined([members.noise for members in self.members])
 
     def tails(self, points: Tensor) -> Tails:
-        _, probability, share = self.at(points)
+        parts = (self.at(tile)[1:] for tile in self._tiles(points))
+        probability, share = map(torch.cat, zip(*parts, strict=True))
         tail = torch.minimum(probability, 1 - probability)
         return Tails(*(x[None, None] for x in ((probability > 0.5).double(), tail, share)))
 
@@ -127,7 +136,11 @@ class JointExceedance:
         return gaps.gather(0, nearest)[None], scales.gather(0, nearest)
 
     def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
-        return ()
+        """Return a screen if some members are cheaper to be sure of than to work out."""
+        if all(isinstance(members, OutputMembers) for members in self.members):
+            return ()
+        screen = partial(self._screen, tolerance / len(self.members))
+        return (screen,) if screen(pilot)[1].double().mean() < 0.5 else ()
 
     def paths(self, count: int, seed: int) -> "JointPaths":
         return JointPaths(self, self.donors_of(count, seed))
@@ -138,6 +151,18 @@ class JointExceedance:
     def caveats(self) -> Iterator[Caveat]:
         for members in self.members:
             yield from members.caveats()
+
+    def _screen(self, tolerance: float, points: Tensor) -> tuple[Tensor, Tensor]:
+        tiles = self._tiles(points)
+        each = [
+            torch.cat([torch.stack(x.sure(tile, tolerance)) for tile in tiles], -1)
+            for x in self.members
+        ]
+        passes, stays = torch.stack(each, 1)
+        return passes.any(0).double()[None, None], ~(passes.any(0) | stays.all(0))
+
+    def _tiles(self, points: Tensor) -> tuple[Tensor, ...]:
+        return points.split(max(2 * tile_size(points.device) // len(self.bounds), 512))
 
     @cached_property
     def _union(self) -> NormalUnion:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gprisk.caveats import Caveat
 from gprisk.models.core.field import Field, lifted
+from gprisk.models.core.kriging import Kriging
 from gprisk.models.predictive.exceedances.field import NEGLIGIBLE_NOISE, TINY, log_std_variance
 from gprisk.models.predictive.exceedances.inflation import LooInflation
 from gprisk.models.predictive.exceedances.joint import Passing
@@ -30,13 +31,30 @@ def suits_sharing(process: StudentProcess) -> bool:
 
 
 class Borrowers(NamedTuple):
-    """The bounds on the outputs that have one lender's kernels. Values are signed, to fail above 0."""
+    """The bounds on the outputs that have one lender's kernels.
+
+    Kriging is linear in the targets, so only their r principal components are kriged. The values
+    are signed, so that each bound is passed upwards.
+    """
 
     places: Tensor  # B: among all the bounds
     lender: Field
-    on_kernels: Tensor  # draws x B x n: the kriging weights
-    on_basis: Tensor  # draws x B x p
+    components: Kriging  # of those components, under the lender's draws
+    loadings: Tensor  # B x r
     variances: Tensor  # B x draws: σ², times the draw's weight
+
+    def moments(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the components' mean location, `r x m`, and two things for each draw.
+
+        They are its distance from that mean times the root of its weight, `draws x r x m`, and its
+        c(x, x), `draws x m`.
+        """
+        lender, weights = self.lender, self.lender.weights[0]
+        cross, basis = lender.cross(lifted(points)), lifted(lender.trend(points))
+        change = lender.kriging.moments(cross, basis, with_trend=lender.kind.integrates_trend)[1]
+        each = (self.components.weights @ cross.mT + self.components.coefficients @ basis.mT)[0]
+        mean = torch.tensordot(weights, each, 1)
+        return mean, each.sub_(mean).mul_(weights.sqrt()[:, None, None]), (1 + change[0]).relu_()
 
 
 @dataclass(frozen=True)
@@ -70,17 +88,36 @@ class SharedMembers:
 
     def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
         gaps, variances = points.new_empty(2, len(self.bounds), len(points))
-        for places, lender, on_kernels, on_basis, of_draws in self._groups:
-            cross, basis = lender.cross(lifted(points)), lender.trend(points)
-            kept = lender.kind.integrates_trend
-            change = lender.kriging.moments(cross, lifted(basis), with_trend=kept)[1]
-            unit_variance = (change + lender.correlation.diagonal(lifted(points)))[0].clamp_min(0)
-            each, weights = on_kernels @ cross[0].mT + on_basis @ basis.mT, lender.weights[0]
-            mean = torch.tensordot(weights, each, 1)
-            between = torch.tensordot(weights, each.sub_(mean).square_(), 1)
-            gaps[places], variances[places] = mean, between.addmm_(of_draws, unit_variance)
+        for group in self._groups:
+            mean, distances, unit_variance = group.moments(points)
+            between = (group.loadings @ distances).square_().sum(0)
+            gaps[group.places] = group.loadings @ mean
+            variances[group.places] = between.addmm_(group.variances, unit_variance)
         variances = torch.addcmul(self._noise, variances, self._factors.square())
         return gaps.sub_(self._limits), variances.clamp_min_(TINY).sqrt_()
+
+    def sure(self, points: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+        """Each bound's scale is at most its own size times a factor that all share at a point."""
+        z = -student_quantile(
+            points.new_tensor(tolerance / len(self.bounds)), float(self._field.dof)
+        )
+        scores = []
+        for group in self._groups:
+            mean, distances, unit_variance = group.moments(points)
+            factors, noise, limits = (
+                x[group.places] for x in (self._factors, self._noise, self._limits)
+            )
+            sizes = factors * group.loadings.norm(dim=-1, keepdim=True).clamp_min(1e-9)
+            of_draws = (group.variances * (factors / sizes).square()).amax(0)
+            common = (
+                distances.square_().sum((0, 1))
+                + of_draws @ unit_variance
+                + (noise / sizes**2).max()
+            )
+            gaps = torch.addmm(-limits / sizes, group.loadings / sizes, mean)
+            scores.append(gaps.amax(0) / (common + TINY).sqrt())
+        worst = torch.stack(scores).amax(0)
+        return worst > z, worst < -z
 
     def caveats(self) -> Iterator[Caveat]:
         """Warn of the leave-one-out check if more outputs fail it than chance would have."""
@@ -144,9 +181,14 @@ class SharedMembers:
         kinds = lenders.unique(dim=0, return_inverse=True)[1]
         for kind in kinds.unique():
             places = (kinds == kind).nonzero()[:, 0]
-            own, signs = outputs[places], self._signs[places]
-            rows = field.kriging.weights, field.kriging.coefficients
-            linear = (signs * each[own, :, 0].movedim(0, 1) for each in rows)
+            own = outputs[places]
+            targets = self._signs[places] * field.targets[own, 0]
+            loadings, sizes, rows = torch.linalg.svd(targets, full_matrices=False)
+            rank = max(int((sizes > 1e-12 * sizes[0]).sum()), 1)
+            lender, components = field.take(int(own[0])), (sizes[:, None] * rows)[:rank]
+            components = lender.kriging.with_targets(
+                components.expand(*lender.weights.shape, -1, -1), keep_trend=False
+            )
             variances = (field.weights * field.variance)[own]
-            found.append(Borrowers(places, field.take(int(own[0])), *linear, variances))
+            found.append(Borrowers(places, lender, components, loadings[:, :rank], variances))
         return found
