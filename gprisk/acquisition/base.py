@@ -11,6 +11,7 @@ from gprisk.models.predictive.adapters import Lookaheads
 from gprisk.numerics.linalg import concatenate
 from gprisk.risk.events.combinations import as_specs
 from gprisk.risk.events.event import FailureEvent
+from gprisk.risk.events.joint import with_coupling
 
 
 class LookaheadAcquisition(AcquisitionFunction):
@@ -28,7 +29,7 @@ class LookaheadAcquisition(AcquisitionFunction):
         names = getattr(self.model, "output_names", None)
         seen = self._lookaheads
         event = FailureEvent.of(as_specs(specs), names, len(seen.outputs), seen.lacking)
-        return FailureBoundary.of(event.system, seen)
+        return FailureBoundary.of(with_coupling(event, seen.coupled).system, seen)
 
     def placed(self, X: Tensor) -> Tensor:
         """Return points on the model's device, in float64, and after its input transform."""

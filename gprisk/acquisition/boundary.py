@@ -1,6 +1,6 @@
 """How near points lie to the limits at which a part changes between good and bad."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -10,7 +10,8 @@ from torch import Tensor
 from gprisk.models.predictive.adapters import Lookaheads
 from gprisk.models.predictive.protocol import Lookahead, Moments, OutputLookahead
 from gprisk.numerics.student import student_cdf
-from gprisk.risk.events.event import Event, MissingEvent, OutputEvent
+from gprisk.risk.events.event import ByLeaf, Event, MissingEvent, OutputEvent
+from gprisk.risk.events.joint import JointEvent
 from gprisk.risk.events.limits import OutputLimits
 
 
@@ -28,14 +29,17 @@ class FailureBoundary:
     event: Event
     outputs: Sequence[OutputLookahead]
     limits: Sequence[OutputLimits]
+    correlation: Tensor  # of the outputs' errors
 
     @classmethod
     def of(cls, event: Event, model: Lookaheads) -> Self:
+        leaves = [part for leaf in event.leaves for part in leaf.parts]
         outputs = [
             model.absence(x.outputs) if isinstance(x, MissingEvent) else model.outputs[x.output]
-            for x in event.leaves
+            for x in leaves
         ]
-        return cls(event, outputs, [OutputLimits.of([x], model.device) for x in event.leaves])
+        limits = [OutputLimits.of([leaf], model.device) for leaf in leaves]
+        return cls(event, outputs, limits, model.correlation)
 
     @property
     def fields(self) -> list[Lookahead]:
@@ -66,8 +70,32 @@ class FailureBoundary:
                 found.append((leaf, Nearness(near, field.weights[:, None, None].log() + own)))
         if len(self.outputs) == 1:
             return [near for _, near in found]
-        influence = self.event.log_influence(failing)
+        influence = self._log_influence(failing)
         return [near._replace(log_weight=near.log_weight + influence[x]) for x, near in found]
+
+    def _log_influence(self, failing: ByLeaf) -> Mapping[OutputEvent, Tensor | float]:
+        """Return the log probability that each leaf on a single output is pivotal."""
+        joint = next((leaf for leaf in self.event.leaves if isinstance(leaf, JointEvent)), None)
+        if joint is None:
+            return self.event.log_influence(failing)
+        each = torch.stack([failing[leaf] for leaf in joint.members])
+        found = self.event.log_influence({**failing, joint: each.amax(0)})
+        within = _log_decides(each, joint.correlation_of(self.correlation))
+        return {**found, **dict(zip(joint.members, within + found[joint], strict=True))}
+
+
+def _log_decides(failing: Tensor, correlation: Tensor) -> Tensor:
+    """Return the log probability that the likeliest other leaf passes, if one is at its limit.
+
+    `failing`, `leaves x ...`, holds the probabilities of leaves whose errors have this correlation.
+    """
+    scores = torch.special.ndtri(failing.clamp(1e-300, 1 - 1e-15))
+    first, second = scores.topk(2, 0).indices
+    own = torch.arange(len(scores), device=scores.device).view(-1, *[1] * first.dim())
+    rivals = torch.where(own == first, second, first)
+    slopes = correlation[own, rivals]
+    gaps = slopes * scores - scores.gather(0, rivals)
+    return torch.special.log_ndtr(gaps / (1 - slopes.square()).clamp_min(1e-6).sqrt())
 
 
 def _distance(field: Lookahead, limits: OutputLimits, moments: Moments) -> Tensor:

@@ -1,21 +1,36 @@
 """Stepwise uncertainty reduction for a failure set (Vazquez and Piera-Martinez)."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gprisk.acquisition.base import LookaheadAcquisition
-from gprisk.acquisition.boundary import log_total
+from gprisk.acquisition.boundary import Nearness, log_total
 from gprisk.errors import InputError
+from gprisk.models.predictive.protocol import Lookahead, Moments
 from gprisk.numerics.arguments import as_tensor
 from gprisk.numerics.devices import tile_size
+from gprisk.numerics.student import student_log_pdf
 
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(10)
 NEGLIGIBLE = 12.0
 """The integral ends where its integrand has fallen by this many factors of e."""
+
+MOST_FIELDS = 16
+"""Of more fields, as along a curve, only those with the most doubt are watched."""
+
+
+class Watched(NamedTuple):
+    """One field at the integration points."""
+
+    field: Lookahead
+    moments: Moments
+    explained: Callable[[Tensor], Tensor]  # see `Lookahead.variance_reduction`
+    near: Nearness
 
 
 class ExcursionSUR(LookaheadAcquisition):
@@ -61,27 +76,54 @@ class ExcursionSUR(LookaheadAcquisition):
         self._boundary, self.power = self.judges(specs), 0.5 if root else 1.0
         with torch.no_grad():
             self.points, self.log_weights = self.placed(points), (weights / weights.sum()).log()
-            watched = [field.variance_reduction(self.points) for field in self._boundary.fields]
-            moments, self._explained = zip(*watched, strict=True)
-            self._nearness = self._boundary.nearness(moments)
+            fields = self._boundary.fields
+            moments, explained = zip(
+                *(x.variance_reduction(self.points) for x in fields), strict=True
+            )
+            each = zip(fields, moments, explained, self._boundary.nearness(moments), strict=True)
+            self._watched = [Watched(*parts) for parts in each]
+            if len(fields) > MOST_FIELDS:
+                sizes = [
+                    self._total([self._log_terms(x, x.moments.scale * 0)]) for x in self._watched
+                ]
+                kept = torch.stack(sizes).topk(MOST_FIELDS).indices.tolist()
+                self._watched = [self._watched[at] for at in kept]
 
     def forward(self, X: Tensor) -> Tensor:
         """Map `b x q x D` points to `b` values."""
         batches = self.with_pending(X)
-        distances = max(near.distance.numel() for near in self._nearness)
+        distances = max(each.near.distance.numel() for each in self._watched)
         width = distances * max(len(NODES), batches.shape[-2])
         parts = batches.flatten(0, -3).split(max(4 * tile_size(batches.device) // width, 1))
         return -torch.cat([self._log_left(part) for part in parts]).view(batches.shape[:-2])
 
     def _log_left(self, batches: Tensor) -> Tensor:
         """Return the log of the expected misclassified share after each batch, `b`."""
-        each = zip(self._boundary.fields, self._explained, self._nearness, strict=True)
-        terms = [
-            log_misclassified(near.distance, explained(batches)[:, :, None], field.dof)
-            + near.log_weight
-            for field, explained, near in each
-        ]
+        return self._total([self._log_terms(x, x.explained(batches)) for x in self._watched])
+
+    def _log_terms(self, watched: Watched, explained: Tensor) -> Tensor:
+        """Map the shares of c(x, x) that are removed, `... x components x N`, to a field's terms."""
+        field, _, _, near = watched
+        return (
+            log_misclassified(near.distance, explained[..., None, :], field.dof) + near.log_weight
+        )
+
+    def _total(self, terms: list[Tensor]) -> Tensor:
         return (self.power * log_total(terms) + self.log_weights).logsumexp(-1)
+
+
+class NoisySUR(ExcursionSUR):
+    """The same for a risk in which noise counts: minus the log of the doubt that a batch leaves.
+
+    Noise makes a point's probability of failure Φ(h), where h is its distance from the limit in
+    scales of a run. The doubt about that is φ(h) times the scale of f, over that of a run.
+    """
+
+    def _log_terms(self, watched: Watched, explained: Tensor) -> Tensor:
+        field, (_, scale), _, near = watched
+        share = (scale / scale.hypot(field.noise_scale(self.points)))[:, None]
+        left = share.log() + (-explained.clamp_max(1 - 1e-12)).log1p()[..., None, :] / 2
+        return student_log_pdf(near.distance * share, field.dof) + left + near.log_weight
 
 
 def log_misclassified(distance: Tensor, explained: Tensor, dof: float) -> Tensor:

@@ -26,6 +26,10 @@ MANY = 24
 MOST_LENDERS, SPANNED = 5, 0.01
 """Lenders are added until they leave no output more than this share of its variance."""
 
+HARMLESS = 2e-3
+"""An output whose errors are below this share of its std under the best lender overall stays with
+that one. Each lender in use adds to the cost of every prediction."""
+
 
 def can_share(fitter: Fitter, observed: Observed) -> bool:
     """Whether these runs are of one study with many outputs, and need nothing of their own."""
@@ -47,14 +51,16 @@ def fit_shared(fitter: Fitter, observed: Observed, warm_start: Any) -> tuple[Stu
     lenders, warm_start = replace(fitter, choices=choices, output_names=None)(few, warm_start)
     model = fitter.unfitted(observed)
     targets = (Y.mT - model.output_centre[..., 0]) / model.output_unit[..., 0]
-    changes = _changes(lenders.field(), targets)
-    deviance, lender = (lenders.deviance[:, None] + changes).min(0)
+    changes, errors = _under_each(lenders.field(), targets)
+    deviances = lenders.deviance[:, None] + changes
+    usual = deviances.sum(-1).argmin()
+    lender = torch.where(errors[usual] < HARMLESS, usual, deviances.argmin(0))
     kernel = lenders.covar_module
     values = {name: value[lender] for name, value in kernel.values().items()}
     model.covar_module.adopt(kernel.family[lender], values)
     model.likelihood.raw.data = lenders.likelihood.raw[lender]
     model.draw_weights, model.converged = lenders.draw_weights[lender], lenders.converged[lender]
-    model.deviance = deviance
+    model.deviance = deviances.gather(0, lender[None])[0]
     if lenders.blind is not None:
         model.blind = BlindTerms.of(model.field())
     return model.eval(), warm_start
@@ -70,13 +76,15 @@ def _lenders(Y: Tensor) -> Tensor:
     return order[: 1 + int((left[:-1] > SPANNED).sum())]
 
 
-def _changes(field: Field, targets: Tensor) -> Tensor:
-    """Return how much worse each lender's criterion is with other targets, `lenders x outputs`.
+def _under_each(field: Field, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Try standardised targets, `outputs x n`, under each lender's kernels.
 
-    The `targets` are standardised, `outputs x n`.
+    Return by how much its criterion rises, and the leave-one-out error, each `lenders x outputs`.
     """
-    kriging = field.kriging
-    rows = targets.expand(*field.weights.shape, -1, -1)
-    residuals = kriging.with_targets(rows, keep_trend=False).residual.square().sum(-1)
-    ratios = (residuals + LEAST_RESIDUAL) / kriging.residual_norm2[..., None]
-    return field.kind.count(kriging) * (field.weights[..., None] * ratios.log()).sum(-2)
+    own, weights = field.kriging, field.weights[..., None]
+    tried = own.with_targets(targets.expand(*field.weights.shape, -1, -1), keep_trend=False)
+    ratios = (tried.residual.square().sum(-1) + LEAST_RESIDUAL) / own.residual_norm2[..., None]
+    squares = (tried.weights / own.precision_diagonal[..., None, :]).square().mean(-1)
+    return field.kind.count(own) * (weights * ratios.log()).sum(-2), (weights * squares).sum(
+        -2
+    ).sqrt()

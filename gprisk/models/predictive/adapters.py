@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.models.joint.coupling import coupled_outputs
 from gprisk.models.piecewise.model import PiecewiseProcess
 from gprisk.models.predictive.function import FunctionModel
 from gprisk.models.predictive.lookahead import FieldLookahead, ResponseLookahead
@@ -43,6 +44,11 @@ class Lookaheads:
             raise InputError("model: it is a batch of studies. Choose runs for one at a time.")
         self.device, self.lacking = field.runs.device, set[int]()
         self.outputs: list[OutputLookahead] = []
+        coupling = (
+            model.coupling if isinstance(model, StudentProcess) else field.runs.new_zeros(2, 0, 0)
+        )
+        self.correlation = coupling[0]  # of the outputs' errors; empty if they are independent
+        self.coupled = set(coupled_outputs(coupling).nonzero()[:, 0].tolist())
         if not isinstance(model, PiecewiseProcess):
             self.outputs += [FieldLookahead(field.take(at)) for at in range(model.num_outputs)]
             return

@@ -53,6 +53,9 @@ class FieldLookahead:
     def latent(self, limits: Tensor) -> Tensor:
         return continued(self.field, limits)[0]
 
+    def noise_scale(self, points: Tensor) -> Tensor:
+        return (self.field.noise_at(points) * self.field.variance[..., None])[0].sqrt()
+
     def sequential_moments(self, batches: Tensor) -> Moments:
         if batches.shape[-2] == 1:  # single points need no joint covariance
             location, unit_variance = (
@@ -105,6 +108,9 @@ class SurfaceLookahead(FieldLookahead):
     """The `Lookahead` of a surface, whose process may have inputs for the sides of jumps."""
 
     surface: Surface
+
+    def noise_scale(self, points: Tensor) -> Tensor:
+        return super().noise_scale(self.surface.placed(points))
 
     def sequential_moments(self, batches: Tensor) -> Moments:
         return super().sequential_moments(self.surface.placed(batches))

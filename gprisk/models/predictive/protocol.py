@@ -246,6 +246,9 @@ class Lookahead(Protocol):
     def latent(self, limits: Tensor) -> Tensor:
         """Map K limits in the user's units to `components x K` latent ones."""
 
+    def noise_scale(self, points: Tensor) -> Tensor:
+        """Return the scale of a run's noise at `N x D` points. It broadcasts to `components x N`."""
+
     def sequential_moments(self, batches: Tensor) -> Moments:
         """Return the moments at `b x q x D` points, each `b x components x q`.
 

@@ -23,6 +23,7 @@ from gprisk.models.search.blind import BlindTerms
 from gprisk.models.search.choices import Choices
 from gprisk.models.search.modes import search
 from gprisk.models.search.objective import Objective
+from gprisk.models.search.pooling import pooled_if_cheaper
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.remote import mapped
 
@@ -76,6 +77,7 @@ def train_radial(
     The warm start has a part for each kind of noise. It is None for a batch of several chunks.
     """
     objective, device = objective_of(model), model.train_X.device
+    objective = objective if model.batch_shape else pooled_if_cheaper(objective)
     size = max(4 * tile_size(device) // (8 + objective.dimension) ** 2 // 8, 8)
     groups = _by_kind_of_noise(objective, KINDS[model._field_name])
     earlier = warm_start if isinstance(warm_start, list) else [warm_start]

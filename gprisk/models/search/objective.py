@@ -26,14 +26,20 @@ from gprisk.numerics.linalg import whiten
 PER_RUN = ("points", "basis", "targets", "variances", "heights")
 
 
-class Solved(NamedTuple):
-    """The kriging of r candidates, and the data that went into it."""
+class Data(NamedTuple):
+    """What r candidates make of the runs."""
 
-    kriging: Kriging
     given_variance: Tensor | None  # σ², if the noise is known
     targets: Tensor  # r x n
     noise: Tensor  # the nugget above its floor: r x n
     warped: dict[str, Normalised]
+
+
+class Solved(NamedTuple):
+    """The kriging of r candidates, and the data that went into it."""
+
+    kriging: Kriging
+    data: Data
 
 
 @dataclass(frozen=True)
@@ -99,7 +105,7 @@ class Objective:
 
         def slopes_of_location(at: Tensor, forms: np.ndarray, raw: Tensor) -> tuple[Tensor]:
             radial = self._radial(forms, raw)
-            matrix, slopes = radial.among_with_slopes(self.points[at])
+            matrix, slopes = radial.among_with_slopes(self._points(at))
             pulls = slopes.by_distance * self._solve(at, forms, radial, matrix).kriging.weights
             z, inverse_lengths = (
                 slopes.coordinates["log_length"],
@@ -129,11 +135,21 @@ class Objective:
         back = index.argsort()
         return tuple(torch.cat(part)[back] for part in zip(*parts, strict=True))
 
+    def _points(self, at: Tensor) -> Tensor:
+        """Return the points among which K is formed."""
+        return self.points[at]
+
     def _radial(self, forms: np.ndarray, raw: Tensor) -> Radial:
         families = Families(forms[:, FAMILY], raw.device)
         return Radial(families, self.layout.values(raw), raw.new_zeros(1), raw.new_ones(1))
 
     def _solve(self, at: Tensor, forms: np.ndarray, radial: Radial, matrix: Tensor) -> Solved:
+        data = self._data(at, forms, radial)
+        return Solved(
+            factorise(matrix, NUGGET_FLOOR + data.noise, self.basis[at], data.targets)[0], data
+        )
+
+    def _data(self, at: Tensor, forms: np.ndarray, radial: Radial) -> Data:
         values, known = radial.values, self.layout.noise == "known"
         targets, variances, warped = self.targets[at], self.variances[at], {}
         sides = targets.new_tensor(forms[:, SIDE, None]) if forms[:, SIDE].any() else targets[:, :0]
@@ -146,20 +162,18 @@ class Objective:
             targets = torch.where(has_it, own.values, targets)
             if known:
                 variances = variances * (2 * has_it * own.log_slopes).exp()
-        noise = noise_of(values, variances)
-        kriging, _ = factorise(matrix, NUGGET_FLOOR + noise, self.basis[at], targets)
         given_variance = (-values["log_noise"]).exp() if known else None
-        return Solved(kriging, given_variance, targets, noise, warped)
+        return Data(given_variance, targets, noise_of(values, variances), warped)
 
     def _value(self, at: Tensor, forms: np.ndarray, raw: Tensor) -> tuple[Tensor]:
         radial = self._radial(forms, raw)
-        solved = self._solve(at, forms, radial, radial.among(self.points[at]))
-        return (self.kind.criterion(solved.kriging, solved.given_variance),)
+        solved = self._solve(at, forms, radial, radial.among(self._points(at)))
+        return (self.kind.criterion(solved.kriging, solved.data.given_variance),)
 
     def _derivatives(self, at: Tensor, forms: np.ndarray, raw: Tensor) -> tuple[Tensor, ...]:
-        radial, points = self._radial(forms, raw), self.points[at]
+        radial, points = self._radial(forms, raw), self._points(at)
         matrix, slopes = radial.among_with_slopes(points)
-        kriging, given_variance, targets, noise, warped = self._solve(at, forms, radial, matrix)
+        kriging, (given_variance, targets, noise, warped) = self._solve(at, forms, radial, matrix)
         variance = self.kind.variance(kriging, given_variance)[:, None, None]
         alpha, q = kriging.weights, kriging.precision(with_trend=self.kind.integrates_trend)
         chain = ChainRule(
@@ -182,8 +196,14 @@ class Objective:
         )
         moves = whiten(kriging.cholesky, total.moves)
         moves = moves - moves @ kriging.trend_directions.mT @ kriging.trend_directions
+        gradient, moves, residual = self._completed(total.gradient, moves, kriging, variance)
         if given_variance is None:  # σ is profiled out, so a move along the residual costs nothing
-            residual, norm2 = kriging.residual, kriging.residual_norm2
-            moves = moves - moves @ residual.mT @ residual / norm2[:, None, None]
+            moves = moves - moves @ residual.mT @ residual / kriging.residual_norm2[:, None, None]
         criterion = self.kind.criterion(kriging, given_variance)
-        return criterion, total.gradient, moves @ moves.mT / variance
+        return criterion, gradient, moves @ moves.mT / variance
+
+    def _completed(
+        self, gradient: Tensor, moves: Tensor, kriging: Kriging, variance: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the gradient, the whitened moves and the residual, with any that K leaves out."""
+        return gradient, moves, kriging.residual

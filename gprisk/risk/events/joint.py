@@ -33,6 +33,17 @@ class JointEvent(OutputEvent):
     def exceedance(self, model: PredictiveModel, limits: Limits) -> Exceedance:
         return model.any_passed([bound for leaf in self.members for bound in bounds_of(leaf)])
 
+    def correlation_of(self, of_outputs: Tensor) -> Tensor:
+        """Map the outputs' correlations to those of the members' failures.
+
+        A member with two limits fails on either side, and is taken as uncorrelated.
+        """
+        signs = of_outputs.new_tensor(
+            [sum(2 * x.is_upper - 1 for x in bounds_of(leaf)) for leaf in self.members]
+        )
+        outputs = [leaf.output for leaf in self.members]
+        return of_outputs[outputs][:, outputs] * signs * signs[:, None]
+
     def fails(self, Y: Tensor) -> Tensor:
         return reduce(torch.logical_or, (leaf.fails(Y) for leaf in self.members))
 

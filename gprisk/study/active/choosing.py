@@ -1,5 +1,6 @@
 """Choosing a study's next points, among candidates drawn near the failures."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -7,8 +8,10 @@ from scipy import stats
 from torch import Tensor
 
 from gprisk.acquisition import Entropy, ExcursionSUR, ExpectedFeasibility, UFunction
+from gprisk.acquisition.sur import NoisySUR
 from gprisk.models import StudentProcess
 from gprisk.numerics.random_stream import RandomStream
+from gprisk.risk.events.event import SYSTEM_ROW
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.study.active.crashes import Crashes
 
@@ -37,6 +40,16 @@ uncertain, so that region looks worth far more than it is."""
 SAME_POINT = 1e-6
 """In stds of the runs: a candidate this near to a run or a pending point would repeat it."""
 
+MOSTLY_NOISE = 0.5
+"""Runs are chosen for a noisy simulator if noise is this share of the doubt about single parts."""
+
+FOR_A_REPEAT = 1.03
+"""A repeat is worth this much more than it tells of the response. It also measures the noise, and
+adds nothing to the cost of a fit."""
+
+SAME_FLAGS = 8
+"""A random flag often repeats by chance, so it takes this many repeats to show that it is not one."""
+
 
 @dataclass(frozen=True)
 class Chooser:
@@ -56,6 +69,11 @@ class Chooser:
         model, specs = self.model, self.integrator.problem.event.specs
         pool = self.integrator.points.block(0, POOL)
         values, scores, weights = pool.values, pool.scores(), pool.weights_or_ones()
+        if (
+            strategy == "sur"
+            and (log_doubt := self._log_doubt_if_noisy(values, weights)) is not None
+        ):
+            return self._amid_noise(values, weights, log_doubt, pending, count)
         if strategy == "sur":
             log_misclassified = UFunction(model, specs)(values[:, None])
             at, log_shares = self._resample(
@@ -95,6 +113,51 @@ class Chooser:
             merit = self._gaps(values, pending) * good * self._log_success(values).exp()
             pending = torch.cat([pending, values[merit.argmax()][None]])
         return pending[len(pending) - count :]
+
+    def _log_doubt_if_noisy(self, values: Tensor, weights: Tensor) -> Tensor | None:
+        """Return log M(1 − M) at the points, if most of that variance is noise."""
+        failure = self.integrator.failure(self.integrator.problem.model_points(values))
+        variance = failure.system * (1 - failure.system)
+        is_noisy = weights @ failure.aleatory[SYSTEM_ROW] > MOSTLY_NOISE * (weights @ variance)
+        return variance.clamp_min(1e-300).log() if is_noisy else None
+
+    def _amid_noise(
+        self, values: Tensor, weights: Tensor, log_doubt: Tensor, pending: Tensor, count: int
+    ) -> Tensor:
+        """Choose between new points and repeats, by the doubt about the risk that each removes."""
+        at, log_shares = self._resample(weights.log() + log_doubt, INTEGRATION_POINTS)
+        specs, own = self.integrator.problem.event.specs, (log_shares - log_doubt[at]).softmax(0)
+        function = NoisySUR(self.model, specs, values[at], weights=own)
+        fresh = self._allowed(values[at[self.random.uniform(len(at)).argsort()[:CANDIDATES]]])
+        candidates = torch.cat([fresh, self._repeatable(fresh)])
+        is_repeat = torch.arange(len(candidates), device=fresh.device) >= len(fresh)
+        log_odds = self._log_success(candidates) + is_repeat * math.log(FOR_A_REPEAT)
+        for _ in range(count):
+            function.set_X_pending(pending if len(pending) else None)
+            merit = function(candidates[:, None]).nan_to_num(-1e300)
+            merit = (1e-12 - (merit.min() - merit).expm1()).log() + log_odds
+            pending = torch.cat([pending, candidates[merit.argmax()][None]])
+        return pending[len(pending) - count :]
+
+    def _repeatable(self, wanted: Tensor) -> Tensor:
+        """Return the runs within the bounds that lie nearest to the `wanted` points.
+
+        There are none once a repeat has given the very same outputs. What the model takes for noise
+        is then fine detail, of which another repeat would show nothing.
+        """
+        runs = self.integrator.problem.model.runs
+        assert runs is not None
+        X, Y = runs.X, runs.Y.nan_to_num()
+        is_flag = ((Y.amin(0) == Y) | (Y.amax(0) == Y)).all()
+        distinct = X.unique(dim=0)
+        if (
+            len(distinct)
+            == len(torch.cat([X, Y], -1).unique(dim=0))
+            <= len(X) - (SAME_FLAGS if is_flag else 1)
+        ):
+            return X[:0]
+        inside = distinct[((distinct >= self.bounds[0]) & (distinct <= self.bounds[1])).all(-1)]
+        return inside[self._distances(inside, wanted).argsort()[: CANDIDATES // 2]]
 
     def _resample(self, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Draw points in proportion to their weights: return each once, and its log count."""
