@@ -12,10 +12,10 @@ from scipy import stats
 
 import gprisk
 from benchmarks.harness import header, options, row, seconds, workers
-from benchmarks.simulators import ROUGH, VARIANTS, Case, draw, log_score
+from benchmarks.simulators import NOISY, ROUGH, VARIANTS, Case, draw, log_score
 
-POOLED = [family.__name__ for family in ROUGH]
-USUAL = ["smooth", *POOLED, "beyond", *(family.__name__ for family in VARIANTS)]
+POOLS = [[family.__name__ for family in pool] for pool in (ROUGH, NOISY)]
+USUAL = ["smooth", *POOLS[0], "beyond", *POOLS[1], *(family.__name__ for family in VARIANTS)]
 
 
 class Outcome(NamedTuple):
@@ -67,14 +67,14 @@ def main() -> None:
     given = options(__doc__, families=USUAL, first=1000, draws=40, samples=32768, jobs=2)
     names = "held", "silent misses", "warned", "mean score", "median", "worst", "error", "fit"
     header("family", *names)
-    seeds, pooled = range(given.first, given.first + given.draws), []
+    seeds, found = range(given.first, given.first + given.draws), {}
     with workers(given.jobs) as pool:
         for name in given.families:
-            outcomes = list(pool.map(partial(outcome, name, given.samples, given.device), seeds))
-            pooled += outcomes if name in POOLED else []
-            row(name, *figures(outcomes))
-    if set(POOLED) <= set(given.families):
-        row(f"{POOLED[0]} to {POOLED[-1]}", *figures(pooled))
+            found[name] = list(pool.map(partial(outcome, name, given.samples, given.device), seeds))
+            row(name, *figures(found[name]))
+    for names in POOLS:
+        if set(names) <= set(found):
+            row(f"{names[0]} to {names[-1]}", *figures([x for name in names for x in found[name]]))
 
 
 if __name__ == "__main__":
