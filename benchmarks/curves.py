@@ -1,6 +1,7 @@
 """Risk curves and PLI: the bands' coverage, their speed beside exact draws, and PLI's cost."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ import gprisk
 from benchmarks.harness import SINGLE_FIT, header, interleaved, options, row, seconds, workers
 from benchmarks.memory import peak_megabytes
 from gprisk.numerics.linalg import stable_cholesky
+from gprisk.risk.analyses.classic import classic_fit
 
 INPUTS = gprisk.Inputs({"a": stats.uniform(0, 4), "x1": stats.norm(), "x2": stats.uniform(-1, 2)})
 GRID, SPEC = np.linspace(0.1, 3.9, 20), gprisk.Spec(upper=2.0)
@@ -91,8 +93,29 @@ def pli_cost(device: str) -> None:
     row(sweep, pli, f"{pli.median / sweep.median:.1f}×")
 
 
+def classic_bounds(trials: int) -> None:
+    """Count how often the classic a90/95 is on the unsafe side, with POD(a) = Φ(ln a / 0.4)."""
+    records = {
+        "signal": lambda y: y,
+        "signal held between 0.5 and 2": lambda y: y.clip(0.5, 2),
+        "hit or miss": lambda y: 2.0 * (y > 1),
+    }
+    header("recorded", "runs", "a90/95 is below the true a90, 1.670", "its median")
+    for (name, recorded), runs in product(records.items(), (40, 120)):
+        bounds = []
+        for rng in map(np.random.default_rng, range(1000, 1000 + trials)):
+            a = np.exp(rng.uniform(np.log(0.2), np.log(5), runs))
+            y = recorded(a * np.exp(0.4 * rng.normal(size=runs)))
+            bounds.append(classic_fit(a, y, 1, fails_above=True).crossing(0.9, 0.95) or np.inf)
+        unsafe = np.mean(np.array(bounds) < np.exp(0.4 * special.ndtri(0.9)))
+        row(name, runs, f"{unsafe:.1%}", f"{np.median(bounds):.2f}")
+
+
 def main() -> None:
-    given = options(__doc__, parts=["speed", "coverage"], designs=100, compared=3, jobs=2)
+    parts = ["speed", "coverage", "classic"]
+    given = options(__doc__, parts=parts, designs=100, compared=3, jobs=2, trials=500)
+    if "classic" in given.parts:
+        classic_bounds(given.trials)
     if "speed" in given.parts:
         speed(given.device, given.compared)
         pli_cost(given.device)
