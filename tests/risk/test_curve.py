@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,6 +35,53 @@ def test_a_falling_curve_and_one_that_is_not_reached(plane):
     low = gprisk.risk_curve(*plane, Spec(upper=0), along=0, grid=GRID[4:10], paths=50)
     assert low.crossing(0.9) is None
     assert "a90 not reached" in repr(low)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_band_may_sag_beyond_the_runs_but_not_among_them(plane, sign):
+    grid = np.arange(6.0)
+    curve = gprisk.risk_curve(*plane, Spec(upper=0), along="a", grid=[0], samples=64, paths=2)
+
+    def crossings(mean, low, last_run):
+        made = replace(
+            curve,
+            grid=torch.tensor(sign * grid),
+            mean=torch.tensor(mean, dtype=torch.float64),
+            _paths=np.array([low, low, mean, mean]),
+            _sizes=np.full(6, np.inf),
+            _run_range=tuple(sorted([0, sign * last_run])),
+        )
+        return made.crossing(0.9), made.crossing(0.9, 0.95)
+
+    mean, low = [0, 0.9, 0.95, 0.99, 0.99, 0.95], [0, 0.5, 0.9, 0.98, 0.95, 0.8]
+    assert crossings(mean, low, last_run=4) == (sign, 2 * sign)
+    assert crossings(mean, low, last_run=4.9) == (sign, None)
+    assert crossings([*mean[:5], 0.85], low, last_run=4) == (None, None)
+    falls = [0.99, 0.9, 0.1, 0.8, 1, 1]  # among the runs, though it ends higher than it starts
+    assert crossings(falls, falls, last_run=2) == pytest.approx((sign, sign))
+    dips = [0, 0.95, 0.5, 0.9, 0.99, 0.99]
+    assert crossings(dips, dips, last_run=5) == (3 * sign, 3 * sign)
+
+
+def test_a_tail_keeps_its_model_band_when_other_inputs_vary():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(80, 2))
+    model = gprisk.fit(X, X[:, 0] + 0.1 * X[:, 1] + 0.3 * rng.normal(size=80), transform="none")
+    problem = model, Inputs({"a": stats.norm(), "x": stats.norm()}), Spec(upper=1)
+    sizes = {"samples": 256, "paths": 200, "sampler": "plain"}
+    curve = gprisk.risk_curve(*problem, along="a", grid=[-1.5, -1.4], **sizes)
+    low, high = curve.band(0.9, "model")
+    assert (30 * low < high).all()
+    assert (high < 1e-6).all()
+
+
+def test_a_risk_that_no_path_shows_is_still_integrated():
+    a = np.linspace(0, 4, 8)
+    model = gprisk.fit({"a": a}, a + np.sin(a), noise=0, kernel="matern32", transform="none")
+    curve = gprisk.risk_curve(model, None, Spec(upper=3), along="a", grid=[0.8, 0.9], paths=50)
+    assert curve.band(0.9)[0].tolist() == [0, 0]
+    least, most = curve.mean.aminmax()
+    assert 0 < least < curve.integrate(stats.uniform(0.8, 0.1)).mean < most < 1e-3
 
 
 def test_a_curve_reaches_into_rare_events(plane):

@@ -34,19 +34,26 @@ def simultaneous_band(curves: np.ndarray, level: float) -> np.ndarray:
     return in_order[[depth, -1 - depth]]
 
 
-def crossing(grid: np.ndarray, curve: np.ndarray, level: float, *, rising: bool) -> float | None:
-    """Return where a curve crosses `level`, or None, by monotone cubic interpolation.
+def crossing(
+    grid: np.ndarray, curve: np.ndarray, level: float, *, rising: bool, until: float | None = None
+) -> float | None:
+    """Return where a curve reaches `level` for good, or None, by monotone cubic interpolation.
 
-    That is its last way up through the level if it is `rising`, and else its first way down.
+    A `rising` curve must stay at or above the level from there to the grid's upper end, or to
+    `until` if that comes first. Any other must do so from there down to the lower end, or `until`.
     """
-    order = np.argsort(grid)
-    grid, excess = grid[order], curve[order] - level
-    before, after = excess[:-1] >= 0, excess[1:] >= 0
-    passes = np.flatnonzero(~before & after if rising else before & ~after)
-    if not len(passes):
+    sign = 1 if rising else -1
+    order = np.argsort(sign * grid)
+    grid, excess = sign * grid[order], curve[order] - level
+    if len(grid) < 2:
         return None
-    at, unit = passes[-1 if rising else 0], (grid - grid[0]) / (grid[-1] - grid[0])
-    if excess[at + 1] == 0:
-        return float(grid[at + 1])
-    root = brentq(PchipInterpolator(unit, excess), unit[at], unit[at + 1])
-    return float(grid[0] + root * (grid[-1] - grid[0]))
+    end = grid[-1] if until is None else min(sign * until, grid[-1])
+    between = PchipInterpolator((grid - grid[0]) / np.ptp(grid), excess)
+    last = (end - grid[0]) / np.ptp(grid)
+    below = np.flatnonzero((excess < 0) & (grid < end))
+    if not len(below) or (excess[-1] if end == grid[-1] else between(last)) < 0:
+        return None
+    at = below[-1]
+    if excess[at + 1] == 0 or between(between.x[at + 1]) <= 0:  # on the level, but for rounding
+        return float(sign * grid[at + 1])
+    return float(sign * (grid[0] + brentq(between, *between.x[at : at + 2]) * np.ptp(grid)))

@@ -5,11 +5,12 @@ Its result, `RiskCurve`, gives the bands, the crossings such as a90/95, and the 
 for that input.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
@@ -27,6 +28,7 @@ from gprisk.risk.events.spec import Spec
 from gprisk.risk.sampling.caveats import grid_caveats, problem_caveats
 from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.estimate import Estimate, RowEstimate
+from gprisk.risk.sampling.integrator import Integrator
 from gprisk.risk.sampling.policy import Sampling, integrators_for
 from gprisk.risk.sampling.sweep import Progress
 
@@ -36,13 +38,25 @@ LEAST_CURVES = 1000
 """The total band rests on at least this many curves. Fewer paths are repeated, each time with
 another sampling error."""
 
+PILOT, UNSEEN_SHARE = 512, 1e-3
+"""At each abscissa, the points at which no path is evaluated carry at most this share of the risk,
+as judged from so many points."""
+
+
+class Shortfall(NamedTuple):
+    """The end of the grid at which a curve should be highest, and its height there."""
+
+    at: float
+    height: float
+    is_beyond_the_runs: bool  # whether the level is kept as far as the runs go
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RiskCurve(WithWarnings):
     """The probability that a spec is broken, at each value of the input `along`.
 
     Attributes:
-        classic: Berens' regression on the same runs, if there is one spec with one limit.
+        classic: The standard regression on the same runs, if there is one spec with one limit.
         noise: Whether the outputs' noise was "counted" or "excluded", or "none".
     """
 
@@ -56,6 +70,7 @@ class RiskCurve(WithWarnings):
     _paths: np.ndarray  # paths x grid
     _sizes: np.ndarray  # grid: the number of plain points that would have the same error
     _sampler: str  # "rare" if the points at any abscissa had weights
+    _run_range: tuple[float, float] | None  # of `along`, if the model has runs
 
     def band(
         self, level: float = 0.9, source: str = "total", *, simultaneous: bool = False
@@ -69,17 +84,24 @@ class RiskCurve(WithWarnings):
         return self.mean.new_tensor(low), self.mean.new_tensor(high)
 
     def crossing(self, probability: float, confidence: float | None = None) -> float | None:
-        """Return where the curve reaches `probability`, or None if it is not reached on the grid.
+        """Return where the curve reaches `probability` and keeps it, or None if it does not.
+
+        A rising curve must keep it up to the end of the grid, and a falling one from its start.
 
         With a `confidence`, it is where the one-sided lower band does: a90/95 is
-        `crossing(0.9, 0.95)`.
+        `crossing(0.9, 0.95)`. Any band widens beyond the runs, so there it is enough that the mean
+        curve keeps the level.
         """
-        curve, grid = self._mean, self.grid.cpu().numpy()
-        if confidence is not None:
-            level = 2 * check_level("confidence", confidence) - 1
-            curve = self._band(abs(level), "total", False)[int(level < 0)]
-        rising = bool((grid - grid.mean()) @ self._mean >= 0)
-        return bands.crossing(grid, curve, check_level("probability", probability), rising=rising)
+        grid, rising = self.grid.cpu().numpy(), self._rises
+        level = check_level("probability", probability)
+        of_mean = bands.crossing(grid, self._mean, level, rising=rising)
+        if confidence is None:
+            return of_mean
+        band = self._one_sided(confidence)
+        found = bands.crossing(grid, band, level, rising=rising)
+        if found is None and of_mean is not None and self._run_range is not None:
+            return bands.crossing(grid, band, level, rising=rising, until=self._run_range[rising])
+        return found
 
     def integrate(self, law: Any) -> RiskDistribution:
         """Return the risk when `along` follows a SciPy law, such as a hazard or a flaw size.
@@ -110,7 +132,9 @@ class RiskCurve(WithWarnings):
                     "grid, where the curve has not levelled off. Widen the grid.",
                 )
             )
-        risks = np.array(each) * (mean / max(np.mean(each), 1e-300))
+        # A mean far below one in `paths` may be carried by none of them.
+        risks = np.array(each) if np.mean(each) > 1e-300 else np.ones(len(each))
+        risks = risks * (mean / np.mean(risks))
         estimate = Estimate.from_risks(risks.clip(0, 1), error**2, self.samples, self._sampler)
         return RiskDistribution(
             RowEstimate(estimate, estimate),
@@ -156,6 +180,21 @@ class RiskCurve(WithWarnings):
     @cached_property
     def _mean(self) -> np.ndarray:
         return self.mean.cpu().numpy()
+
+    @cached_property
+    def _rises(self) -> bool:
+        """Whether the curve rises among the runs. Far beyond them it falls back to the prior's."""
+        grid, mean = self.grid.cpu().numpy(), self._mean
+        places = np.unique(grid.clip(*self._run_range or (-np.inf, np.inf)))
+        heights = np.interp(places, np.sort(grid), mean[np.argsort(grid)])
+        if np.ptp(heights) > np.ptp(mean) / 2:
+            grid, mean = places, heights
+        return bool((grid - grid.mean()) @ mean >= 0)
+
+    def _one_sided(self, confidence: float) -> np.ndarray:
+        """Return the curve that the true one lies above with this probability, `grid`."""
+        level = 2 * check_level("confidence", confidence) - 1
+        return self._band(abs(level), "total", False)[int(level < 0)]
 
     @cached_property
     def _total(self) -> np.ndarray:
@@ -232,7 +271,7 @@ def risk_curve(
 
     means, sizes, curves, samplers = [], [], [], set()
     for integrator in integrators_for(along_grid(problem, grid), sampling):
-        tally = integrator.tally(range(samples))
+        tally = _with_open_tails(integrator, samples).tally(range(samples))
         estimate = integrator.rows(tally)[SYSTEM].pointwise
         means.append(float(estimate.share()))
         sizes.append(estimate.effective_samples() if problem.varies else np.inf)
@@ -241,6 +280,7 @@ def risk_curve(
         if progress is not None:
             progress(len(means), len(grid))
     (name,) = problem.held
+    run = problem.runs_of(name)
     return RiskCurve(
         along=name,
         grid=grid,
@@ -252,22 +292,49 @@ def risk_curve(
         _paths=np.array(curves).T,
         _sizes=np.array(sizes),
         _sampler="rare" if "rare" in samplers else "plain",
+        _run_range=None if run is None else (float(run.min()), float(run.max())),
     )
 
 
+def shortfall(curve: RiskCurve, probability: float, confidence: float | None) -> Shortfall | None:
+    """Say where the curve, or its lower band, has fallen from a level that it had reached."""
+    heights = curve._mean if confidence is None else curve._one_sided(confidence)
+    grid = curve.grid.cpu().numpy()
+    end = grid.argmax() if curve._rises else grid.argmin()
+    if not heights[end] < probability <= heights.max():
+        return None
+    until = curve._run_range[curve._rises] if curve._run_range else None
+    kept = bands.crossing(grid, heights, probability, rising=curve._rises, until=until)
+    return Shortfall(float(grid[end]), float(heights[end]), kept is not None)
+
+
+@torch.no_grad()
+def _with_open_tails(integrator: Integrator, samples: int) -> Integrator:
+    """Return the integrator whose paths are evaluated at all points that matter to its risk.
+
+    A point whose M is tiny counts as M under every path. Far down the curve such points carry the
+    whole risk, and the band would have no width.
+    """
+    paths = integrator.paths
+    if paths is None:
+        return integrator
+    if not integrator.problem.varies:
+        return replace(integrator, paths=replace(paths, decided=0.0))
+    block = integrator.points.block(0, min(samples, PILOT))
+    risks = integrator.probability(block.values)
+    in_order, order = risks.sort()
+    carried = (risks * block.weights_or_ones())[order].cumsum(0)
+    needed = in_order.where(carried > UNSEEN_SHARE * carried[-1], 1).min()
+    return replace(integrator, paths=replace(paths, decided=min(paths.decided, float(needed) / 2)))
+
+
 def _classic(problem: RiskProblem) -> ClassicFit | None:
-    """Return Berens' regression on the model's runs, if there are runs and just one limit."""
+    """Return the classic fit to the model's runs, if there are runs and just one limit."""
     (spec, *others), runs = problem.event.specs, problem.model.runs
     sizes = problem.runs_of(*problem.held)
     if runs is None or sizes is None or others or not isinstance(spec, Spec) or spec.limits()[1:]:
         return None
     y = runs.Y[:, problem.event.system.leaves[0].output]
-    has_value = ~y.isnan()
-    if len(y[has_value].unique()) <= 2:  # a line through flags says nothing
-        return None
-    return classic_fit(
-        sizes[has_value].cpu().numpy(),
-        y[has_value].cpu().numpy(),
-        float(spec.limits()[0]),
-        fails_above=spec.lower is None,
-    )
+    along, outputs, points = (each[~y.isnan()].cpu().numpy() for each in (sizes, y, runs.X))
+    limit = float(spec.limits()[0])
+    return classic_fit(along, outputs, limit, fails_above=spec.lower is None, points=points)

@@ -30,11 +30,12 @@ class PathFailures(NamedTuple):
 class PathFailure:
     """Gives the failure probabilities under each of `count` posterior paths.
 
-    The paths are evaluated only at the points whose M is not within `DECIDED` of 0 or 1.
+    The paths are evaluated only at the points whose M is not within `decided` of 0 or 1.
     """
 
     outputs: Sequence[ExceedancePaths]  # in the order of `SystemFailure.outputs`
     count: int
+    decided: float = DECIDED  # smaller where such points would carry the risk
 
     @classmethod
     def of(cls, failure: SystemFailure, count: int, seed: int) -> Self | None:
@@ -48,7 +49,7 @@ class PathFailure:
     ) -> tuple[FailureProbability, Iterator[PathFailures]]:
         """Return M at every point, and the paths at the undecided ones, a tile at a time."""
         parts = [output(points) for output in failure.outputs]
-        is_open = torch.stack([((p > DECIDED) & (p < 1 - DECIDED)).any(0) for p, *_ in parts])
+        is_open = torch.stack([(p.minimum(1 - p) > self.decided).any(0) for p, *_ in parts])
 
         def of_output(output: int, at: Tensor) -> Tensor:
             """Return the output's leaves under each path, `paths x leaves x k`."""
