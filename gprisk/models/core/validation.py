@@ -1,7 +1,7 @@
 """Leave-one-out checks in closed form, at the fitted hyperparameters (Dubrule 1983)."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -10,7 +10,10 @@ from torch import Tensor
 from gprisk.errors import InputError
 from gprisk.models.core.field import Field
 from gprisk.models.core.marginals import Marginals
+from gprisk.numerics import residual_tests
 from gprisk.numerics.arguments import check_level
+from gprisk.numerics.random_stream import RandomStream
+from gprisk.numerics.residual_tests import ResidualTails, SizeTrends
 from gprisk.numerics.student import Dof, for_each_dof, student_quantile
 
 
@@ -24,6 +27,7 @@ class Validation:
 
     predictions: Marginals
     _observed: Tensor
+    _inputs: Tensor  # the runs': studies x n x D
 
     @property
     def q2(self) -> Tensor | float:
@@ -44,6 +48,34 @@ class Validation:
         dof = self.predictions._like_y(dof[..., None]) if isinstance(dof, Tensor) else dof
         return for_each_dof(dof, partial(student_quantile, below.clamp(1e-16, 1 - 1e-16)))
 
+    @cached_property
+    def normal_scores(self) -> Tensor:
+        """Φ⁻¹ of each run's predicted cdf, shaped like Y: standard normal, if the model is right.
+
+        The cdf jumps at a flag's or a plateau's value. A run there takes a random place within the
+        jump, the same at every call. A run without a value has NaN.
+        """
+        least, most = (x.detach() for x in self.predictions.cdf_range(self._observed))
+        random = RandomStream(0, "normal scores", least.device)
+        places = random.uniform(*least.shape[self._runs_axis :][::-1]).t()
+        scores = torch.special.ndtri(torch.lerp(least, most, places).clamp(1e-16, 1 - 1e-16))
+        return scores.masked_fill(self._observed.isnan(), torch.nan)
+
+    @cached_property
+    def size_trends(self) -> SizeTrends:
+        """Whether the residuals' size changes along each input, as it does if the noise varies.
+
+        Its fields are `studies x outputs x D`, without the outputs' axis if Y had none.
+        """
+        found = residual_tests.size_trends(self._scores_by_output, self._inputs)
+        return SizeTrends(*(x[..., 0, :] for x in found)) if self.predictions._flat else found
+
+    @cached_property
+    def tails(self) -> ResidualTails:
+        """Whether the residuals are more skewed, or have heavier tails, than was predicted."""
+        flat = self.predictions._flat
+        return residual_tests.tails(self.normal_scores if flat else self._scores_by_output)
+
     def coverage(self, level: float = 0.9) -> Tensor | float:
         """Return the share of the runs that lie inside their predicted interval."""
         tail = (1 - check_level("level", level)) / 2
@@ -52,7 +84,13 @@ class Validation:
 
     def to_dict(self) -> dict[str, Any]:
         q2, coverage = (torch.as_tensor(x, dtype=torch.float64) for x in (self.q2, self.coverage()))
-        return {"q2": q2.tolist(), "level": 0.9, "coverage": coverage.tolist()}
+        return {
+            "q2": q2.tolist(),
+            "level": 0.9,
+            "coverage": coverage.tolist(),
+            "size_trends": {key: x.tolist() for key, x in self.size_trends._asdict().items()},
+            "tails": {key: x.tolist() for key, x in self.tails._asdict().items()},
+        }
 
     def __repr__(self) -> str:
         q2, coverage = (
@@ -67,6 +105,12 @@ class Validation:
     def _runs_axis(self) -> int:
         return -1 if self.predictions._flat else -2
 
+    @property
+    def _scores_by_output(self) -> Tensor:
+        """The normal scores as `studies x outputs x n`."""
+        scores = self.normal_scores
+        return scores[..., None, :] if self.predictions._flat else scores.mT
+
     def _mean(self, values: Tensor) -> Tensor:
         """Average over the runs that have a value."""
         is_known = ~self._observed.isnan()
@@ -78,17 +122,33 @@ class Validation:
 
 def runs_and_predictions(check: Validation) -> list[Tensor]:
     """Return the runs of one study, their medians and their 90% ends, each `n x outputs`."""
-    predictions = check.predictions
-    if predictions._location.dim() > 3:
-        raise InputError("model: it is a batch of studies. Fit one alone to plot it.")
-    columns = check._observed, predictions.median, *predictions.interval(0.9)
+    _check_single(check)
+    columns = check._observed, check.predictions.median, *check.predictions.interval(0.9)
     return [column.reshape(len(column), -1) for column in columns]
 
 
-def leave_one_out(field: Field, observed: Tensor, flat: bool) -> Validation:
-    """Return each run's distribution given the others. `observed` is `studies x n x outputs`."""
+def inputs_and_scores(check: Validation) -> tuple[Tensor, Tensor]:
+    """Return the inputs of one study's runs, `n x D`, and their normal scores, `n x outputs`."""
+    _check_single(check)
+    return check._inputs, check._scores_by_output.mT
+
+
+def _check_single(check: Validation) -> None:
+    if check.predictions._location.dim() > 3:
+        raise InputError("model: it is a batch of studies. Fit one alone to plot it.")
+
+
+def leave_one_out(
+    field: Field, observed: Tensor, flat: bool, inputs: Tensor | None = None
+) -> Validation:
+    """Return each run's distribution given the others.
+
+    `observed` is `studies x n x outputs`. `inputs`, `studies x n x D`, are those to check the
+    residuals against; by default, none.
+    """
     predictions = Marginals(*left_out_moments(field), field.weights[..., None], field.scale, flat)
-    return Validation(predictions, observed[..., 0] if flat else observed)
+    inputs = observed[..., :0] if inputs is None else inputs
+    return Validation(predictions, observed[..., 0] if flat else observed, inputs)
 
 
 def left_out_moments(field: Field) -> tuple[Dof, Tensor, Tensor]:

@@ -76,7 +76,7 @@ class PiecewiseProcess(StudentProcess):
         else:
             X, Y = self.explained[0].observed.X, self.explained[0].values
         predictions = self._overlaid(smooth, X, left_out).marginals(self._flat)
-        return Validation(predictions, Y[..., 0] if self._flat else Y)
+        return Validation(predictions, Y[..., 0] if self._flat else Y, X)
 
     def describe(self) -> list[dict[str, Any]]:
         """Return, for each output, what was found and the hyperparameters of its main surface."""

@@ -58,7 +58,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
         """Return how well each run is predicted from the others."""
         field = self.field()
         blanked = replace(field, targets=self._blanked(field.targets))
-        return leave_one_out(blanked, self.train_Y, self._flat)
+        return leave_one_out(blanked, self.train_Y, self._flat, self.train_X)
 
     def describe(self) -> list[dict[str, Any]]:
         """Return each output's kernel, length scales and noise, in the user's units."""
