@@ -13,6 +13,7 @@ from gprisk.errors import InputError
 
 if TYPE_CHECKING:
     from gprisk.study.commands.fitted import FittedStudy
+    from gprisk.study.config.schema import CurveSection
     from gprisk.study.config.study_file import StudyFile
 
 
@@ -67,6 +68,18 @@ def curve(
     json: options.Json = False,
     report: options.Report = None,
     plot: options.Plot = None,
+    levels: Annotated[
+        list[float] | None,
+        Option(
+            "--level",
+            metavar="P",
+            help="Show where the curve reaches P, in place of 0.9; repeat for more.",
+        ),
+    ] = None,
+    confidence: Annotated[
+        float | None,
+        Option(metavar="C", help="That of each level's one-sided bound, in place of 0.95."),
+    ] = None,
     samples: options.Samples = None,
     seed: options.Seed = 0,
     device: options.Device = None,
@@ -77,7 +90,7 @@ def curve(
     the detection threshold as the spec's upper limit.
     """
     delivery, file = Delivery(context, json, report, plot), _read(study)
-    file.curve()
+    asked = _asking(file.curve(), levels, confidence)
     fitted = _fitted(file, runs, seed, device)
     from gprisk.report.findings import Findings
     from gprisk.study.commands.assess import assess_study
@@ -85,7 +98,7 @@ def curve(
 
     with progress_bar("Sampling") as progress:
         found = curve_of(fitted, samples, progress)
-    delivery.deliver(Findings(assess_study(fitted, None, None), curve=found))
+    delivery.deliver(Findings(assess_study(fitted, None, None), curve=found, curve_section=asked))
 
 
 def sensitivity(
@@ -133,6 +146,18 @@ def _read(study: Path) -> "StudyFile":
     from gprisk.study.config.study_file import read_study
 
     return read_study(study)
+
+
+def _asking(
+    section: "CurveSection", levels: list[float] | None, confidence: float | None
+) -> "CurveSection":
+    """Return the section [curve], with the options that are given in place of its keys."""
+    levels = levels or section.levels
+    confidence = section.confidence if confidence is None else confidence
+    for option, share in [*(("--level", x) for x in levels), ("--confidence", confidence)]:
+        if not 0 < share < 1:
+            raise InputError(f"{option} {share:g}: it is not between 0 and 1. Give 0.95 for 95%.")
+    return section.model_copy(update={"levels": levels, "confidence": confidence})
 
 
 def _fitted(file: "StudyFile", runs: Path | None, seed: int, device: str | None) -> "FittedStudy":

@@ -10,7 +10,9 @@ if TYPE_CHECKING:
         plot_history,
         plot_pli,
         plot_pli_map,
+        plot_residuals,
         plot_sobol,
+        plot_tails,
         plot_validation,
     )
 
@@ -20,7 +22,9 @@ __all__ = [
     "plot_history",
     "plot_pli",
     "plot_pli_map",
+    "plot_residuals",
     "plot_sobol",
+    "plot_tails",
     "plot_validation",
 ]
 

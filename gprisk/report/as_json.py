@@ -6,11 +6,14 @@ from dataclasses import asdict
 from typing import Any
 
 from gprisk.caveats import warnings_record
+from gprisk.report import residuals
 from gprisk.report.findings import Findings
 from gprisk.report.wording import sigma
-from gprisk.risk import RiskDistribution
+from gprisk.risk import RiskCurve, RiskDistribution
 from gprisk.study.commands.assess import Assessment
+from gprisk.study.commands.curve import crossings_of
 from gprisk.study.commands.groups import Groups
+from gprisk.study.config.schema import CurveSection
 from gprisk.study.simulator.checking import Check
 
 FORMAT = 1
@@ -28,7 +31,7 @@ def brief(risk: RiskDistribution) -> dict[str, Any]:
 def findings_record(findings: Findings) -> dict[str, Any]:
     record = _assessment_record(findings.assessment) | warnings_record(findings.warnings)
     if findings.curve is not None:
-        record["curve"] = findings.curve.to_dict()
+        record["curve"] = _curve_record(findings.curve, findings.asked)
     if findings.drivers is not None:
         parts = {
             "pli": findings.drivers.pli,
@@ -66,6 +69,14 @@ def groups_record(result: Groups) -> dict[str, Any]:
     }
 
 
+def _curve_record(curve: RiskCurve, asked: CurveSection) -> dict[str, Any]:
+    record = curve.to_dict()
+    for own, fit in ((record, curve), (record["classic"], curve.classic)):
+        if fit is not None:
+            own["crossings"] = [each._asdict() for each in crossings_of(fit, asked)]
+    return record
+
+
 def _assessment_record(result: Assessment) -> dict[str, Any]:
     risk, study = result.risk, result.study
     figures = {
@@ -80,7 +91,8 @@ def _assessment_record(result: Assessment) -> dict[str, Any]:
         "specs": {
             output.name: brief(output.risk)
             | {"q2": output.q2, "coverage": output.coverage, "model": output.model}
-            for output in result.outputs
+            | checks
+            for output, checks in zip(result.outputs, residuals.records(result), strict=True)
         },
         "checks": {
             "linear": result.linear_risk,

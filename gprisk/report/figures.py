@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import matplotlib
 from matplotlib.figure import Figure
 
-from gprisk.report import plots
+from gprisk.report import plots, residuals
 from gprisk.report.findings import Findings
 
 SIZE = 4.8, 3.3
@@ -23,11 +23,13 @@ class Plot(NamedTuple):
 
 
 def curve_plots(findings: Findings) -> list[Plot]:
-    return (
-        [Plot("The risk curve", partial(plots.plot_curve, findings.curve))]
-        if findings.curve
-        else []
-    )
+    if findings.curve is None:
+        return []
+    marks: dict[str, Any] = {
+        "crossings": findings.asked.levels,
+        "confidence": findings.asked.confidence,
+    }
+    return [Plot("The risk curve", partial(plots.plot_curve, findings.curve, **marks))]
 
 
 def driver_plots(findings: Findings) -> list[Plot]:
@@ -55,6 +57,18 @@ def validation_plots(findings: Findings) -> list[Plot]:
         )
         for name in study.file.output_names[:MOST_OUTPUTS]
     ]
+
+
+def residual_plots(findings: Findings) -> list[Plot]:
+    """Return the worst outputs' residuals: against the inputs that matter most, and their tails."""
+    model, found = findings.assessment.study.model, []
+    for each in residuals.worst_first(findings.assessment)[: residuals.MOST_OUTPUTS]:
+        for name in [*each.uneven][: residuals.MOST_INPUTS] or each.inputs[:1]:
+            draw = partial(plots.plot_residuals, model, each.output, name)
+            found.append(Plot(f"Leave-one-out residuals of {each.output} against {name}", draw))
+        draw = partial(plots.plot_tails, model, each.output)
+        found.append(Plot(f"Normal quantile plot of the residuals of {each.output}", draw))
+    return found
 
 
 def rendered(chosen: list[Plot], kind: str) -> bytes:

@@ -6,6 +6,7 @@ from gprisk.caveats import Caveat
 from gprisk.risk import RiskCurve
 from gprisk.study.commands.assess import Assessment
 from gprisk.study.commands.sensitivity import Drivers
+from gprisk.study.config.schema import CurveSection
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,12 @@ class Findings:
     assessment: Assessment
     curve: RiskCurve | None = None
     drivers: Drivers | None = None
+    curve_section: CurveSection | None = None  # if the command line has changed the study file's
+
+    @property
+    def asked(self) -> CurveSection:
+        """The levels that are asked of the curve, and their confidence."""
+        return self.curve_section or self.assessment.study.file.curve()
 
     @property
     def warnings(self) -> list[Caveat]:

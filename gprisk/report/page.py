@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 import gprisk
-from gprisk.report import figures, plots, sections
+from gprisk.report import curves, figures, plots, residuals, sections
 from gprisk.report.as_csv import runs_csv
 from gprisk.report.figures import Plot
 from gprisk.report.findings import Findings
@@ -35,7 +35,11 @@ def page(findings: Findings, command: str) -> str:
     risk, study = result.risk, result.study
     history = [Plot("The risk as runs were added", partial(plots.plot_history, study.history))]
     parts = [
-        Section("The curve", sections.curve(curve) if curve else [], figures.curve_plots(findings)),
+        Section(
+            "The curve",
+            curves.blocks(curve, findings.asked) if curve else [],
+            figures.curve_plots(findings),
+        ),
         Section(
             "The risk's distribution",
             [sections.headline(result), sections.uncertainty(result), sections.answers(result)],
@@ -47,8 +51,13 @@ def page(findings: Findings, command: str) -> str:
         ),
         Section(
             "Model checks",
-            [_models(result), sections.found(result), sections.checks(result)],
-            figures.validation_plots(findings),
+            [
+                _models(result),
+                sections.found(result),
+                residuals.failures(result),
+                sections.checks(result),
+            ],
+            figures.validation_plots(findings) + figures.residual_plots(findings),
         ),
         Section(
             "The study's history",
@@ -67,7 +76,7 @@ def page(findings: Findings, command: str) -> str:
     return environment.get_template("page.html").render(
         heading=sections.heading(study),
         verdict=result.verdict.text[0].upper() + result.verdict.text[1:],
-        summary=sections.summary(result, curve),
+        summary=curves.summary(curve, findings.asked) if curve else sections.summary(result),
         sections=[part for part in parts if part.blocks or part.plots],
         warnings=findings.warnings,
         repeat=_repeat(result, command),

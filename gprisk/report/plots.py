@@ -1,22 +1,28 @@
 """Plots of results. Each draws on `ax`, or on a new figure, and returns the axes."""
 
+from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
+from matplotlib.ticker import LogLocator, NullFormatter
+from scipy import stats
 from torch import Tensor
 
 from gprisk.errors import InputError
-from gprisk.models.core.validation import Validation, runs_and_predictions
+from gprisk.models.core.validation import Validation, inputs_and_scores, runs_and_predictions
 from gprisk.numerics.arguments import find_column
-from gprisk.report.wording import moved, percent, printable
+from gprisk.report.wording import crossing_name, moved, percent, printable
 from gprisk.risk import RiskCurve, RiskDistribution
+from gprisk.risk.analyses.classic import form_of
 from gprisk.risk.analyses.perturbation import Pli
 from gprisk.risk.analyses.sobol import SobolIndices
 
 BLUE, ORANGE, GREEN, GREY = "#1f5fa8", "#d9730d", "#2a8c5a", "#555555"
 MOST_LINES = 8
+MOST_GROUPS, LEAST_IN_A_GROUP = 8, 20
 
 
 def plot_density(risk: RiskDistribution, ax: Axes | None = None) -> Axes:
@@ -43,8 +49,18 @@ def plot_density(risk: RiskDistribution, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_curve(curve: RiskCurve, ax: Axes | None = None, *, level: float = 0.9) -> Axes:
-    """Draw the mean curve, its three bands, the classic fit, and a90 with a90/95."""
+def plot_curve(
+    curve: RiskCurve,
+    ax: Axes | None = None,
+    *,
+    level: float = 0.9,
+    crossings: Sequence[float] = (0.9,),
+    confidence: float = 0.95,
+) -> Axes:
+    """Draw the mean curve, its three bands at `level`, and the classic fit.
+
+    Each probability in `crossings` is marked, with its bound at `confidence`: a90 and a90/95.
+    """
     ax, grid = _axes(ax), _host(curve.grid)
     for source, colour, alpha in (
         ("total", BLUE, 0.15),
@@ -57,21 +73,18 @@ def plot_curve(curve: RiskCurve, ax: Axes | None = None, *, level: float = 0.9) 
         )
     ax.plot(grid, _host(curve.mean), color=BLUE, label="mean")
     if curve.classic is not None:
-        ax.plot(
-            grid,
-            _host(curve.classic.probability(grid)),
-            "--",
-            color=GREY,
-            lw=1,
-            label="classic fit",
-        )
-    for name, marker in (("a90", "o"), ("a90_95", "s")):
-        if (at := curve.landmarks()[name]) is not None:
-            ax.plot(
-                at, 0.9, marker, color=GREEN, ms=4, label=f"{name.replace('_', '/')} = {at:.4g}"
-            )
+        classic, label = curve.classic.probability(grid), f"classic fit, {form_of(curve.classic)}"
+        ax.plot(grid, _host(classic), "--", color=GREY, lw=1, label=label)
+    for height, (sure, marker) in product(crossings, ((None, "o"), (confidence, "s"))):
+        if (at := curve.crossing(height, sure)) is not None:
+            label = f"{crossing_name(height, sure)} = {at:.4g}"
+            ax.plot(at, height, marker, color=GREEN, ms=4, label=label)
     ax.set(xlabel=_text(curve.along), ylabel="probability of breaking a spec")
     ax.set(xscale=_scale_of(grid), yscale="log" if 0 < curve.mean.max() < 0.02 else "linear")
+    if _scale_of(grid) == "log" and 5 <= grid.max() / grid.min() < 1000:
+        # Over so few decades, Matplotlib's own labels run into each other.
+        ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        ax.xaxis.set_major_formatter("{x:g}")
     ax.legend(fontsize="small")
     return ax
 
@@ -172,6 +185,67 @@ def plot_validation(model: Any, output: int | str = 0, ax: Axes | None = None) -
     return ax
 
 
+def plot_residuals(
+    model: Any, output: int | str = 0, input: int | str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the leave-one-out normal scores against an input, with their size in groups of runs.
+
+    By default it is the input along which that size changes most. `model` is a model, or the result
+    of its `validate`.
+    """
+    check, at, name, points, scores = _residuals_of(model, output)
+    names, count = getattr(model, "input_names", None), points.shape[1]
+    rising, outward, p_values = (_host(x).reshape(-1, count)[at] for x in check.size_trends)
+    strongest = int(np.maximum(abs(rising), abs(outward)).argmax())
+    column = find_column("input", strongest if input is None else input, names, count)
+    ax, x = _axes(ax), points[:, column]
+    ax.axhspan(-2, 2, color=GREY, alpha=0.12, lw=0, label="±2 std, as predicted")
+    ax.plot(x, scores, "o", ms=3 if len(x) < 500 else 1.5, color=BLUE, alpha=0.6, mew=0)
+    # Runs at one value of the input stay in one group.
+    groups = (stats.rankdata(x) - 0.5) * np.clip(len(x) // LEAST_IN_A_GROUP, 1, MOST_GROUPS)
+    members = [groups // len(x) == group for group in np.unique(groups // len(x))]
+    if len(members) > 1:
+        places = [np.median(x[own]) for own in members]
+        sizes = np.array([2 * np.mean(scores[own] ** 2) ** 0.5 for own in members])
+        ax.plot(places, sizes, color=ORANGE, marker="s", ms=3, label="±2 std, as found")
+        ax.plot(places, -sizes, color=ORANGE, marker="s", ms=3)
+    reach = max(np.abs(scores).max(initial=0), 2.5)
+    ax.set(
+        xlabel=_text(names[column]) if names else f"input {column}",
+        ylim=(-1.1 * reach, 1.4 * reach),
+    )
+    ax.set(ylabel="left-out residual, as a normal score")
+    ax.set_title(f"{name}: is the size even? {_chance(p_values[column])}", fontsize="medium")
+    ax.legend(fontsize="small", loc="upper center", ncols=2)
+    return ax
+
+
+def plot_tails(model: Any, output: int | str = 0, ax: Axes | None = None) -> Axes:
+    """Draw the leave-one-out normal scores in order, against the normal quantiles: a Q-Q plot.
+
+    `model` is a model, or the result of its `validate`.
+    """
+    check, at, name, _, scores = _residuals_of(model, output)
+    skewness, kurtosis, below, above, p_value = (_host(x).reshape(-1)[at] for x in check.tails)
+    ax, ranks = _axes(ax), np.arange(1, len(scores) + 1)
+    # The k-th least of n uniform values is Beta(k, n + 1 − k).
+    low, middle, high = stats.norm.ppf(
+        stats.beta.ppf([[0.005], [0.5], [0.995]], ranks, ranks[::-1])
+    )
+    ax.fill_between(middle, low, high, color=GREY, alpha=0.15, lw=0, label="99% band of each run")
+    ax.plot(middle, middle, color=GREY, lw=0.6)
+    ax.plot(middle, np.sort(scores), "o", ms=3, color=BLUE, mew=0)
+    figures = (
+        f"skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f}\n"
+        f"below the 1% point: {below:.1%}\nabove the 99% point: {above:.1%}"
+    )
+    ax.text(0.97, 0.03, figures, ha="right", va="bottom", fontsize="small", transform=ax.transAxes)
+    ax.set(xlabel="normal quantile", ylabel="left-out residual, as a normal score")
+    ax.set_title(f"{name}: are the tails as predicted? {_chance(p_value)}", fontsize="medium")
+    ax.legend(fontsize="small", loc="upper left")
+    return ax
+
+
 def plot_history(study: Any, ax: Axes | None = None) -> Axes:
     """Draw the risk and its 90% interval against the runs. `study` is a study, or its `history`."""
     steps = np.array(getattr(study, "history", study), dtype=float)
@@ -189,6 +263,24 @@ def plot_history(study: Any, ax: Axes | None = None) -> Axes:
     ax.locator_params(axis="x", integer=True)
     ax.legend(fontsize="small")
     return ax
+
+
+def _residuals_of(
+    model: Any, output: int | str
+) -> tuple[Validation, int, str, np.ndarray, np.ndarray]:
+    """Return the validation, the output's place and name, and its runs' inputs and scores."""
+    check = model if isinstance(model, Validation) else model.validate()
+    (points, scores), names = (
+        map(_host, inputs_and_scores(check)),
+        getattr(model, "output_names", None),
+    )
+    at = find_column("output", output, names, scores.shape[1])
+    has_value, name = ~np.isnan(scores[:, at]), _text(names[at]) if names else f"output {at}"
+    return check, at, name, points[has_value], scores[has_value, at]
+
+
+def _chance(p_value: float) -> str:
+    return "p < 1e-6" if p_value < 1e-6 else f"p = {p_value:.2g}"
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -5,7 +5,7 @@ from typing import Any
 
 from gprisk.inputs.tilts import FALLBACK
 from gprisk.report.wording import counted, landmark, limits, percent, ppm, sigma
-from gprisk.risk import RiskCurve, RiskDistribution
+from gprisk.risk import RiskDistribution
 from gprisk.risk.analyses.perturbation import Pli
 from gprisk.risk.analyses.sobol import SobolIndices
 from gprisk.risk.sampling.estimate import NEGLIGIBLE_RISK, YieldEstimate
@@ -183,35 +183,7 @@ def answers(result: Assessment) -> Block:
     return Block(lines, rows)
 
 
-def curve(result: RiskCurve) -> list[Block]:
-    rows = [
-        ["", "a50", "a90", "a90/95"],
-        ["This model", *map(landmark, result.landmarks().values())],
-    ]
-    if result.classic is not None:
-        fit = result.classic.to_dict()
-        axes = "-".join("log" if fit[key] else "linear" for key in ("log_size", "log_output"))
-        rows.append([f"Classic fit, {axes}", *(landmark(fit[key]) for key in result.landmarks())])
-    points = list(
-        zip(*(x.tolist() for x in (result.grid, result.mean, *result.band(0.9))), strict=True)
-    )
-    table = [
-        [f"{at:.4g}", _height(mean), f"{_height(low)} to {_height(high)}"]
-        for at, mean, low, high in points[:: -(-len(points) // MOST_ROWS)]
-    ]
-    title = f"The probability of breaking a spec, along {result.along}:"
-    return [Block([title], rows), Block([], [[result.along, "probability", "90% band"], *table])]
-
-
-def _height(share: float) -> str:
-    """Write a curve's value. Only failures are sampled finely, so near 100% it has two decimals."""
-    return f"{share:.2%}" if share > 0.99 else percent(share)
-
-
-def summary(result: Assessment, along: RiskCurve | None) -> str:
-    if along is not None:
-        marks = (f"{k.replace('_', '/')} {landmark(x)}" for k, x in along.landmarks().items())
-        return f"Along {along.along}: {', '.join(marks)}."
+def summary(result: Assessment) -> str:
     risk = result.risk
     return f"Yield {percent(1 - risk.mean)}. Risk {percent(risk.mean)}; 90% interval {span(risk)}."
 

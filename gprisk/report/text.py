@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from gprisk.report import sections
+from gprisk.report import curves, residuals, sections
 from gprisk.report.findings import Findings
 from gprisk.report.sections import Block
 from gprisk.report.wording import aligned, counted, percent, printable
@@ -15,7 +15,7 @@ def findings_text(findings: Findings) -> str:
     result = findings.assessment
     blocks = [Block([sections.heading(result.study)])]
     if findings.curve is not None:
-        blocks += [*sections.curve(findings.curve), sections.specs(result)]
+        blocks += [*curves.blocks(findings.curve, findings.asked), sections.specs(result)]
         blocks += [sections.checks(result)] if result.study.stop_reason else []
     elif findings.drivers is not None:
         blocks += sections.drivers(findings.drivers)
@@ -23,7 +23,8 @@ def findings_text(findings: Findings) -> str:
         blocks += [sections.headline(result), sections.specs(result), sections.regions(result.risk)]
         blocks += [sections.uncertainty(result)] if result.estimates else []
         blocks += [sections.answers(result), sections.checks(result)]
-    return _joined([*blocks, sections.found(result), Block([f"Verdict: {result.verdict.text}"])])
+    blocks += [sections.found(result), residuals.failures(result)]
+    return _joined([*blocks, Block([f"Verdict: {result.verdict.text}"])])
 
 
 def groups_text(result: Groups) -> str:

@@ -59,3 +59,8 @@ def moved(result: Any) -> str:
 
 def landmark(value: float | None) -> str:
     return "not reached" if value is None else f"{value:.5g}"
+
+
+def crossing_name(level: float, confidence: float | None = None) -> str:
+    """Name a crossing as its field does: a90, or with a confidence a90/95."""
+    return f"a{100 * level:.10g}" + ("" if confidence is None else f"/{100 * confidence:.10g}")

@@ -57,7 +57,7 @@ def test_the_page_stands_alone_fits_a_phone_and_keeps_names_as_text(cli, study, 
     assert all(
         name in phone.locator("main").inner_text().split("To repeat it")[0] for name in NAMES
     )
-    assert phone.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 7
+    assert phone.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 9
     assert phone.evaluate("document.documentElement.scrollWidth") <= 360
     digest = hashlib.sha256(cli("export", study)[1].encode()).hexdigest()
     assert all(text in phone.inner_text("dl") for text in (digest, "--seed 7", gprisk.__version__))

@@ -9,6 +9,7 @@ import torch
 from gprisk.caveats import Caveat, warn
 from gprisk.errors import ReliabilityWarning
 from gprisk.losses import Absolute
+from gprisk.models.core.validation import Validation
 from gprisk.risk import RiskDistribution, failure_risk
 from gprisk.risk.analyses.estimators import RiskEstimates, estimates_beside
 from gprisk.risk.analyses.quantiles import OutputQuantile, output_quantile
@@ -47,6 +48,7 @@ class Assessment:
     study: FittedStudy
     risk: RiskDistribution
     outputs: list[OutputCheck]
+    validation: Validation
     linear_risk: float | None
     failing_runs: int
     decided_runs: int  # those that are known to be good or bad
@@ -101,6 +103,7 @@ def assess_study(
         study=study,
         risk=risk,
         outputs=outputs,
+        validation=check,
         linear_risk=linear_risk(X[is_complete], Y[is_complete], inputs, system, study.seed),
         failing_runs=failing,
         decided_runs=decided,

@@ -82,7 +82,7 @@ class SeparateFiles(Section):
 
 
 class CurveSection(Section):
-    """The section [curve]: the input of a risk curve, and its grid."""
+    """The section [curve]: the input of a risk curve, its grid, and the crossings to report."""
 
     along: str
     lower: Number
@@ -90,6 +90,16 @@ class CurveSection(Section):
     points: Annotated[int, Field(ge=2, le=1000)] = 31
     log: bool = False
     aim: Annotated[str, one_of("curve", "a90")] | None = None
+    levels: list[Number] = Field([0.9], min_length=1)
+    confidence: Number = 0.95
+
+    @field_validator("levels", "confidence")
+    @classmethod
+    def _are_shares(cls, value: Any) -> Any:
+        for share in value if isinstance(value, list) else [value]:
+            if not 0 < share < 1:
+                raise ValueError(f"{share:g} is not between 0 and 1. Give 0.95 for 95%.")
+        return value
 
     @model_validator(mode="after")
     def _check(self) -> Self:

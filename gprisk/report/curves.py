@@ -1,0 +1,74 @@
+"""A risk curve as sentences and tables: its crossings beside the classic fit's, and its values."""
+
+from gprisk.report.sections import MOST_ROWS, Block
+from gprisk.report.wording import crossing_name, landmark, percent
+from gprisk.risk import RiskCurve
+from gprisk.risk.analyses.classic import ClassicFit, form_of
+from gprisk.risk.analyses.curve import shortfall
+from gprisk.study.config.schema import CurveSection
+
+Mark = tuple[float, float | None]
+"""A level, and the confidence of its bound or None for the curve itself."""
+
+MOST_COLUMNS = 5
+"""With more crossings than this, the table has a row for each."""
+
+SEPARATED = "Hits and misses do not overlap, so the classic fit is a step. Go by its bound."
+
+
+def blocks(curve: RiskCurve, asked: CurveSection) -> list[Block]:
+    """Return the table of crossings, any notes on them, and the curve's values."""
+    marks = _marks(asked)
+    fits: dict[str, RiskCurve | ClassicFit] = {"This model": curve}
+    if curve.classic is not None:
+        fits[f"Classic fit, {form_of(curve.classic)}"] = curve.classic
+    rows = [["", *(crossing_name(*mark) for mark in marks)]]
+    rows += [[name, *(landmark(fit.crossing(*x)) for x in marks)] for name, fit in fits.items()]
+    if len(marks) > MOST_COLUMNS:
+        rows = [list(column) for column in zip(*rows, strict=True)]
+    notes = [note for mark in marks if (note := _note(curve, *mark))]
+    notes += [SEPARATED] if curve.classic is not None and curve.classic.separated else []
+    title = f"The probability of breaking a spec, along {curve.along}:"
+    return [Block([title], rows), Block(notes), _values(curve)]
+
+
+def summary(curve: RiskCurve, asked: CurveSection) -> str:
+    marks = (f"{crossing_name(*x)} {landmark(curve.crossing(*x))}" for x in _marks(asked))
+    return f"Along {curve.along}: {', '.join(marks)}."
+
+
+def _marks(asked: CurveSection) -> list[Mark]:
+    """Return a50, then each level that is asked for, with its bound."""
+    each = [(level, sure) for level in asked.levels for sure in (None, asked.confidence)]
+    return list(dict.fromkeys([(0.5, None), *each]))
+
+
+def _note(curve: RiskCurve, level: float, confidence: float | None) -> str | None:
+    """Say why a crossing is not reached though the level is, or how far it holds."""
+    name, fallen = crossing_name(level, confidence), shortfall(curve, level, confidence)
+    if confidence is None and float(curve.mean.min()) >= level:
+        return f"{name} is not on the grid, all of which is above that level. Widen the grid."
+    if fallen is None or (confidence is not None and curve.crossing(level) is None):
+        return None
+    where = f"{_height(fallen.height)} at {curve.along} = {fallen.at:.4g}"
+    if confidence is None:
+        advice = " That is beyond the runs: end the grid sooner." * fallen.is_beyond_the_runs
+        return f"{name} is not reached: the curve gets there, but is back at {where}.{advice}"
+    if curve.crossing(level, confidence) is None:
+        return f"{name} is not reached: the band gets there, but is back at {where}."
+    return f"{name} holds as far as the runs go. Beyond them, the band is back at {where}."
+
+
+def _values(curve: RiskCurve) -> Block:
+    columns = curve.grid, curve.mean, *curve.band(0.9)
+    points = list(zip(*(x.tolist() for x in columns), strict=True))
+    table = [
+        [f"{at:.4g}", _height(mean), f"{_height(low)} to {_height(high)}"]
+        for at, mean, low, high in points[:: -(-len(points) // MOST_ROWS)]
+    ]
+    return Block([], [[curve.along, "probability", "90% band"], *table])
+
+
+def _height(share: float) -> str:
+    """Write a curve's value. Only failures are sampled finely, so near 100% it has two decimals."""
+    return f"{share:.2%}" if share > 0.99 else percent(share)
