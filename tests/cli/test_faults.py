@@ -1,11 +1,16 @@
 """Tables on which a smooth model is sure and wrong. A true risk is that of the function behind."""
 
+import math
+import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 
 import gprisk
+from gprisk.study.commands.curve import curve_of
 from gprisk.study.commands.export import all_runs
 from gprisk.study.commands.fitted import fit_study
 from gprisk.study.config.study_file import read_study
@@ -22,10 +27,15 @@ def edited(folder, tmp_path, old, new):
     return path
 
 
-def risk_of(path):
+def risk_of(path, samples=None):
     file = read_study(path)
     study = fit_study(file, all_runs(file, None), 0, None)
-    return gprisk.failure_risk(study.model, study.inputs, study.specs)
+    return gprisk.failure_risk(study.model, study.inputs, study.specs, samples=samples)
+
+
+def curve_in(folder):
+    file = read_study(FAULTS / folder / "study.toml")
+    return curve_of(fit_study(file, all_runs(file, None), 0, None), None, None)
 
 
 @pytest.mark.parametrize(
@@ -130,3 +140,75 @@ def test_each_group_has_its_own_gate(cli_json, tmp_path):
     assert sound["gate"] == sound["risk"]["interval"][1] < 0.07
     assert wild["gate"] == pytest.approx(lost["gate"], rel=0.05)
     assert record["gate"] == max(wild["gate"], lost["gate"]) > 0.1
+
+
+@pytest.mark.may_warn("needs_samples")
+def test_a_floor_on_the_limit_is_good():
+    low, high = risk_of(FAULTS / "floor-on-limit/study.toml", 2**14).interval(0.99)
+    assert 0.05 < low < 0.0629 < high < 0.075
+
+
+def test_hits_and_misses_give_a_band_that_holds_the_true_curve():
+    curve = curve_in("hit-miss")
+    (low, high), truth = curve.band(0.99), torch.special.ndtr(curve.grid.log() / 0.4)
+    assert ((low <= truth) & (truth <= high))[truth > 0.001].all()
+    assert low[-1] > 0.95
+    for fit in (curve, curve.classic):
+        assert fit.crossing(0.9, 0.005) < 1.670 < fit.crossing(0.9, 0.95) < 2.5
+    assert (curve.classic.kind, curve.classic.log_size) == ("probit", True)
+
+
+def test_the_band_of_a_low_tail_spans_decades():
+    curve = curve_in("thin-band")
+    low, high = (end[1] for end in curve.band(0.99))
+    assert curve.grid[1] == pytest.approx(0.1405, abs=1e-4)
+    assert 0 < 100 * low < 4.6e-7 < high < 1e-3
+
+
+def test_a_curve_that_falls_back_does_not_reach_a90(cli):
+    status, out, _ = cli("curve", FAULTS / "falling-curve/study.toml", "--samples", 1024)
+    assert status == 0
+    assert re.search(r"This model +1\.1\d+ +not reached +not reached", out)
+    assert re.search(r"a90 is not reached: .* back at 53\.\d% at a = 4\.", out)
+
+
+def test_any_level_can_be_asked_for(cli, cli_json, tmp_path):
+    path = edited(
+        "hit-miss", tmp_path, "log = true", "log = true\nlevels = [0.8]\nconfidence = 0.9"
+    )
+    assert re.search(r"a50 +a80 +a80/90\n", cli("curve", path)[1])
+    record = cli_json("curve", path, "--level", 0.975, "--level", 0.9, "--confidence", 0.95)[
+        "curve"
+    ]
+    for fit in (record, record["classic"]):
+        high, usual = fit["crossings"]
+        assert usual == {"level": 0.9, "confidence": 0.95, "at": fit["a90"], "bound": fit["a90_95"]}
+        assert usual["at"] < high["at"] < high["bound"]
+    line = record["classic"]
+    assert high["at"] == pytest.approx(line["a50"] * math.exp(1.96 * line["dispersion"]), rel=1e-4)
+    for option, value in (("--level", "95"), ("--confidence", "nan")):
+        status, _, err = cli("curve", path, option, value)
+        assert (status, f"{option} {value}: it is not between 0 and 1" in err) == (2, True)
+    path.write_text(path.read_text().replace("[0.8]", "[80]"))
+    assert re.search("curve.levels: 80 is not between 0 and 1", cli("curve", path)[2])
+
+
+def test_noise_that_the_model_does_not_follow_is_named(cli, cli_json, tmp_path):
+    rng = np.random.default_rng(0)
+    a, b, noise = rng.normal(size=(3, 150))
+    columns = a, b, a + 0.3 * noise, a + 0.3 * np.exp(np.tanh(b)) * noise
+    table = np.column_stack(columns)
+    np.savetxt(tmp_path / "runs.csv", table, delimiter=",", header="a,b,even,uneven", comments="")
+    law, path = '{ distribution = "normal", mean = 0, std = 1 }', tmp_path / "study.toml"
+    text = (
+        f'runs = "runs.csv"\n[inputs]\na = {law}\nb = {law}\n[model]\nresponse = "smooth"\n'
+        'outliers = "keep"\nkernel = "rbf"\n[specs]\neven = { upper = 1 }\n'
+    )
+    path.write_text(text)
+    assert "Left-out runs" not in cli("assess", path, *QUICK)[1]
+    path.write_text(text + "uneven = { upper = 1 }\n")
+    out = cli("assess", path, *QUICK)[1]
+    assert re.findall(r"(\w+): its errors ([\w ]+)", out) == [("uneven", "are larger at high b")]
+    with may_warn("needs_samples", "leave_one_out"):
+        trends = cli_json("assess", path, *QUICK)["specs"]["uneven"]["size_trends"]
+    assert trends["b"]["p_value"] < 1e-4 < trends["a"]["p_value"]
