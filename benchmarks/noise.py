@@ -42,7 +42,7 @@ def plain(pool: Executor, seeds: range) -> None:
 
 
 def growing(size: np.ndarray | float) -> np.ndarray | float:
-    return 0.15 + 0.15 * size
+    return 0.2 + 0.08 * size
 
 
 Inspect = Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from gprisk.errors import InputError
@@ -25,6 +26,7 @@ from gprisk.models.process.fitting import Fitter
 from gprisk.models.responses.pieces import Surface
 from gprisk.models.responses.tree import main_surface
 from gprisk.numerics.spread import rounding_step
+from gprisk.numerics.ties import censored_sides
 
 MOST_DEPTH = 3
 """Runs are split off at most so many times, as for a floor, a ceiling and a sentinel."""
@@ -108,16 +110,14 @@ class Explainer:
             return self.censor
         if len(column.y) < LEAST_RUNS or column.observed.variances is not None:
             return None
-        least, most = column.y.aminmax()
-        low, high = (column.y == end for end in (least, most))
-        seen = ~(low | high)
-        if not values.is_tied_at_an_end(column.y[None]) or seen.sum() < FEWEST_FOR_A_SURFACE:
-            return None
+        sides = censored_sides(column.X.cpu().numpy(), column.y.cpu().numpy())
+        sides = torch.from_numpy(sides).to(column.y.device)
+        seen = sides == 0
         floor, ceiling = (
-            float(end) if ties.sum() > 1 and not _are_far(column, ties) else None
-            for end, ties in ((least, low), (most, high))
+            float(column.y[ties][0]) if ties.any() and not _are_far(column, ties) else None
+            for ties in (sides < 0, sides > 0)
         )
-        if floor is ceiling is None:
+        if floor is ceiling is None or seen.sum() < FEWEST_FOR_A_SURFACE:
             return None
         try:
             between = self._surface(column.where(seen)).response

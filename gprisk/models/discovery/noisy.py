@@ -13,6 +13,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from gprisk.models.core.correlation import radial_part
 from gprisk.models.core.field import Field
 from gprisk.models.core.warps import OutputScale
 from gprisk.models.discovery.explanations import Column, Explanation, Finding, averaged
@@ -119,11 +120,8 @@ class Trial:
         return trial
 
     def with_own_kernel(self, fitter: Fitter) -> Self:
-        """Fit the kernel to the sites. Noise hides which family it has, so two are enough."""
-        families = (
-            tuple(dict.fromkeys(usual_families(fitter.choices))) if fitter.choices.families else ()
-        )
-        choices = replace(fitter.choices, families=families, transform="none", response="smooth")
+        """Fit the kernel to the sites."""
+        choices = replace(fitter.choices, transform="none", response="smooth")
         process = replace(fitter, choices=choices)(self._pooled)[0]
         field = process.field().take(0, int(process.draw_weights.argmax()))
         covariance, basis = _prior(field, self.points)
@@ -188,6 +186,9 @@ def with_scatter(
     if not is_wanted and of_plain.sum() > PLAIN_ENOUGH:
         return smooth
     trials = [trial.improved() for trial in _near_the_best(trials, 3 * NEAR)]
+    if (radial := radial_part(field.correlation)) is not None:  # noise hides the finer choices
+        families = {*usual_families(fitter.choices), int(radial.families.codes.item())}
+        fitter = replace(fitter, choices=replace(fitter.choices, families=tuple(sorted(families))))
     trials = [x.with_own_kernel(fitter).improved() for x in _near_the_best(trials, NEAR)]
     found = averaged([trial.explanation(ends, fitter.seed) for trial in trials])
     return found.costing(smooth.deviance - of_smooth - 2 * math.log(settings[0].weight))

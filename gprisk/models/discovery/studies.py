@@ -35,7 +35,14 @@ class Explained:
     observed: Observed  # Y is NaN where a run gave no value
     responses: tuple[Response, ...]
     findings: tuple[tuple[Finding, ...], ...]
+    deviance: float = 0.0  # of all the outputs
+    given: Tensor | None = None  # X in the user's units, if `observed` has logarithms of some
     _absences: dict[bytes, Switch] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def runs(self) -> Observed:
+        """The runs in the user's units."""
+        return self.observed if self.given is None else self.observed._replace(X=self.given)
 
     @property
     def values(self) -> Tensor:
@@ -129,10 +136,10 @@ class Discovery:
         """
         found = {}
         if not smooth.batch_shape:
-            found = {0: self._study(observed, smooth)}
+            found = {0: self.study(observed, smooth)}
         elif can_be_cut(smooth) and not self._is_off:
             places = self._suspects(observed, smooth)
-            found = {at: self._study(_member(observed, at), cut(smooth, at)) for at in places}
+            found = {at: self.study(_member(observed, at), cut(smooth, at)) for at in places}
         return {at: study for at, (study, is_plain) in found.items() if keep_all or not is_plain}
 
     @property
@@ -153,7 +160,8 @@ class Discovery:
         found |= len(set(self.responses)) > 1
         return (found & ~smooth.failed.flatten()).nonzero()[:, 0].tolist()
 
-    def _study(self, observed: Observed, smooth: StudentProcess) -> tuple[Explained, bool]:
+    @torch.no_grad()
+    def study(self, observed: Observed, smooth: StudentProcess) -> tuple[Explained, bool]:
         """Return the explained study, and whether `smooth` says all the same."""
         closer = [True] * smooth.num_outputs
         if self._shares(observed):  # a closer look at each of many outputs would cost too much
@@ -162,7 +170,9 @@ class Discovery:
         is_whole = len(smooth.train_X) == len(observed.X)
         responses, findings = tuple(x.response for x in found), tuple(x.findings for x in found)
         is_plain = is_whole and all(type(x) is Surface and x.process is smooth for x in responses)
-        return Explained(observed, responses, findings), is_plain and not any(findings)
+        return Explained(
+            observed, responses, findings, sum(x.deviance for x in found)
+        ), is_plain and not any(findings)
 
     def _output(
         self, observed: Observed, smooth: StudentProcess, output: int, is_odd: bool

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any, Self
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import Validation, left_out_moments
+from gprisk.models.discovery.axes import discovered
 from gprisk.models.discovery.studies import Discovery, Explained
 from gprisk.models.joint.coupling import correlations, coupled_outputs, noise_shares_of
 from gprisk.models.joint.sharing import MANY
@@ -102,10 +104,8 @@ class PiecewiseProcess(StudentProcess):
             own = {key: self._of_inputs(key, value) for key, value in own.items()}
             own |= main.describe() if isinstance(main, ScatteredSurface) else {}
             records = [vars(each) | {"runs": list(each.runs)} for each in found]
-            described[output] = own | {
-                "findings": [*own["findings"], *records],
-                "coupled_with": described[output]["coupled_with"],
-            }
+            shared = {key: described[output][key] for key in ("log_inputs", "coupled_with")}
+            described[output] = own | shared | {"findings": [*own["findings"], *records]}
         return described
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -125,7 +125,7 @@ class PiecewiseProcess(StudentProcess):
     @torch.no_grad()
     def check(self) -> Tensor:
         """Return figures that depend on every piece and gate, which a loaded model must repeat."""
-        found = self._predicted(check_points(self.train_X), noisy=True)
+        found = self._predicted(check_points(self._runs(self.train_X)), noisy=True)
         return torch.stack([found.location, found.weights])
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Any:
@@ -136,7 +136,7 @@ class PiecewiseProcess(StudentProcess):
         known = self.train_X.shape[-2]
         runs = Observed(more.train_X, more.train_Y, more.train_Yvar)
         if not self.batch_shape:
-            runs = self.explained[0].observed.joined(runs.rows(slice(known, None)))
+            runs = self.explained[0].runs.joined(runs.rows(slice(known, None)))
         return fitted(runs, Discovery(Fitter.like(self), *self.options), None)[0]
 
     def set_train_data(
@@ -144,9 +144,11 @@ class PiecewiseProcess(StudentProcess):
     ) -> None:
         """Replace the runs, as in GPyTorch, and explain them afresh."""
         super().set_train_data(inputs, targets, strict)
-        runs = Observed(self.train_X, self.train_Y, self.train_Yvar)
+        runs = Observed(self._runs(self.train_X), self.train_Y, self.train_Yvar)
         discovery = Discovery(Fitter.like(self), *self.options)
         self.explained = discovery.explained(runs, discovery.smooth(runs, None)[0], keep_all=True)
+        if not self.batch_shape:
+            self.explained = {0: replace(self.explained[0], given=self.train_X)}
 
     def _smooth(self) -> StudentProcess:
         """Return the smooth fit as a plain process, which shares this model's tensors."""
@@ -250,12 +252,7 @@ FLAG: dict[str, Any] = {
 
 def fitted(observed: Observed, discovery: Discovery, warm_start: Any) -> tuple[StudentProcess, Any]:
     """Return the model of the runs, and the warm start for the next fit."""
-    smooth, warm_start = discovery.smooth(observed, warm_start)
-    explained = discovery.explained(observed, smooth)
-    if explained and not smooth.batch_shape:
-        values = explained[0].values
-        if 0 < int((~values.isnan().any(-1)).sum()) < len(smooth.train_X):  # it holds wild runs
-            smooth = discovery.smooth(observed._replace(Y=values), None)[0]
+    smooth, explained, warm_start = discovered(observed, discovery, warm_start)
     model = PiecewiseProcess.over(smooth, explained, discovery.options)
     if model.num_outputs > 1 and discovery.coupling != "independent":
         is_asked = discovery.coupling == "joint" or model.num_outputs > MANY

@@ -65,9 +65,15 @@ class StudentProcess(ProcessState, FantasizeMixin):
         if self.batch_shape:
             raise InputError("describe: this model is a batch of studies. Fit one alone to see it.")
         described, names = describe(self._field(), self.covar_module), self.output_names
+        knees = getattr(getattr(self, "input_transform", None), "knees", torch.zeros(0))
+        logs = [
+            self.input_names[at] if self.input_names else at
+            for at in knees.nonzero()[:, 0].tolist()
+        ]
         linked = (self.coupling != 0).any(0).tolist() or [[]] * self.num_outputs
         for output, (own, row) in enumerate(zip(described, linked, strict=True)):
             others = (at for at, is_linked in enumerate(row) if is_linked and at != output)
+            own["log_inputs"] = logs
             own["coupled_with"] = [names[at] if names else at for at in others]
         return described
 

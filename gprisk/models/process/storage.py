@@ -2,7 +2,8 @@
 
 It holds "header"; the runs "X", "Y" and perhaps "Yvar"; each entry of the state dictionary under
 "state/"; and "check", a few predictions that the loaded model must repeat. Version 2 adds kinks and
-blind terms to the state, and responses in pieces: see `piecewise/loading.py`.
+blind terms to the state, and responses in pieces: see `piecewise/loading.py`. Version 3 adds the
+coupling of the outputs, logarithms of inputs, and pieces with scatter.
 """
 
 import io
@@ -22,9 +23,10 @@ from gprisk.atomic import write_atomically
 from gprisk.errors import InputError
 from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
 from gprisk.models.process.state import Process, ProcessState
+from gprisk.models.scatter.logarithms import LogInputs
 from gprisk.models.search.choices import Choices
 
-FORMAT, VERSION = "gprisk model", 2
+FORMAT, VERSION = "gprisk model", 3
 MAX_BYTES = 2**32
 CHECK_POINTS = 5
 
@@ -119,6 +121,7 @@ def _rebuild(
         kernel = StandardisedKernel(kernel, X, Y.shape[-1])
     stock = {
         "Normalize": lambda: Normalize(X.shape[-1], batch_shape=X.shape[:-2]),
+        "LogInputs": lambda: LogInputs(state["input_transform.knees"]),
         "Standardize": lambda: Standardize(Y.shape[-1], batch_shape=Y.shape[:-2]),
     }
     transforms = {
@@ -145,8 +148,8 @@ def _rebuild(
 
 def _transform_entry(transform: Any) -> str | None:
     """Name a transform that can be rebuilt from its state alone; call any other "given"."""
-    if type(transform) is Standardize:
-        return "Standardize"
+    if type(transform) in (Standardize, LogInputs):
+        return type(transform).__name__
     if type(transform) is Normalize and not hasattr(transform, "indices") and not transform.reverse:
         return (
             "Normalize" if transform.transform_on_train and transform.transform_on_eval else "given"

@@ -1,0 +1,62 @@
+"""The whole search, on the inputs as they are and, for noisy runs, on their logarithms too.
+
+Exact runs show a curved response closely enough on any axis. Noisy runs and flags lean on the prior,
+so for them it matters on which axis the response is simple.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+
+from gprisk.models.discovery.screening import may_scatter
+from gprisk.models.discovery.studies import Discovery, Explained
+from gprisk.models.process.fitting import Observed
+from gprisk.models.process.model import StudentProcess, copy_of
+from gprisk.models.scatter.logarithms import LogInputs
+
+NOISY_KINDS = ("pass_fail", "censored")
+
+
+class Discovered(NamedTuple):
+    smooth: StudentProcess
+    explained: Mapping[int, Explained]  # the studies that `smooth` does not do for
+    warm_start: Any
+
+
+def discovered(observed: Observed, discovery: Discovery, warm_start: Any) -> Discovered:
+    """Fit the smooth model, and find what it does not explain."""
+    smooth, warm_start = discovery.smooth(observed, warm_start)
+    if smooth.batch_shape:
+        return Discovered(smooth, discovery.explained(observed, smooth), warm_start)
+    study, is_plain = discovery.study(observed, smooth)
+    logs = LogInputs.of(observed.X) if _leans_on_the_prior(study, smooth, discovery) else None
+    if logs is not None:
+        other = observed._replace(X=logs(observed.X))
+        rival = discovery.smooth(other, None)[0]
+        its_study, its_plain = discovery.study(other, rival)
+        if its_study.deviance + logs.price(observed.X) < study.deviance:
+            smooth, study, is_plain = rival, replace(its_study, given=observed.X), its_plain
+    if 0 < int((~study.values.isnan().any(-1)).sum()) < len(smooth.train_X):  # it holds wild runs
+        smooth = discovery.smooth(study.observed._replace(Y=study.values), None)[0]
+    if study.given is not None:
+        rows = (smooth.train_X[:, None] == study.observed.X).all(-1).double().argmax(-1)
+        smooth = copy_of(smooth)  # the surfaces keep the one that takes logarithms as they come
+        smooth.train_X, smooth.input_transform = study.given[rows], logs
+    return Discovered(smooth, {} if is_plain else {0: study}, warm_start)
+
+
+@torch.no_grad()
+def _leans_on_the_prior(study: Explained, smooth: StudentProcess, discovery: Discovery) -> bool:
+    """Whether the outputs are all noisy or flags, and the user has stated no form in the inputs."""
+    fitter = discovery.fitter
+    if (
+        fitter.kernel is not None
+        or fitter.trend != "constant"
+        or fitter.choices.transform != "auto"
+    ):
+        return False
+    is_noisy = may_scatter(smooth.field(), smooth.train_Y.mT).tolist()
+    has_kind = (any(x.kind in NOISY_KINDS for x in each) for each in study.findings)
+    return all(noisy or other for noisy, other in zip(is_noisy, has_kind, strict=True))
