@@ -53,7 +53,11 @@ def al5083(seeds: range, jobs: int) -> None:
 
 
 def barrel_coverage(noise: str, seed: int) -> list[float]:
-    """Return the share of new rows within their 90% bands: all, and the outer thirds, both ways."""
+    """Return the share of new rows within their 90% bands: all, and of the outer thirds.
+
+    Thirds are taken by the band's width, by the range of a row's two other repeats, and by the std of
+    all three. The last ranks a row by its own error, so even a perfect model fails on it.
+    """
     table = np.loadtxt(DATA / "crossed_barrel" / "crossed_barrel.csv", delimiter=",", skiprows=1)
     X, y = table[:, :-1], table[:, -1]
     designs = np.unique(X, axis=0, return_inverse=True)[1].ravel()
@@ -61,13 +65,18 @@ def barrel_coverage(noise: str, seed: int) -> list[float]:
     model = gprisk.fit(X[~is_new], y[~is_new], noise=noise)
     low, high = (end.numpy() for end in model.predict(X[is_new], noise=True).interval(0.9))
     held = (low <= y[is_new]) & (y[is_new] <= high)
+    rows = np.arange(len(y))
+    others = np.array([np.ptp(y[(designs == designs[at]) & (rows != at)]) for at in rows[is_new]])
     seen = np.array([y[designs == design].std() for design in designs[is_new]])
-    thirds = (np.array_split(held[np.argsort(x, kind="stable")], 3) for x in (high - low, seen))
+    thirds = (
+        np.array_split(held[np.argsort(x, kind="stable")], 3) for x in (high - low, others, seen)
+    )
     return [held.mean(), *(third.mean() for each in thirds for third in each[::2])]
 
 
 def crossed_barrel(seeds: range, jobs: int) -> None:
-    header("noise", "all", "narrowest bands", "widest", "least scatter seen", "most")
+    ways = "band", "other repeats", "all repeats"
+    header("noise", "all", *(f"{end} by {way}" for way in ways for end in ("quiet", "noisy")))
     with workers(jobs) as pool:
         for noise in ("auto", "constant"):
             found = np.array(list(pool.map(partial(barrel_coverage, noise), seeds))).T

@@ -10,7 +10,13 @@ import gprisk
 from gprisk import InputError, report
 from gprisk.numerics.residual_tests import size_trends, tails
 
-QUICK = {"hyperparameters": "mode", "directions": "axes", "transform": "none", "kernel": "rbf"}
+QUICK = {
+    "noise": "constant",
+    "hyperparameters": "mode",
+    "directions": "axes",
+    "transform": "none",
+    "kernel": "rbf",
+}
 RNG = np.random.default_rng(0)
 X, NOISE = RNG.uniform(-2, 2, (200, 2)), RNG.normal(size=200)
 

@@ -191,6 +191,8 @@ def with_scatter(
         fitter = replace(fitter, choices=replace(fitter.choices, families=tuple(sorted(families))))
     trials = [x.with_own_kernel(fitter).improved() for x in _near_the_best(trials, NEAR)]
     found = averaged([trial.explanation(ends, fitter.seed) for trial in trials])
+    if ends != (None, None):  # the smooth fit took censored values as they stand, so it is no zero
+        return found
     return found.costing(smooth.deviance - of_smooth - 2 * math.log(settings[0].weight))
 
 

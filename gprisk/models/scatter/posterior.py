@@ -17,6 +17,7 @@ from torch import Tensor
 from gprisk.models.scatter.law import SHIFT, SIZE, SKEW, TAIL
 from gprisk.models.scatter.likelihood import Normal, Readings, components
 from gprisk.models.scatter.shapes import Shape
+from gprisk.models.search.averaging import WIDER
 from gprisk.numerics.newton import minimise
 from gprisk.numerics.random_stream import RandomStream
 
@@ -117,7 +118,7 @@ class NoiseLikelihood:
         sizes, axes = torch.linalg.eigh(curvature / 2)
         weights = stds.new_tensor([setting.weight for setting in settings])
         deviances = (value + sizes.log().sum(-1) - 2 * weights.log()).nan_to_num(math.inf)
-        factors = stds[..., None] * (axes / sizes.sqrt()[:, None]) @ axes.mT
+        factors = WIDER * stds[..., None] * (axes / sizes.sqrt()[:, None]) @ axes.mT
         return Posterior(settings, centre + stds * found.point, factors, deviances)
 
     def _prior_stds(self, setting: Setting) -> Tensor:

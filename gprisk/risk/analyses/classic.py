@@ -21,6 +21,10 @@ from gprisk.numerics.arguments import as_tensor, check_level
 from gprisk.numerics.ties import censored_sides
 from gprisk.risk.analyses.regressions import Regression
 
+FOR_LOG_SIZE = 2.0
+"""The log prior odds of a logarithmic size, for hit/miss and censored runs. They hardly tell the two
+axes apart, and the linear one has the shorter tail, so a choice of it by chance is unsafe."""
+
 LEAST_MEASURED = 3
 """A signal with fewer values between its floor and its ceiling is taken as hits and misses."""
 
@@ -164,7 +168,8 @@ def _signal_fits(
         runs = axes, s, sign * y, sign * u
         found = _censored(*runs, sign * sides) if sides.any() else _least_squares(*runs)
         if found is not None:
-            yield found[0] - (y[sides == 0].sum() if axes[1] else 0), found[1]
+            prior = FOR_LOG_SIZE * axes[0] * sides.any()
+            yield found[0] + prior - (y[sides == 0].sum() if axes[1] else 0), found[1]
 
 
 def _least_squares(
@@ -219,4 +224,4 @@ def _hit_miss_fits(sizes: np.ndarray, hits: np.ndarray) -> Candidates:
             yield 0, ClassicFit(log_size, False, *step, regression, kind, separated=True)
             return
         fit = ClassicFit(log_size, False, *regression.centre_and_dispersion(), regression, kind)
-        yield regression.best.log_likelihood, fit
+        yield regression.best.log_likelihood + FOR_LOG_SIZE * log_size, fit
