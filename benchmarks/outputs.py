@@ -55,8 +55,8 @@ def al5083(seeds: range, jobs: int) -> None:
 def barrel_coverage(noise: str, seed: int) -> list[float]:
     """Return the share of new rows within their 90% bands: all, and of the outer thirds.
 
-    Thirds are taken by the band's width, by the range of a row's two other repeats, and by the std of
-    all three. The last ranks a row by its own error, so even a perfect model fails on it.
+    Thirds are taken by the band's width, by the range of a row's two other repeats, and by the std
+    of all three. The last ranks a row by its own error, so even a true model fails it.
     """
     table = np.loadtxt(DATA / "crossed_barrel" / "crossed_barrel.csv", delimiter=",", skiprows=1)
     X, y = table[:, :-1], table[:, -1]

@@ -102,7 +102,7 @@ class ExcursionSUR(LookaheadAcquisition):
         return self._total([self._log_terms(x, x.explained(batches)) for x in self._watched])
 
     def _log_terms(self, watched: Watched, explained: Tensor) -> Tensor:
-        """Map the shares of c(x, x) that are removed, `... x components x N`, to a field's terms."""
+        """Map the removed shares of c(x, x), `... x components x N`, to a field's terms."""
         field, _, _, near = watched
         return (
             log_misclassified(near.distance, explained[..., None, :], field.dof) + near.log_weight

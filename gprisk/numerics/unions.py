@@ -1,9 +1,9 @@
 """The probability that any of several correlated normal variables passes its threshold.
 
-It is the largest single probability, plus the probability that this variable passes none and another
-does. That rest is estimated without bias by importance sampling: half of the samples are conditioned
-on the first staying below, and each of the others on one of the rest passing (Owen, Maximov and
-Chertkov 2019). So the relative error stays small however rare the event is.
+It is the largest single probability, plus the probability that this first variable stays below and
+another passes. That rest is estimated without bias by importance sampling: half of the samples are
+conditioned on the first staying below, and each of the others on one of the rest passing (Owen,
+Maximov and Chertkov 2019). So the relative error stays small however rare the event is.
 """
 
 from dataclasses import dataclass
@@ -57,7 +57,10 @@ class NormalUnion:
         return found
 
     def _sampled(self, each: Tensor, mix: Tensor, count: int, is_alone: bool) -> Tensor:
-        """Take `m x L` probabilities, of which the `count` largest matter. A lone point takes all sets."""
+        """Take `m x L` probabilities, of which the `count` largest matter.
+
+        A point that `is_alone` has no others to cancel its error, so it takes all the sets.
+        """
         each, which = each.topk(count)
         sets = ((each[:, 0].log() * 1e6) % SETS).long().clamp_max(SETS - 1)
         if is_alone:

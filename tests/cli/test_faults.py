@@ -202,7 +202,7 @@ def test_noise_that_the_model_does_not_follow_is_named(cli, cli_json, tmp_path):
     law, path = '{ distribution = "normal", mean = 0, std = 1 }', tmp_path / "study.toml"
     text = (
         f'runs = "runs.csv"\n[inputs]\na = {law}\nb = {law}\n[model]\nresponse = "smooth"\n'
-        'outliers = "keep"\nkernel = "rbf"\n[specs]\neven = { upper = 1 }\n'
+        'outliers = "keep"\nkernel = "rbf"\nnoise = "constant"\n[specs]\neven = { upper = 1 }\n'
     )
     path.write_text(text)
     assert "Left-out runs" not in cli("assess", path, *QUICK)[1]

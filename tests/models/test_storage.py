@@ -129,3 +129,14 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No space"):
         fit(X, Y).save(tmp_path / "model")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_the_sample_of_version_3_still_opens():
+    """Its input is taken by its logarithm. Its two outputs are coupled, and one is censored."""
+    expected = json.loads((SAMPLES / "version3.json").read_text())
+    model = gprisk.load(SAMPLES / "version3.model")
+    predicted = model.predict(expected["X"], noise=True).interval(0.9)
+    np.testing.assert_allclose(predicted, expected["interval"], rtol=1e-5, atol=1e-6)
+    first = model.describe()[0]
+    assert (first["log_inputs"], first["coupled_with"]) == ([0], [1])
+    assert "censored" in [finding["kind"] for finding in first["findings"]]

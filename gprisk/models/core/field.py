@@ -116,7 +116,7 @@ class Field:
         return torch.cat(locations, -1), torch.cat(unit_variances, -1).clamp_min_(0)
 
     def relative_noise(self, points: Tensor) -> Tensor:
-        """Return the factor on the usual `noise` at each point. It broadcasts to `... x batch x m`."""
+        """Return each point's factor on the usual `noise`. It broadcasts to `... x batch x m`."""
         return points.new_ones(1, 1, 1) if self.profile is None else self.profile(points)
 
     def noise_at(self, points: Tensor) -> Tensor:

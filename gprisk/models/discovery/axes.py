@@ -1,7 +1,7 @@
 """The whole search, on the inputs as they are and, for noisy runs, on their logarithms too.
 
-Exact runs show a curved response closely enough on any axis. Noisy runs and flags lean on the prior,
-so for them it matters on which axis the response is simple.
+Exact runs show a curved response closely enough on any axis. Noisy runs and flags lean on the
+prior, so for them it matters on which axis the response is simple.
 """
 
 from collections.abc import Mapping

@@ -62,7 +62,7 @@ class Explainer:
 
     @property
     def insists(self) -> bool:
-        """Whether the user has asked for something other than a smooth response with plain noise."""
+        """Whether the user has asked for more than a smooth response with plain noise."""
         is_asked = self.noise == "varying" or isinstance(self.censor, tuple)
         return is_asked or self.response not in ("auto", "smooth")
 

@@ -1,8 +1,8 @@
 """The explanation by scatter: noise that varies, is skewed or heavy, or is censored.
 
 The surface and the noise are fitted in turn. Given the noise, each run becomes a site. Given what
-the other sites say of f at each run, the noise has a likelihood of its own. A warp of the output can
-mimic both a varying size and a skew, so the warps are tried as rivals.
+the other sites say of f at each run, the noise has a likelihood of its own. A warp of the output
+can mimic both a varying size and a skew, so the warps are tried as rivals.
 """
 
 import math
@@ -202,7 +202,7 @@ def _near_the_best(trials: list[Trial], slack: float) -> list[Trial]:
 
 
 def _prior(field: Field, points: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the prior covariance of a field of one draw at `n x D` points, and its trend's basis."""
+    """Return the prior covariance of one draw at `n x D` points, and its trend's basis."""
     return (field.variance * field.prior(points, points))[0, 0], field.trend(points)
 
 

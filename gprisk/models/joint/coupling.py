@@ -17,7 +17,7 @@ LEAST_RUNS, LEAST_ERROR = 8, 0.01
 """An output whose errors are below this share of its std is left alone. They hardly move a risk."""
 
 SIGNIFICANCE, LEAST_CORRELATION = 0.01, 0.25
-"""Two outputs are joined if their correlation passes both. The first is shared among all the pairs."""
+"""Two outputs are joined if their correlation passes both. The pairs share the first."""
 
 LARGEST_SCORE = 4.0
 CONTRAST = 1.5
@@ -88,8 +88,8 @@ def _are_joined(common: Tensor, counts: Tensor, matter: Tensor) -> Tensor:
 def _apart(common: Tensor, scores: Tensor, shares: Tensor) -> Tensor:
     """Return R_model and R_noise, stacked in front, from how the correlation varies among the runs.
 
-    Half the squared difference of two scores has the mean 1 − R. It is regressed on the runs' `shares`
-    of noise, `studies x n x 1`, which differ because runs at the edge have more model error.
+    Half the squared difference of two scores has the mean 1 − R. It is regressed on the runs'
+    `shares` of noise, `studies x n x 1`, which are lower at the edge of the runs.
     """
     usual, gap = shares.mean(-2, keepdim=True), (1 - common.abs()).clamp_min(1e-9)
     offsets = shares - usual

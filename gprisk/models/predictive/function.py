@@ -97,7 +97,7 @@ class FunctionExceedance:
     def paths(self, count: int, seed: int) -> None:
         return None
 
-    def given_boundaries(self, count: int, seed: int) -> None:
+    def given_paths(self, count: int, seed: int) -> None:
         return None
 
     def caveats(self) -> Iterator[Caveat]:

@@ -126,7 +126,7 @@ class Exceedance(Protocol):
     def paths(self, count: int, seed: int) -> ExceedancePaths | None:
         """Return posterior paths of one study, or None if the model has no uncertainty."""
 
-    def given_boundaries(self, count: int, seed: int) -> "Exceedance | None":
+    def given_paths(self, count: int, seed: int) -> "Exceedance | None":
         """Return the exceedance under each of `count` paths of its boundaries and scatter, if any.
 
         Its `tails` have those paths in the place of `studies`. A boundary is where the response
@@ -247,7 +247,7 @@ class Lookahead(Protocol):
         """Map K limits in the user's units to `components x K` latent ones."""
 
     def noise_scale(self, points: Tensor) -> Tensor:
-        """Return the scale of a run's noise at `N x D` points. It broadcasts to `components x N`."""
+        """Return the noise's scale at `N x D` points. It broadcasts to `components x N`."""
 
     def sequential_moments(self, batches: Tensor) -> Moments:
         """Return the moments at `b x q x D` points, each `b x components x q`.

@@ -111,7 +111,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
         """Return the model with q more runs and the same hyperparameters, in O(n²q).
 
         X is `batch x q x D`, and Y is `fantasies x batch x q x outputs`. `noise` holds variances
-        of the transformed outcomes, for a model with known noise; by default, what the runs suggest.
+        of the transformed outcomes, for a model with known noise; by default, as at its runs.
         """
         field = self._field()
         X = as_tensor(X, "X", names=self.input_names, device=self.train_X.device)
@@ -219,7 +219,7 @@ def copy_of(model: Process) -> Process:
 def _linear(
     posterior: Posterior, weights: Tensor, offset: float, correlation: Tensor | None
 ) -> Posterior:
-    """Return the posterior of Y·weights + offset. Without a `correlation`, outputs are independent."""
+    """Return the posterior of Y·weights + offset. None stands for no `correlation`."""
 
     def variance_of(_: Tensor, variance: Tensor) -> Tensor:
         if correlation is None:

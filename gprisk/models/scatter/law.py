@@ -10,7 +10,7 @@ from gprisk.models.scatter.shapes import Shape
 from gprisk.models.scatter.sizes import SizeTerms
 
 SHIFT, SKEW, TAIL, SIZE = 0, 1, 2, slice(3, None)
-"""The places in a vector of the noise's parameters. The last are the coefficients of `SizeTerms`."""
+"""Places in a vector of the noise's parameters. The last are the coefficients of `SizeTerms`."""
 
 FEW_DRAWS = 32
 """A prediction at each point averages the first so many draws. Paths use them all."""

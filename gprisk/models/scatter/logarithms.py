@@ -1,4 +1,4 @@
-"""Inputs that are better taken on a logarithmic axis, as a flaw's size or a quake's intensity is."""
+"""Inputs that are better taken on a logarithmic axis, such as a flaw's size."""
 
 from typing import Self
 

@@ -28,7 +28,7 @@ SIZES = {
     (0.3, 0.15, 0.25): 0.12,
     (0.5, 0.5, 0.9): 0.08,
 }
-"""The prior stds of log s by the inputs, by the level and by a smooth function, with their weights."""
+"""The prior stds of log s by the inputs, by the level and by a smooth function, with weights."""
 
 SHAPES = {(0.0, 0.0): 0.75, (0.3, 0.07): 0.13, (0.25, 0.35): 0.12}
 """The prior stds of the skew and of the tail, with their weights. A Gumbel law has a skew of 0.4,
@@ -78,7 +78,7 @@ class Posterior:
         return min(float(self.weights @ self.modes.new_tensor(marked)), 1.0)
 
     def draws(self, seed: int) -> Tensor:
-        """Return `DRAWS x P` draws, in opposed pairs. Any first few are spread over the settings."""
+        """Return `DRAWS x P` draws, in opposed pairs. The first few span the settings."""
         random, pairs = RandomStream(seed, "scatter", self.modes.device), DRAWS // 2
         marks = (torch.arange(pairs).to(self.modes) * (5**0.5 - 1) / 2 + 0.5) % 1
         chosen = torch.searchsorted(self.weights.cumsum(0)[:-1], marks)

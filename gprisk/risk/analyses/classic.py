@@ -22,8 +22,8 @@ from gprisk.numerics.ties import censored_sides
 from gprisk.risk.analyses.regressions import Regression
 
 FOR_LOG_SIZE = 2.0
-"""The log prior odds of a logarithmic size, for hit/miss and censored runs. They hardly tell the two
-axes apart, and the linear one has the shorter tail, so a choice of it by chance is unsafe."""
+"""The log prior odds of a logarithmic size, for hit/miss and censored runs. They hardly tell the
+two axes apart, and the linear one has the shorter tail, so to choose it by chance is unsafe."""
 
 LEAST_MEASURED = 3
 """A signal with fewer values between its floor and its ceiling is taken as hits and misses."""

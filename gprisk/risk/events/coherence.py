@@ -31,7 +31,7 @@ share of a point's variance, however far it moves the risk."""
 @torch.no_grad()
 def coherences(failure: SystemFailure, points: Tensor, weights: Tensor, seed: int) -> Tensor | None:
     """Return κ for each row, `rows x 1`, from `m x D` weighted points; or None if all are 1."""
-    drawn = [output.exceedance.given_boundaries(PATHS, seed) for output in failure.outputs]
+    drawn = [output.exceedance.given_paths(PATHS, seed) for output in failure.outputs]
     if not any(drawn):
         return None
     each = zip(failure.outputs, drawn, strict=True)

@@ -48,7 +48,7 @@ FOR_A_REPEAT = 1.03
 adds nothing to the cost of a fit."""
 
 SAME_FLAGS = 8
-"""A random flag often repeats by chance, so it takes this many repeats to show that it is not one."""
+"""A random flag often comes out the same, so it takes this many repeats to show that it is not."""
 
 
 @dataclass(frozen=True)

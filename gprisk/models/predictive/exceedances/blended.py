@@ -41,7 +41,7 @@ class BlendedExceedance:
     limits: Limits
     counts_noise: bool
     label: str
-    drawn: tuple[int, int] | None = None  # the count and the seed of `given_boundaries`
+    drawn: tuple[int, int] | None = None  # the count and the seed of `given_paths`
 
     @cached_property
     def names(self) -> dict[Piece | Gate, str]:
@@ -108,7 +108,7 @@ class BlendedExceedance:
             pieces[level] = self.limits.exceeded_by(level.values(normals))
         return BlendedPaths(self.response, self.limits, pieces, self._gate_paths(count, seed))
 
-    def given_boundaries(self, count: int, seed: int) -> Self | None:
+    def given_paths(self, count: int, seed: int) -> Self | None:
         has_gates = not self._is_settled and any(isinstance(x, Classifier) for x in self.names)
         has_scatter = any(isinstance(x, ScatteredExceedance) for x in self.surfaces.values())
         return replace(self, drawn=(count, seed)) if has_gates or has_scatter else None
@@ -130,7 +130,7 @@ class BlendedExceedance:
         if not (isinstance(surface, ScatteredSurface) and self.counts_noise):
             return FieldExceedance(surface.process, surface.output, *asked)
         found = ScatteredExceedance(surface.process, surface.output, *asked, surface=surface)
-        return found if self.drawn is None else found.given_boundaries(*self.drawn)
+        return found if self.drawn is None else found.given_paths(*self.drawn)
 
     @cached_property
     def _boundaries(self) -> dict[Gate, GatePaths] | None:

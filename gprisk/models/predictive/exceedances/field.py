@@ -139,7 +139,7 @@ class FieldExceedance:
         noise_std = paths.scales * self.rounding.other_noise[0, paths.draws].sqrt()
         return FieldPaths(paths, limits, inflation, noise_std if is_noisy else None)
 
-    def given_boundaries(self, count: int, seed: int) -> "FieldExceedance | None":
+    def given_paths(self, count: int, seed: int) -> "FieldExceedance | None":
         return None
 
     def caveats(self) -> Iterator[Caveat]:

@@ -51,7 +51,7 @@ class LooInflation:
 
     @classmethod
     def of_many(cls, field: Field, Y: Tensor, outputs: Tensor, limits: Tensor) -> Self:
-        """Check L `outputs` of one study, each near its own limit, `L x 1`. They stand as studies."""
+        """Check L `outputs` of one study, each near its own limit, `L x 1`, as if L studies."""
         predictions = leave_one_out(field, Y, flat=False).predictions
         errors = (Y - predictions.mean) / field.scale.unit.flatten()
         y, below, errors = (each.mT[outputs] for each in (Y, predictions.cdf(Y), errors))

@@ -48,7 +48,7 @@ class Members(Protocol):
         """Return how far the median is past each bound, and the predictive scale, each `L x m`."""
 
     def sure(self, points: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-        """Mark the points, `m`, at which some bound is sure to be passed, and those where none is."""
+        """Mark the points, `m`, that surely pass some bound, and those that surely pass none."""
 
     def caveats(self) -> Iterator[Caveat]: ...
 
@@ -122,7 +122,7 @@ class JointExceedance:
         return Tails(*(x[None, None] for x in ((probability > 0.5).double(), tail, share)))
 
     def at(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return each bound's probability, `L x m`; that of any, `m`; and the noise's share, `m`."""
+        """Return each bound's probability, `L x m`; then that of any, and the noise's share."""
         parts = zip(*(members.passing(points) for members in self.members), strict=True)
         each, shares = (torch.cat(part) if part[1:] else part[0] for part in parts)
         variances = each * (1 - each)
@@ -145,7 +145,7 @@ class JointExceedance:
     def paths(self, count: int, seed: int) -> "JointPaths":
         return JointPaths(self, self.donors_of(count, seed))
 
-    def given_boundaries(self, count: int, seed: int) -> None:
+    def given_paths(self, count: int, seed: int) -> None:
         return None
 
     def caveats(self) -> Iterator[Caveat]:

@@ -61,7 +61,7 @@ class ScatteredExceedance(FieldExceedance):
         smooth = super().paths(count, seed)
         return ScatteredPaths(smooth.paths, smooth.limits, smooth.inflation, None, self.surface)
 
-    def given_boundaries(self, count: int, seed: int) -> Self:
+    def given_paths(self, count: int, seed: int) -> Self:
         return replace(self, drawn=self.paths(count, seed))
 
     def _tails(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -83,7 +83,7 @@ class ScatteredExceedance(FieldExceedance):
 
     @cached_property
     def _limits_by_draw(self) -> Tensor:
-        """The latent limits, `FEW_DRAWS x K x 1`. Under the last few, the output goes straight on."""
+        """The latent limits, `FEW_DRAWS x K x 1`. Under the last few, y goes straight on."""
         goes_straight = (
             torch.arange(FEW_DRAWS, device=self.limits.device) >= (1 - STRAIGHT_ON) * FEW_DRAWS
         )

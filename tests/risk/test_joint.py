@@ -1,0 +1,182 @@
+"""Outputs that move together, against SciPy's multivariate normal and against simulation."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from scipy import stats
+
+import gprisk
+from gprisk import InputError, Spec
+from gprisk.acquisition import UFunction
+from gprisk.numerics.unions import NormalUnion
+from gprisk.risk.events.problem import RiskProblem
+
+INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.norm()})
+X = INPUTS.design(80, seed=0).numpy()
+NEW = torch.tensor([[0.5, -1.0], [2.5, 2.0]], dtype=torch.float64)
+QUICK = {
+    "kernel": "rbf",
+    "hyperparameters": "mode",
+    "directions": "axes",
+    "transform": "none",
+    "noise": "constant",
+    "response": "smooth",
+}
+pytestmark = pytest.mark.may_warn("needs_samples")
+
+
+def excited(x, seed=0):
+    """Three outputs share their noise, one of them with the other sign. A fourth has its own."""
+    shared, own, *small = np.random.default_rng(seed).standard_normal((5, len(x)))
+    first = 0.3 * x[:, 0] + shared + 0.1 * np.array(small)
+    return np.column_stack([*(first * [[1], [1], [-1]]), x[:, 1] + own])
+
+
+@cache
+def shaken(coupling="auto"):
+    return gprisk.fit(X, excited(X), coupling=coupling, **QUICK)
+
+
+def ringing(x):
+    return (1 + 0.2 * x[:, :1]) * np.sin((1 + 0.1 * x[:, 1:]) * np.linspace(0, 3, 40))
+
+
+@cache
+def curve():
+    return gprisk.fit(X[:14], ringing(X[:14]))
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.6, 0.99, -0.2])
+@pytest.mark.parametrize("threshold", [0.3, 2.0, 5.0])
+def test_the_union_of_normal_events_is_scipys(correlation, threshold):
+    matrix = np.full((3, 3), correlation) + (1 - correlation) * np.eye(3)
+    limits = threshold + np.array([0, 0.05, 0.3])
+
+    def all_pass(*at):
+        return stats.multivariate_normal(
+            cov=matrix[np.ix_(at, at)], abseps=1e-12, seed=0, maxpts=10**5
+        ).cdf(-limits[list(at)])
+
+    each = stats.norm.sf(limits)
+    truth = each.sum() - all_pass(0, 1) - all_pass(0, 2) - all_pass(1, 2) + all_pass(0, 1, 2)
+    union = NormalUnion.of(torch.tensor(np.stack([np.eye(3), matrix])))
+    nearly = torch.tensor(each)[:, None] * torch.linspace(0.999, 1.001, 500)
+    for probabilities in (nearly, torch.tensor(each)[:, None]):
+        found = union(probabilities, torch.ones_like(probabilities[0]))
+        assert found.mean() == pytest.approx(truth, rel=0.025)
+
+
+def test_only_the_outputs_that_share_noise_are_coupled():
+    assert [x["coupled_with"] for x in shaken().describe()] == [[1, 2], [0, 2], [0, 1], []]
+    assert [x["coupled_with"] for x in shaken("independent").describe()] == [[]] * 4
+    assert shaken("joint").describe()[3]["coupled_with"] == [0, 1, 2]
+
+
+@pytest.mark.parametrize("law", ["pointwise", "paths"])
+def test_outputs_that_share_noise_fail_together(law):
+    specs = [Spec(upper=2, output=[0, 1]), Spec(-2, 9, output=2)]
+    joint, apart = (
+        gprisk.failure_risk(shaken(x), INPUTS, specs, samples=2048, law=law)
+        for x in ("auto", "independent")
+    )
+    values = excited(INPUTS.sample(2**17).numpy(), 1)[:, :3] * [1, 1, -1]
+    ratio = (values > 2).any(1).mean() / (values > 2).mean()
+    alone = np.mean([each.mean for each in joint.per_spec])
+    assert joint.mean / alone == pytest.approx(ratio, rel=0.08)
+    assert apart.mean / alone > 2.5
+    assert [x.mean for x in joint.per_spec] == pytest.approx([x.mean for x in apart.per_spec])
+
+
+def test_a_batch_and_a_saved_model_keep_the_coupling(tmp_path):
+    spec = Spec(upper=2, output=[0, 1])
+    shaken().save(tmp_path / "model")
+    alone = gprisk.failure_risk(gprisk.load(tmp_path / "model"), INPUTS, spec, samples=2048)
+    batch = gprisk.fit(np.stack([X, X]), np.stack([excited(X), excited(X, 1)]), **QUICK)
+    assert gprisk.failure_risk(batch, INPUTS, spec, samples=2048).mean[0] == pytest.approx(
+        alone.mean, rel=1e-3
+    )
+    assert alone.mean < 0.7 * alone.worst_case.mean
+
+
+def test_posterior_samples_and_paths_are_correlated():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        samples = shaken().posterior(NEW, observation_noise=True).rsample(torch.Size([2000]))[:, 0]
+    paths = torch.stack(
+        [gprisk.sample_paths(shaken(), 1000, output=at)(NEW)[:, 1] for at in range(4)]
+    )
+    for values in (samples.mT, paths):
+        np.testing.assert_allclose(torch.corrcoef(values)[0], [1, 0.99, -0.99, 0], atol=0.08)
+    np.testing.assert_allclose(paths.var(1), shaken().predict(NEW).variance[1], rtol=0.2)
+    weights = torch.tensor([1.0, 1, 0, 1]).double()
+    total = shaken().posterior(
+        NEW, observation_noise=True, posterior_transform=ScalarizedPosteriorTransform(weights)
+    )
+    assert total.variance[0] == pytest.approx((samples @ weights).var(), rel=0.1)
+
+
+def test_noise_and_model_error_have_their_own_correlations():
+    """The outputs have the same rough response, and independent noise. Some runs are repeated."""
+    runs, random = np.repeat(2 * X[:60], [1, 1, 4] * 20, 0), np.random.default_rng(0)
+    Y = np.sin(3 * runs).sum(1)[:, None] + 0.1 * random.standard_normal((len(runs), 2))
+    of_model, of_noise = gprisk.fit(runs, Y, coupling="joint", **QUICK).coupling[:, 0, 1]
+    assert of_model > 0.7
+    assert of_noise < 0.35
+
+
+def test_a_curve_is_one_spec_and_a_few_fits():
+    spec = Spec(upper=1.25, output=range(40))
+    risk = gprisk.failure_risk(curve(), INPUTS, spec, samples=8192)
+    fails = ringing(INPUTS.sample(2**16).numpy()) > 1.25
+    low, high = risk.interval(0.99)
+    assert 0.8 * fails.any(1).mean() < low < fails.any(1).mean() < high
+    assert len({tuple(x["length_scales"] or ()) for x in curve().describe()}) <= 6
+    np.testing.assert_allclose([x.mean for x in risk.per_spec], fails.mean(0), atol=0.01)
+
+
+def test_the_screen_of_a_curve_changes_no_probability():
+    problem = RiskProblem.of(
+        gprisk.fit(X[:30], ringing(X[:30])[:, 1:], **QUICK),
+        INPUTS,
+        Spec(-0.5, 1.25, output=range(39)),
+    )
+    points = INPUTS.sample(2048)
+    screened = problem.failure.screened(1e-10, points)
+    assert screened.outputs[0].screens
+    torch.testing.assert_close(
+        screened(points).system, problem.failure(points).system, atol=1e-9, rtol=0
+    )
+
+
+def test_copies_of_an_output_do_not_change_which_run_is_wanted():
+    y = np.sin(2 * X[:12, :1]) + X[:12, 1:]
+    points = INPUTS.sample(64)[:, None]
+    one = UFunction(gprisk.fit(X[:12], y, **QUICK), Spec(upper=1))(points)
+    many = UFunction(gprisk.fit(X[:12], y.repeat(6, 1), **QUICK), Spec(upper=1, output=range(6)))(
+        points
+    )
+    assert (many - one).std() < 0.1
+
+
+def test_an_empty_list_of_outputs_is_refused():
+    with pytest.raises(InputError, match="empty list"):
+        Spec(upper=1, output=[])
+
+
+def test_a_noisy_study_repeats_runs_and_an_exact_one_does_not_go_on_with_it():
+    random, truth = np.random.default_rng(0), stats.norm.sf(2 / 1.16**0.5)
+    simulators = {
+        "noisy": lambda x: x[:, 0] + 0.4 * random.standard_normal(len(x)),
+        "exact": lambda x: x[:, 0] + 0.4 * 2**0.5 * np.sin(1e4 * x[:, 1]),
+    }
+    repeats = {}
+    for name, simulator in simulators.items():
+        study = gprisk.Study(INPUTS, Spec(upper=2), fit_options=QUICK | {"outliers": "keep"})
+        low, high = study.run(simulator, max_runs=70, batch=10, relative_width=None).interval(0.99)
+        assert low < truth < high
+        repeats[name] = [len(X) - len(X.unique(dim=0)) for X in (study.X[:40], study.X)]
+    assert repeats["noisy"][1] > repeats["noisy"][0] > 0
+    assert repeats["exact"][1] <= repeats["exact"][0] + 5
