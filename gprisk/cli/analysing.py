@@ -35,7 +35,7 @@ def assess(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Estimate the yield and the risk from the runs at hand, and say how sure that is."""
-    delivery, file = Delivery(context, json, report, max_risk=max_risk), _read(study)
+    delivery, file = Delivery(context, json, report, max_risk=max_risk), _read(study, runs, by)
     if by is not None and (report or cost_ratio or wanted_yield):
         raise InputError("--by gives a table, without --report, --cost-ratio or --limits-for.")
     with connected(scheduler) as cluster:
@@ -76,7 +76,7 @@ def curve(
     The curve is the probability that a spec is broken. So for a probability of detection, give
     the detection threshold as the spec's upper limit.
     """
-    delivery, file = Delivery(context, json, report, plot), _read(study)
+    delivery, file = Delivery(context, json, report, plot), _read(study, runs)
     file.curve()
     fitted = _fitted(file, runs, seed, device)
     from gprisk.report.findings import Findings
@@ -118,7 +118,7 @@ def sensitivity(
 ) -> None:
     """Rank the inputs by how the risk moves with their laws (PLI), and by Sobol' indices."""
     delivery = Delivery(context, json, report, plot)
-    fitted = _fitted(_read(study), runs, seed, device)
+    fitted = _fitted(_read(study, runs), runs, seed, device)
     from gprisk.report.findings import Findings
     from gprisk.study.commands.assess import assess_study
     from gprisk.study.commands.sensitivity import Perturbation, sensitivity_of
@@ -129,16 +129,17 @@ def sensitivity(
     delivery.deliver(Findings(assess_study(fitted, samples, None), drivers=found))
 
 
-def _read(study: Path) -> "StudyFile":
-    from gprisk.study.config.study_file import read_study
+def _read(study: Path, runs: Path | None, by: str | None = None) -> "StudyFile":
+    from gprisk.study.simulator.naming import open_study
 
-    return read_study(study)
+    return open_study(study, runs, by)
 
 
 def _fitted(file: "StudyFile", runs: Path | None, seed: int, device: str | None) -> "FittedStudy":
     from gprisk.study.commands.export import all_runs
 
     found = all_runs(file, runs)
+    file.check_censoring(found)
     from gprisk.study.commands.fitted import fit_study
 
     return fit_study(file, found, seed, device)

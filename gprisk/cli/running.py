@@ -26,8 +26,9 @@ def suggest(
 ) -> None:
     """Print the next points to run by hand, as CSV. Add their results to your table."""
     from gprisk.study.config.study_file import read_study
+    from gprisk.study.simulator.naming import named_by_records
 
-    file = read_study(study)
+    file = named_by_records(read_study(study), runs)  # a first design needs no outputs
     table = file.table_runs(runs, may_be_absent=True)
     from gprisk.report.as_csv import csv_text
     from gprisk.study.commands.suggest import suggest_points
@@ -38,9 +39,11 @@ def suggest(
 def check(study: options.StudyPath, json: options.Json = False) -> None:
     """Try the simulator: run the nominal point twice, and move each input once."""
     from gprisk.study.config.study_file import read_study
+    from gprisk.study.simulator.naming import named_by_simulator, named_by_table
     from gprisk.study.simulator.setup import command_of
 
-    file = read_study(study)
+    file = named_by_table(read_study(study), None)
+    file = named_by_simulator(file, command_of(file)) if file.patterns else file
     command = command_of(file)
     from gprisk.report import as_json, text
     from gprisk.study.simulator.checking import check_simulator
@@ -67,12 +70,17 @@ def run(
 ) -> None:
     """Drive the simulator until the stop rule holds. Run it again to resume."""
     from gprisk.study.config.study_file import read_study
+    from gprisk.study.simulator.naming import named_by_records, named_by_simulator
     from gprisk.study.simulator.setup import command_of
 
-    delivery, file = Delivery(context, json, report, max_risk=max_risk), read_study(study)
+    delivery = Delivery(context, json, report, max_risk=max_risk)
+    file = named_by_records(read_study(study), runs)
     table, command = file.table_runs(runs, may_be_absent=True), command_of(file)
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
+        if file.patterns:
+            file = named_by_simulator(file, command)
+            command = command_of(file)
         from gprisk.report.findings import Findings
         from gprisk.study.commands.assess import Questions, assess_study
         from gprisk.study.commands.curve import curve_of
@@ -97,7 +105,7 @@ def export(study: options.StudyPath, runs: options.Runs = None) -> None:
     """Print all runs, from the table and the journal, as CSV."""
     from gprisk.report.as_csv import runs_csv
     from gprisk.study.commands.export import all_runs
-    from gprisk.study.config.study_file import read_study
+    from gprisk.study.simulator.naming import open_study
 
-    file = read_study(study)
+    file = open_study(study, runs)
     print(runs_csv(file.input_names, file.output_names, all_runs(file, runs)), end="")

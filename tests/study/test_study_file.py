@@ -4,7 +4,7 @@ import pytest
 
 from gprisk import InputError
 from gprisk.models.core.profiles import KERNELS
-from gprisk.study.config import schema
+from gprisk.study.config import model_section
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import read_study
 
@@ -49,7 +49,7 @@ def test_outside_is_good_beyond_its_ends(read):
 
 
 def test_the_file_knows_the_kernels_that_fit_knows():
-    assert schema.KERNELS == KERNELS
+    assert model_section.KERNELS == KERNELS
 
 
 @pytest.mark.parametrize(

@@ -86,6 +86,8 @@ class Assessor:
             )
             model = fit(X, Y, executor=self.executor, **options)
         except InputError as error:
+            if len(groups) > 1:  # the fault may be one group's, such as runs that are all censored
+                return [x for each in groups.items() for x in self.together(dict([each]), caveats)]
             return [Group(name, len(runs) - failed, failed, fault=str(error)) for name in groups]
         found = self._groups(list(groups), len(runs), 0, self._risk(model, caveats))
         for at in model.failed.nonzero()[:, 0].tolist():

@@ -1,17 +1,13 @@
 """The keys of the study file."""
 
-import math
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from gprisk.study.config.law_entry import LawEntry
+from gprisk.study.config.model_section import ModelSection
 from gprisk.study.config.section import Number, Positive, Section, one_of
-
-KERNELS = ("matern12", "matern32", "matern52", "rbf", "gamma_exponential", "rational_quadratic")
-
-Response = Annotated[str, one_of("auto", "smooth", "piecewise", "binary")]
 
 
 class SpecEntry(Section):
@@ -33,37 +29,6 @@ class SpecEntry(Section):
         if len(ends) == 2 and ends[0] >= ends[1]:
             raise ValueError("the lower limit is not below the upper. Swap them.")
         return self
-
-
-class ModelSection(Section):
-    """The section [model], which holds keywords of `fit`."""
-
-    kernel: Annotated[str, one_of("auto", *KERNELS)] = "auto"
-    trend: Annotated[str | list[str], one_of("constant", "linear", "quadratic")] = "constant"
-    noise: Any = "auto"
-    field: Annotated[str, one_of("student", "gaussian", "simple")] = "student"
-    hyperparameters: Annotated[str, one_of("auto", "mode", "average")] = "auto"
-    directions: Annotated[str, one_of("auto", "axes", "learned")] = "auto"
-    transform: Annotated[str, one_of("auto", "none", "log", "boxcox")] = "auto"
-    response: Response | dict[str, Response] = "auto"
-    outliers: Annotated[str, one_of("auto", "keep")] = "auto"
-
-    @field_validator("noise")
-    @classmethod
-    def _check_noise(cls, noise: Any) -> Any:
-        stds = (
-            noise.values()
-            if isinstance(noise, dict)
-            else noise
-            if isinstance(noise, list)
-            else [noise]
-        )
-        if noise != "auto" and not all(type(s) in (int, float) and 0 <= s < math.inf for s in stds):
-            raise ValueError(
-                'it is not "auto" or a standard deviation of 0 or more. Give one, or one for '
-                "each output, as in { ugf = 1e3, pm = 0.1 }."
-            )
-        return noise
 
 
 class TableSection(Section):

@@ -1,18 +1,21 @@
 """Reading the study file, and turning it into the library's objects."""
 
+import math
 import os
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import ValidationError
 
 from gprisk.caveats import Caveat, warn
 from gprisk.errors import InputError, way_out
+from gprisk.study.config.model_section import BY_OUTPUT
+from gprisk.study.config.patterns import UnfitKey, keys_by_output
 from gprisk.study.config.schema import Content, CurveSection
 from gprisk.study.tables import TableOptions
 from gprisk.study.tables.files import decode, read_bytes
@@ -49,6 +52,7 @@ class StudyFile:
     path: Path
     text: str
     content: Content
+    is_matched: bool = False  # whether the patterns under [specs] have become outputs
 
     @property
     def input_names(self) -> list[str]:
@@ -84,6 +88,57 @@ class StudyFile:
     @property
     def output_names(self) -> list[str]:
         return list(self.content.specs)
+
+    @property
+    def patterns(self) -> list[str]:
+        """The keys under [specs] that may be patterns, until `with_outputs` has settled that."""
+        return [] if self.is_matched else [key for key in self.content.specs if "*" in key]
+
+    def with_outputs(self, outputs: Sequence[str], found: Sequence[str]) -> Self:
+        """Return the study with an entry for each of the `outputs` that a pattern matches.
+
+        The keys that are `found` among them are names, whatever they hold.
+        """
+        entries = self.content.specs
+        named = {key: key for key in entries if key in found or "*" not in key}
+        with self._placing("specs"):
+            keys = keys_by_output(list(entries), outputs, named)
+        specs = {output: entries[key] for output, key in keys.items()}
+        content = self.content.model_copy(update={"specs": specs})
+        study = replace(self, content=content, is_matched=True)
+        study.check_outputs()
+        return study
+
+    def check_outputs(self) -> None:
+        """Refuse keys by output under [model] that do not fit the specs."""
+        for key in BY_OUTPUT:
+            with self._placing("model", key):
+                self.content.model.by_output(key, self.output_names)
+
+    def censored_ends(self) -> dict[str, tuple[float | None, float | None]]:
+        """Return the floor and the ceiling of each output for which the file gives them."""
+        chosen = self.content.model.by_output("censor", self.output_names)
+        return {name: ends for name, ends in chosen.items() if isinstance(ends, tuple)}
+
+    def check_censoring(self, runs: Sequence[Run]) -> None:
+        """Refuse a floor and a ceiling between which these runs leave nothing to fit."""
+        for name, (floor, ceiling) in self.censored_ends().items() if len(runs) > 2 else ():
+            at = self.output_names.index(name)
+            low = -math.inf if floor is None else floor
+            high = math.inf if ceiling is None else ceiling
+            if sum(low < run.outputs[at] < high for run in runs) < 2:
+                raise self.error(
+                    ("model", "censor"),
+                    f'fewer than two runs have "{name}" between {low:g} and {high:g}. Check those '
+                    'ends and their unit, add runs, or use response = "binary".',
+                )
+
+    @contextmanager
+    def _placing(self, *keys: str) -> Iterator[None]:
+        try:
+            yield
+        except UnfitKey as error:
+            raise self.error((*keys, *filter(None, [error.key])), str(error)) from None
 
     def error(self, keys: tuple[Any, ...], cause: str) -> InputError:
         """Return an error that names the file, these keys and their line."""
@@ -147,10 +202,7 @@ class StudyFile:
         ]
 
     def fit_options(self) -> dict[str, Any]:
-        options = self.content.model.model_dump(exclude_unset=True)
-        if isinstance(options.get("noise"), dict):
-            options["noise"] = [[options["noise"][name] for name in self.output_names]]
-        return options
+        return self.content.model.keywords(None if self.patterns else self.output_names)
 
     def caveats(self) -> Iterator[Caveat]:
         """Yield the reasons to distrust a result that lie in the file itself."""
@@ -206,13 +258,8 @@ def _check_names(study: StudyFile) -> None:
             raise study.error(
                 ("correlation", one), f'it and "{other}" disagree. Give the pair once.'
             )
-    for name in content.model.response if isinstance(content.model.response, dict) else ():
-        if name not in content.specs:
-            cause = f'"{name}" has no spec. {way_out(name, list(content.specs))}'
-            raise study.error(("model", "response"), cause)
-    if isinstance(content.model.noise, dict) and set(content.model.noise) != set(content.specs):
-        cause = f"it does not match the specs. Give a std for each of {', '.join(content.specs)}."
-        raise study.error(("model", "noise"), cause)
+    if not study.patterns:
+        study.check_outputs()
 
 
 def _explained(path: Path, text: str, error: ValidationError) -> InputError:

@@ -9,6 +9,9 @@ from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.simulator.command import Command
 
+MOST_NOISY = 6
+"""More noisy outputs than this share one warning."""
+
 
 @dataclass(frozen=True)
 class Check:
@@ -53,14 +56,17 @@ def check_simulator(
         {name: end.outputs[name] - y for name, y in nominal.items()} for end in outcomes[1:]
     )
     effects = dict(zip(file.input_names, changes, strict=True))
+    gaps = {name: abs(gap) for name, gap in repeat.items() if abs(gap) > 0}
+    places = [f'{gap:.3g} in "{name}"' for name, gap in gaps.items()]
+    if len(places) > MOST_NOISY:
+        places = [f"{places[0]}, and in {len(places) - 1} other outputs too"]
     warnings = [
         Caveat(
             "noisy_simulator",
-            f'The simulator is noisy: two identical runs differ by {abs(gap):.3g} in "{name}". '
+            f"The simulator is noisy: two identical runs differ by {place}. "
             "Fix its random seed, unless that noise is real.",
         )
-        for name, gap in repeat.items()
-        if abs(gap) > 0
+        for place in places
     ]
     warnings += [
         Caveat(

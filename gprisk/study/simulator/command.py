@@ -17,7 +17,7 @@ from pathlib import Path
 from gprisk.errors import InputError
 from gprisk.study.active.journal import Entry, Outcome
 from gprisk.study.config.schema import OutputEntry
-from gprisk.study.simulator.outputs import extra_outputs, read_output
+from gprisk.study.simulator.outputs import assignments, extra_outputs, read_output
 
 PLACEHOLDER = re.compile(r"\{\{\s*([^{}\n]+?)\s*\}\}")
 MAX_OUTPUT = 64 * 2**20
@@ -48,6 +48,7 @@ class Command:
     folder: Path
     timeout: float | None
     failure_pattern: str | None
+    lists_outputs: bool = False  # whether a name that is printed without a number is kept, as NaN
     stopping: bool = field(default=False, init=False)
 
     @contextmanager
@@ -139,7 +140,10 @@ class Command:
     def _read(self, folder: Path) -> tuple[dict[str, float], list[str]]:
         """Return the outputs of a run that ended well, and a fault for each that cannot be read."""
         wanted = {name.casefold() for name in self.outputs}
-        extra = extra_outputs(_text(folder / "stdout.txt"))
+        printed = _text(folder / "stdout.txt")
+        extra = extra_outputs(printed)
+        if self.lists_outputs:
+            extra = dict.fromkeys(assignments(printed), math.nan) | extra
         values, faults = {k: y for k, y in extra.items() if k.casefold() not in wanted}, []
         for name, entry in self.outputs.items():
             source = folder / (entry.file or "stdout.txt")

@@ -3,6 +3,7 @@
 import math
 import re
 from collections import defaultdict
+from functools import lru_cache
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 ASSIGNMENT = re.compile(
@@ -14,7 +15,7 @@ QUALIFIERS = re.compile(r"(\s+\w+\s*=\s*\S+)+$")
 FLAGS = {"false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
 """A simulator that prints "fail" may mean that it has no value, so that word is not among these."""
 
-MOST_EXTRA_OUTPUTS = 200
+MOST_EXTRA_OUTPUTS = 2000
 
 
 def number(text: str) -> float:
@@ -27,12 +28,13 @@ def number(text: str) -> float:
     return value
 
 
+@lru_cache(maxsize=1)  # each of a run's outputs is looked for in the same text
 def assignments(text: str) -> dict[str, list[str]]:
     """Return the values of each `name = value` line, by name."""
     found = defaultdict(list)
     for name, value in ASSIGNMENT.findall(text):
         found[name].append(QUALIFIERS.sub("", value.strip()))
-    return found
+    return dict(found)
 
 
 def single_value(texts: list[str]) -> float:
