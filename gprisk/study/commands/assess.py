@@ -1,5 +1,6 @@
 """`gprisk assess`: the risk, the checks on it, and a verdict."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -31,6 +32,11 @@ class OutputCheck:
     q2: float
     coverage: float
 
+    @property
+    def is_judged_by_q2(self) -> bool:
+        """Whether a low Q² would mean too few runs. Noise or a jump keeps it low with many."""
+        return self.risk.noise == "none" and not self.model["findings"] and not math.isnan(self.q2)
+
 
 @dataclass(frozen=True)
 class Questions:
@@ -59,6 +65,11 @@ class Assessment:
     decision: float | None
     estimates: RiskEstimates | None  # if some input is measured
     limits: dict[str, dict[str, OutputQuantile]]  # by output, then "lower" or "upper"
+
+    def riskiest(self, count: int) -> list[int]:
+        """Return the places of the `count` specs that fail most often, the worst first."""
+        risks = [output.risk.mean for output in self.outputs]
+        return sorted(range(len(risks)), key=lambda at: -risks[at])[:count]
 
     @property
     def has_a_flag(self) -> bool:
@@ -107,7 +118,7 @@ def assess_study(
         counted_risk=counted,
         crash_bounds=bounds,
         gate=gate,
-        verdict=verdict(risk, {x.name: x.q2 for x in outputs if not x.model["findings"]}, gate),
+        verdict=verdict(risk, {x.name: x.q2 for x in outputs if x.is_judged_by_q2}, gate),
         warnings=caveats + risk.warnings,
         questions=questions,
         decision=None if loss is None else risk.decide(loss),

@@ -35,7 +35,7 @@ class Verdict(NamedTuple):
 
 
 def verdict(risk: RiskDistribution, q2: dict[str, float], gate: float = 0.0) -> Verdict:
-    """Return the verdict on a risk, given the leave-one-out Q² of each smooth output.
+    """Return the verdict on a risk, given the leave-one-out Q² of each smooth, quiet output.
 
     `gate` is the interval's upper end if unexplained failed runs are bad parts. Above a risk of a
     half, the verdict speaks of the yield.
@@ -62,7 +62,7 @@ def verdict(risk: RiskDistribution, q2: dict[str, float], gate: float = 0.0) -> 
         return Verdict("more_measurements", anywhere)
     if width > ROUGH:
         return Verdict("too_few_runs", anywhere)
-    if worst is not None and q2[worst] < POOR_Q2 and risk.noise == "none":
+    if worst is not None and q2[worst] < POOR_Q2:
         return Verdict("too_few_runs", f"the model predicts {worst} poorly.")
     if "every_run_fails" in risk.warning_codes:
         return Verdict("extrapolation", "every run fails. Confirm it with runs that pass.")
