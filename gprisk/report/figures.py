@@ -32,12 +32,13 @@ def curve_plots(findings: Findings) -> list[Plot]:
 
 def driver_plots(findings: Findings) -> list[Plot]:
     drivers = findings.drivers
-    if drivers is None or drivers.pli is None or drivers.sobol is None:
+    if drivers is None or drivers.pli is None:
         return []
     found = [
         Plot("How the risk moves with each input's law", partial(plots.plot_pli, drivers.pli)),
-        Plot("Sobol' indices of failure", partial(plots.plot_sobol, drivers.sobol)),
     ]
+    if drivers.sobol is not None:
+        found.append(Plot("Sobol' indices of failure", partial(plots.plot_sobol, drivers.sobol)))
     if (maps := drivers.maps) is not None:
         for name in maps.ranking()[:MOST_MAPS]:
             found.append(

@@ -81,7 +81,7 @@ def _image(plot: Plot) -> str:
 
 def _models(result: Assessment) -> Block:
     rows = [["Output", "kernel", "directions", "transform", "noise std", "draws"]]
-    for output in result.outputs:
+    for output in (result.outputs[at] for at in sections.shown_specs(result)):
         model: Any = output.model
         transform = (
             "Box-Cox, λ = {power:.2g}".format(**model["transform"])

@@ -1,9 +1,9 @@
 """Findings as blocks of sentences and tables, which the terminal and the page both show."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from gprisk.inputs.tilts import FALLBACK
+from gprisk.report import discoveries
 from gprisk.report.wording import counted, landmark, limits, percent, ppm, sigma
 from gprisk.risk import RiskCurve, RiskDistribution
 from gprisk.risk.analyses.perturbation import Pli
@@ -24,6 +24,7 @@ STOPS = {
 MISSING = {"fail": ", and has a value", "pass": ", or has no value"}
 ONLY_A_BOUND = {"spec_unresolved", "no_failure_found"}
 MOST_ROWS, MOST_REGIONS, MOST_COORDINATES = 12, 3, 6
+FEW_SPECS = 6
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,17 @@ def headline(result: Assessment) -> Block:
     return Block([uniform] if file.lawless else [], rows)
 
 
+def shown_specs(result: Assessment) -> list[int]:
+    """Return the places of the specs that a screen has room for: all, or else the riskiest few."""
+    count = len(result.outputs)
+    return list(range(count)) if count <= MOST_ROWS else result.riskiest(FEW_SPECS)
+
+
 def specs(result: Assessment) -> Block:
+    """Return the table of the specs. Of many, it has the riskiest, and a count of the rest."""
+    shown, count = shown_specs(result), len(result.outputs)
     rows = [["Spec", "good if", "fails", "90% interval", "left-out Q²", "in 90% band"]]
-    for spec, output in zip(result.study.specs, result.outputs, strict=True):
+    for spec, output in ((result.study.specs[at], result.outputs[at]) for at in shown):
         risk = percent(output.risk.mean), span(output.risk)
         if ONLY_A_BOUND & set(output.risk.warning_codes):
             risk = f"< {percent(max(output.risk.quantile(0.95), NEGLIGIBLE_RISK))}", "a bound"
@@ -83,31 +92,17 @@ def specs(result: Assessment) -> Block:
                 f"{output.coverage:.0%}",
             ]
         )
-    return Block([], rows)
+    rest = (
+        f"These {len(shown)} of the {count:,} specs fail most often. "
+        f"--json has the other {count - len(shown):,} too."
+    )
+    return Block([rest] if len(shown) < count else [], rows)
 
 
 def found(result: Assessment) -> Block:
-    """Say what the runs of each output show that a smooth response would not."""
-    each: Any = ((x.name, finding) for x in result.outputs for finding in x.model["findings"])
-    lines = [f"{name}: {_finding(x, result.study)}" for name, x in each if x["probability"] >= 0.05]
+    """Say what the runs show that smooth, separate responses with plain noise would not."""
+    lines = discoveries.sentences(result)
     return Block(["Found in the runs:", *lines] if lines else [])
-
-
-def _finding(finding: dict[str, Any], study: FittedStudy) -> str:
-    runs = [study.runs[at].source for at in finding.get("runs", ())]
-    count, doubt = counted(len(runs), "run"), f" (probability {finding['probability']:.0%})"
-    if finding["kind"] == "kink":
-        ratio, value = finding["slope_ratio"], finding["value"]
-        text = f"a kink at about {value:.4g}, above which it is {ratio:.2g} times as steep"
-    else:
-        text = {
-            "pass_fail": f"a pass/fail output, with {count} of the rarer outcome",
-            "plateau": f"a plateau, on which {count} have the same value",
-            "jump": f"a jump, with {count} on its far side",
-            "wild": f"{count} whose value is not real ({'; '.join(runs[:MOST_REGIONS])}"
-            + ("; and others)" if runs[MOST_REGIONS:] else ")"),
-        }[finding["kind"]]
-    return text + (doubt if finding["probability"] < 0.95 else "") + "."
 
 
 def checks(result: Assessment) -> Block:
@@ -118,6 +113,8 @@ def checks(result: Assessment) -> Block:
         count += ", which is no estimate: the runs do not look drawn from the laws"
     else:
         count += f", which alone would say {span(result.counted_risk)}"
+    if result.linear_risk is not None and discoveries.has_censoring(result):
+        linear += ", taking censored values as they stand"
     lines = [] if result.has_a_flag else [f"A linear model gives: {linear}."]
     lines.append(f"Runs that break a spec: {count}.")
     if result.crash_bounds is not None:
@@ -222,7 +219,9 @@ def drivers(result: Drivers) -> list[Block]:
         rows = [[name, f"{100 * x['per_std']:+.3g}"] for name, x in slopes[:MOST_ROWS]]
         return [Block([], [["Input", "yield gained by raising it 1 std, in points"], *rows])]
     assert result.pli is not None
-    assert result.sobol is not None
+    if result.sobol is None:
+        note = "Sobol' indices of so many outputs take long. gprisk sensitivity gives them."
+        return [_moves(result.pli), Block([note])]
     return [_moves(result.pli), _shares(result.sobol)]
 
 
@@ -251,8 +250,12 @@ def _moves(result: Pli) -> Block:
 
 
 def _shares(result: SobolIndices) -> Block:
-    rows = [["Input", *result.outputs]]
+    shown, title = list(range(len(result.outputs))), "Sobol' indices, first-order / total:"
+    if len(shown) > MOST_ROWS + 1:
+        title = "Sobol' indices of failure, first-order / total (--json has each output's too):"
+        shown = shown[-1:]
+    rows = [["Input", *(result.outputs[at] for at in shown)]]
     for at in result.total[-1].argsort(descending=True, stable=True)[:MOST_ROWS].tolist():
-        pairs = zip(result.first[:, at].tolist(), result.total[:, at].tolist(), strict=True)
+        pairs = zip(result.first[shown, at].tolist(), result.total[shown, at].tolist(), strict=True)
         rows.append([result.names[at], *(f"{first:.2f} / {total:.2f}" for first, total in pairs)])
-    return Block(["Sobol' indices, first-order / total:"], rows)
+    return Block([title], rows)

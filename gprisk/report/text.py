@@ -28,12 +28,20 @@ def findings_text(findings: Findings) -> str:
 
 def groups_text(result: Groups) -> str:
     names = result.file.output_names if len(result.file.output_names) > 1 else []
+    is_many = len(names) > sections.MOST_ROWS
+    names = [f"the riskiest of {len(names):,} specs"] if is_many else names
     rows = [[result.by, "runs", "yield", "risk", "90% interval", *names]]
     for group in result.groups:
         cells = ["no answer", "", ""] + [""] * len(names)
         if group.risk and group.specs:
             risk, ends = group.risk["mean"], " to ".join(map(percent, group.risk["interval"]))
-            each = (percent(group.specs[name]["mean"]) for name in names)
+            means = {name: spec["mean"] for name, spec in group.specs.items()}
+            worst = max(means, key=means.__getitem__)
+            each = (
+                [f"{worst}: {percent(means[worst])}"]
+                if is_many
+                else [percent(means[name]) for name in names]
+            )
             cells = [percent(1 - risk), percent(risk), ends, *each]
         rows.append([group.name, str(group.used), *cells])
     title = f"{result.file.path.name}: {counted(len(result.groups), 'group')} by {result.by}"
@@ -51,8 +59,12 @@ def check_text(result: Check) -> str:
     rows = [["", *result.nominal], ["nominal", *(f"{y:.6g}" for y in result.nominal.values())]]
     for name, changes in result.effects.items():
         rows.append([f"{name} + 1 std", *(f"{change:+.3g}" for change in changes.values())])
+    more = []
+    if len(result.nominal) > sections.MOST_ROWS:
+        rows = [row[: 1 + sections.FEW_SPECS] for row in rows]
+        more = [f"These are the first of {len(result.nominal):,} outputs. --json has them all."]
     findings = [*result.faults, *result.warnings] or [
         "The simulator works, repeats itself, and feels every input."
     ]
-    table = [*aligned(rows), ""] if result.nominal else []
+    table = [*aligned(rows), *more, ""] if result.nominal else []
     return "\n".join([*table, *map(printable, findings)])

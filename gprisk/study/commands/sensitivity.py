@@ -14,6 +14,9 @@ from gprisk.study.commands.fitted import FittedStudy
 
 MAP_POINTS = 11
 
+MOST_SOBOL_OUTPUTS = 24
+"""With more outputs, a report leaves out Sobol' indices, which take paths of each."""
+
 
 @dataclass(frozen=True)
 class Perturbation:
@@ -55,7 +58,12 @@ class Drivers:
 
 
 def sensitivity_of(
-    study: FittedStudy, perturbation: Perturbation, samples: int | None, progress: Progress | None
+    study: FittedStudy,
+    perturbation: Perturbation,
+    samples: int | None,
+    progress: Progress | None,
+    *,
+    with_sobol: bool = True,
 ) -> Drivers:
     problem, section = (study.model, study.inputs, study.specs), study.file.content.curve
     options: dict[str, Any] = perturbation.keywords() | {
@@ -66,11 +74,13 @@ def sensitivity_of(
     scalar, maps = pli(*problem, **options), None
     if section is not None and len(study.inputs.names) > 1:
         maps = pli(*problem, along=section.along, grid=section.grid(MAP_POINTS), **options)
-    return Drivers(scalar, sobol_indices(*problem, seed=study.seed, progress=progress), maps)
+    shares = sobol_indices(*problem, seed=study.seed, progress=progress) if with_sobol else None
+    return Drivers(scalar, shares, maps)
 
 
 def drivers_of(study: FittedStudy, progress: Progress | None) -> Drivers:
     """Return a report's default analyses: PLI and Sobol' indices, or the yield's gradient."""
     if study.inputs.correlation is None:
-        return sensitivity_of(study, Perturbation(), None, progress)
+        is_few = len(study.specs) <= MOST_SOBOL_OUTPUTS
+        return sensitivity_of(study, Perturbation(), None, progress, with_sobol=is_few)
     return Drivers(gradient=yield_gradient(study.model, study.inputs, study.specs, seed=study.seed))

@@ -1,0 +1,130 @@
+"""What the runs were found to show, in sentences: jumps, censoring, odd noise and coupling."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from gprisk.models.scatter.shapes import Shape
+from gprisk.report.wording import counted
+from gprisk.study.commands.assess import Assessment, OutputCheck
+from gprisk.study.commands.fitted import FittedStudy
+from gprisk.study.config.patterns import listed
+
+LEAST_PROBABILITY = {"varying_noise": 0.5, "noise_shape": 0.5}
+"""A finding of another kind is told from a probability of 5%: it points at runs to look into."""
+
+LEAST_SKEWNESS, LEAST_TAIL = 0.4, 0.15
+"""Less is not named. Gumbel's law has a skewness of 1.1, and Student's with 4 degrees of freedom
+has a tail of 0.4."""
+
+MOST_SOURCES, MOST_LINES, FEW_LINES = 3, 12, 6
+
+
+def sentences(result: Assessment) -> list[str]:
+    """Return a line for each finding. Of many, those of the riskiest specs' outputs are kept."""
+    told = {output.name: [*_told(output)] for output in result.outputs}
+    outputs, count = result.outputs, sum(map(len, told.values()))
+    if count > MOST_LINES:
+        outputs = [outputs[at] for at in result.riskiest(len(outputs))]
+    pairs = [(output, finding) for output in outputs for finding in told[output.name]]
+    shown = pairs[:FEW_LINES] if count > MOST_LINES else pairs
+    lines = [f"{output.name}: {_finding(x, output, result.study)}" for output, x in shown]
+    if rest := list(dict.fromkeys(output.name for output, _ in pairs[len(shown) :])):
+        lines.append(f"--json has {count - len(shown):,} more findings, for {listed(rest)}.")
+    groups = _coupled(result.outputs)
+    lines += [
+        f"{listed(group)}: their errors move together, and the risk allows for that."
+        for group in groups[:FEW_LINES]
+    ]
+    if others := groups[FEW_LINES:]:
+        lines.append(f"--json has {counted(len(others), 'more such group')}.")
+    return lines
+
+
+def has_censoring(result: Assessment) -> bool:
+    return any(x["kind"] == "censored" for output in result.outputs for x in _told(output))
+
+
+def _told(output: OutputCheck) -> Iterator[dict[str, Any]]:
+    for finding in output.model["findings"]:
+        if finding["probability"] >= LEAST_PROBABILITY.get(finding["kind"], 0.05):
+            yield finding
+
+
+def _finding(finding: dict[str, Any], output: OutputCheck, study: FittedStudy) -> str:
+    runs = [study.runs[at].source for at in finding.get("runs", ())]
+    count, doubt = counted(len(runs), "run"), f" (probability {finding['probability']:.0%})"
+    if finding["kind"] == "kink":
+        ratio, value = finding["slope_ratio"], finding["value"]
+        text = f"a kink at about {value:.4g}, above which it is {ratio:.2g} times as steep"
+    elif finding["kind"] == "censored":
+        text = _censoring(finding["runs"], output.name, study)
+    elif finding["kind"] == "varying_noise":
+        text = _noise_size(output.model)
+    elif finding["kind"] == "noise_shape":
+        text = _noise_shape(output.model)
+    else:
+        text = {
+            "pass_fail": f"a pass/fail output, with {count} of the rarer outcome",
+            "plateau": f"a plateau, on which {count} have the same value",
+            "jump": f"a jump, with {count} on its far side",
+            "wild": f"{count} whose value is not real ({'; '.join(runs[:MOST_SOURCES])}"
+            + ("; and others)" if runs[MOST_SOURCES:] else ")"),
+        }[finding["kind"]]
+    return text + (doubt if finding["probability"] < 0.95 else "") + "."
+
+
+def _censoring(censored: list[int], name: str, study: FittedStudy) -> str:
+    """Count the runs at each end. Ends that the study file does not give are the tied values."""
+    column = study.file.output_names.index(name)
+    values = [run.outputs[column] for run in study.runs]
+    tied, places = [values[at] for at in censored], set(censored)
+    seen = sorted(y for at, y in enumerate(values) if at not in places and not math.isnan(y))
+    middle, given = seen[len(seen) // 2], study.file.censored_ends().get(name, (None, None))
+    sides = [y for y in tied if y < middle], [y for y in tied if y > middle]
+    parts = [
+        f"{counted(len(own), 'run')} at a {word} of {own[0] if end is None else end:g}"
+        for word, own, end in zip(("floor", "ceiling"), sides, given, strict=True)
+        if own
+    ]
+    return f"a censored signal, with {' and '.join(parts)}"
+
+
+def _noise_size(model: dict[str, Any]) -> str:
+    text = "noise whose size varies with the inputs"
+    if (scatter := model.get("scatter")) is None:  # the likeliest explanation is another
+        return text
+    least, most = scatter["least_std"], scatter["most_std"]
+    return f"{text}, from a std of {least:.2g} to {most:.2g}{_scale(model)}"
+
+
+def _noise_shape(model: dict[str, Any]) -> str:
+    skew, tail = (model.get("scatter", {}).get(key, 0.0) for key in ("skew", "tail"))
+    # Light tails undo most of the parameter's effect, so the law's own third moment decides.
+    means, variances, weights = Shape.of(*torch.tensor([skew, tail], dtype=torch.float64))
+    traits = []
+    if abs(float((means**3 + 3 * means * variances) @ weights)) >= LEAST_SKEWNESS:
+        traits.append(f"is skewed towards {'high' if skew > 0 else 'low'} values")
+    if abs(tail) >= LEAST_TAIL:
+        traits.append(f"has {'heavier' if tail > 0 else 'lighter'} tails than a normal law")
+    return f"noise that {' and '.join(traits) or 'is not quite normal'}{_scale(model)}"
+
+
+def _scale(model: dict[str, Any]) -> str:
+    return ", on the transformed scale" if model["transform"] else ""
+
+
+def _coupled(outputs: list[OutputCheck]) -> list[list[str]]:
+    """Return the groups of outputs that a chain of correlations links, in the study's order."""
+    links = {output.name: set(output.model["coupled_with"]) for output in outputs}
+    groups: list[set[str]] = []
+    for name, others in links.items():
+        if others:
+            own = others | {name}
+            groups = [x for x in groups if not x & own] + [
+                own.union(*(x for x in groups if x & own))
+            ]
+    ordered = [[name for name in links if name in group] for group in groups]
+    return sorted(ordered, key=lambda group: list(links).index(group[0]))
