@@ -201,3 +201,13 @@ def test_pooled_replicates_have_the_criterion_of_all_the_runs(field):
     asked = torch.zeros(4, dtype=torch.long), forms, raw
     for ours, expected in zip(pooled(*asked), whole(*asked), strict=True):
         torch.testing.assert_close(ours, expected, rtol=1e-6, atol=1e-6)
+
+
+def test_known_noise_is_kept_under_censoring():
+    model = gprisk.fit(
+        X[:60], simulated("censored", X[:60]), noise=0.4, censor=(0, 2.2), kernel="rbf"
+    )
+    assert model.describe()[0]["noise_std"] == pytest.approx(0.4)
+    np.testing.assert_allclose(
+        model.predict([[0.2, 0.0], [1.5, 0.0]]).median, [0.2, 1.5], atol=0.25
+    )

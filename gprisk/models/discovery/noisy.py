@@ -60,7 +60,7 @@ class Trial:
     prior: tuple[Tensor, Tensor]  # the covariance of f at the points, and its trend's basis
     sites: Normal
     conditioned: Conditioned
-    log_std: float  # the first guess at the noise
+    stds: Tensor  # of the noise at each run: the known ones, or else a first guess
     noise: Posterior | None = None
     process: StudentProcess | None = None  # with the kernel of `prior`, once that is its own
 
@@ -75,10 +75,12 @@ class Trial:
         sides = (y >= ceiling).double() - (y <= floor).double()
         readings = Readings(scale.to_latent(y)[0, 0], sides, groups, len(points))
         jacobian = float((scale.slope(y)[0, 0].log() * (sides == 0)).sum())
-        variance = float((field.noise * field.variance).clamp_min(1e-10))
-        sites = Normal(readings.values, torch.full_like(y, variance))
+        variances = (field.noise * field.variance)[0].expand_as(y)
+        if column.observed.variances is not None:
+            variances = column.observed.variances[:, 0] * scale.slope(y)[0, 0].square()
+        sites = Normal(readings.values, variances.clamp_min(1e-10))
         prior = _prior(field, points)
-        start = readings, prior, sites, readings.given(sites, *prior), math.log(variance) / 2
+        start = readings, prior, sites, readings.given(sites, *prior), sites.variance.sqrt()
         trial = cls(column, points, SizeTerms.at(points), scale, price - 2 * jacobian, *start)
         plain = Shape.of(*y.new_zeros(2))
         return trial.swept(sites.variance.sqrt(), plain, 3 * SWEEPS) if sides.any() else trial
@@ -104,8 +106,11 @@ class Trial:
     def with_noise(self, settings: Sequence[Setting]) -> Self:
         """Fit the noise under each of these settings."""
         given = self.readings, self.conditioned.cavities, self._terms, self.terms.groups
+        likelihood = NoiseLikelihood(*given, float(self.stds.log().mean()))
+        if self.column.observed.variances is not None:
+            return replace(self, noise=likelihood.of_known(self.stds))
         start = None if self.noise is None else self.noise.mean
-        return replace(self, noise=NoiseLikelihood(*given, self.log_std).posterior(settings, start))
+        return replace(self, noise=likelihood.posterior(settings, start))
 
     def improved(self) -> Self:
         """Fit the sites and the noise in turn."""
@@ -116,6 +121,7 @@ class Trial:
             is_near = (deviances < deviances.min() + HOPELESS).tolist()
             settings = [x for x, near in zip(trial.noise.settings, is_near, strict=True) if near]
             stds, shape = (trial._terms @ mean[SIZE]).exp(), Shape.of(mean[SKEW], mean[TAIL])
+            stds = stds if self.column.observed.variances is None else self.stds
             trial = trial.swept(stds, shape, SWEEPS).with_noise(settings)
         return trial
 
@@ -211,7 +217,8 @@ def _scales(
 ) -> list[tuple[OutputScale, float]]:
     """Return the warps to try, with their prices: the smooth fit's, none, and the logarithm."""
     own = field.scale
-    if fitter.choices.transform != "auto" or callable(fitter.trend):
+    is_known = column.observed.variances is not None
+    if fitter.choices.transform != "auto" or callable(fitter.trend) or is_known:
         return [(own, 0.0)]
     plain = OutputScale(own.centre, own.unit)
     has_power = own.warp is not None and bool(own.warp[..., 2] != 1)

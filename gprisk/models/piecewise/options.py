@@ -45,17 +45,20 @@ def noises_of(noise: Any, names: Names, Y: Tensor) -> tuple[tuple[str, ...], Ten
 
 def censors_of(censor: Any, names: Names, Y: Tensor) -> tuple[str | Ends | None, ...]:
     """Return each output's choice of `censor`."""
-    chosen = tuple(map(_ends, _by_output("censor", censor, names, Y.shape[-1])))
+    chosen = list(map(_ends, _by_output("censor", censor, names, Y.shape[-1])))
     for output, ends in enumerate(chosen):
-        if isinstance(ends, tuple):
-            y = Y[..., output]
-            floor, ceiling = (math.nan if end is None else end for end in ends)
-            if (~(y.isnan() | (y <= floor) | (y >= ceiling))).sum(-1).min() < 2:
-                raise InputError(
-                    f"censor is {ends}, and output {names[output] if names else output} has fewer "
-                    'than two runs between those ends. Check them, or use response="binary".'
-                )
-    return chosen
+        if not isinstance(ends, tuple):
+            continue
+        y, (floor, ceiling) = Y[..., output], (math.nan if end is None else end for end in ends)
+        if (~(y.isnan() | (y <= floor) | (y >= ceiling))).sum(-1).min() >= 2:
+            continue
+        if ((y < floor) | (y > ceiling)).any():
+            raise InputError(
+                f"censor is {ends}, and output {names[output] if names else output} has fewer "
+                "than two runs between those ends. Check them, and their units."
+            )
+        chosen[output] = None  # nearly all the runs lie on an end, so they show no signal yet
+    return tuple(chosen)
 
 
 def _by_output(name: str, value: Any, names: Names, outputs: int) -> tuple[Any, ...]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from gprisk.models.core.field import Field
 from gprisk.models.responses.components import Components
 from gprisk.models.responses.pieces import Surface
-from gprisk.models.scatter.law import FEW_DRAWS, SKEW, TAIL, Scatter
+from gprisk.models.scatter.law import FEW_DRAWS, Scatter
 from gprisk.models.scatter.likelihood import Normal
 
 
@@ -64,13 +64,20 @@ class ScatteredSurface(Surface):
 
     def describe(self) -> dict[str, Any]:
         """Return the noise's usual std, and how it varies over the runs, in the user's units."""
-        field, draws = self.field, self.scatter.draws
-        stds = (field.noise_at(field.runs) * field.variance[..., None])[0, 0].sqrt()
-        stds = stds * field.scale.unit.flatten()
+        field = self.field.take(0, 0)
+        stds = (field.noise_at(field.runs) * field.variance[..., None]).sqrt()
+        stds = (
+            stds / field.scale.slope(field.scale.from_latent(field.location(field.runs)))
+        ).flatten()
         least, most = stds.quantile(stds.new_tensor([0.05, 0.95])).tolist()
-        skew, tail = (float(draws[:, at].mean()) for at in (SKEW, TAIL))
-        scatter = {"least_std": least, "most_std": most, "skew": skew, "tail": tail}
-        return {"noise_std": float(stds.square().mean().sqrt()), "scatter": scatter}
+        skewness, kurtosis = (float(x.median()) for x in self.scatter.shape.higher_moments())
+        scatter = {
+            "least_std": least,
+            "most_std": most,
+            "skewness": skewness,
+            "excess_kurtosis": kurtosis,
+        }
+        return {"noise_std": float(stds.median()), "scatter": scatter}
 
     def _of_runs(self, points: Tensor, f: Normal, level: Tensor) -> Components:
         """Return the components of runs at `... x m x D` points, given f there."""

@@ -121,6 +121,18 @@ class NoiseLikelihood:
         factors = WIDER * stds[..., None] * (axes / sizes.sqrt()[:, None]) @ axes.mT
         return Posterior(settings, centre + stds * found.point, factors, deviances)
 
+    def of_known(self, stds: Tensor) -> Posterior:
+        """Return the law that carries n known stds of normal noise to new points, by regression."""
+        terms, gaps = self.terms, stds.log() - self.log_std
+        ridge = 1e-3 * torch.eye(terms.shape[-1]).to(terms)
+        mode = torch.cat([0 * gaps[:3], torch.linalg.solve(terms.mT @ terms + ridge, gaps @ terms)])
+        mode[SIZE.start] += self.log_std
+        normal = Shape.of(mode[SKEW], mode[TAIL])
+        each = self.readings.log_likelihood(self.cavities, components(stds, normal), normal.weights)
+        return Posterior(
+            SETTINGS[:1], mode[None], torch.diag_embed(0 * mode)[None], -2 * each.sum()[None]
+        )
+
     def _prior_stds(self, setting: Setting) -> Tensor:
         each = zip((OVERALL_SIZE, *setting.size), self.groups, strict=True)
         of_size = [std for std, count in each for _ in range(count)]

@@ -43,6 +43,13 @@ class Shape(NamedTuple):
         total = ((means.square() + variances) @ weights)[..., None]
         return cls(means / total.sqrt(), variances / total, weights)
 
+    def higher_moments(self) -> tuple[Tensor, Tensor]:
+        """Return the skewness and the excess kurtosis, each `...`."""
+        means, variances, weights = self
+        third = means**3 + 3 * means * variances
+        fourth = means**4 + 6 * means**2 * variances + 3 * variances**2
+        return third @ weights, fourth @ weights - 3
+
     def information(self) -> Tensor:
         """Return Fisher's information about the location, `...`, which is 1 for a normal shape."""
         grid = torch.linspace(-6, 6, 241).to(self.means)
