@@ -151,8 +151,8 @@ def test_a_floor_on_the_limit_is_good():
 def test_hits_and_misses_give_a_band_that_holds_the_true_curve():
     curve = curve_in("hit-miss")
     (low, high), truth = curve.band(0.99), torch.special.ndtr(curve.grid.log() / 0.4)
-    assert ((low <= truth) & (truth <= high))[truth > 0.001].all()
-    assert low[-1] > 0.95
+    assert ((low <= truth) & (truth <= high)).all()
+    assert curve.mean[-1] > 0.99
     for fit in (curve, curve.classic):
         assert fit.crossing(0.9, 0.005) < 1.670 < fit.crossing(0.9, 0.95) < 2.5
     assert (curve.classic.kind, curve.classic.log_size) == ("probit", True)

@@ -90,7 +90,8 @@ def test_more_runs_move_the_boundary():
 def test_response_overrules_what_is_found():
     Y = np.stack([SHAPES[shape](*X.T) for shape in ("jump", "pass_fail", "smooth")], -1)
     choices = {"u": "smooth", 1: "smooth", "w": "piecewise"}
-    model = gprisk.fit(X[:30], Y[:30], output_names=list("uvw"), response=choices, outliers="keep")
+    options = {"response": choices, "outliers": "keep", "noise": "constant"}
+    model = gprisk.fit(X[:30], Y[:30], output_names=list("uvw"), **options)
     assert [bool(found(model, output)) for output in range(3)] == [False, False, True]
     with pytest.raises(InputError, match="needs an output of two values"):
         gprisk.fit(X, Y[:, 0], response="binary")

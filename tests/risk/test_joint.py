@@ -115,7 +115,7 @@ def test_posterior_samples_and_paths_are_correlated():
     total = shaken().posterior(
         NEW, observation_noise=True, posterior_transform=ScalarizedPosteriorTransform(weights)
     )
-    assert total.variance[0] == pytest.approx((samples @ weights).var(), rel=0.1)
+    assert total.variance[0, 0] == pytest.approx((samples @ weights).var().item(), rel=0.1)
 
 
 def test_noise_and_model_error_have_their_own_correlations():
@@ -135,6 +135,14 @@ def test_a_curve_is_one_spec_and_a_few_fits():
     assert 0.8 * fails.any(1).mean() < low < fails.any(1).mean() < high
     assert len({tuple(x["length_scales"] or ()) for x in curve().describe()}) <= 6
     np.testing.assert_allclose([x.mean for x in risk.per_spec], fails.mean(0), atol=0.01)
+
+
+def test_the_constant_start_of_a_curve_is_good_on_its_limit():
+    specs = [Spec(upper=1.25, output=range(1, 40)), Spec(lower=0, upper=0.5, output=0)]
+    with_start, without = (
+        gprisk.failure_risk(curve(), INPUTS, x, samples=2048) for x in (specs, specs[0])
+    )
+    assert with_start.mean == pytest.approx(without.mean, rel=0.01)
 
 
 def test_the_screen_of_a_curve_changes_no_probability():
@@ -179,4 +187,4 @@ def test_a_noisy_study_repeats_runs_and_an_exact_one_does_not_go_on_with_it():
         assert low < truth < high
         repeats[name] = [len(X) - len(X.unique(dim=0)) for X in (study.X[:40], study.X)]
     assert repeats["noisy"][1] > repeats["noisy"][0] > 0
-    assert repeats["exact"][1] <= repeats["exact"][0] + 5
+    assert repeats["exact"][1] <= 1

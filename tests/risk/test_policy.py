@@ -78,9 +78,8 @@ def kinked():
     """A model that is right at low values of its output, and too sure at high ones."""
     X = normals(2).design(90)
     y = X.sum(1) + 0.5 * (X.sum(1) > 1.5) * torch.sin(37 * X[:, 0]).sign()
-    return gprisk.fit(
-        X, y, kernel="matern52", hyperparameters="mode", transform="none", response="smooth"
-    )
+    plain = {"transform": "none", "response": "smooth", "noise": "constant"}
+    return gprisk.fit(X, y, kernel="matern52", hyperparameters="mode", **plain)
 
 
 @pytest.mark.may_warn("leave_one_out")

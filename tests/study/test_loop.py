@@ -263,7 +263,7 @@ def test_a_released_journal_keeps_its_history(tmp_path):
 
 def test_a_long_study_spends_every_other_run_away_from_the_limit():
     inputs = gprisk.Inputs({"a": stats.uniform(), "b": stats.uniform()})
-    study = Study(inputs, Spec(lower=0.9), fit_options={"kernel": "matern52"})
+    study = Study(inputs, Spec(lower=0.9), fit_options={"kernel": "matern52", "noise": 0})
     X = inputs.design(100, seed=1)
     study.tell(X, X.sum(1) + 0.05 * (X[:, 0] - X[:, 1]).abs().mul(20).sin().abs())
     extending, learning = (study.ask(12).sum(1) - 0.87).abs().chunk(2)

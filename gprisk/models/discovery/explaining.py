@@ -23,8 +23,10 @@ from gprisk.models.discovery.screening import (
 )
 from gprisk.models.discovery.wild import as_glitches, as_region
 from gprisk.models.process.fitting import Fitter
+from gprisk.models.responses.components import Components
 from gprisk.models.responses.pieces import Surface
-from gprisk.models.responses.tree import main_surface
+from gprisk.models.responses.scattered import ScatteredSurface
+from gprisk.models.responses.tree import left_out, main_surface
 from gprisk.numerics.spread import rounding_step
 from gprisk.numerics.ties import censored_sides
 
@@ -44,6 +46,9 @@ OUT_OF_SIGHT = 30.0
 
 BROAD = 0.25
 """If even the typical run is missed by this share of the std, scatter is tried before all else."""
+
+BY_CHANCE = 0.002
+"""Amid scatter, a run is suspect if chance gives one so far out this seldom, among all the runs."""
 
 NOISY_PLATEAU = 0.05, 0.3
 """Ties are no plateau if the other runs have this much fitted noise, or leave-one-out
@@ -85,8 +90,10 @@ class Explainer:
         if Misfit.of(smooth.response.field).typical > BROAD:
             return averaged(self._rivals(column, smooth, self._with_noise(column, smooth), depth))
         first, *others = self._rivals(column, smooth, smooth, depth)
-        # Scatter gains less than 1 a run, if it is all that is amiss.
-        if first is smooth and all(x.deviance > smooth.deviance - len(column.y) for x in others):
+        # A rival that gains more than 1 a run has found something other than scatter, unless it
+        # needed scatter to do so.
+        leaders = [x.response for x in others if x.deviance < smooth.deviance - len(column.y)]
+        if first is smooth and all(isinstance(main_surface(x), ScatteredSurface) for x in leaders):
             first = self._with_noise(column, smooth)
         return averaged([first, *others])
 
@@ -110,8 +117,7 @@ class Explainer:
             return self.censor
         if len(column.y) < LEAST_RUNS or column.observed.variances is not None:
             return None
-        sides = censored_sides(column.X.cpu().numpy(), column.y.cpu().numpy())
-        sides = torch.from_numpy(sides).to(column.y.device)
+        sides = column.y.new_tensor(censored_sides(column.X.cpu().numpy(), column.y.cpu().numpy()))
         seen = sides == 0
         floor, ceiling = (
             float(column.y[ties][0]) if ties.any() and not _are_far(column, ties) else None
@@ -136,9 +142,9 @@ class Explainer:
         if not (misfit.is_rough or is_asked):
             return found
         evened = _evened(column, field)
-        if first is not smooth:  # the scatter's own tails account for stray runs
-            misfit = misfit._replace(is_surprise=misfit.is_surprise & False)
         odd = _odd_runs(column, evened, misfit)
+        if odd is not None and first is not smooth and not _surprise(first, column, odd):
+            odd = None
         if odd is not None and (apart := self._apart(column, odd, first, depth)) is not None:
             found.append(apart)
             rest = column.y[~odd]
@@ -243,6 +249,15 @@ def _odd_runs(column: Column, evened: Tensor, misfit: Misfit) -> Tensor | None:
         strays = scans.strays(references, targets)[0]
         odd = strays & (strays & misfit.is_surprise).any()
     return odd if odd.any() else None
+
+
+def _surprise(explanation: Explanation, column: Column, marked: Tensor) -> bool:
+    """Whether any marked run lies beyond even the tails of this explanation's scatter."""
+    runs = column.X.new_zeros(int(column.rows.max()) + 1, column.X.shape[-1])
+    runs = runs.index_copy(0, column.rows, column.X)
+    predicted = Components.stacked([left_out(explanation.response, runs)]).marginals(True)
+    below = predicted.cdf(runs[:, 0].index_copy(0, column.rows, column.y))[column.rows[marked]]
+    return bool(torch.minimum(below, 1 - below).min() < BY_CHANCE / len(column.y))
 
 
 def _are_gross(column: Column, marked: Tensor, surface: Surface) -> bool:

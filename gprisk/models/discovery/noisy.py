@@ -182,10 +182,10 @@ def with_scatter(
         Trial.begun(column, field, scale, price, ends).with_noise(settings)
         for scale, price in _scales(column, field, fitter, ends)
     ]
-    # The first setting under the first warp is the smooth fit itself, so it sets the zero.
+    # The first setting is plain noise. It stands for the smooth fit, and so sets the zero.
     deviances = torch.stack([trial.deviances for trial in trials])
     of_smooth, of_plain = (
-        float(deviances[0, 0]),
+        float(deviances[:, 0].min()),
         (-deviances / 2).flatten().softmax(0).view_as(deviances)[:, 0],
     )
     is_wanted |= noise == "varying" or ends != (None, None)

@@ -126,12 +126,14 @@ def has_scatter(field: Field, X: Tensor, values: Tensor) -> Tensor:
 def are_odd(X: Tensor, values: Tensor) -> Tensor:
     """Mark the problems whose values alone call for a closer look, `problems`.
 
-    They are a flag, or have ties, a sentinel, or a gap that is most of their range.
+    They are a flag, or have ties, a sentinel, or a gap that is most of their range. A constant,
+    such as the start of a curve, is not odd.
     """
     in_order = values.sort(-1).values
     has_gap = in_order.diff(dim=-1).amax(-1) > 0.5 * (in_order[:, -1] - in_order[:, 0])
-    return (
-        is_binary(values, is_coarse(X)) | is_tied_at_an_end(values) | tied(values).any(-1) | has_gap
+    has_ties = is_tied_at_an_end(values) | tied(values).any(-1)
+    return (is_binary(values, is_coarse(X)) | has_ties | has_gap) & (
+        in_order[:, -1] > in_order[:, 0]
     )
 
 

@@ -70,7 +70,9 @@ class ScatteredSurface(Surface):
             stds / field.scale.slope(field.scale.from_latent(field.location(field.runs)))
         ).flatten()
         least, most = stds.quantile(stds.new_tensor([0.05, 0.95])).tolist()
-        skewness, kurtosis = (float(x.median()) for x in self.scatter.shape.higher_moments())
+        skewness, kurtosis = (
+            round(float(x.median()), 6) for x in self.scatter.shape.higher_moments()
+        )
         scatter = {
             "least_std": least,
             "most_std": most,

@@ -77,13 +77,14 @@ class PooledObjective(Objective):
         noise, means = data.noise[:, :1], groups.means(data.targets)
         nugget, basis = NUGGET_FLOOR + noise, self.basis[:, groups.firsts][at]
         of_means = factorise(matrix, nugget / groups.counts, basis, means)[0]
+        spare = self.runs - len(groups.counts)
         root, warps = nugget.sqrt()[..., None], data.warped.items()
         kriging = PooledKriging(
-            *(getattr(of_means, field.name) for field in fields(of_means)),
-            groups.deviations(data.targets[:, None]) / root,
-            {name: groups.deviations(warp.by_parameters) / root for name, warp in warps},
-            (self.runs - len(groups.counts)) * nugget[:, 0].log() + groups.counts.log().sum(),
-            noise / nugget,
+            **{field.name: getattr(of_means, field.name) for field in fields(of_means)},
+            deviations=groups.deviations(data.targets[:, None]) / root,
+            by_warp={name: groups.deviations(warp.by_parameters) / root for name, warp in warps},
+            log_det_within=spare * nugget[:, 0].log() + groups.counts.log().sum(),
+            noise_share=noise / nugget,
         )
         warped = {
             name: x._replace(by_parameters=groups.means(x.by_parameters)) for name, x in warps

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from scipy import stats
@@ -11,7 +12,7 @@ from gprisk.acquisition import Entropy, ExcursionSUR, ExpectedFeasibility, UFunc
 from gprisk.acquisition.sur import NoisySUR
 from gprisk.models import StudentProcess
 from gprisk.numerics.random_stream import RandomStream
-from gprisk.risk.events.event import SYSTEM_ROW
+from gprisk.risk.events.event import SYSTEM, SYSTEM_ROW
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.study.active.crashes import Crashes
 
@@ -69,10 +70,8 @@ class Chooser:
         model, specs = self.model, self.integrator.problem.event.specs
         pool = self.integrator.points.block(0, POOL)
         values, scores, weights = pool.values, pool.scores(), pool.weights_or_ones()
-        if (
-            strategy == "sur"
-            and (log_doubt := self._log_doubt_if_noisy(values, weights)) is not None
-        ):
+        log_doubt = self._log_doubt_if_noisy(values, weights) if strategy == "sur" else None
+        if log_doubt is not None:
             return self._amid_noise(values, weights, log_doubt, pending, count)
         if strategy == "sur":
             log_misclassified = UFunction(model, specs)(values[:, None])
@@ -116,6 +115,8 @@ class Chooser:
 
     def _log_doubt_if_noisy(self, values: Tensor, weights: Tensor) -> Tensor | None:
         """Return log M(1 − M) at the points, if most of that variance is noise."""
+        if self.integrator.failure.noise(SYSTEM).treatment != "counted" or self._repeats == "alike":
+            return None
         failure = self.integrator.failure(self.integrator.problem.model_points(values))
         variance = failure.system * (1 - failure.system)
         is_noisy = weights @ failure.aleatory[SYSTEM_ROW] > MOSTLY_NOISE * (weights @ variance)
@@ -129,35 +130,43 @@ class Chooser:
         specs, own = self.integrator.problem.event.specs, (log_shares - log_doubt[at]).softmax(0)
         function = NoisySUR(self.model, specs, values[at], weights=own)
         fresh = self._allowed(values[at[self.random.uniform(len(at)).argsort()[:CANDIDATES]]])
-        candidates = torch.cat([fresh, self._repeatable(fresh)])
+        earlier = self.tried.unique(dim=0)
+        earlier = earlier[((earlier >= self.bounds[0]) & (earlier <= self.bounds[1])).all(-1)]
+        nearest = earlier[self._distances(earlier, fresh).argsort()[: CANDIDATES // 2]]
+        candidates = torch.cat([fresh, nearest])
         is_repeat = torch.arange(len(candidates), device=fresh.device) >= len(fresh)
         log_odds = self._log_success(candidates) + is_repeat * math.log(FOR_A_REPEAT)
         for _ in range(count):
             function.set_X_pending(pending if len(pending) else None)
             merit = function(candidates[:, None]).nan_to_num(-1e300)
             merit = (1e-12 - (merit.min() - merit).expm1()).log() + log_odds
+            known = torch.cat([self.tried, pending])
+            if (
+                self._repeats == "untested"
+                and len(known) - len(known.unique(dim=0)) >= self._test_size
+            ):
+                merit = merit.masked_fill(self._gaps(candidates, pending) < SAME_POINT, -torch.inf)
             pending = torch.cat([pending, candidates[merit.argmax()][None]])
         return pending[len(pending) - count :]
 
-    def _repeatable(self, wanted: Tensor) -> Tensor:
-        """Return the runs within the bounds that lie nearest to the `wanted` points.
+    @cached_property
+    def _repeats(self) -> str:
+        """Whether the repeats so far "differ", are "alike", or leave the simulator "untested".
 
-        There are none once a repeat has given the very same outputs. What the model takes for noise
-        is then fine detail, of which another repeat would show nothing.
+        If they are alike, what the model takes for noise is fine detail, which no repeat shows.
         """
         runs = self.integrator.problem.model.runs
         assert runs is not None
-        X, Y = runs.X, runs.Y.nan_to_num()
-        is_flag = ((Y.amin(0) == Y) | (Y.amax(0) == Y)).all()
-        distinct = X.unique(dim=0)
-        if (
-            len(distinct)
-            == len(torch.cat([X, Y], -1).unique(dim=0))
-            <= len(X) - (SAME_FLAGS if is_flag else 1)
-        ):
-            return X[:0]
-        inside = distinct[((distinct >= self.bounds[0]) & (distinct <= self.bounds[1])).all(-1)]
-        return inside[self._distances(inside, wanted).argsort()[: CANDIDATES // 2]]
+        points = len(runs.X.unique(dim=0))
+        if len(torch.cat([runs.X, runs.Y.nan_to_num()], -1).unique(dim=0)) > points:
+            return "differ"
+        return "alike" if len(runs.X) - points >= self._test_size else "untested"
+
+    @cached_property
+    def _test_size(self) -> int:
+        """How many repeats it takes to show that a simulator has no noise."""
+        Y = self.model.train_Y
+        return SAME_FLAGS if ((Y.amin(0) == Y) | (Y.amax(0) == Y)).all() else 1
 
     def _resample(self, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Draw points in proportion to their weights: return each once, and its log count."""

@@ -15,9 +15,11 @@ from gprisk.models.core.kriging import Kriging
 from gprisk.models.predictive.exceedances.field import NEGLIGIBLE_NOISE, TINY, log_std_variance
 from gprisk.models.predictive.exceedances.inflation import LooInflation
 from gprisk.models.predictive.exceedances.joint import Passing
+from gprisk.models.predictive.exceedances.thresholds import HAIR
 from gprisk.models.predictive.protocol import Bound, Noise
 from gprisk.models.process.kernels import RadialKernel
 from gprisk.models.process.model import StudentProcess
+from gprisk.numerics.spread import mean_and_std
 from gprisk.numerics.student import student_far_tail, student_quantile
 
 DECIDED = 1e-22
@@ -148,11 +150,12 @@ class SharedMembers:
 
     @cached_property
     def _limits(self) -> Tensor:
-        """The signed latent limits, `L x 1`."""
+        """The signed latent limits, `L x 1`. A constant that lies on its limit does not pass it."""
         centre, unit = (
             x[self._outputs, 0] for x in (self._field.scale.centre, self._field.scale.unit)
         )
-        return self._signs * (self._values - centre) / unit
+        is_constant = mean_and_std(self.process.train_Y)[1][self._outputs, None] == 0
+        return self._signs * (self._values - centre) / unit + HAIR * is_constant
 
     @cached_property
     def _noise(self) -> Tensor:
