@@ -230,7 +230,7 @@ def test_check_is_short_for_many_noisy_outputs(cli, simulated):
 @pytest.mark.may_warn("groups_not_fitted", "needs_samples")
 def test_groups_get_the_keys_and_one_that_is_all_censored_spoils_no_other(cli_json):
     x = normals(12)
-    columns = [["a"] * 12 + ["b"] * 12, [*x, *x], [*x, *[-9] * 12]]
+    columns = [["a"] * 12 + ["b"] * 12, [*x, *x], [*x, *[-10] * 12]]
     path = write('"*" = { upper = 1 }', "lot,x,y", columns, PLAIN + "censor = { y = [-9, inf] }")
     a, b = cli_json("assess", path, "--by", "lot", *QUICK)["groups"].values()
     assert a["specs"]["y"]["mean"] == pytest.approx(stats.norm.sf(1), rel=0.02)

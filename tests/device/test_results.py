@@ -124,3 +124,34 @@ def test_a_response_in_pieces_is_found_moved_and_swept_there(device, tmp_path):
     for ours, theirs in zip(results(there, new), results(here, new.cpu()), strict=True):
         assert ours.device == device
         torch.testing.assert_close(ours.cpu(), theirs, rtol=1e-2, atol=1e-4)
+
+
+@pytest.mark.parametrize("outputs", [2, 26])
+@pytest.mark.may_warn("needs_samples", "leave_one_out")
+def test_noisy_coupled_outputs_are_fitted_and_swept_there(device, outputs, tmp_path):
+    """Two outputs, of which one is censored; or so many that they share a kernel."""
+    runs, noise = X[:32], torch.tensor(np.random.default_rng(0).normal(size=(32, 1 + outputs)))
+    y = runs[:, :1] + 0.4 * noise[:, :1] + 0.03 * noise[:, 1:]
+    quick = {"kernel": "rbf", "response": "smooth", "outliers": "keep", "noise": "constant"}
+    options = quick | SINGLE_FIT | {"censor": {0: (-0.8, None)} if outputs == 2 else None}
+    there = gprisk.fit(runs, y, device=device, **options)
+    there.save(tmp_path / "model")
+    spec = Spec(upper=1, output=range(outputs))
+
+    def results(model, new):
+        posterior = model.posterior(new, observation_noise=True)
+        base = torch.linspace(-1, 1, posterior.base_sample_shape[-1], device=new.device)[None]
+        risk = gprisk.failure_risk(model, INPUTS, spec, samples=256, sampler="plain")
+        return [
+            model.predict(new, noise=True).mean,
+            posterior.rsample_from_base_samples(torch.Size([1]), base),
+            gprisk.sample_paths(model, 5, output=1)(new),
+            gprisk.acquisition.UFunction(model, spec)(new[:, None]),
+            risk.quantile([0.1, 0.9]),
+        ]
+
+    here, new = gprisk.load(tmp_path / "model"), INPUTS.sample(4, device=device)
+    assert here.describe()[0]["coupled_with"]
+    for ours, theirs in zip(results(there, new), results(here, new.cpu()), strict=True):
+        assert ours.device == device
+        torch.testing.assert_close(ours.cpu(), theirs, rtol=1e-2, atol=1e-4)

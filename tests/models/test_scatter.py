@@ -214,3 +214,11 @@ def test_known_noise_is_kept_under_censoring():
     np.testing.assert_allclose(
         model.predict([[0.2, 0.0], [1.5, 0.0]]).median, [0.2, 1.5], atol=0.25
     )
+
+
+def test_values_beyond_a_given_floor_are_checked_as_lying_on_it():
+    y = simulated("plain", X[:60])
+    y[7] = -999
+    model = gprisk.fit(X[:60], y, censor=(-0.5, None), kernel="rbf", **SINGLE_FIT)
+    assert "wild" in [finding["kind"] for finding in model.describe()[0]["findings"]]
+    assert model.validate().coverage(0.9) >= 0.85

@@ -27,6 +27,7 @@ class Discovered(NamedTuple):
 
 def discovered(observed: Observed, discovery: Discovery, warm_start: Any) -> Discovered:
     """Fit the smooth model, and find what it does not explain."""
+    observed = discovery.within_ends(observed)
     smooth, warm_start = discovery.smooth(observed, warm_start)
     if smooth.batch_shape:
         return Discovered(smooth, discovery.explained(observed, smooth), warm_start)

@@ -184,12 +184,9 @@ def with_scatter(
     ]
     # The first setting is plain noise. It stands for the smooth fit, and so sets the zero.
     deviances = torch.stack([trial.deviances for trial in trials])
-    of_smooth, of_plain = (
-        float(deviances[:, 0].min()),
-        (-deviances / 2).flatten().softmax(0).view_as(deviances)[:, 0],
-    )
+    of_smooth, weights = float(deviances[:, 0].min()), (-deviances / 2).flatten().softmax(0)
     is_wanted |= noise == "varying" or ends != (None, None)
-    if not is_wanted and of_plain.sum() > PLAIN_ENOUGH:
+    if not is_wanted and weights.view_as(deviances)[:, 0].sum() > PLAIN_ENOUGH:
         return smooth
     trials = [trial.improved() for trial in _near_the_best(trials, 3 * NEAR)]
     if (radial := radial_part(field.correlation)) is not None:  # noise hides the finer choices

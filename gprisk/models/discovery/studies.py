@@ -89,6 +89,16 @@ class Discovery:
         """All but the fitter, as a saved model keeps them."""
         return self.responses, self.outliers, self.noises, self.censors, self.coupling
 
+    def within_ends(self, observed: Observed) -> Observed:
+        """Move the values beyond a given floor or ceiling onto it, but leave any sentinel."""
+        columns = list(observed.Y.unbind(-1))
+        for output, ends in enumerate(self.censors):
+            if isinstance(ends, tuple):
+                y = columns[output]
+                is_kept = torch.stack([sentinels(row) for row in y.reshape(-1, y.shape[-1])])
+                columns[output] = y.where(is_kept.view_as(y) | y.isinf(), y.clamp(*ends))
+        return observed._replace(Y=torch.stack(columns, -1))
+
     def smooth(self, observed: Observed, warm_start: Any) -> tuple[StudentProcess, Any]:
         """Fit all the outputs as smooth ones, at the runs that have them all."""
         X, Y, _ = observed

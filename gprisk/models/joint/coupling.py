@@ -32,15 +32,13 @@ def correlations(
     `predictions` leave out each of the runs Y, `studies x n x outputs`, and `noise_shares` has the
     same shape. Unless `is_asked`, outputs are independent where the runs do not show otherwise.
     """
-    below = torch.lerp(*predictions.cdf_range(Y), 0.5)
-    scores = (
-        torch.special.ndtri(below).clamp(-LARGEST_SCORE, LARGEST_SCORE).masked_fill(Y.isnan(), 0)
-    )
-    known = (~Y.isnan()).double()
-    scores = (
-        scores
-        * (scores.square().sum(-2, keepdim=True) / known.sum(-2, keepdim=True) + 1e-12).rsqrt()
-    )
+    least, most = predictions.cdf_range(Y)
+    # A value at a floor or on a plateau hardly tells its error. A flag has no other values.
+    is_exact = (most - least < 1e-9) & ~Y.isnan()
+    known = is_exact.where(is_exact.sum(-2, keepdim=True) >= LEAST_RUNS, ~Y.isnan())
+    scores = torch.special.ndtri((least + most) / 2).clamp(-LARGEST_SCORE, LARGEST_SCORE)
+    scores, known = scores.where(known, 0), known.double()
+    scores = scores / (scores.square().sum(-2, True) / known.sum(-2, True) + 1e-12).sqrt()
     squares = scores.square().mT @ known
     common = (scores.mT @ scores / (squares * squares.mT + 1e-12).sqrt()).clamp(-1, 1)
     is_joined = _are_joined(common, known.mT @ known, _matter(predictions, Y)) | is_asked
