@@ -29,7 +29,7 @@ class LookaheadAcquisition(AcquisitionFunction):
         names = getattr(self.model, "output_names", None)
         seen = self._lookaheads
         event = FailureEvent.of(as_specs(specs), names, len(seen.outputs), seen.lacking)
-        return FailureBoundary.of(with_coupling(event, seen.coupled).system, seen)
+        return FailureBoundary.of(with_coupling(event, seen.coupled, seen.lacking).system, seen)
 
     def placed(self, X: Tensor) -> Tensor:
         """Return points on the model's device, in float64, and after its input transform."""

@@ -75,13 +75,15 @@ class FailureBoundary:
 
     def _log_influence(self, failing: ByLeaf) -> Mapping[OutputEvent, Tensor | float]:
         """Return the log probability that each leaf on a single output is pivotal."""
-        joint = next((leaf for leaf in self.event.leaves if isinstance(leaf, JointEvent)), None)
-        if joint is None:
-            return self.event.log_influence(failing)
-        each = torch.stack([failing[leaf] for leaf in joint.members])
-        found = self.event.log_influence({**failing, joint: each.amax(0)})
-        within = _log_decides(each, joint.correlation_of(self.correlation))
-        return {**found, **dict(zip(joint.members, within + found[joint], strict=True))}
+        joints = (leaf for leaf in self.event.leaves if isinstance(leaf, JointEvent))
+        each = {joint: torch.stack([failing[x] for x in joint.members]) for joint in joints}
+        found = dict(
+            self.event.log_influence({**failing, **{k: x.amax(0) for k, x in each.items()}})
+        )
+        for joint, own in each.items():
+            within = _log_decides(own, joint.correlation_of(self.correlation))
+            found |= dict(zip(joint.members, within + found[joint], strict=True))
+        return found
 
 
 def _log_decides(failing: Tensor, correlation: Tensor) -> Tensor:

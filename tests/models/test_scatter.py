@@ -154,6 +154,11 @@ def test_a_size_that_spans_decades_is_taken_by_its_logarithm(tmp_path):
     model = gprisk.fit({"a": sizes}, np.log(sizes) + 0.3 * random.standard_normal(70), kernel="rbf")
     assert model.describe()[0]["log_inputs"] == ["a"]
     np.testing.assert_array_equal(model.train_X[:, 0], sizes)
+    with pytest.raises(InputError, match="has 1 inputs"):
+        model.predict(np.ones((3, 2)))
+    rebuilt = gprisk.StudentProcess(model.train_X, model.train_Y[:, 0])
+    rebuilt.load_state_dict(model.state_dict())
+    assert rebuilt.predict([0.1]).median == pytest.approx(np.log(0.1), abs=0.25)
     model.save(tmp_path / "model")
     predicted = gprisk.load(tmp_path / "model").predict([0.03, 0.1, 5]).median
     np.testing.assert_allclose(predicted, np.log([0.03, 0.1, 5]), atol=0.25)

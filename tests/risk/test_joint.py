@@ -1,5 +1,7 @@
 """Outputs that move together, against SciPy's multivariate normal and against simulation."""
 
+import copy
+import pickle
 from functools import cache
 
 import numpy as np
@@ -188,3 +190,38 @@ def test_a_noisy_study_repeats_runs_and_an_exact_one_does_not_go_on_with_it():
         repeats[name] = [len(X) - len(X.unique(dim=0)) for X in (study.X[:40], study.X)]
     assert repeats["noisy"][1] > repeats["noisy"][0] > 0
     assert repeats["exact"][1] <= 1
+
+
+def test_outputs_that_go_missing_together_and_pass_stay_coupled():
+    Y = np.where(X[:, 1:] < -1.2, np.nan, excited(X)[:, :2])
+    model = gprisk.fit(X, Y, **QUICK)
+    spec = Spec(upper=2, output=[0, 1], missing="pass")
+    risk = gprisk.failure_risk(model, INPUTS, spec, samples=1024)
+    assert 1 < risk.mean / max(each.mean for each in risk.per_spec) < 1.25
+
+
+@pytest.mark.may_warn("spec_unresolved")
+def test_many_specs_take_a_limit_for_each_study():
+    limits = torch.tensor([1.2, 1.3])
+    risk = gprisk.failure_risk(
+        curve(), INPUTS, Spec(upper=limits, output=range(10, 36)), samples=512, sampler="plain"
+    )
+    truth = [(ringing(INPUTS.sample(2**14).numpy()) > x).any(1).mean() for x in limits.tolist()]
+    np.testing.assert_allclose(risk.mean, truth, rtol=0.1)
+
+
+def test_deferred_risks_are_those_of_the_model_as_it_was():
+    model = copy.deepcopy(curve())
+    risk = gprisk.failure_risk(model, INPUTS, Spec(upper=1.25, output=range(10, 36)), samples=1024)
+    model.set_train_data(targets=model.train_targets / 2)
+    assert pickle.loads(pickle.dumps(risk)).worst_case.mean > 0.9 * risk.mean
+
+
+def test_fantasies_of_a_coupled_model_have_a_risk():
+    more = shaken().condition_on_observations(NEW, torch.zeros(2, 2, 4).double())
+    apart = shaken("independent").condition_on_observations(NEW, torch.zeros(2, 2, 4).double())
+    ours, expected = (
+        gprisk.failure_risk(model, INPUTS, Spec(upper=2, output=[0, 1]), samples=1024).mean
+        for model in (more, apart)
+    )
+    torch.testing.assert_close(ours, expected)

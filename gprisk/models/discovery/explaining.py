@@ -95,6 +95,8 @@ class Explainer:
         leaders = [x.response for x in others if x.deviance < smooth.deviance - len(column.y)]
         if first is smooth and all(isinstance(main_surface(x), ScatteredSurface) for x in leaders):
             first = self._with_noise(column, smooth)
+            if first is not smooth and leaders:  # the runs that they set apart may be its tails
+                return averaged(self._rivals(column, smooth, first, depth))
         return averaged([first, *others])
 
     def _with_noise(self, column: Column, smooth: Explanation) -> Explanation:

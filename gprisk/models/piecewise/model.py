@@ -81,15 +81,13 @@ class PiecewiseProcess(StudentProcess):
     @torch.no_grad()
     def validate(self) -> Validation:
         """Return how well each run is predicted from the others. One without a value is skipped."""
-        X, Y, smooth = self.train_X, self.train_Y.clone(), None
+        X, placed, Y, smooth = self.train_X, self.train_X, self.values(), None
         if self.batch_shape:
             dof, location, squared_scale = left_out_moments(self.field())
             smooth = Components.of(self.field(), dof, self._blanked(location), squared_scale)
-            for place, study in self._by_place().items():
-                Y[place] = study.values
         else:
-            X, Y = self.explained[0].observed.X, self.explained[0].values
-        predictions = self._overlaid(smooth, X, left_out).marginals(self._flat)
+            X, placed = self.explained[0].runs.X, self.explained[0].observed.X
+        predictions = self._overlaid(smooth, placed, left_out).marginals(self._flat)
         return Validation(predictions, Y[..., 0] if self._flat else Y, X)
 
     def describe(self) -> list[dict[str, Any]]:

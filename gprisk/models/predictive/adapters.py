@@ -42,7 +42,7 @@ class Lookaheads:
         field = model.field() if isinstance(model, StudentProcess) else single_task_field(model)
         if field.studies:
             raise InputError("model: it is a batch of studies. Choose runs for one at a time.")
-        self.device, self.lacking = field.runs.device, set[int]()
+        self.device, self.lacking = field.runs.device, dict[int, tuple[int, ...]]()
         self.outputs: list[OutputLookahead] = []
         coupling = (
             model.coupling if isinstance(model, StudentProcess) else field.runs.new_zeros(2, 0, 0)
@@ -63,6 +63,8 @@ class Lookaheads:
         return ResponseLookahead(self._study.absence(outputs))
 
 
-def lacking_outputs(Y: Tensor) -> set[int]:
-    """Return the outputs for which some run of `... x n x outputs` has no value."""
-    return set(Y.isnan().flatten(0, -2).any(0).nonzero()[:, 0].tolist())
+def lacking_outputs(Y: Tensor) -> dict[int, tuple[int, ...]]:
+    """Map each output of `... x n x outputs` that lacks values to the runs that lack them."""
+    gaps = Y.isnan().flatten(0, -2)
+    outputs = gaps.any(0).nonzero()[:, 0].tolist()
+    return {at: tuple(gaps[:, at].nonzero()[:, 0].tolist()) for at in outputs}

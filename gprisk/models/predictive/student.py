@@ -74,7 +74,8 @@ class StudentModel:
 
     @property
     def apart(self) -> np.ndarray:
-        return coupled_outputs(self.process.coupling).any(-1).cpu().numpy()
+        is_coupled = coupled_outputs(self.process.coupling).any(-1).cpu().numpy()
+        return is_coupled & (self.separable or not self.batch_shape)
 
     @property
     def coupled(self) -> Collection[int]:

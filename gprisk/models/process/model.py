@@ -138,6 +138,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
         model.train_X = concatenate([self.train_X, X], -2).expand(*model.batch_shape, -1, -1)
         if noise is not None and self.train_Yvar is not None:
             model.train_Yvar = concatenate([self.train_Yvar, noise], -2).expand_as(model.train_Y)
+        model.coupling = self.coupling.expand(*model.batch_shape, -1, -1, -1)
         model.draw_weights = field.weights.detach()
         model._cache = model._state(), replace(field, kind=model._kind)
         return model

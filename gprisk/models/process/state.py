@@ -24,6 +24,7 @@ from gprisk.models.process.checks import check_finite, check_runs
 from gprisk.models.process.kernels import RadialKernel
 from gprisk.models.process.noise import Nugget
 from gprisk.models.scatter.carried import CarriedNoise
+from gprisk.models.scatter.logarithms import LogInputs
 from gprisk.models.search.blind import BlindTerms
 from gprisk.models.search.choices import Choices
 from gprisk.numerics.arguments import as_tensor
@@ -149,9 +150,9 @@ class ProcessState(Model, GP):
         inputs = self.train_X.shape[-1]
         if points.dim() == 1:
             points = points[:, None] if inputs == 1 else points[None]
-        if not points.dim() or (
-            points.shape[-1] != inputs and not hasattr(self, "input_transform")
-        ):
+        # A user's transform may add or drop inputs.
+        is_own = not isinstance(getattr(self, "input_transform", None), LogInputs | None)
+        if not points.dim() or (points.shape[-1] != inputs and not is_own):
             raise InputError(
                 f"X has the shape {tuple(points.shape)}, and the model has {inputs} inputs. "
                 "Give one row for each point, and one column for each input."
@@ -277,6 +278,10 @@ class ProcessState(Model, GP):
             state.setdefault(f"{prefix}output_kink", stored[..., None][..., :0])
             state.setdefault(f"{prefix}coupling", stored.new_zeros(*stored.shape[:-2], 2, 0, 0))
             self.blind = BlindTerms.like(state, f"{prefix}blind.", self.train_X.device)
+            if isinstance(getattr(self, "input_transform", None), LogInputs):
+                del self.input_transform
+            if (knees := state.get(f"{prefix}input_transform.knees")) is not None:
+                self.input_transform = LogInputs(torch.empty_like(knees).to(self.train_X))
             for name, buffer in self.named_buffers(recurse=False):
                 if prefix + name in state:
                     setattr(self, name, buffer.new_empty(state[prefix + name].shape))

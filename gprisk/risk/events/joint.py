@@ -1,6 +1,6 @@
 """The part of a failure event that is on coupled outputs, which are not independent."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -9,7 +9,16 @@ from torch import Tensor
 
 from gprisk.models.predictive.protocol import Bound, Exceedance, Limits, PredictiveModel
 from gprisk.risk.events.combinations import AllOf
-from gprisk.risk.events.event import SYSTEM, CombinedEvent, Event, FailureEvent, OutputEvent, Row
+from gprisk.risk.events.event import (
+    RULES,
+    SYSTEM,
+    CombinedEvent,
+    Event,
+    FailureEvent,
+    MissingEvent,
+    OutputEvent,
+    Row,
+)
 from gprisk.risk.events.spec import Spec
 
 MANY_SPECS = 24
@@ -48,29 +57,42 @@ class JointEvent(OutputEvent):
         return reduce(torch.logical_or, (leaf.fails(Y) for leaf in self.members))
 
 
-def with_coupling(event: FailureEvent, coupled: Collection[int]) -> FailureEvent:
-    """Return the event whose system has one leaf for all the limits on `coupled` outputs."""
+def with_coupling(
+    event: FailureEvent, coupled: Collection[int], lacking: Mapping[int, Hashable]
+) -> FailureEvent:
+    """Return the event whose system has one leaf for all the limits on `coupled` outputs.
+
+    Outputs whose missing values pass get a joint leaf of their own, with those that are `lacking`
+    in the same runs.
+    """
     system = event.system
-    members = joinable(system, coupled)
-    if not isinstance(system, CombinedEvent) or len(members) < 2:
+    if not (isinstance(system, CombinedEvent) and isinstance(system.rule, AllOf)):
         return event
-    joint = JointEvent(members[0].output, (Spec(upper=0.5),), tuple(members))
-    others = [child for child in system.children if child not in members]
-    rows = {SYSTEM: Row(CombinedEvent(system.rule, [joint, *others]) if others else joint)}
-    if len(members) > MANY_SPECS:
+    groups: dict[Hashable, dict[Event, OutputEvent]] = {}
+    for child in system.children:
+        leaf, is_excused = (
+            child.leaves[0],
+            isinstance(child, CombinedEvent) and child.rule is RULES["pass"],
+        )
+        is_plain = type(leaf) is OutputEvent and (child is leaf or is_excused)
+        if is_plain and leaf.output in coupled and bounds_of(leaf):
+            groups.setdefault(lacking[leaf.output] if is_excused else None, {})[child] = leaf
+    groups = {key: group for key, group in groups.items() if len(group) > 1}
+    if not groups:
+        return event
+    children = [_joined(tuple(group.values()), key is not None) for key, group in groups.items()]
+    children += [x for x in system.children if not any(x in group for group in groups.values())]
+    rows = {SYSTEM: Row(CombinedEvent(system.rule, children) if children[1:] else children[0])}
+    if sum(map(len, groups.values())) > MANY_SPECS:
         return replace(event, rows=rows, spec_rows={}, deferred=event)
     return replace(event, rows={**event.rows, **rows})
 
 
-def joinable(system: Event, coupled: Collection[int]) -> list[OutputEvent]:
-    """Return the leaves on `coupled` outputs that fail the part by passing a plain limit."""
-    if not (isinstance(system, CombinedEvent) and isinstance(system.rule, AllOf)):
-        return []
-    return [
-        leaf
-        for leaf in system.children
-        if type(leaf) is OutputEvent and leaf.output in coupled and bounds_of(leaf)
-    ]
+def _joined(members: tuple[OutputEvent, ...], is_excused: bool) -> Event:
+    joint = JointEvent(members[0].output, (Spec(upper=0.5),), members)
+    if not is_excused:
+        return joint
+    return CombinedEvent(RULES["pass"], [joint, MissingEvent.of(x.output for x in members)])
 
 
 def bounds_of(leaf: OutputEvent) -> list[Bound]:

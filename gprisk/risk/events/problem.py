@@ -154,7 +154,7 @@ class RiskProblem:
             return []
         leaves = (leaf for leaf in self.event.parts if not isinstance(leaf, MissingEvent))
         meant = {x.output for x in leaves if any(spec.missing in meanings for spec in x.specs)}
-        return sorted(meant & lacking_outputs(self.model.runs.Y))
+        return sorted(meant & lacking_outputs(self.model.runs.Y).keys())
 
     def check_single(self, what: str) -> None:
         """Refuse a batch of studies. `what` names the analysis in the message."""
@@ -189,10 +189,11 @@ class RiskProblem:
 
 
 def _failure(model: PredictiveModel, specs: Specs) -> SystemFailure:
-    lacking = () if model.runs is None else lacking_outputs(model.runs.Y)
+    lacking = {} if model.runs is None else lacking_outputs(model.runs.Y)
     event = FailureEvent.of(specs, model.output_names, model.output_count, lacking)
     is_one_study = not any(torch.is_tensor(x) for spec in each_spec(specs) for x in spec.limits())
-    return SystemFailure.of(model, with_coupling(event, model.coupled) if is_one_study else event)
+    event = with_coupling(event, model.coupled, lacking) if is_one_study else event
+    return SystemFailure.of(model, event)
 
 
 def _model_inputs(model: PredictiveModel, names: list[str], held: Sequence[Any]) -> list[str]:

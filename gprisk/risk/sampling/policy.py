@@ -229,7 +229,7 @@ def with_specs_of_a_batch_resolved(
         allowed -= bounds.sum()
         if wanted.any():
             members = map(study, np.flatnonzero(wanted).tolist())
-            alone = (member.with_specs([member.event.spec_rows[name]]) for member in members)
+            alone = (x.with_specs([(x.event.deferred or x.event).spec_rows[name]]) for x in members)
             found = [each[SYSTEM] for each in sampling.mapped(work, alone, problem.device)]
             rows[name] = rows[name].with_studies(wanted, found)
     return rows

@@ -1,8 +1,9 @@
 """From the estimates of a failure event's rows to a `RiskDistribution`, with its warnings."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gprisk.risk.events.event import SYSTEM, WORST_CASE
 from gprisk.risk.events.problem import RiskProblem
@@ -42,7 +43,8 @@ def risk_of_tally(integrator: Integrator, tally: Tally, sampling: Sampling) -> R
     risk = risk_of_rows(problem, with_yield_resolved(rows, problem, sampling), sampling)
     caveats = *risk.warnings, *sample_caveats(integrator, tally)
     if problem.event.deferred:
-        risk = replace(risk, _beside=Deferred(integrator))
+        kept = replace(problem, model=copy.deepcopy(problem.model))  # the user's may yet change
+        risk = replace(risk, _beside=Deferred(replace(integrator, problem=kept)))
     return replace(risk, warnings=caveats, regions=integrator.regions())
 
 
@@ -59,6 +61,10 @@ class Deferred:
     @property
     def worst_case(self) -> RiskDistribution | None:
         return self._found.worst_case
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """Pickle the figures, and not the model."""
+        return Found, tuple(self._found)
 
     @cached_property
     def _found(self) -> "Found":
