@@ -17,6 +17,7 @@ from gprisk.models.process.model import StudentProcess, copy_of
 from gprisk.models.scatter.logarithms import LogInputs
 
 NOISY_KINDS = ("pass_fail", "censored")
+"""An output with one of these findings tells as little as a noisy one."""
 
 
 class Discovered(NamedTuple):
@@ -52,11 +53,8 @@ def discovered(observed: Observed, discovery: Discovery, warm_start: Any) -> Dis
 def _leans_on_the_prior(study: Explained, smooth: StudentProcess, discovery: Discovery) -> bool:
     """Whether the outputs are all noisy or flags, and the user has stated no form in the inputs."""
     fitter = discovery.fitter
-    if (
-        fitter.kernel is not None
-        or fitter.trend != "constant"
-        or fitter.choices.transform != "auto"
-    ):
+    has_own_form = fitter.kernel is not None or fitter.trend != "constant"
+    if has_own_form or fitter.choices.transform != "auto":
         return False
     is_noisy = may_scatter(smooth.field(), smooth.train_Y.mT).tolist()
     has_kind = (any(x.kind in NOISY_KINDS for x in each) for each in study.findings)

@@ -51,8 +51,8 @@ BY_CHANCE = 0.002
 """Amid scatter, a run is suspect if chance gives one so far out this seldom, among all the runs."""
 
 NOISY_PLATEAU = 0.05, 0.3
-"""Ties are no plateau if the other runs have this much fitted noise, or leave-one-out
-errors of this size. Both are shares of their std."""
+"""Ties are no plateau if the other runs have this much fitted noise, or leave-one-out errors of
+this size. Both are shares of their std."""
 
 
 @dataclass(frozen=True)
@@ -255,6 +255,7 @@ def _odd_runs(column: Column, evened: Tensor, misfit: Misfit) -> Tensor | None:
 
 def _surprise(explanation: Explanation, column: Column, marked: Tensor) -> bool:
     """Whether any marked run lies beyond even the tails of this explanation's scatter."""
+    # A response knows its runs by their rows in the whole study. The other rows are filled with 0.
     runs = column.X.new_zeros(int(column.rows.max()) + 1, column.X.shape[-1])
     runs = runs.index_copy(0, column.rows, column.X)
     predicted = Components.stacked([left_out(explanation.response, runs)]).marginals(True)

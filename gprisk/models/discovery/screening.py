@@ -132,9 +132,8 @@ def are_odd(X: Tensor, values: Tensor) -> Tensor:
     in_order = values.sort(-1).values
     has_gap = in_order.diff(dim=-1).amax(-1) > 0.5 * (in_order[:, -1] - in_order[:, 0])
     has_ties = is_tied_at_an_end(values) | tied(values).any(-1)
-    return (is_binary(values, is_coarse(X)) | has_ties | has_gap) & (
-        in_order[:, -1] > in_order[:, 0]
-    )
+    varies = in_order[:, -1] > in_order[:, 0]
+    return (is_binary(values, is_coarse(X)) | has_ties | has_gap) & varies
 
 
 def suspects(X: Tensor, values: Tensor, misfit: Misfit, seed: int) -> Tensor:

@@ -80,8 +80,8 @@ class Discovery:
     fitter: Fitter
     responses: tuple[str, ...]  # each output's `response`
     outliers: str
-    noises: tuple[str, ...] = ()  # each output's `noise`, unless all are "auto" or known
-    censors: tuple[str | Ends | None, ...] = ()  # each output's `censor`, unless all are "auto"
+    noises: tuple[str, ...] = ()  # each output's `noise`; empty if it is known, or is all "auto"
+    censors: tuple[str | Ends | None, ...] = ()  # each output's `censor`; empty for "auto"
     coupling: str = "auto"
 
     @property
@@ -179,14 +179,14 @@ class Discovery:
         found = [self._output(observed, smooth, at, is_odd) for at, is_odd in enumerate(closer)]
         is_whole = len(smooth.train_X) == len(observed.X)
         responses, findings = tuple(x.response for x in found), tuple(x.findings for x in found)
-        is_plain = is_whole and all(type(x) is Surface and x.process is smooth for x in responses)
-        return Explained(
-            observed, responses, findings, sum(x.deviance for x in found)
-        ), is_plain and not any(findings)
+        is_plain = all(type(x) is Surface and x.process is smooth for x in responses)
+        study = Explained(observed, responses, findings, sum(x.deviance for x in found))
+        return study, is_whole and is_plain and not any(findings)
 
     def _output(
         self, observed: Observed, smooth: StudentProcess, output: int, is_odd: bool
     ) -> Explanation:
+        """Explain one output. Unless it `is_odd`, the smooth fit stands if it has the same runs."""
         column, given = Column.of(self._without_sentinels(observed.column(output)), 0), None
         explainer, written = self._explainer(output), Column.of(observed, output)
         is_same = torch.equal(smooth.train_Y[:, output], column.y)

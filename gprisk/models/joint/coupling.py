@@ -71,13 +71,8 @@ def _are_joined(common: Tensor, counts: Tensor, matter: Tensor) -> Tensor:
     outputs = common.shape[-1]
     z = -special.ndtri(SIGNIFICANCE / (outputs * (outputs - 1)))
     critical = (z / (counts - 3).clamp_min(1).sqrt()).tanh().clamp_min(LEAST_CORRELATION)
-    linked = (
-        (common.abs() > critical)
-        & (counts >= LEAST_RUNS)
-        & matter[..., None]
-        & matter[..., None, :]
-    )
-    linked = _with_diagonal(linked)
+    can_tell = (counts >= LEAST_RUNS) & matter[..., None] & matter[..., None, :]
+    linked = _with_diagonal((common.abs() > critical) & can_tell)
     for _ in range(math.ceil(math.log2(outputs))):
         linked = linked.double() @ linked.double() > 0
     return linked

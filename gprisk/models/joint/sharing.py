@@ -35,10 +35,9 @@ def can_share(fitter: Fitter, observed: Observed) -> bool:
     """Whether these runs are of one study with many outputs, and need nothing of their own."""
     _, Y, variances = observed
     is_plain = fitter.kernel is None and fitter.choices.transform in ("auto", "none")
-    is_plain &= fitter.choices.response != "piecewise" and (
-        variances is None or not variances.any()
-    )
-    return is_plain and Y.dim() == 2 and Y.shape[-1] > MANY
+    is_plain &= fitter.choices.response != "piecewise"
+    has_known_noise = variances is not None and bool(variances.any())
+    return is_plain and not has_known_noise and Y.dim() == 2 and Y.shape[-1] > MANY
 
 
 @torch.no_grad()
@@ -85,6 +84,5 @@ def _under_each(field: Field, targets: Tensor) -> tuple[Tensor, Tensor]:
     tried = own.with_targets(targets.expand(*field.weights.shape, -1, -1), keep_trend=False)
     ratios = (tried.residual.square().sum(-1) + LEAST_RESIDUAL) / own.residual_norm2[..., None]
     squares = (tried.weights / own.precision_diagonal[..., None, :]).square().mean(-1)
-    return field.kind.count(own) * (weights * ratios.log()).sum(-2), (weights * squares).sum(
-        -2
-    ).sqrt()
+    rise = field.kind.count(own) * (weights * ratios.log()).sum(-2)
+    return rise, (weights * squares).sum(-2).sqrt()

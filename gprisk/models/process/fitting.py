@@ -119,10 +119,8 @@ def on_scale(model: StudentProcess, latent: Observed, scale: OutputScale) -> Stu
     assert latent.variances is not None
     values = scale.from_latent(latent.Y.mT)[0].mT
     found, draws = copy_of(model), model.draw_weights.shape
-    found.train_Y, found.train_Yvar = (
-        values,
-        latent.variances / scale.slope(values.mT)[0].mT.square(),
-    )
+    found.train_Y = values
+    found.train_Yvar = latent.variances / scale.slope(values.mT)[0].mT.square()
     found.likelihood.raw.data -= 2 * model.output_unit[..., 0].log()
     found.output_centre, found.output_unit = scale.centre.clone(), scale.unit.clone()
     if scale.warp is not None:

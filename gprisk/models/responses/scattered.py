@@ -35,9 +35,8 @@ class ScatteredSurface(Surface):
         """Return the mean and the variance of f over the draws, each `... x m`."""
         location, variance = (x[..., 0, :, :] for x in self.field.predicted(points, False))
         mean = self.field.weights[0] @ location
-        return Normal(
-            mean, self.field.weights[0] @ (variance + (location - mean[..., None, :]) ** 2)
-        )
+        squares = variance + (location - mean[..., None, :]).square()
+        return Normal(mean, self.field.weights[0] @ squares)
 
     def components(self, points: Tensor, noisy: bool) -> Components:
         if not noisy:
@@ -65,10 +64,8 @@ class ScatteredSurface(Surface):
     def describe(self) -> dict[str, Any]:
         """Return the noise's usual std, and how it varies over the runs, in the user's units."""
         field = self.field.take(0, 0)
-        stds = (field.noise_at(field.runs) * field.variance[..., None]).sqrt()
-        stds = (
-            stds / field.scale.slope(field.scale.from_latent(field.location(field.runs)))
-        ).flatten()
+        slopes = field.scale.slope(field.scale.from_latent(field.location(field.runs)))
+        stds = ((field.noise_at(field.runs) * field.variance[..., None]).sqrt() / slopes).flatten()
         least, most = stds.quantile(stds.new_tensor([0.05, 0.95])).tolist()
         skewness, kurtosis = (
             round(float(x.median()), 6) for x in self.scatter.shape.higher_moments()

@@ -141,10 +141,8 @@ class Chooser:
             merit = function(candidates[:, None]).nan_to_num(-1e300)
             merit = (1e-12 - (merit.min() - merit).expm1()).log() + log_odds
             known = torch.cat([self.tried, pending])
-            if (
-                self._repeats == "untested"
-                and len(known) - len(known.unique(dim=0)) >= self._test_size
-            ):
+            is_test_asked = len(known) - len(known.unique(dim=0)) >= self._test_size
+            if self._repeats == "untested" and is_test_asked:
                 merit = merit.masked_fill(self._gaps(candidates, pending) < SAME_POINT, -torch.inf)
             pending = torch.cat([pending, candidates[merit.argmax()][None]])
         return pending[len(pending) - count :]

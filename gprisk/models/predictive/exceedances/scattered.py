@@ -46,13 +46,12 @@ class ScatteredExceedance(FieldExceedance):
         return Tails(*(torch.cat(part, -1)[None] for part in parts))
 
     def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the gap, and a scale that makes their ratio the probit of the exceedance."""
+        """Return the probit of the exceedance as the gap, in units of a run's usual scale."""
         f, (above, tail, _) = self.surface.latent(points), self.tails(points)
         assert tail is not None
-        scale = (f.variance + self.surface.scatter.variance(points, f.mean)).sqrt()[None]
-        return (1 - 2 * above) * torch.special.ndtri(
-            tail.clamp_min(1e-300)
-        ) * scale.mean(), scale.mean().expand_as(scale)
+        usual = (f.variance + self.surface.scatter.variance(points, f.mean)).sqrt().mean()
+        probits = (1 - 2 * above) * torch.special.ndtri(tail.clamp_min(1e-300))
+        return probits * usual, usual.expand(1, len(points))
 
     def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
         return ()
@@ -84,9 +83,8 @@ class ScatteredExceedance(FieldExceedance):
     @cached_property
     def _limits_by_draw(self) -> Tensor:
         """The latent limits, `FEW_DRAWS x K x 1`. Under the last few, y goes straight on."""
-        goes_straight = (
-            torch.arange(FEW_DRAWS, device=self.limits.device) >= (1 - STRAIGHT_ON) * FEW_DRAWS
-        )
+        draws = torch.arange(FEW_DRAWS, device=self.limits.device)
+        goes_straight = draws >= (1 - STRAIGHT_ON) * FEW_DRAWS
         straight = continued(self.field, self.limits)[0, :1, :, None]
         return torch.where(goes_straight[:, None, None], straight, self._warped_limits[:1])
 

@@ -100,9 +100,8 @@ class SharedMembers:
 
     def sure(self, points: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
         """Each bound's scale is at most its own size times a factor that all share at a point."""
-        z = -student_quantile(
-            points.new_tensor(tolerance / len(self.bounds)), float(self._field.dof)
-        )
+        each = points.new_tensor(tolerance / len(self.bounds))
+        z = -student_quantile(each, float(self._field.dof))
         scores = []
         for group in self._groups:
             mean, distances, unit_variance = group.moments(points)
@@ -111,11 +110,8 @@ class SharedMembers:
             )
             sizes = factors * group.loadings.norm(dim=-1, keepdim=True).clamp_min(1e-9)
             of_draws = (group.variances * (factors / sizes).square()).amax(0)
-            common = (
-                distances.square_().sum((0, 1))
-                + of_draws @ unit_variance
-                + (noise / sizes**2).max()
-            )
+            of_model = distances.square_().sum((0, 1)) + of_draws @ unit_variance
+            common = of_model + (noise / sizes**2).max()
             gaps = torch.addmm(-limits / sizes, group.loadings / sizes, mean)
             scores.append(gaps.amax(0) / (common + TINY).sqrt())
         worst = torch.stack(scores).amax(0)
@@ -161,9 +157,8 @@ class SharedMembers:
     def _noise(self) -> Tensor:
         """The latent variance of the noise that counts, `L x 1`."""
         field = self._field
-        return (field.weights * field.noise * field.variance).sum(-1, keepdim=True)[
-            self._outputs
-        ] * self.counts_noise
+        variances = (field.weights * field.noise * field.variance).sum(-1, keepdim=True)
+        return variances[self._outputs] * self.counts_noise
 
     @cached_property
     def _reach(self) -> Tensor:
