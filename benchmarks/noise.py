@@ -142,7 +142,7 @@ PARTS = {
     "plain": (plain, 40),
     "pod": (pod, 200),
     "density": (density, 10),
-    "studies": (studies, 20),
+    "studies": (studies, 12),
 }
 
 

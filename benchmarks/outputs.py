@@ -106,7 +106,7 @@ def first_passage(seeds: range, jobs: int) -> None:
 
 PARTS = {
     part.__name__: (part, draws)
-    for part, draws in ((al5083, 20), (crossed_barrel, 6), (first_passage, 5))
+    for part, draws in ((al5083, 20), (crossed_barrel, 4), (first_passage, 5))
 }
 
 
