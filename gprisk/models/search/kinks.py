@@ -31,6 +31,10 @@ CLEAR_GAIN = 48.0
 """Noise gains less than this by chance. A kink that does too gets other kernels and directions only
 if it is ahead without them."""
 
+MANY_RUNS, CLEAR_SHARE = 400, 0.5
+"""Among more runs than the first, a kink that gains less than the second for each run hardly
+changes the kernel. It gets one start, since each costs n³."""
+
 
 class Scan(NamedTuple):
     """The best kink of each problem under the reference kernels."""
@@ -56,6 +60,9 @@ def kinked_forms(
     wanted &= has_few_ties(objective, 1) & has_few_ties(objective, -1)
     if not wanted.any():
         return None
+    is_slight = not is_asked and bool((best.gain < CLEAR_SHARE * objective.runs).all())
+    if objective.runs > MANY_RUNS and is_slight:
+        return descend(objective, _under_own_kernel(objective, found.best(), best).where(wanted))
     families = usual_families(choices)
     starts = reduce(add, (_start(objective, found.best(), best, code) for code in families))
     kinked = descend(objective, starts.where(wanted))
@@ -104,4 +111,13 @@ def _start(objective: Objective, like: Candidates, best: Scan, family: int) -> C
     values["log_length"].copy_(best.settings[:, :1])
     if objective.layout.noise == "fitted":
         values["log_noise"].copy_(best.settings[:, 1])
+    return start
+
+
+def _under_own_kernel(objective: Objective, like: Candidates, best: Scan) -> Candidates:
+    """Return a start that is `like`, but has the scan's kink in the place of any warp."""
+    start, usual = like.altered(SIDE, KINKED), objective.priors(like.raw.shape[-1])[0]
+    values = objective.layout.values(start.raw[:, 0])
+    values["warp"].copy_(objective.layout.values(usual)["warp"])
+    values["kink"][:, :2] = best.kink
     return start
