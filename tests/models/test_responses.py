@@ -239,3 +239,12 @@ def test_an_input_of_two_levels_is_no_jump():
     findings = gprisk.fit(runs, y, trend="linear", response="piecewise").describe()[0]["findings"]
     levels = [np.flatnonzero(runs[:, 2] == level).tolist() for level in (0, 1)]
     assert all(each.get("runs") not in levels for each in findings)
+
+
+def test_a_slight_kink_is_found_among_many_noisy_runs():
+    random = np.random.default_rng(0)
+    runs = random.normal(size=(500, 2))
+    straight = runs.sum(1) + 0.1 * random.normal(size=500)
+    y = np.where(straight > 2, 2 + 1.5 * (straight - 2), straight)
+    kink = found(gprisk.fit(runs, y, kernel="rbf", noise="constant", directions="axes"))["kink"]
+    assert (kink["value"], kink["slope_ratio"]) == pytest.approx((2, 1.5), rel=0.15)
