@@ -1,5 +1,6 @@
 """Finding a device, and the size of a tile: the part of a large tensor that is computed at once."""
 
+import warnings
 from functools import cache
 
 import torch
@@ -12,6 +13,12 @@ CPU_TILE = 2**17
 TILES_IN_MEMORY = 128
 """On an accelerator, the memory holds this many tiles, which leaves room for temporaries."""
 
+REFUSALS = (RuntimeError, AssertionError, ImportError, TypeError, torch.cuda.DeferredCudaCallError)
+"""What torch raises for a device that it cannot use."""
+
+LONGEST_REASON = 600
+"""The most characters of one of torch's messages that an error repeats."""
+
 
 def find_device(device: torch.device | str | None) -> torch.device | None:
     """Return the device that is named, if this machine has it."""
@@ -21,13 +28,51 @@ def find_device(device: torch.device | str | None) -> torch.device | None:
         found = torch.device(device)
     except (RuntimeError, TypeError):
         raise InputError(f'device: {device!r} is not a device. Write "cpu" or "cuda".') from None
+    if found.type == "cpu":
+        return torch.device("cpu")
+    # Some reasons, such as a card that is too old for this build, are given only as warnings.
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        try:
+            found = _tried(found)
+        except REFUSALS as error:
+            if found.type == "cuda":
+                torch.cuda.is_available()  # this is where torch warns about the driver
+            reasons = _reasons(*(warning.message for warning in heard), error)
+            raise InputError(
+                f'device: "{found}" is absent here, or has no float64. {reasons} Use "cpu", or '
+                "install a build of torch that suits the device and its driver: see "
+                "https://pytorch.org/get-started/locally/."
+            ) from None
+    for warning in heard:
+        warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+    return found
+
+
+def check_worker_device(device: torch.device) -> None:
+    """Raise an `InputError` unless this worker can compute on the device of the model."""
     try:
-        return torch.zeros(1, dtype=torch.float64, device=found).cpu().new_empty(0).to(found).device
-    except (RuntimeError, AssertionError, ImportError, TypeError):
+        _tried(device)
+    except REFUSALS as error:
         raise InputError(
-            f'device: "{found}" is absent here, or has no float64 (torch {torch.__version__}). '
-            'Use "cpu", or install a build of torch for that device.'
+            f'executor: a worker cannot use the model\'s device, "{device}". {_reasons(error)} '
+            'Use device="cpu", or workers that have that device. A process pool needs '
+            'mp_context=multiprocessing.get_context("spawn") to use CUDA.'
         ) from None
+
+
+def _tried(device: torch.device) -> torch.device:
+    """Compute in float64 on a device, and return it with its index."""
+    tensor = torch.zeros(1, dtype=torch.float64, device=device)
+    tensor.cpu()
+    return tensor.device
+
+
+def _reasons(*messages: object) -> str:
+    """Return a sentence that quotes torch's warnings and errors, each once and on one line."""
+    lines = dict.fromkeys(" ".join(str(message).split()) for message in messages)
+    cut = (line[:LONGEST_REASON] + "..." * (len(line) > LONGEST_REASON) for line in lines)
+    return f"torch {torch.__version__} says: " + " and ".join(f'"{line}"' for line in cut) + "."
 
 
 def tile_size(device: torch.device) -> int:

@@ -2,7 +2,8 @@
 
 import os
 import signal
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import time
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from multiprocessing import get_context
 
@@ -13,6 +14,7 @@ from distributed import Client, LocalCluster
 
 import gprisk
 from gprisk import Spec
+from gprisk.numerics.remote import as_executor
 from gprisk.problems import PROBLEMS
 
 pytestmark = pytest.mark.xdist_group("dask")
@@ -74,6 +76,40 @@ def test_chunks_of_a_batch(client, monkeypatch):
     with given_work(client, tasks=2):
         there = gprisk.failure_risk(model, INPUTS, Spec(0), executor=client, **plain)
     torch.testing.assert_close(there.mean, here.mean, rtol=1e-3, atol=0)
+
+
+def test_a_model_goes_to_the_cluster_once(client):
+    table = np.random.default_rng(0).normal(size=2**17)
+    scheduler, received = client.cluster.scheduler, []
+    update_graph = scheduler.stream_handlers["update-graph"]
+
+    async def counted(**message):
+        received.append(sum(map(size_of, message.values())))
+        await update_graph(**message)
+
+    def size_of(part):
+        return sum(memoryview(frame).nbytes for frame in getattr(part, "frames", ()))
+
+    def function(x):
+        return PROBLEM.g(x) + 0 * table[0]
+
+    scheduler.stream_handlers["update-graph"] = counted
+    try:
+        with given_work(client, tasks=8):
+            assert figures(function, executor=client).expected == figures(function)
+    finally:
+        scheduler.stream_handlers["update-graph"] = update_graph
+    assert table.nbytes < sum(received) < 2 * table.nbytes
+    deadline = time.monotonic() + 60
+    while scheduler.tasks and time.monotonic() < deadline:
+        time.sleep(0.01)
+    assert not scheduler.tasks  # the cluster does not keep the model
+
+
+def test_a_task_on_dask_has_an_ordinary_future_with_its_own_error(client):
+    future = as_executor(client).submit(int, "12", base=2)
+    assert isinstance(future, Future)
+    assert "invalid literal" in str(future.exception())
 
 
 def killing_once(mark, function):

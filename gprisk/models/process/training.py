@@ -25,7 +25,7 @@ from gprisk.models.search.modes import search
 from gprisk.models.search.objective import Objective
 from gprisk.models.search.pooling import pooled_if_cheaper
 from gprisk.numerics.devices import tile_size
-from gprisk.numerics.remote import mapped
+from gprisk.numerics.remote import mapped, workers_of
 
 NUGGET_STARTS = (None, -4.0)
 """A user's kernel is fitted from the nugget as it stands, and from a noisy one."""
@@ -84,7 +84,8 @@ def train_radial(
     chunks = (group.part(at) for group, problems in groups for at in problems.split(size))
     tasks = zip(chunks, chain(earlier, repeat(None)), strict=False)
     work = partial(_draws_of, model._choices, seed)
-    parts, starts = zip(*mapped(work, tasks, executor, device), strict=True)
+    with workers_of(executor, device) as workers:
+        parts, starts = zip(*mapped(work, tasks, workers), strict=True)
     back = torch.cat([problems for _, problems in groups]).argsort()
     forms = np.concatenate([part.draws.forms for part in parts])[back.cpu().numpy()]
     _adopt(model, objective, forms, torch.cat([part.draws.raw for part in parts])[back])

@@ -61,8 +61,8 @@ def _with_own(
     """Replace the studies that `where` marks by integrations of their own."""
     if not where.any():
         return rows
-    alone = map(problem.part, np.flatnonzero(where).tolist())
-    found = list(sampling.mapped(partial(work, own), alone, problem.device))
+    members = np.flatnonzero(where).tolist()
+    found = list(sampling.mapped(partial(work, own), problem, problem.part, members))
     return {name: row.with_studies(where, [x[name] for x in found]) for name, row in rows.items()}
 
 
@@ -76,7 +76,8 @@ def _swept(problem: RiskProblem, sampling: Sampling, samples: int) -> Rows:
     """Return the rows of all the studies from so many plain points."""
     work = partial(rows_of, sampling.for_a_part("plain", samples))
     parts, done = [], 0
-    for part in sampling.mapped(work, _chunks(problem), problem.device):
+    cut = problem.part if problem.separable else lambda _: problem
+    for part in sampling.mapped(work, problem, cut, _chunks(problem)):
         parts.append(part)
         done += part[SYSTEM].asked.plug_in.size
         if sampling.progress is not None:
@@ -85,13 +86,12 @@ def _swept(problem: RiskProblem, sampling: Sampling, samples: int) -> Rows:
     return {name: row.blanked(failed) for name, row in joined(parts, failed.shape).items()}
 
 
-def _chunks(problem: RiskProblem) -> Iterator[RiskProblem]:
+def _chunks(problem: RiskProblem) -> list[slice]:
+    """Return the stretches of the flattened batch that are swept together."""
     if not problem.separable:
-        yield problem
-        return
+        return [slice(None)]
     size = max(tile_size(problem.device) // (4096 * problem.model.components), 4)
-    for start in range(0, problem.studies.numel(), size):
-        yield problem.part(slice(start, start + size))
+    return [slice(start, start + size) for start in range(0, problem.studies.numel(), size)]
 
 
 def _not_fitted(failed: np.ndarray) -> Iterator[Caveat]:

@@ -6,7 +6,7 @@ from gprisk.caveats import warn
 from gprisk.errors import InputError, check_choice
 from gprisk.inputs import Inputs
 from gprisk.numerics.arguments import MAX_PATHS, check_count
-from gprisk.numerics.remote import as_executor
+from gprisk.numerics.remote import as_executor, workers_of
 from gprisk.numerics.sobol import MAX_POINTS
 from gprisk.risk.analyses.batches import batch_risk
 from gprisk.risk.events.problem import RiskProblem
@@ -14,7 +14,7 @@ from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.histogram import tolerance_weights
 from gprisk.risk.sampling.policy import Sampling, integrate
 from gprisk.risk.sampling.results import risk_of_tally
-from gprisk.risk.sampling.sweep import Progress, Workers
+from gprisk.risk.sampling.sweep import Progress
 
 USUAL_PATHS = 1000
 
@@ -69,20 +69,16 @@ def failure_risk(
         count = check_count("paths", USUAL_PATHS if paths is None else paths, most=MAX_PATHS)
         if problem.model.path_budget:  # such paths remember their points, so they stay here
             samples, executor = samples or problem.model.path_budget, None
-    sampling = Sampling(
-        seed,
-        sampler,
-        samples,
-        paths=count,
-        cells=tolerance_weights(tolerance),
-        workers=None if executor is None else Workers(executor, problem.device),
-        progress=progress,
-    )
-    if problem.studies:
-        if law == "paths" or problem.inputs.measured:
-            problem.check_single("Paths and measured inputs")
-        risk = batch_risk(problem, sampling)
-    else:
-        risk = risk_of_tally(*integrate(problem, sampling), sampling)
+    cells = tolerance_weights(tolerance)
+    with workers_of(executor, problem.device) as workers:
+        sampling = Sampling(
+            seed, sampler, samples, paths=count, cells=cells, workers=workers, progress=progress
+        )
+        if problem.studies:
+            if law == "paths" or problem.inputs.measured:
+                problem.check_single("Paths and measured inputs")
+            risk = batch_risk(problem, sampling)
+        else:
+            risk = risk_of_tally(*integrate(problem, sampling), sampling)
     warn(risk.warnings)
     return risk

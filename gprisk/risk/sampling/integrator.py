@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from gprisk.inputs.law_draws import LawDraws
+from gprisk.numerics.remote import Workers
 from gprisk.numerics.sobol import Sobol
 from gprisk.risk.events.by_path import PathFailure, PathFailures
 from gprisk.risk.events.coherence import coherences, with_coherence
@@ -23,7 +24,7 @@ from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.points import PlainPoints, WeightedPoints
 from gprisk.risk.sampling.proposal import find_proposal
 from gprisk.risk.sampling.regions import FailureRegion, failure_regions
-from gprisk.risk.sampling.sweep import Progress, Workers, block_size, sweep
+from gprisk.risk.sampling.sweep import Progress, block_size, sweep
 from gprisk.risk.sampling.tally import Tally
 
 PILOT = 2048

@@ -5,7 +5,7 @@ plain points serve if enough of them fail, and else importance sampling takes ov
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -17,14 +17,14 @@ from gprisk.errors import check_choice
 from gprisk.inputs.law_draws import LawDraws
 from gprisk.numerics.arguments import check_seed
 from gprisk.numerics.random_stream import RandomStream
-from gprisk.numerics.remote import mapped
+from gprisk.numerics.remote import Workers, mapped
 from gprisk.risk.events.by_path import PathFailure
 from gprisk.risk.events.event import SYSTEM, WORST_CASE
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.estimate import MERE_BOUND, ROUGH, Estimate, RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.integrator import PILOT, Integrator, Rows
-from gprisk.risk.sampling.sweep import Progress, Workers
+from gprisk.risk.sampling.sweep import Progress
 from gprisk.risk.sampling.tally import Tally
 
 SAMPLERS = ("auto", "plain", "rare")
@@ -96,9 +96,21 @@ class Sampling:
             return 0
         return min(math.ceil(math.log2(factor)), int(math.log2(room)))
 
-    def mapped(self, work: Callable[[RiskProblem], Any], parts: Any, device: torch.device) -> Any:
-        """Yield `work(part)` for each of some problems, on the workers if there are any."""
-        return mapped(work, parts, self.workers and self.workers.executor, device)
+    def mapped(
+        self,
+        work: Callable[[RiskProblem], Rows],
+        problem: RiskProblem,
+        part: Callable[[Any], RiskProblem],
+        places: Iterable[Any],
+    ) -> Iterator[Rows]:
+        """Yield `work(part(place))` for each place in a batch, on the workers if there are any.
+
+        If only the limits differ, the studies share one model. It then goes to each worker once,
+        and the parts are made there. Otherwise each task carries its own part of the model.
+        """
+        if problem.model.batch_shape:
+            return mapped(work, map(part, places), self.workers)
+        return mapped(lambda place: work(part(place)), places, self.workers)
 
     def for_a_part(self, sampler: str, samples: int) -> "Sampling":
         """Return the sampling of a part of the work, which can be sent to a worker."""
@@ -228,11 +240,16 @@ def with_specs_of_a_batch_resolved(
         wanted &= was_rare | (bounds.cumsum().reshape(bounds.shape) <= allowed)
         allowed -= bounds.sum()
         if wanted.any():
-            members = map(study, np.flatnonzero(wanted).tolist())
-            alone = (x.with_specs([(x.event.deferred or x.event).spec_rows[name]]) for x in members)
-            found = [each[SYSTEM] for each in sampling.mapped(work, alone, problem.device)]
+            alone, members = partial(_with_one_spec, study, name), np.flatnonzero(wanted).tolist()
+            found = [each[SYSTEM] for each in sampling.mapped(work, problem, alone, members)]
             rows[name] = rows[name].with_studies(wanted, found)
     return rows
+
+
+def _with_one_spec(study: Callable[[int], RiskProblem], name: str, member: int) -> RiskProblem:
+    """Return the problem of one member of a batch, with only the spec of the row `name`."""
+    problem = study(member)
+    return problem.with_specs([(problem.event.deferred or problem.event).spec_rows[name]])
 
 
 def joined(parts: Sequence[Rows], shape: tuple[int, ...]) -> Rows:

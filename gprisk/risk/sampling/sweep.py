@@ -1,15 +1,14 @@
 """The sweep: blocks of points are reduced to summaries, which are added up."""
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import Executor
 from functools import partial
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from gprisk.numerics.devices import tile_size
-from gprisk.numerics.remote import mapped
+from gprisk.numerics.remote import Workers, mapped
 
 Progress = Callable[[int, int], None]
 """A callback that is given the work done so far, and the work now aimed at."""
@@ -17,13 +16,6 @@ Progress = Callable[[int, int], None]
 
 STRETCHES = 32
 """With workers, a sweep is cut into at most this many tasks."""
-
-
-class Workers(NamedTuple):
-    """The executor that shares out a sweep."""
-
-    executor: Executor
-    device: torch.device  # where their summaries are added up
 
 
 class Summary(Protocol):
@@ -64,7 +56,7 @@ def sweep(
     if workers is None:
         parts: Iterable[S] = (summarise(span.start, len(span)) for span in spans)
     else:
-        parts = mapped(partial(sweep, summarise, block=block), spans, *workers)
+        parts = mapped(partial(sweep, summarise, block=block), spans, workers)
     total: S | None = None
     with torch.no_grad():
         for start, part in zip(points[::step], parts, strict=True):
