@@ -1,5 +1,7 @@
 """The classic fits of hits and misses and of censored signals, against other fits of them."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
@@ -12,9 +14,9 @@ ONE_SIDED = special.ndtri(0.95) ** 2 / 2
 """The log likelihood lies this far below its maximum at a one-sided 95% bound."""
 
 
-def echoes(n, seed=0):
+def echoes(n):
     """Return sizes, and signals that pass 1 with the probability Φ(ln a / 0.4)."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
     a = np.exp(rng.uniform(-1.6, 1.6, n))
     return a, a * np.exp(0.4 * rng.normal(size=n))
 
@@ -38,7 +40,7 @@ def test_a_logit_is_scikit_learns():
 
 @pytest.mark.parametrize(("probability", "confidence"), [(0.9, 0.95), (0.05, 0.05)])
 def test_a_probit_and_its_bound_are_those_of_a_plain_search(probability, confidence):
-    a, signal = echoes(300, seed=1)
+    a, signal = echoes(20_000)  # fewer would not tell a probit from a logit
     fit, z = classic_fit(a, 1.0 * (signal > 1), 0, fails_above=True), special.ndtri(probability)
 
     def log_likelihood(size, dispersion):
@@ -54,7 +56,7 @@ def test_a_probit_and_its_bound_are_those_of_a_plain_search(probability, confide
 
 
 def test_a_censored_fit_and_its_bound_are_those_of_a_plain_search():
-    a, signal = echoes(300, seed=1)
+    a, signal = echoes(2000)
     y = signal.clip(0.5, 2)
     fit = classic_fit(a, y, 1, fails_above=True)
 
@@ -95,6 +97,34 @@ def test_separated_hits_give_a_step_with_a_bound():
 
     assert bound > 4
     assert -greatest(log_likelihood, 1.0)[0] == pytest.approx(ONE_SIDED)
+
+
+@pytest.mark.parametrize("probability", [0.5, 0.9])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_hits_and_misses_that_meet_at_one_size_have_a_bound_beyond_it(probability, sign):
+    for second, found in product((1.2, 2.1, 3.4), (2, 6)):
+        a = np.repeat([0.5, second, 4.6, 5], 20)
+        hits = (a > second) | ((a == second) & (np.arange(80) % 20 < found))
+        fit = classic_fit(sign * (a - 1), 1.0 * hits, 0.5, fails_above=True)
+        bound = sign * fit.crossing(probability, 0.95) + 1
+
+        def log_likelihood(slope, offsets=a - bound, signs=2 * hits - 1):
+            return special.log_expit(signs * (special.logit(probability) + slope * offsets)).sum()
+
+        top = -20 * stats.bernoulli(found / 20).entropy()
+        assert fit.separated
+        assert bound > second + 0.1
+        assert top - greatest(log_likelihood, 1.0)[0] == pytest.approx(ONE_SIDED)
+
+
+def test_a_floor_that_only_the_replicates_of_one_size_reach_is_censored():
+    a = np.repeat([0.25, 2, 3, 4], 50)
+    y = (a * np.exp(0.2 * stats.norm.rvs(size=200, random_state=0))).clip(0.8)
+    fit = classic_fit(a, y, 1.5, fails_above=True)
+    assert fit.kind == "censored"
+    assert fit.crossing(0.5) == pytest.approx(1.5, rel=0.1)
+    exact = np.repeat(np.arange(1.0, 9), 3)
+    assert classic_fit(exact, exact + np.sin(exact) / 2, 4, fails_above=True).kind == "linear"
 
 
 def test_hits_that_hardly_depend_on_the_size_set_no_bound():

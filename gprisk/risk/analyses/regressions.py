@@ -82,7 +82,10 @@ class Regression:
         direction = np.sign(root * self.best.theta[1])
 
         def excess(distance: float) -> float:
-            return self._deviance(score, origin + direction * distance) ** 0.5 - abs(root)
+            # If hits and misses meet at one size, the deviance jumps there. So it is not evaluated
+            # at the estimate, which is within its bound by definition.
+            deviance = self._deviance(score, origin + direction * distance) if distance else 0.0
+            return deviance**0.5 - abs(root)
 
         # If a flat line is likely enough, the lower band comes down again at large sizes.
         if self._flat_deviance < root**2:
@@ -92,7 +95,7 @@ class Regression:
             near, far = far, 4 * far
             if far > FARTHEST:
                 return None
-        distance = optimize.brentq(excess, near, far, xtol=1e-9) if excess(near) < 0 else near
+        distance = optimize.brentq(excess, near, far, xtol=1e-9) if root else 0.0
         return float(estimate + direction * distance * self.size_std)
 
     @cached_property
