@@ -4,7 +4,7 @@ from gprisk.report.sections import MOST_ROWS, Block
 from gprisk.report.wording import crossing_name, landmark, percent
 from gprisk.risk import RiskCurve
 from gprisk.risk.analyses.classic import ClassicFit, form_of
-from gprisk.risk.analyses.curve import shortfall
+from gprisk.risk.analyses.curve import lowest, shortfall
 from gprisk.study.config.schema import CurveSection
 
 Mark = tuple[float, float | None]
@@ -46,8 +46,11 @@ def _marks(asked: CurveSection) -> list[Mark]:
 def _note(curve: RiskCurve, level: float, confidence: float | None) -> str | None:
     """Say why a crossing is not reached though the level is, or how far it holds."""
     name, fallen = crossing_name(level, confidence), shortfall(curve, level, confidence)
-    if confidence is None and float(curve.mean.min()) >= level:
-        return f"{name} is not on the grid, all of which is above that level. Widen the grid."
+    if lowest(curve, None) >= level:
+        note = f"{name} is not on the grid, all of which is above that level. Widen the grid."
+        return note if confidence is None else None
+    if lowest(curve, confidence) >= level:
+        return f"{name} is not on the grid: the band is above that level on all of it."
     if fallen is None or (confidence is not None and curve.crossing(level) is None):
         return None
     where = f"{_height(fallen.height)} at {curve.along} = {fallen.at:.4g}"
@@ -62,11 +65,18 @@ def _note(curve: RiskCurve, level: float, confidence: float | None) -> str | Non
 def _values(curve: RiskCurve) -> Block:
     columns = curve.grid, curve.mean, *curve.band(0.9)
     points = list(zip(*(x.tolist() for x in columns), strict=True))
+    shown = points[:: -(-len(points) // MOST_ROWS)]
+    digits = next((x for x in range(4, 17) if _differ([row[0] for row in shown], x)), 17)
     table = [
-        [f"{at:.4g}", _height(mean), f"{_height(low)} to {_height(high)}"]
-        for at, mean, low, high in points[:: -(-len(points) // MOST_ROWS)]
+        [f"{at:.{digits}g}", _height(mean), f"{_height(low)} to {_height(high)}"]
+        for at, mean, low, high in shown
     ]
     return Block([], [[curve.along, "probability", "90% band"], *table])
+
+
+def _differ(values: list[float], digits: int) -> bool:
+    """Whether so many digits tell the values apart."""
+    return len({f"{x:.{digits}g}" for x in values}) == len(set(values))
 
 
 def _height(share: float) -> str:

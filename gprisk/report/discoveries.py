@@ -99,7 +99,8 @@ def _noise_size(model: dict[str, Any]) -> str:
 
 def _noise_shape(model: dict[str, Any]) -> str:
     skew, tail = (model.get("scatter", {}).get(key, 0.0) for key in ("skewness", "excess_kurtosis"))
-    tail -= 1.8 * skew**2  # what the skew alone brings, as in a lognormal law
+    if tail > 0:  # less what the skew alone brings, as in a lognormal law
+        tail = max(tail - 1.8 * skew**2, 0)
     traits = []
     if abs(skew) >= LEAST_SKEWNESS:
         traits.append(f"is skewed towards {'high' if skew > 0 else 'low'} values")
@@ -113,14 +114,7 @@ def _scale(model: dict[str, Any]) -> str:
 
 
 def _coupled(outputs: list[OutputCheck]) -> list[list[str]]:
-    """Return the groups of outputs that a chain of correlations links, in the study's order."""
-    links = {output.name: set(output.model["coupled_with"]) for output in outputs}
-    groups: list[set[str]] = []
-    for name, others in links.items():
-        if others:
-            own = others | {name}
-            groups = [x for x in groups if not x & own] + [
-                own.union(*(x for x in groups if x & own))
-            ]
-    ordered = [[name for name in links if name in group] for group in groups]
-    return sorted(ordered, key=lambda group: list(links).index(group[0]))
+    """Return the groups of coupled outputs, in the study's order. Each lists its whole group."""
+    names = [output.name for output in outputs]
+    groups = (frozenset([output.name, *output.model["coupled_with"]]) for output in outputs)
+    return [[x for x in names if x in group] for group in dict.fromkeys(groups) if len(group) > 1]

@@ -75,7 +75,8 @@ def failures(result: Assessment) -> Block:
 
 
 def _where(name: str, trend: dict[str, float]) -> str:
-    if abs(trend["rising"]) >= abs(trend["outward"]):
+    # For an input of two levels, the two correlations are equal but for rounding.
+    if abs(trend["rising"]) >= abs(trend["outward"]) - 1e-9:
         return f"at {'high' if trend['rising'] > 0 else 'low'} {name}"
     return f"{'at both ends' if trend['outward'] > 0 else 'in the middle'} of {name}"
 

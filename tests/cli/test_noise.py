@@ -245,6 +245,7 @@ def test_a_censored_signal_is_told_and_its_band_holds_the_true_curve():
     truth, (low, high) = torch.tensor(stats.norm.cdf(np.log(grid) / 0.4)), curve.band(0.99)
     assert ((low <= truth) & (truth <= high)).all()
     assert (high - low).max() < 0.45
+    assert curve.classic.crossing(0.9, 0.005) < 1.670 < curve.classic.crossing(0.9, 0.95)
     text = findings_text(Findings(assess_study(study, 2**10, None)))
     assert "y: a censored signal, with 29 runs at a floor of 0.5 and 33 runs at a ceiling" in text
     assert ", taking censored values as they stand." in text
@@ -320,6 +321,7 @@ def with_findings(result, count, finding, **scatter):
         (1, 1.14, 2.4, ["is skewed towards high values."]),
         (1, -1, 6, ["is skewed towards low values and has heavier tails than a normal law."]),
         (0.6, 0, -1.2, ["has lighter tails than a normal law (probability 60%)."]),
+        (1, 1.2, 1.5, ["is skewed towards high values."]),
         (0.4, 1, 6, []),
     ],
 )
@@ -329,6 +331,16 @@ def test_the_shape_of_noise_is_told_if_it_is_likely(many, probability, skew, tai
         with_findings(many, 1, finding, skewness=skew, excess_kurtosis=tail)
     )
     assert lines == [f"v_0: noise that {text}" for text in told]
+
+
+def test_each_group_of_coupled_outputs_is_told_once(many):
+    links = [["v_3"], ["v_2", "v_5"], ["v_1", "v_5"], ["v_0"], [], ["v_1", "v_2"]]
+    outputs = [
+        replace(output, model={"findings": [], "coupled_with": others})
+        for output, others in zip(many.outputs, links, strict=False)
+    ]
+    lines = discoveries.sentences(replace(many, outputs=outputs))
+    assert [line.split(":")[0] for line in lines] == ["v_0 and v_3", "v_1, v_2 and v_5"]
 
 
 def test_of_many_findings_those_of_the_riskiest_specs_are_told(many):

@@ -296,6 +296,11 @@ def risk_curve(
     )
 
 
+def lowest(curve: RiskCurve, confidence: float | None) -> float:
+    """Return the least height of the curve, or of its one-sided band."""
+    return float((curve._mean if confidence is None else curve._one_sided(confidence)).min())
+
+
 def shortfall(curve: RiskCurve, probability: float, confidence: float | None) -> Shortfall | None:
     """Say where the curve, or its lower band, has fallen from a level that it had reached."""
     heights = curve._mean if confidence is None else curve._one_sided(confidence)
