@@ -58,6 +58,17 @@ def test_the_size_of_the_noise_follows_its_input():
     np.testing.assert_allclose(stds, 0.4 * np.exp(0.6 * NEW[:, 1].numpy()), rtol=0.2)
 
 
+def test_the_tails_of_noise_that_varies_are_no_jump():
+    points = X[:120]
+    options = {"kernel": "rbf", "directions": "axes", "transform": "none"}
+    for seed in range(5):
+        noise = 0.03 * np.exp(points[:, 1]) * np.random.default_rng(seed).standard_normal(120)
+        model = gprisk.fit(points, points[:, 0] + noise, hyperparameters="mode", **options)
+        found = [x["kind"] for x in model.describe()[0]["findings"] if x["probability"] >= 0.05]
+        assert "varying_noise" in found
+        assert not {"jump", "wild"} & set(found)
+
+
 def test_a_censored_signal_has_its_latent_slope_and_an_atom_at_the_floor():
     model, points = fitted("censored"), torch.tensor([[0.2, 0.0], [1.5, 0.0]]).double()
     np.testing.assert_allclose(model.predict(points).median, [0.2, 1.5], atol=0.12)

@@ -210,6 +210,18 @@ def test_many_specs_take_a_limit_for_each_study():
     np.testing.assert_allclose(risk.mean, truth, rtol=0.1)
 
 
+def test_a_batch_of_studies_takes_many_coupled_specs():
+    def outputs(x):
+        return ringing(x)[:, 10:36] * np.array([1, 1.05])[:, None, None]
+
+    model = gprisk.fit(np.stack([X[:14]] * 2), outputs(X[:14]), **QUICK)
+    risk = gprisk.failure_risk(model, INPUTS, Spec(upper=1.25, output=range(26)), samples=1024)
+    fails = outputs(INPUTS.sample(2**14).numpy()) > 1.25
+    np.testing.assert_allclose(risk.mean, fails.any(2).mean(1), rtol=0.05)
+    each = torch.stack([x.mean for x in risk.per_spec], 1)
+    np.testing.assert_allclose(each, fails.mean(1), atol=0.01)
+
+
 def test_deferred_risks_are_those_of_the_model_as_it_was():
     model = copy.deepcopy(curve())
     risk = gprisk.failure_risk(model, INPUTS, Spec(upper=1.25, output=range(10, 36)), samples=1024)
