@@ -1,15 +1,24 @@
 """Commands that choose, make and hand out runs."""
 
 import shlex
-import signal
-from typing import Annotated
+from contextlib import closing, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from gprisk.cli import options
 from gprisk.cli.cluster import connected
 from gprisk.cli.delivery import Delivery
+from gprisk.cli.signals import ending_as_interrupt
 from gprisk.cli.terminal import progress_bar, tell
+from gprisk.errors import InputError
+
+if TYPE_CHECKING:
+    from gprisk.report.findings import Findings
+    from gprisk.study.commands.fitted import FittedStudy
+    from gprisk.study.config.study_file import StudyFile
 
 
 def suggest(
@@ -42,14 +51,20 @@ def check(study: options.StudyPath, json: options.Json = False) -> None:
     from gprisk.study.simulator.naming import named_by_simulator, named_by_table
     from gprisk.study.simulator.setup import command_of
 
-    file = named_by_table(read_study(study), None)
-    file = named_by_simulator(file, command_of(file)) if file.patterns else file
-    command = command_of(file)
-    from gprisk.report import as_json, text
-    from gprisk.study.simulator.checking import check_simulator
+    try:
+        with ending_as_interrupt():
+            file = named_by_table(read_study(study), None)
+            file = named_by_simulator(file, command_of(file)) if file.patterns else file
+            command = command_of(file)
+            from gprisk.report import as_json, text
+            from gprisk.study.simulator.checking import check_simulator
 
-    with progress_bar("Running") as progress:
-        result = check_simulator(file, command, progress)
+            with progress_bar("Running") as progress:
+                result = check_simulator(file, command, progress)
+    except KeyboardInterrupt:
+        with suppress(OSError):  # after a hang-up there is no terminal
+            tell("Stopped. No run is left going.")
+        raise typer.Exit(1) from None
     print(as_json.dumps(as_json.check_record(result)) if json else text.check_text(result))
     if result.faults:
         raise typer.Exit(2)
@@ -67,38 +82,59 @@ def run(
     max_risk: options.MaxRisk = None,
     cost_ratio: options.CostRatio = None,
     scheduler: options.Scheduler = None,
+    retry: Annotated[bool, typer.Option("--retry", help="Make the failed runs again.")] = False,
+    keep_runs: Annotated[
+        bool,
+        typer.Option("--keep-runs", help="Trust the journal's runs, though the simulator changed."),
+    ] = False,
+    start_over: Annotated[
+        bool,
+        typer.Option("--start-over", help="Set the journal's runs aside, and make new ones."),
+    ] = False,
 ) -> None:
     """Drive the simulator until the stop rule holds. Run it again to resume."""
+    from gprisk.study.campaign.journal import Journal
     from gprisk.study.config.study_file import read_study
     from gprisk.study.simulator.naming import named_by_records, named_by_simulator
+    from gprisk.study.simulator.resuming import JournalCommand, OldRuns
     from gprisk.study.simulator.setup import command_of
 
+    if keep_runs and start_over:
+        raise InputError("--keep-runs and --start-over contradict each other. Give one of them.")
+    old_runs: OldRuns = "keep" if keep_runs else "set aside" if start_over else "ask"
     delivery = Delivery(context, json, report, max_risk=max_risk)
-    file = named_by_records(read_study(study), runs)
+    file = read_study(study)
+    file = named_by_records(file, runs, with_journal=not start_over)
     table, command = file.table_runs(runs, may_be_absent=True), command_of(file)
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        if file.patterns:
-            file = named_by_simulator(file, command)
-            command = command_of(file)
-        from gprisk.report.findings import Findings
-        from gprisk.study.commands.assess import Questions, assess_study
-        from gprisk.study.commands.curve import curve_of
-        from gprisk.study.commands.run import run_study
+        with ending_as_interrupt(), closing(Journal(file.journal_path, file.input_names)) as held:
+            if file.patterns:
+                file = named_by_simulator(file, command)
+                command = command_of(file)
+            work = JournalCommand.resumed(command, held, old_runs)
+            with work.leaving_none():
+                from gprisk.study.commands.run import run_study
 
-        with connected(scheduler) as cluster, progress_bar("Running") as progress:
-            fitted = run_study(file, table, command, seed, device, cluster, progress)
-        result = assess_study(fitted, samples, None, Questions(cost_ratio))
-        curve = curve_of(fitted, None, None) if file.is_for_a_curve else None
-        delivery.deliver(Findings(result, curve))
+                with connected(scheduler) as cluster, progress_bar("Running") as progress:
+                    fitted = run_study(
+                        file,
+                        table,
+                        work,
+                        retry,
+                        seed=seed,
+                        device=device,
+                        cluster=cluster,
+                        progress=progress,
+                    )
+            delivery.deliver(_findings(fitted, samples, cost_ratio))
     except KeyboardInterrupt:
-        tell(
-            f"Stopped. Finished runs are in {file.journal_path}. To resume: gprisk run "
-            f"{shlex.quote(str(study))}"
-        )
+        resume = shlex.join(["gprisk", *(word for word in context.obj if word != "--start-over")])
+        with suppress(OSError):  # after a hang-up there is no terminal
+            tell(f"Stopped. Finished runs are in {file.journal_path}. To resume: {resume}")
+            with suppress(KeyboardInterrupt, InputError):
+                fitted = _so_far(file, runs, seed, device)
+                Delivery(context, json).deliver(_findings(fitted, samples, cost_ratio))
         raise typer.Exit(1) from None
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 def export(study: options.StudyPath, runs: options.Runs = None) -> None:
@@ -109,3 +145,30 @@ def export(study: options.StudyPath, runs: options.Runs = None) -> None:
 
     file = open_study(study, runs)
     print(runs_csv(file.input_names, file.output_names, all_runs(file, runs)), end="")
+
+
+def _findings(fitted: "FittedStudy", samples: int | None, cost_ratio: float | None) -> "Findings":
+    from gprisk.report.findings import Findings
+    from gprisk.study.commands.assess import Questions, assess_study
+    from gprisk.study.commands.curve import curve_of
+
+    result = assess_study(fitted, samples, None, Questions(cost_ratio))
+    return Findings(result, curve_of(fitted, None, None) if fitted.file.is_for_a_curve else None)
+
+
+def _so_far(file: "StudyFile", runs: Path | None, seed: int, device: str | None) -> "FittedStudy":
+    """Fit the runs of an interrupted study. If they are too few, say so and raise the error."""
+    from gprisk.study.commands.export import all_runs
+
+    found = [] if file.patterns else all_runs(file, runs)
+    try:
+        if len(found) < 3:  # which is known without loading torch
+            raise InputError("Too few runs.")
+        from gprisk.study.commands.fitted import fit_study, with_history
+
+        return replace(
+            with_history(fit_study(file, found, seed, device)), stop_reason="interrupted"
+        )
+    except InputError:
+        tell(f"There are too few runs for an estimate yet: {len(found)}.")
+        raise

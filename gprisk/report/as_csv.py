@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from gprisk.report.wording import printable
+from gprisk.study.campaign.runs import JournalRun
 from gprisk.study.tables.runs import Run
 
 
@@ -18,8 +19,20 @@ def csv_text(names: Sequence[str], rows: Iterable[Sequence[float | str]]) -> str
 
 
 def runs_csv(inputs: Sequence[str], outputs: Sequence[str], runs: Sequence[Run]) -> str:
-    """Return the runs with every digit. A failed run has "nan" for what it did not give."""
-    return csv_text([*inputs, *outputs], (run.inputs + run.outputs for run in runs))
+    """Return the runs with every digit, and with any other outputs that the journal has kept.
+
+    A run has "nan" for what it did not give.
+    """
+    kept = [run.kept if isinstance(run, JournalRun) else {} for run in runs]
+    taken = {name.casefold() for name in [*inputs, *outputs]}
+    others = [
+        x for x in dict.fromkeys(x for each in kept for x in each) if x.casefold() not in taken
+    ]
+    rows = (
+        (*run.inputs, *run.outputs, *(each.get(name, math.nan) for name in others))
+        for run, each in zip(runs, kept, strict=True)
+    )
+    return csv_text([*inputs, *outputs, *others], rows)
 
 
 def _cell(value: float | str) -> str:

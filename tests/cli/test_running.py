@@ -14,7 +14,7 @@ import pytest
 from scipy import stats
 
 from gprisk.cli import main
-from gprisk.study.active.journal import Journal
+from gprisk.study.campaign.journal import Journal
 from tests.warned import warns
 
 STUDY = """[inputs]

@@ -14,7 +14,7 @@ from scipy import stats
 import gprisk
 from gprisk import InputError, Spec, Study
 from gprisk.problems import PROBLEMS
-from gprisk.study.active.journal import Journal
+from gprisk.study.campaign.journal import Journal
 from gprisk.study.active.stopping import Step, StopRule
 from tests.warned import warns
 
@@ -210,7 +210,7 @@ def test_a_second_writer_is_refused_and_a_reader_is_not(journal):
     with pytest.raises(InputError, match="another study has written"):
         second.ask()
     script = (
-        "import sys, pathlib; from gprisk.study.active.journal import Journal;"
+        "import sys, pathlib; from gprisk.study.campaign.journal import Journal;"
         "j = Journal(pathlib.Path(sys.argv[1]), ['x1', 'x2']); print(len(j.entries)); j.claim()"
     )
     other = subprocess.run([sys.executable, "-c", script, journal], capture_output=True, text=True)

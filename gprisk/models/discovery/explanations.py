@@ -25,9 +25,16 @@ class Finding:
     """Something in an output's runs that a smooth response with plain noise would not show."""
 
     kind: Literal[
-        "pass_fail", "plateau", "jump", "wild", "censored", "varying_noise", "noise_shape"
+        "pass_fail",
+        "plateau",
+        "jump",
+        "wild",
+        "censored",
+        "varying_noise",
+        "noise_shape",
+        "not_measured",
     ]
-    runs: tuple[int, ...]  # on the rarer side, on the plateau, wild or censored; counted from 0
+    runs: tuple[int, ...]  # on the rarer side, on the plateau, wild and so on; counted from 0
     probability: float = 1.0  # that it is so; for wild runs, that their values are not real
 
     @property

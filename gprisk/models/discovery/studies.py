@@ -1,6 +1,6 @@
 """From a study's runs to the response of each of its outputs, for one study or a batch."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -54,18 +54,39 @@ class Explained:
                     values[list(finding.runs), output] = torch.nan
         return values
 
+    @property
+    def gaps(self) -> Tensor:
+        """Where a run should have given a value and did not, or gave a wild one: `n x outputs`."""
+        gaps = self.values.isnan()
+        for output, findings in enumerate(self.findings):
+            for finding in findings:
+                if finding.kind == "not_measured":
+                    gaps[list(finding.runs), output] = False
+        return gaps
+
+    def never_measuring(self, outputs: Sequence[Collection[int]]) -> Self:
+        """Return the study whose runs were not asked for these outputs, each run having a set.
+
+        That they have no value there then says nothing about their parts.
+        """
+        findings = []
+        for output, found in enumerate(self.findings):
+            runs = tuple(run for run, unasked in enumerate(outputs) if output in unasked)
+            findings.append((*found, Finding("not_measured", runs)) if runs else found)
+        return replace(self, findings=tuple(findings))
+
     @torch.no_grad()
     def absence(self, outputs: tuple[int, ...]) -> Switch:
         """Return the response of the flag that any of these outputs has no value."""
-        lacking = self.values[:, list(outputs)].isnan()
+        lacking = self.gaps[:, list(outputs)]
         labels, first = lacking.any(-1), outputs[int(lacking.sum(0).argmax())]
         key = bytes([*labels.tolist(), *str(first).encode()])
         if key not in self._absences:
             surface, guide = main_surface(self.responses[first]), None
             if surface is not None:
                 guide = Guide(surface, float(self.values[:, first].nanmedian()))
-            rows = torch.arange(len(labels), device=labels.device)
-            gate = classify(self.observed.X, rows, labels, guide)[0]
+            rows = (labels | ~self.values[:, list(outputs)].isnan().any(-1)).nonzero()[:, 0]
+            gate = classify(self.observed.X[rows], rows, labels[rows], guide)[0]
             self._absences[key] = Switch(gate, Level(0.0), Level(1.0))
         return self._absences[key]
 

@@ -132,6 +132,17 @@ def check_fit_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
 
 def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess, Any]:
     """Run `fit` from a warm start, or from None. Return the model and the next warm start."""
+    return fitted(*_prepared(X, Y, given), warm_start)
+
+
+def unfitted(X: Any, Y: Any, **given: Any) -> StudentProcess:
+    """Return the process that `fit` would start from. It refuses what `fit` would, at no cost."""
+    observed, discovery = _prepared(X, Y, given)
+    return discovery.fitter.unfitted(observed).eval()
+
+
+def _prepared(X: Any, Y: Any, given: Mapping[str, Any]) -> tuple[Observed, Discovery]:
+    """Check the arguments of `fit`, and return the runs and what is to be done with them."""
     options = (fit.__kwdefaults__ or {}) | check_fit_options(given)
     kernel, trend, noise, field = (options[name] for name in ("kernel", "trend", "noise", "field"))
     check_choice("field", field, KINDS)
@@ -163,7 +174,7 @@ def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess
     discovery = Discovery(
         fitter, responses, options["outliers"], noises, censors, options["coupling"]
     )
-    return fitted(Observed(inputs, outputs, variances), discovery, warm_start)
+    return Observed(inputs, outputs, variances), discovery
 
 
 def _columns(

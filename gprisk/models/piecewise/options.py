@@ -61,6 +61,22 @@ def censors_of(censor: Any, names: Names, Y: Tensor) -> tuple[str | Ends | None,
     return tuple(chosen)
 
 
+def values_within_ends(censor: Any, names: Sequence[str], runs: int) -> Tensor:
+    """Return made-up outputs, `runs x outputs`, which no floor or ceiling of `censor` cuts off.
+
+    They are positive where they can be, for a transform that needs that.
+    """
+    columns = []
+    for ends in map(_ends, _by_output("censor", censor, names, len(names))):
+        floor, ceiling = ends if isinstance(ends, tuple) else (None, None)
+        low = max(floor or 0.0, 0.0)
+        high = 2 * low + 1 if ceiling is None else ceiling
+        if high <= low:
+            low = 2 * high - 1 if floor is None else floor
+        columns.append(torch.linspace(low, high, runs + 2, dtype=torch.float64)[1:-1])
+    return torch.stack(columns, -1)
+
+
 def _by_output(name: str, value: Any, names: Names, outputs: int) -> tuple[Any, ...]:
     """Return the value for each output. Those that a mapping leaves out get "auto"."""
     if not isinstance(value, Mapping):

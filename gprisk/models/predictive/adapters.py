@@ -53,7 +53,7 @@ class Lookaheads:
             self.outputs += [FieldLookahead(field.take(at)) for at in range(model.num_outputs)]
             return
         self._study = study = model.explained[0]
-        self.lacking = lacking_outputs(study.values)
+        self.lacking = lacking_outputs(study.gaps)
         for at, response in enumerate(study.responses):
             absence = study.absence((at,)) if at in self.lacking else None
             self.outputs.append(ResponseLookahead(response, absence))
@@ -63,8 +63,8 @@ class Lookaheads:
         return ResponseLookahead(self._study.absence(outputs))
 
 
-def lacking_outputs(Y: Tensor) -> dict[int, tuple[int, ...]]:
-    """Map each output of `... x n x outputs` that lacks values to the runs that lack them."""
-    gaps = Y.isnan().flatten(0, -2)
+def lacking_outputs(gaps: Tensor) -> dict[int, tuple[int, ...]]:
+    """Map each output with `gaps`, `... x n x outputs`, to the runs that lack its value."""
+    gaps = gaps.flatten(0, -2)
     outputs = gaps.any(0).nonzero()[:, 0].tolist()
     return {at: tuple(gaps[:, at].nonzero()[:, 0].tolist()) for at in outputs}

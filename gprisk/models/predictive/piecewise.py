@@ -83,7 +83,7 @@ class PiecewiseModel(StudentModel):
 
     @cached_property
     def runs(self) -> Runs:
-        return Runs(self.study.runs.X, self.study.values, self.process.run_names)
+        return Runs(self.study.runs.X, self.study.values, self.process.run_names, self.study.gaps)
 
     @property
     def apart(self) -> np.ndarray:

@@ -24,6 +24,17 @@ class Runs(NamedTuple):
     X: Tensor  # studies x n x D
     Y: Tensor  # studies x n x outputs; NaN where a run has no value, or a wild one
     names: Sequence[str] | None = None  # what a warning calls each run, if not by its number
+    missing: Tensor | None = None  # shaped like Y: its NaNs, but for outputs that were not measured
+
+    @property
+    def gaps(self) -> Tensor:
+        """Where a run should have given a value and did not, shaped like Y."""
+        return self.Y.isnan() if self.missing is None else self.missing
+
+    @property
+    def judged(self) -> Tensor:
+        """Y for the specs to judge, in which an output that was not measured has a usual value."""
+        return self.Y.where(self.Y.isnan() == self.gaps, self.Y.nanmedian(-2, True).values)
 
     def name(self, run: int) -> str:
         return f"run {run + 1}" if self.names is None else self.names[run]

@@ -28,9 +28,13 @@ def check_shapes(X: Tensor, Y: Tensor) -> None:
             f"X has {X.shape[-2]:,} runs, and an exact fit takes at most {MAX_RUNS:,}. "
             "Fit a subset, keeping the runs near the limits, and test on the rest."
         )
-    if X.shape[-1] > MAX_INPUTS:
+    check_input_count("X", X.shape[-1])
+
+
+def check_input_count(holder: str, count: int) -> None:
+    if count > MAX_INPUTS:
         raise InputError(
-            f"X has {X.shape[-1]:,} inputs, and a fit takes at most {MAX_INPUTS}. Leave out those "
+            f"{holder} has {count:,} inputs, and a fit takes at most {MAX_INPUTS}. Leave out those "
             "that a linear fit shows not to matter, or reduce them by principal components."
         )
 

@@ -146,7 +146,7 @@ class RiskProblem:
         if self.model.runs is None:
             return None
         added = [None] * (len(self.studies) - len(self.model.batch_shape))
-        return self.event.system.fails(self.model.runs.Y.movedim(-2, 0)[:, *added])
+        return self.event.system.fails(self.model.runs.judged.movedim(-2, 0)[:, *added])
 
     def lacking(self, *meanings: str) -> list[int]:
         """Return the outputs that some run lacks, and whose spec has one of these as `missing`."""
@@ -154,7 +154,7 @@ class RiskProblem:
             return []
         leaves = (leaf for leaf in self.event.parts if not isinstance(leaf, MissingEvent))
         meant = {x.output for x in leaves if any(spec.missing in meanings for spec in x.specs)}
-        return sorted(meant & lacking_outputs(self.model.runs.Y).keys())
+        return sorted(meant & lacking_outputs(self.model.runs.gaps).keys())
 
     def check_single(self, what: str) -> None:
         """Refuse a batch of studies. `what` names the analysis in the message."""
@@ -189,7 +189,7 @@ class RiskProblem:
 
 
 def _failure(model: PredictiveModel, specs: Specs) -> SystemFailure:
-    lacking = {} if model.runs is None else lacking_outputs(model.runs.Y)
+    lacking = {} if model.runs is None else lacking_outputs(model.runs.gaps)
     event = FailureEvent.of(specs, model.output_names, model.output_count, lacking)
     is_one_study = not any(torch.is_tensor(x) for spec in each_spec(specs) for x in spec.limits())
     event = with_coupling(event, model.coupled, lacking) if is_one_study else event

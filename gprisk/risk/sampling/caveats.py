@@ -178,7 +178,7 @@ def _missing_values(problem: RiskProblem) -> Iterator[Caveat]:
     model, lacking = problem.model, problem.lacking("unknown")
     if model.runs is None or not lacking:
         return
-    failed = model.runs.Y[:, lacking].isnan().any(-1).nonzero()[:, 0].tolist()
+    failed = model.runs.gaps[:, lacking].any(-1).nonzero()[:, 0].tolist()
     places = "; ".join(map(model.runs.name, failed[:NAMED])) + "; and others" * bool(failed[NAMED:])
     names = ", ".join(
         f'"{model.output_names[at]}"' if model.output_names else str(at) for at in lacking

@@ -56,7 +56,7 @@ class Crashes(NamedTuple):
         if runs is None or not lacking:
             return None
         leaf = MissingEvent.of(lacking)
-        return cls(problem.only(leaf), runs.X[leaf.fails(runs.Y)])
+        return cls(problem.only(leaf), runs.X[leaf.fails(runs.judged)])
 
     def probability(self, points: Tensor) -> Tensor:
         """Return the probability of such a run at each of `m x D` points."""

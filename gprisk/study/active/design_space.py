@@ -45,6 +45,11 @@ class DesignSpace:
         self.spread = inputs.quantiles_at([-0.674, 0.674]).diff(dim=0)[0]
         self.bounds = torch.stack(_narrowed(self.bounds, bounds, inputs.names))
 
+    @property
+    def nominal(self) -> list[float]:
+        """The inputs' medians, or the nearest point to them within the bounds."""
+        return self.inputs.quantiles_at([0])[0].clamp(*self.bounds).tolist()
+
     def explores_at(self, place: int) -> bool:
         """Whether this run extends the design. In a long study, every other one does.
 

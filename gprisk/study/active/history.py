@@ -2,6 +2,9 @@
 
 import hashlib
 import json
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -9,10 +12,14 @@ import numpy as np
 from gprisk.errors import InputError
 from gprisk.inputs import Inputs
 from gprisk.models.core.trends import runs_to_fit
+from gprisk.models.piecewise.fitting import unfitted
+from gprisk.models.piecewise.options import values_within_ends
 from gprisk.risk.events.combinations import Specs
+from gprisk.risk.events.problem import RiskProblem
 from gprisk.study.active.snapshot import Snapshot
 from gprisk.study.active.stopping import Step
 from gprisk.study.active.store import RunStore
+from gprisk.study.tables.runs import Run
 
 SCORES = (-5, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 5)
 """A law is recognised by its quantiles at these normal scores."""
@@ -40,7 +47,7 @@ class History:
     def latest(self) -> Snapshot:
         """The snapshot of the runs so far."""
         runs = self.store.runs
-        if self._latest is None or len(self._latest.runs) != len(runs):
+        if self._latest is None or _basis(self._latest.runs) != _basis(runs):
             if self.store.good_count < self.least_runs:
                 raise InputError(
                     f"Too few runs: the study has {self.store.good_count} good ones, and needs at "
@@ -57,26 +64,68 @@ class History:
     def steps(self) -> list[Step]:
         """The risk at each refit, in order."""
         steps = {runs: Step(runs, *step["risk"]) for runs, step in self._noted().items()}
-        if self._latest is not None:
+        if self._latest is not None and self._has_the_runs_of()(_basis(self._latest.runs)):
             steps[self._latest.step.runs] = self._latest.step
         return [steps[runs] for runs in sorted(steps) if runs <= len(self.store.runs)]
 
     def note(self) -> None:
         """Write the latest step to the journal."""
         latest, journal = self.latest, self.store.journal
-        step = {"risk": list(latest.step[1:]), "fit": latest.warm_start}
+        step = {"risk": list(latest.step[1:]), "fit": latest.warm_start} | _basis(latest.runs)
         if journal.steps.get((self._key, latest.step.runs)) != step:
             journal.note_step(self._key, latest.step.runs, step)
 
+    def rehearse(self) -> None:
+        """Raise now what the fit or the specs would raise once the first runs are paid for."""
+        columns = self.store.columns
+        for count in (self.least_runs + 7, self.least_runs + 8):  # the number of runs will change
+            Y = values_within_ends(self.options.get("censor"), columns.modelled, count)
+            model = unfitted(self.inputs.sample(count), Y, **self.options)
+        RiskProblem.of(model, self.inputs, columns.specs).check_single("Study")
+
     def _noted(self) -> dict[int, dict[str, Any]]:
-        """Return the journal's steps of this setup, by their number of runs."""
-        steps = self.store.journal.steps
+        """Return the journal's steps of this setup and of these runs, by their number of runs."""
+        steps, is_valid = self.store.journal.steps, self._has_the_runs_of()
         return {
             runs: step
             for wanted in (self._short_key, self._key)
             for (key, runs), step in steps.items()
-            if key == wanted
+            if key == wanted and is_valid(step)
         }
+
+    def _has_the_runs_of(self) -> Callable[[dict[str, Any]], bool]:
+        """Return the test of whether a step's runs are still the study's, with the same values.
+
+        They are not once one of them has been deleted, set aside or made again.
+        """
+        runs = sorted(self.store.runs, key=lambda run: run.entry or 0)
+        ids, digests = [run.entry or 0 for run in runs], list(map(_digest_of_run, runs))
+        sums, by_id = [0, *accumulate(digests)], dict(zip(ids, digests, strict=True))
+        entries = self.store.journal.entries
+        is_untouched = all(
+            x.id == id and x.standing != "aside" and x.purpose != "retry"
+            for id, x in enumerate(entries, 1)
+        )
+
+        def is_valid(step: dict[str, Any]) -> bool:
+            if "digest" not in step:  # it is from a journal of version 1
+                return is_untouched
+            later = sum(by_id.get(id, 0) for id in step["without"])
+            return bool(sums[bisect_right(ids, step["last"])] - later == step["digest"])
+
+        return is_valid
+
+
+def _basis(runs: Sequence[Run]) -> dict[str, Any]:
+    """Name a step's runs: the table's, and the journal's up to the `last`, `without` some."""
+    ids = {run.entry for run in runs if run.entry is not None}
+    last = max(ids, default=0)
+    without = [id for id in range(1, last) if id not in ids]
+    return {"last": last, "without": without, "digest": sum(map(_digest_of_run, runs))}
+
+
+def _digest_of_run(run: Run) -> int:
+    return int(_digest(repr((run.inputs, run.outputs))), 16)
 
 
 def setup_key(inputs: Inputs, specs: Specs, options: dict[str, Any]) -> str:

@@ -12,6 +12,7 @@ from gprisk.errors import check_choice
 from gprisk.inputs import Inputs
 from gprisk.models.core.trends import runs_for_variance, term_count
 from gprisk.models.piecewise.fitting import check_fit_options
+from gprisk.models.process.checks import check_input_count
 from gprisk.numerics.arguments import check_seed
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.risk.events.combinations import as_specs
@@ -20,9 +21,10 @@ from gprisk.study.active.crashes import Crashes
 from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.design_space import DesignSpace
 from gprisk.study.active.history import History
-from gprisk.study.active.journal import Entry
 from gprisk.study.active.stopping import StopRule
 from gprisk.study.active.store import Columns, RunStore
+from gprisk.study.campaign.entries import Entry, Purpose
+from gprisk.study.campaign.journal import Journal
 from gprisk.study.tables.runs import Run
 
 
@@ -56,6 +58,7 @@ class Policy:
         if target is not None:
             inputs = target.spread_over(inputs, target.lower, target.upper)
         assert inputs is not None
+        check_input_count("The study", len(inputs.names))
         seed, given = check_seed(seed), check_fit_options(fit_options)
         columns = Columns(as_specs(specs), given.get("output_names"))
         names = {"input_names": inputs.names, "output_names": columns.modelled}
@@ -63,7 +66,7 @@ class Policy:
             given.get("trend", "constant"), inputs.quantiles_at([-1, 0, 1]), inputs.names
         )
         space = DesignSpace(inputs, bounds, seed, least_runs=runs_for_variance(terms))
-        store = RunStore(path, inputs.names, columns, table)
+        store = RunStore(Journal(path, inputs.names), columns, table)
         history = History(store, inputs, {"seed": seed} | given | names, terms)
         return cls(store, history, space, target, strategy, seed)
 
@@ -88,7 +91,7 @@ class Policy:
             self.history.note()
         return old + self.store.add(purposes, points)
 
-    def choose(self, count: int, rule: StopRule | None = None) -> tuple[list[str], Tensor]:
+    def choose(self, count: int, rule: StopRule | None = None) -> tuple[list[Purpose], Tensor]:
         """Return the purposes of new points, and those points, `count x D`. Nothing is recorded."""
         tried, pending = self.store.X, self.store.X_pending
         known = torch.cat([tried, pending])
@@ -97,8 +100,9 @@ class Policy:
             map(self.space.explores_at, range(len(known) + designed, len(known) + count))
         )
         points = self.space.design(known, designed)
+        purposes: list[Purpose] = ["design"] * designed
         if designed == count:
-            return ["design"] * count, points
+            return purposes, points
         chooser, probes = self._chooser(tried, len(pending)), 0
         if rule is not None:
             wanted = rule.probes_wanted(self.history.steps, self.store.probes(finished=False))
@@ -107,11 +111,11 @@ class Policy:
         points = torch.cat([pending, points]).to(chooser.tried.device)
         if probes:
             points = torch.cat([points, chooser.probe(points, probes)])
+            purposes += ["probe"] * probes
         if learned:
             points = torch.cat([points, chooser.learn(self.strategy, points, learned)])
-        return ["design"] * designed + ["probe"] * probes + ["learn"] * learned, points[
-            -count:
-        ].cpu()
+            purposes += ["learn"] * learned
+        return purposes, points[-count:].cpu()
 
     def _chooser(self, tried: Tensor, pending: int) -> Chooser:
         """Return the chooser for the latest model. Its seed depends on how many runs there are."""

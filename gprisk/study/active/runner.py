@@ -1,24 +1,18 @@
 """The closed loop: ask, simulate and record until it is time to stop."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from dataclasses import dataclass
-from queue import SimpleQueue
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gprisk.errors import InputError
-from gprisk.study.active.journal import Entry, Outcome
 from gprisk.study.active.policy import Policy
 from gprisk.study.active.stopping import StopRule
-from gprisk.study.active.store import Columns
-from gprisk.study.tables.runs import Run
-
-Work = Callable[[Sequence[Entry]], list[Outcome]]
-
-HOPELESS = 5
-"""The loop gives up if it has made this many runs and no run has ever succeeded."""
+from gprisk.study.active.store import Columns, RunStore
+from gprisk.study.campaign.dispatch import Dispatcher, Work
+from gprisk.study.campaign.entries import Entry, Outcome
+from gprisk.study.campaign.outages import Watch, suspects_in
 
 
 @dataclass(frozen=True)
@@ -40,80 +34,119 @@ class PythonSimulator:
         except InputError as error:
             return [Outcome({}, f"the simulator returned {Y!r:.200}. {error}")] * len(entries)
 
+    def release(self, entry: Entry) -> None:
+        """A function leaves nothing behind."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How far to run a study: to `max_runs`, or until the `rule` holds, with `batch` at once."""
+
+    max_runs: int
+    rule: StopRule | None
+    batch: int
+    retry: bool = False  # whether the failed runs are first made again
+
 
 def drive(
     policy: Policy,
     work: Work,
-    max_runs: int,
-    rule: StopRule | None,
-    batch: int,
+    plan: Plan,
     executor: Any,
     progress: Callable[[int, int], None] | None,
 ) -> str:
     """Run the study, and return why it stopped. Runs that are going are waited for."""
-    store, journal, least = policy.store, policy.store.journal, policy.history.least_runs
-    if max(max_runs, store.good_count) < least:
+    store = policy.store
+    store.catch_up()
+    policy.history.rehearse()
+    _check_budget(policy, plan)
+    store.claim()
+    try:
+        with Dispatcher(store.journal, work, executor, plan.batch) as dispatcher:
+            dispatcher.waiting = _unfinished_business(store, plan)
+            settled = _loop(policy, plan, dispatcher, progress)
+    finally:
+        store.catch_up()
+        store.abandoned = store.pending
+    _check_good_runs(policy)
+    policy.history.note()
+    return "relative_width" if settled else "max_runs"
+
+
+def _loop(
+    policy: Policy, plan: Plan, dispatcher: Dispatcher, progress: Callable[[int, int], None] | None
+) -> bool:
+    """Keep the dispatcher busy until nothing is left to run. Return whether the rule holds."""
+    store = policy.store
+    watch = Watch(store.journal, dispatcher.control, policy.space.nominal)
+    while True:
+        store.catch_up()
+        if progress is not None:
+            progress(len(store.runs), plan.max_runs)
+        # Runs that have failed before are likely to do so again, whatever the machine's state.
+        if watch.is_due(store.runs) and not any(entry.outcome for entry in dispatcher.waiting):
+            if dispatcher.going:
+                watch.see(dispatcher.advance(may_start=False))
+            else:
+                watch.test(store.runs)
+            continue
+        unfinished = len(store.pending) - len(store.abandoned)
+        count = min(dispatcher.room, plan.max_runs - len(store.runs) - unfinished)
+        settled = (count > 0 or not dispatcher.waiting) and policy.may_stop(plan.rule)
+        if count > 0 and not settled:
+            dispatcher.waiting += policy.ask(count, plan.rule)
+        if not dispatcher.waiting and not dispatcher.going:
+            watch.test(store.runs)
+            return settled
+        watch.see(dispatcher.advance())
+
+
+def _unfinished_business(store: RunStore, plan: Plan) -> list[Entry]:
+    """Return what is run before anything is asked: failures to repeat, and runs that had begun."""
+    journal = store.journal
+    if plan.retry:
+        failed = [run for run in store.runs if run.failed]
+        known = [journal[run.entry] for run in failed if run.entry is not None]
+        waiting = {entry.inputs for entry in store.pending}
+        listed = [x.inputs for x in failed if x.entry is None and x.inputs not in waiting]
+        again = journal.change(known, lambda x: replace(x, purpose="retry", starts=0))
+        journal.add(["retry"] * len(listed), listed)
+        store.claim()
+    else:
+        again = suspects_in(journal)  # they may have failed in an outage that has since ended
+    begun = [entry for entry in store.abandoned if entry.starts and entry.purpose != "retry"]
+    begun = begun[: max(plan.max_runs - len(store.runs), 0)]
+    begun += [entry for entry in store.abandoned if entry.purpose == "retry"]
+    store.abandoned = [entry for entry in store.abandoned if entry not in begun]
+    return again + begun
+
+
+def _check_budget(policy: Policy, plan: Plan) -> None:
+    """Refuse a budget that could not lead to a fit, even if no more runs failed."""
+    runs, least = policy.store.runs, policy.history.least_runs
+    good, failed = policy.store.good_count, sum(run.failed for run in runs)
+    again = failed if plan.retry else len(suspects_in(policy.store.journal))
+    if good + again + max(plan.max_runs - len(runs), 0) >= least:
+        return
+    if good == len(runs):
         raise InputError(
-            f"max_runs is {max_runs}, and a fit with this trend needs at least {least} runs. "
+            f"max_runs is {plan.max_runs}, and a fit with this trend needs at least {least} runs. "
             'Raise it, or use trend="constant".'
         )
-    store.claim()
-    ended: SimpleQueue[BaseException | None] = SimpleQueue()
-    going: list[Future[list[Outcome]]] = []
-    before, waiting = len(store.runs), 0
-
-    def record(entry: Entry, future: Future[list[Outcome]]) -> None:
-        """Called as a run ends, so that its result does not wait for a refit."""
-        try:
-            journal.finish(entry, future.result()[0])
-            ended.put(None)
-        except BaseException as error:
-            ended.put(error)
-
-    try:
-        while True:
-            store.catch_up()
-            runs = store.runs
-            if progress is not None:
-                progress(len(runs), max_runs)
-            _check_hope(runs, before, least if len(runs) >= max_runs else 0)
-            settled = policy.may_stop(rule)
-            unfinished = len(store.pending) - len(store.abandoned)
-            count = min(batch - waiting, max_runs - len(store.runs) - unfinished)
-            entries = policy.ask(count, rule) if count > 0 and not settled else []
-            if not entries and not waiting:
-                policy.history.note()
-                return "relative_width" if settled else "max_runs"
-            if executor is None:
-                for entry, outcome in zip(entries, work(entries), strict=True):
-                    journal.finish(entry, outcome)
-                continue
-            for entry in entries:
-                going.append(executor.submit(work, [entry]))
-                going[-1].add_done_callback(lambda future, entry=entry: record(entry, future))  # type: ignore[misc]
-            waiting += len(entries)
-            while True:
-                if (error := ended.get()) is not None:
-                    raise error
-                waiting -= 1
-                if ended.empty():
-                    break
-    finally:
-        for future in going:
-            future.cancel()
-        store.catch_up()
-
-
-def _check_hope(runs: Sequence[Run], before: int, least_good: int) -> None:
-    """Give up if no run has ever succeeded, or if fewer than `least_good` have."""
-    new = runs[before:]
-    hopeless = (
-        len(new) >= HOPELESS and all(run.failed for run in new) and all(run.failed for run in runs)
+    wanted = len(runs) + policy.space.first_design - good
+    raise InputError(
+        f"max_runs is {plan.max_runs}, and the study holds {len(runs)} runs, of which only {good} "
+        f"have every output. A fit needs {least} such. Raise it to {wanted} or more"
+        + (", or make the failed runs again with `gprisk run --retry`." if failed else ".")
     )
-    if hopeless or sum(not run.failed for run in runs) < least_good:
+
+
+def _check_good_runs(policy: Policy) -> None:
+    """Give up if the budget is spent, and too few runs have worked for a fit."""
+    runs = policy.store.runs
+    if policy.store.good_count < policy.history.least_runs:
         failed = [run for run in runs if run.failed]
         raise InputError(
-            f"{len(failed)} of the first {len(runs)} runs failed. Mend the simulator and "
-            "run again. "
-            f"It said, at {failed[-1].source}: {failed[-1].message}"
+            f"{len(failed)} of the first {len(runs)} runs failed. Mend the simulator, or raise "
+            f"max_runs, and run again. It said, at {failed[-1].source}: {failed[-1].message}"
         )

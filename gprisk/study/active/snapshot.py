@@ -28,6 +28,7 @@ from gprisk.risk.sampling.results import risk_of_tally
 from gprisk.risk.sampling.tally import Tally
 from gprisk.study.active.crashes import CrashBounds, Unexplained
 from gprisk.study.active.stopping import Step
+from gprisk.study.campaign.runs import unmeasured_in
 from gprisk.study.tables.runs import Run
 
 
@@ -72,6 +73,8 @@ def fit_runs(runs: Sequence[Run], warm_start: Any, **options: Any) -> tuple[Stud
     model, warm_start = refit(*as_tensors(runs), warm_start, **options)
     if isinstance(model, PiecewiseProcess):
         model.run_names = [run.source for run in runs]
+        if any(gaps := list(map(unmeasured_in, runs))):
+            model.explained = {0: model.explained[0].never_measuring(gaps)}
     return model, warm_start
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,7 +11,9 @@ from torch import Tensor
 from gprisk.errors import InputError
 from gprisk.numerics.arguments import as_tensor, column_names, find_column
 from gprisk.risk.events.combinations import Specs, each_spec, map_specs
-from gprisk.study.active.journal import Entry, Journal, Outcome, journal_runs
+from gprisk.study.campaign.entries import Entry, Outcome, Purpose
+from gprisk.study.campaign.journal import Journal
+from gprisk.study.campaign.runs import JournalRun, is_complete, joined_runs
 from gprisk.study.tables.runs import Run
 
 
@@ -68,24 +70,23 @@ class RunStore:
     shows the journal as it stood at the last `catch_up`, or at the last change made through it.
     """
 
-    def __init__(
-        self, path: Path | None, names: Sequence[str], columns: Columns, table: Sequence[Run] = ()
-    ) -> None:
-        self.journal, self.columns, self.table = Journal(path, names), columns, table
+    def __init__(self, journal: Journal, columns: Columns, table: Sequence[Run] = ()) -> None:
+        self.journal, self.columns, self.table = journal, columns, table
         self.catch_up()
         self.abandoned = self.pending
         """Points that were asked before a restart, and never told. They are handed out first."""
 
     def catch_up(self) -> None:
         """Take in the runs that have ended since the last call."""
-        self.entries = list(self.journal.entries)
-        self.runs = [*self.table, *journal_runs(self.entries, self.columns.modelled, self.table)]
+        entries = self.journal.entries
+        self.runs = joined_runs(self.table, entries, self.columns.modelled).runs
+        self.entries = [entry for entry in entries if entry.counts]
         self.pending = [entry for entry in self.entries if entry.outcome is None]
 
     @property
     def good_count(self) -> int:
-        """The number of finished runs that did not fail."""
-        return sum(not run.failed for run in self.runs)
+        """The number of finished runs that have a value for every modelled output."""
+        return sum(map(is_complete, self.runs))
 
     @property
     def X(self) -> Tensor:
@@ -99,36 +100,45 @@ class RunStore:
     @property
     def Y(self) -> Tensor:
         """All their outputs, modelled or not, `n x outputs`. A missing one is NaN."""
-        held = {entry.id: entry.outcome.outputs for entry in self.entries if entry.outcome}
-        names = self.columns.names or max(map(list, held.values()), key=len, default=[]) or ["0"]
+        held = [run.kept if isinstance(run, JournalRun) else {} for run in self.runs]
+        names = self.columns.names or max(map(list, held), key=len, default=[]) or ["0"]
         rows = (
-            held.get(run.entry or 0, {})
-            | dict(zip(self.columns.modelled, run.outputs, strict=True))
-            for run in self.runs
+            {**kept, **dict(zip(self.columns.modelled, run.outputs, strict=True))}
+            for run, kept in zip(self.runs, held, strict=True)
         )
         values = [[row.get(name, math.nan) for name in names] for row in rows]
         return torch.tensor(values, dtype=torch.float64).view(-1, len(names))
 
     def probes(self, *, finished: bool) -> list[int]:
         """Return each probe's place among the runs; if `finished`, only of those that ended."""
-        entries = (e for e in self.entries if e.purpose == "probe" and (e.outcome or not finished))
-        offset = len(self.runs) + len(self.pending) - len(self.entries)
-        return [offset + entry.id for entry in entries]
+        first = len(self.runs) + len(self.pending) - len(self.entries) + 1
+        return [
+            place
+            for place, entry in enumerate(self.entries, first)
+            if entry.purpose == "probe" and (entry.outcome or not finished)
+        ]
 
     def claim(self) -> None:
         """Become the journal's writer. Whatever is pending now counts as abandoned."""
         self.journal.claim()
+        self.catch_up()
         self.abandoned = self.pending
 
     def take_abandoned(self, count: int) -> list[Entry]:
         """Return up to `count` abandoned points, and remove them from `abandoned`."""
-        waiting = [entry for entry in self.abandoned if entry in self.pending]
+        ids = {entry.id for entry in self.abandoned}
+        waiting = [entry for entry in self.pending if entry.id in ids]
         self.abandoned = waiting[count:]
         return waiting[:count]
 
-    def add(self, purposes: Sequence[str], points: Tensor) -> list[Entry]:
+    def add(self, purposes: Sequence[Purpose], points: Tensor) -> list[Entry]:
         """Record `q x D` points as pending."""
-        new = self.journal.add(purposes, points.tolist())
+        listed, rows = {run.inputs for run in self.table}, points.tolist()
+        named: list[Purpose] = [
+            "repeat" if tuple(row) in listed else purpose
+            for purpose, row in zip(purposes, rows, strict=True)
+        ]
+        new = self.journal.add(named, rows)
         self.catch_up()
         return new
 
@@ -144,10 +154,10 @@ class RunStore:
             if asked is None:
                 unasked.append((point, outcome))
             else:
-                self.journal.finish(asked, outcome, point)
+                self.journal.finish(replace(asked, inputs=tuple(point), outcome=outcome, starts=0))
                 self.catch_up()
         if unasked:
-            self.journal.add(["told"] * len(unasked), *zip(*unasked, strict=True))
+            self.journal.add(["told" for _ in unasked], *zip(*unasked, strict=True))
             self.catch_up()
 
     def _tensor(self, points: Sequence[Sequence[float]]) -> Tensor:

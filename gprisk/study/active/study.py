@@ -14,10 +14,9 @@ from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
 from gprisk.models.process.checks import MAX_RUNS, check_finite
 from gprisk.numerics.arguments import as_tensor, check_count
-from gprisk.numerics.remote import as_executor
 from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.policy import Policy
-from gprisk.study.active.runner import PythonSimulator, drive
+from gprisk.study.active.runner import Plan, PythonSimulator, drive
 from gprisk.study.active.snapshot import StudyRisk
 from gprisk.study.active.stopping import Step, StopRule
 
@@ -135,6 +134,10 @@ class Study:
             executor: A `concurrent.futures` executor or a Dask client. A new point is asked as
                 each run ends.
             progress: Called with the runs so far and `max_runs`.
+
+        Raises:
+            InputError: If several runs fail in a row, and so does a point that had worked. Those
+                runs cost no budget, and the next call makes them again.
         """
         max_runs, batch = (
             check_count("max_runs", max_runs, least=3, most=MAX_RUNS),
@@ -148,7 +151,7 @@ class Study:
             )
         rule = None if relative_width is None else StopRule(relative_width)
         work = PythonSimulator(simulator, self._store.columns)
-        reason = drive(self._policy, work, max_runs, rule, batch, as_executor(executor), progress)
+        reason = drive(self._policy, work, Plan(max_runs, rule, batch), executor, progress)
         caveats = []
         if rule is not None and reason == "max_runs":
             text = f"The study used its {max_runs} runs before its stop rule held. Raise max_runs."
@@ -169,4 +172,5 @@ class Study:
 
     def __repr__(self) -> str:
         runs, pending = len(self._store.runs), len(self._store.pending)
-        return f"Study({runs} runs, {runs - self._store.good_count} failed, {pending} pending)"
+        failed = sum(run.failed for run in self._store.runs)
+        return f"Study({runs} runs, {failed} failed, {pending} pending)"

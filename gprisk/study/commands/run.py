@@ -4,21 +4,22 @@ from collections.abc import Sequence
 from contextlib import closing, nullcontext
 from typing import Any
 
-from gprisk.numerics.remote import as_executor
 from gprisk.risk.sampling.sweep import Progress
-from gprisk.study.active.runner import drive
+from gprisk.study.active.runner import Plan, drive
 from gprisk.study.active.stopping import StopRule
 from gprisk.study.commands.fitted import FittedStudy, open_policy
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile
-from gprisk.study.simulator.command import Command
+from gprisk.study.simulator.resuming import JournalCommand
 from gprisk.study.tables.runs import Run
 
 
 def run_study(
     file: StudyFile,
     table: Sequence[Run],
-    command: Command,
+    work: JournalCommand,
+    retry: bool,
+    *,
     seed: int,
     device: str | None,
     cluster: Any,
@@ -27,9 +28,10 @@ def run_study(
     """Run on the `cluster`, or else on threads here, and return the study as it then stands."""
     stop, policy = file.content.stop, open_policy(file, table, seed, device)
     rule = None if stop.width is None else StopRule(stop.width)
-    workers = command.threads(file.jobs) if cluster is None else nullcontext(as_executor(cluster))
+    plan = Plan(stop.max_runs, rule, file.jobs, retry)
+    workers = work.command.threads(file.jobs) if cluster is None else nullcontext(cluster)
     with closing(policy.store.journal), workers as executor:
-        reason = drive(policy, command.outcomes, stop.max_runs, rule, file.jobs, executor, progress)
+        reason = drive(policy, work, plan, executor, progress)
     history = policy.history
     runs, model = policy.store.runs, history.latest.model
     return FittedStudy(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from gprisk.caveats import Caveat
-from gprisk.study.active.journal import Outcome
+from gprisk.study.campaign.entries import Outcome
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.simulator.command import Command

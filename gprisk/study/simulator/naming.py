@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from gprisk.study.active.journal import Journal, Outcome
+from gprisk.study.campaign.entries import Outcome
+from gprisk.study.campaign.journal import Journal
 from gprisk.study.config.patterns import same_name, without_unit
 from gprisk.study.config.study_file import StudyFile, read_study
 from gprisk.study.simulator.command import Command
@@ -31,10 +32,16 @@ def open_study(path: Path, table: Path | None = None, by: str | None = None) -> 
     return file
 
 
-def named_by_records(file: StudyFile, table: Path | None) -> StudyFile:
+def named_by_records(
+    file: StudyFile, table: Path | None, *, with_journal: bool = True
+) -> StudyFile:
     """Match the patterns in the table, or else in the journal's good runs, or else leave them."""
     file = named_by_table(file, table)
-    good = [end for end in _outcomes(file) if not end.message] if file.patterns else []
+    good = (
+        [end for end in _outcomes(file) if not end.message]
+        if file.patterns and with_journal
+        else []
+    )
     return _among(file, [name for end in good for name in end.outputs]) if good else file
 
 
@@ -73,7 +80,8 @@ def named_by_simulator(file: StudyFile, command: Command) -> StudyFile:
 
 
 def _outcomes(file: StudyFile) -> list[Outcome]:
-    return [x.outcome for x in Journal(file.journal_path, file.input_names).entries if x.outcome]
+    entries = Journal(file.journal_path, file.input_names).entries
+    return [entry.outcome for entry in entries if entry.outcome and entry.counts]
 
 
 def _declared(file: StudyFile) -> list[str]:

@@ -1,0 +1,154 @@
+"""A study's runs: those of its table and those of its journal, each of them once."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from gprisk.study.campaign.entries import Entry, Outcome
+from gprisk.study.tables.runs import Run
+
+NEAR, ROUNDED = 1e-3, 1e-5
+"""A spreadsheet may have rounded an exported number. It is still taken for the same if it is off by
+less than the first share of its column's range, plus the second share of itself."""
+
+
+@dataclass(frozen=True)
+class JournalRun(Run):
+    """A run that the journal holds. It has NaN for an output that it never measured, too."""
+
+    unmeasured: frozenset[int] = frozenset()  # the places of such outputs
+    kept: Mapping[str, float] = field(default_factory=dict)  # all that it gave, by name
+
+    @property
+    def failed(self) -> bool:
+        return any(math.isnan(y) and at not in self.unmeasured for at, y in enumerate(self.outputs))
+
+
+class Joined(NamedTuple):
+    runs: list[Run]  # the table's first
+    stale: list[Run]  # rows of the table that are left out, being copies of runs set aside
+
+
+def is_complete(run: Run) -> bool:
+    """Whether a run has a value for every output."""
+    return not any(map(math.isnan, run.outputs))
+
+
+def unmeasured_in(run: Run) -> frozenset[int]:
+    return run.unmeasured if isinstance(run, JournalRun) else frozenset()
+
+
+def joined_runs(table: Sequence[Run], entries: Sequence[Entry], outputs: Sequence[str]) -> Joined:
+    """Return the table's runs, and then the journal's finished ones that are not among those."""
+    finished = [entry for entry in entries if entry.outcome and entry.purpose != "control"]
+    by_id = {entry.id: entry for entry in finished}
+    recorded = dict(zip(by_id, _as_runs(finished, outputs), strict=True))
+    twins = _Twins(table, recorded, by_id).by_row if table and finished else {}
+    found = Joined([], [])
+    for at, row in enumerate(table):
+        if at not in twins:
+            found.runs.append(row)
+        elif by_id[twins[at]].counts:
+            found.runs.append(_merged(row, recorded[twins[at]], by_id[twins[at]]))
+        else:
+            found.stale.append(row)
+    copied = set(twins.values())
+    found.runs.extend(
+        run
+        for id, run in recorded.items()
+        if by_id[id].counts and id not in copied and len(run.unmeasured) < len(outputs)
+    )
+    return found
+
+
+def _as_runs(finished: Sequence[Entry], outputs: Sequence[str]) -> Iterator[JournalRun]:
+    """Yield each entry as a run with these outputs.
+
+    An output that a run does not name was never measured, unless the run gave nothing at all, or
+    the same simulator has named it in other runs: then it is missing.
+    """
+    ends = [entry.outcome for entry in finished if entry.outcome]
+    values = [_values(end, outputs) for end in ends]
+    named: dict[int | None, set[int]] = defaultdict(set)
+    for end, row in zip(ends, values, strict=True):
+        if end.simulator is not None:
+            named[end.simulator].update(at for at, y in enumerate(row) if y is not None)
+    for entry, end, row in zip(finished, ends, values, strict=True):
+        unnamed = {at for at, y in enumerate(row) if y is None} - named[end.simulator]
+        yield JournalRun(
+            entry.inputs,
+            tuple(y if y is not None and math.isfinite(y) else math.nan for y in row),
+            f"run {entry.id}",
+            end.message,
+            entry=entry.id,
+            unmeasured=frozenset(unnamed if end.value_count or not end.message else ()),
+            kept=end.outputs,
+        )
+
+
+def _values(end: Outcome, outputs: Sequence[str]) -> list[float | None]:
+    held = {name.casefold(): y for name, y in end.outputs.items()} | end.outputs
+    return [held.get(name, held.get(name.casefold())) for name in outputs]
+
+
+def _merged(row: Run, run: JournalRun, entry: Entry) -> JournalRun:
+    """Return the one run that a row and an entry stand for. The row may have been corrected."""
+    if entry.purpose == "retry" and row.failed:
+        return run
+    unmeasured = frozenset(at for at in run.unmeasured if math.isnan(row.outputs[at]))
+    told = {"inputs": row.inputs, "outputs": row.outputs, "source": row.source, "group": row.group}
+    return replace(run, unmeasured=unmeasured, **told)  # type: ignore[arg-type]
+
+
+class _Twins:
+    """Pairs rows of a table with the journal's runs of which they are copies, one to one.
+
+    `by_row` maps a row's place to the id of its entry.
+    """
+
+    def __init__(
+        self, table: Sequence[Run], runs: Mapping[int, Run], entries: Mapping[int, Entry]
+    ) -> None:
+        self.runs, self.entries = runs, entries
+        columns = list(zip(*(x.inputs + x.outputs for x in [*table, *runs.values()]), strict=True))
+        known = ([x for x in column if not math.isnan(x)] for column in columns)
+        self.slack = [NEAR * (max(column) - min(column)) if column else 0.0 for column in known]
+        key = max(range(len(table[0].inputs)), key=lambda at: len(set(columns[at])))
+        ids = sorted(runs, key=lambda id: runs[id].inputs[key])
+        keys, pairs = [runs[id].inputs[key] for id in ids], []
+        for at, row in enumerate(table):
+            x, reach = row.inputs[key], self.slack[key] + ROUNDED * abs(row.inputs[key])
+            for id in ids[bisect_left(keys, x - reach) : bisect_right(keys, x + reach)]:
+                if (rank := self._rank(row, id)) is not None:
+                    pairs.append((rank, at, id))
+        self.by_row: dict[int, int] = {}
+        taken = set()
+        for _, at, id in sorted(pairs):
+            if at not in self.by_row and id not in taken:
+                self.by_row[at] = id
+                taken.add(id)
+
+    def _rank(self, row: Run, id: int) -> tuple[bool, bool, float] | None:
+        """Return how likely a copy the row is, the lower the likelier; or None if it is none."""
+        run, entry, count = self.runs[id], self.entries[id], len(row.inputs)
+        pairs = zip(row.inputs + row.outputs, run.inputs + run.outputs, self.slack, strict=True)
+        gaps = [_gap(*each) for each in pairs]
+        if max(gaps[:count]) > 1:
+            return None
+        # With other outputs, the very same inputs are those of a row that was corrected.
+        agrees = max(gaps[count:]) <= 1
+        may_differ = entry.counts and entry.purpose != "repeat"
+        is_same_point = all(map(math.isclose, row.inputs, run.inputs))
+        if not (agrees or (may_differ and is_same_point)):
+            return None
+        return not agrees, not entry.counts, sum(min(gap, 1) for gap in gaps)
+
+
+def _gap(one: float, other: float, slack: float) -> float:
+    """Return the distance of two numbers, of which 1 is the most that rounding explains."""
+    if math.isnan(one) or math.isnan(other):
+        return 0.0 if math.isnan(one) == math.isnan(other) else math.inf
+    return abs(one - other) / (slack + ROUNDED * abs(one) + 1e-300)

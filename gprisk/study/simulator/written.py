@@ -1,0 +1,85 @@
+"""The files that a run has written, as opposed to those that were put in its folder."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from gprisk.study.campaign.fingerprints import digest_of
+from gprisk.study.simulator.supervisor import MAX_OUTPUT
+
+LOGS = (".log", ".lis", ".err", ".out")
+"""The endings of files that are taken for logs."""
+
+LOG_OPTIONS = ("-o", "--output", "-log", "+log", "=log", "--log")
+"""The options with which simulators are told where to write their logs."""
+
+LONG_AGO = 10**18
+"""The time, in nanoseconds, that a copy is given, so that any writing shows. It is in 2001."""
+
+
+class Stamp(NamedTuple):
+    """A file as it was before the run."""
+
+    changed: int
+    size: int
+    digest: str
+
+
+def named_logs(arguments: Sequence[str]) -> Iterator[str]:
+    """Yield the files that a command's arguments name as its logs."""
+    for before, argument in pairwise(arguments):
+        option, _, value = argument.partition("=")
+        if before in LOG_OPTIONS:
+            yield argument
+        elif value and option in LOG_OPTIONS:
+            yield value
+        elif argument.lower().endswith(LOGS):
+            yield value or argument
+
+
+def logs_in(folder: Path, arguments: Sequence[str]) -> list[str]:
+    """Return the logs that the arguments name, and the files in a run's folder that look so."""
+    found = (x for x in sorted(folder.rglob("*")) if x.suffix.lower() in LOGS)
+    names = [*named_logs(arguments), *(os.path.relpath(path, folder) for path in found)]
+    return list(dict.fromkeys(map(os.path.normpath, names)))
+
+
+def stamps_of(folder: Path, names: Iterable[str]) -> dict[str, Stamp]:
+    """Note the state of those of these files that exist before a run."""
+    stamps = {}
+    for name in map(os.path.normpath, names):
+        path = folder / name
+        if os.path.isfile(path):
+            if path.resolve().is_relative_to(folder.resolve()):
+                os.utime(path, ns=(LONG_AGO, LONG_AGO))
+            content = _content(path)
+            stamps[name] = Stamp(path.stat().st_mtime_ns, len(content), digest_of(content))
+    return stamps
+
+
+def written_text(folder: Path, name: str, stamps: dict[str, Stamp]) -> str | None:
+    """Return what the run wrote to a file, or None if it wrote nothing there.
+
+    Of a file that it only added lines to, that is those lines.
+    """
+    path, before = folder / name, stamps.get(os.path.normpath(name))
+    if not os.path.isfile(path) or (before and path.stat().st_mtime_ns == before.changed):
+        return None
+    content = _content(path)
+    if before and len(content) > before.size:
+        head, rest = content[: before.size], content[before.size :]
+        if digest_of(head) == before.digest and (head.endswith(b"\n") or rest.startswith(b"\n")):
+            content = rest
+    # LTspice writes its logs in UTF-16, with or without its mark.
+    is_wide = content.startswith(b"\xff\xfe") or content[1:8:2] == b"\0" * 4
+    text = content.decode("utf-16-le" if is_wide else "utf-8", errors="replace")
+    return text.removeprefix("\ufeff").replace("\r", "\n")
+
+
+def _content(path: Path) -> bytes:
+    with suppress(FileNotFoundError), path.open("rb") as file:
+        return file.read(MAX_OUTPUT)
+    return b""
