@@ -40,6 +40,9 @@ Code: TypeAlias = Literal[
     "guessed_laws",
     "missing_table",
     "unnamed_columns",
+    "skipped_rows",
+    "doubtful_labels",
+    "suffix_read_as_milli",
     "noisy_simulator",
     "input_without_effect",
 ]

@@ -1,5 +1,6 @@
 """Commands that answer from the runs at hand. Files are read before torch is loaded."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -30,17 +31,21 @@ def assess(
     cost_ratio: options.CostRatio = None,
     wanted_yield: options.WantedYield = None,
     by: Annotated[
-        str | None,
-        Option(metavar="COLUMN", help="Give a row for each design or corner in this column."),
+        list[str] | None,
+        Option(
+            metavar="COLUMN",
+            help="Give a row for each design or corner in this column; repeat to combine columns.",
+        ),
     ] = None,
     scheduler: options.Scheduler = None,
 ) -> None:
     """Estimate the yield and the risk from the runs at hand, and say how sure that is."""
+    by = list(dict.fromkeys(by or ()))
     delivery, file = Delivery(context, json, report, max_risk=max_risk), _read(study, runs, by)
-    if by is not None and (report or cost_ratio or wanted_yield):
+    if by and (report or cost_ratio or wanted_yield):
         raise InputError("--by gives a table, without --report, --cost-ratio or --limits-for.")
     with connected(scheduler) as cluster:
-        if by is not None:
+        if by:
             return _by_group(
                 file,
                 runs,
@@ -142,10 +147,10 @@ def sensitivity(
     delivery.deliver(Findings(assess_study(fitted, samples, None), drivers=found))
 
 
-def _read(study: Path, runs: Path | None, by: str | None = None) -> "StudyFile":
+def _read(study: Path, runs: Path | None, by: Sequence[str] = ()) -> "StudyFile":
     from gprisk.study.simulator.naming import open_study
 
-    return open_study(study, runs, by)
+    return open_study(study, runs, by[0] if by else None)
 
 
 def _asking(
@@ -171,7 +176,7 @@ def _fitted(file: "StudyFile", runs: Path | None, seed: int, device: str | None)
 
 
 def _by_group(
-    file: "StudyFile", runs: Path | None, by: str, delivery: Delivery, **keywords: Any
+    file: "StudyFile", runs: Path | None, by: list[str], delivery: Delivery, **keywords: Any
 ) -> None:
     found = file.table_runs(runs, by=by)
     from gprisk.report import as_json, text

@@ -5,12 +5,30 @@ import gc
 import io
 import os
 import sys
+from collections import Counter
+from typing import Any
 
 import typer
+from typer.core import TyperCommand
 
 from gprisk.cli import analysing, running, starting
 from gprisk.cli.terminal import plain_warnings, tell
 from gprisk.errors import InputError
+
+
+class Command(TyperCommand):
+    """A command that refuses a repeated option, unless it can use all of its values."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = Counter(self.make_parser(ctx).parse_args(args=list(args))[2])
+        for option, count in given.items():
+            if count > 1 and not (option.multiple or getattr(option, "is_flag", False)):
+                raise InputError(
+                    f"{option.opts[0]} is given {count} times, and {ctx.info_name} takes only "
+                    "one value for it. Give it once."
+                )
+        return super().parse_args(ctx, args)
+
 
 app = typer.Typer(
     help="The distribution of a failure risk from a few runs of a simulator.",
@@ -30,7 +48,7 @@ for command in (
     running.run,
     running.export,
 ):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from gprisk.cli.terminal import tell
+from gprisk.errors import InputError
 
 
 def init(
@@ -26,7 +27,10 @@ def init(
         Literal[".", ","] | None, Option(help="The decimal mark, if it is in doubt.")
     ] = None,
     spice_suffixes: Annotated[
-        bool, Option("--spice-suffixes", help="Read 5p and 1meg as SPICE does.")
+        bool, Option("--spice-suffixes", help="Read 5p and 1meg as SPICE does: M is milli.")
+    ] = False,
+    cadence_suffixes: Annotated[
+        bool, Option("--cadence-suffixes", help="Read 5p and 1M as Cadence does: M is mega.")
     ] = False,
 ) -> None:
     """Draft a study file from a table of runs."""
@@ -34,8 +38,16 @@ def init(
     from gprisk.study.tables import TableOptions
     from gprisk.study.tables.files import write_new
 
+    if spice_suffixes and cadence_suffixes:
+        raise InputError(
+            "M is milli under --spice-suffixes, and mega under --cadence-suffixes. Give the one "
+            "for the tool that wrote the table."
+        )
     paths = [runs] if results is None else [runs, results]
-    text = draft_from(paths, outputs or [], TableOptions(decimal, spice_suffixes, sheet), to)
+    options = TableOptions(decimal, spice_suffixes, sheet, cadence_suffixes)
+    text, ledger = draft_from(paths, outputs or [], options, to)
+    for sentence in ledger.sentences():
+        tell(sentence)
     if to is None:
         print(text, end="")
     else:

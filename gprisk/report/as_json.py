@@ -46,6 +46,7 @@ def groups_record(result: Groups) -> dict[str, Any]:
     """Return the JSON of `--by`. Its `risk` and `specs` are those of the riskiest group."""
     groups = {
         group.name: {
+            "labels": dict(zip(result.by, result.labels(group), strict=True)),
             "runs": {"used": group.used, "failed": group.failed},
             "risk": group.risk,
             "specs": group.specs,
@@ -62,7 +63,9 @@ def groups_record(result: Groups) -> dict[str, Any]:
         "risk": result.worst.risk,
         "specs": result.worst.specs,
         "gate": result.gate,
-        "by": result.by,
+        "skipped": result.file.ledger.records(),
+        "by": ", ".join(result.by),
+        "by_columns": list(result.by),
         "worst": result.worst.name,
         "groups": groups,
         **warnings_record(result.warnings),
@@ -86,6 +89,7 @@ def _assessment_record(result: Assessment) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "runs": {"used": study.used, "failed": len(study.failed)},
+        "skipped": study.file.ledger.records(),
         "risk": figures | {"worst_case": brief(risk.worst_case)},
         "yield": {"mean": 1 - risk.mean, "ppm": 1e6 * risk.mean, "sigma": sigma(risk.mean)},
         "specs": {

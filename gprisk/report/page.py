@@ -75,6 +75,7 @@ def page(findings: Findings, command: str) -> str:
     environment.filters |= {"printable": printable, "image": _image}
     return environment.get_template("page.html").render(
         heading=sections.heading(study),
+        skipped=study.file.ledger.sentences(),
         verdict=result.verdict.text[0].upper() + result.verdict.text[1:],
         summary=curves.summary(curve, findings.asked) if curve else sections.summary(result),
         sections=[part for part in parts if part.blocks or part.plots],

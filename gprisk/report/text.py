@@ -13,7 +13,7 @@ from gprisk.study.simulator.checking import Check
 def findings_text(findings: Findings) -> str:
     """Return the curve or the drivers, if there are any; else the assessment, in one screen."""
     result = findings.assessment
-    blocks = [Block([sections.heading(result.study)])]
+    blocks = [Block([sections.heading(result.study), *result.study.file.ledger.sentences()])]
     if findings.curve is not None:
         blocks += [*curves.blocks(findings.curve, findings.asked), sections.specs(result)]
         blocks += [sections.checks(result)] if result.study.stop_reason else []
@@ -31,7 +31,7 @@ def groups_text(result: Groups) -> str:
     names = result.file.output_names if len(result.file.output_names) > 1 else []
     is_many = len(names) > sections.MOST_ROWS
     names = [f"the riskiest of {len(names):,} specs"] if is_many else names
-    rows = [[result.by, "runs", "yield", "risk", "90% interval", *names]]
+    rows = [[*result.by, "runs", "yield", "risk", "90% interval", *names]]
     for group in result.groups:
         cells = ["no answer", "", ""] + [""] * len(names)
         if group.risk and group.specs:
@@ -44,11 +44,11 @@ def groups_text(result: Groups) -> str:
                 else [percent(means[name]) for name in names]
             )
             cells = [percent(1 - risk), percent(risk), ends, *each]
-        rows.append([group.name, str(group.used), *cells])
-    title = f"{result.file.path.name}: {counted(len(result.groups), 'group')} by {result.by}"
-    return _joined(
-        [Block([title]), Block([], rows), Block([f"The highest risk: {result.worst.name}"])]
-    )
+        runs = f"{group.used} ({group.failed} more failed)" if group.failed else str(group.used)
+        rows.append([*result.labels(group), runs, *cells])
+    groups = f"{counted(len(result.groups), 'group')} by {' and '.join(result.by)}"
+    heading = Block([f"{result.file.path.name}: {groups}", *result.file.ledger.sentences()])
+    return _joined([heading, Block([], rows), Block([f"The highest risk: {result.worst.name}"])])
 
 
 def _joined(blocks: Iterable[Block]) -> str:

@@ -81,7 +81,7 @@ def test_the_decimal_mark_can_be_stated(read):
         (CLEAN.replace("gain", "gian"), 'no column "gain". Did you mean "gian"'),
         ("cl;gain\n1,234;5", "decimal mark or a thousands separator"),
         ("cl,gain,cl\n1,2,3", 'columns 1 and 3 are both "cl"'),
-        ("id,cl,gain\na,1,2\nb,2,3\nc,3,4\nMean,2,3", "line 5.*summary"),
+        (CLEAN + "gain,cl\n1,2\n", "line 5: it names other columns"),
         ("cl gain other\n1 2 3\n4 5\n6 7 8", "line 3: it has 2 cells"),
         ("", "empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not a text file"),

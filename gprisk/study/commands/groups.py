@@ -1,5 +1,6 @@
 """`gprisk assess --by`: one study for each group in a table. Those of one size are a batch."""
 
+import csv
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -42,10 +43,10 @@ class Group:
 
 @dataclass(frozen=True)
 class Groups:
-    """The results of all the groups that the column `by` names."""
+    """The results of all the groups that the columns `by` name."""
 
     file: StudyFile
-    by: str
+    by: Sequence[str]
     groups: list[Group]
     warnings: tuple[Caveat, ...]
 
@@ -56,6 +57,12 @@ class Groups:
     @property
     def worst(self) -> Group:
         return max(self.groups, key=lambda group: group.risk["mean"] if group.risk else -1)
+
+    def labels(self, group: Group) -> list[str]:
+        """Return a group's label in each of the columns."""
+        if len(self.by) == 1:
+            return [group.name]
+        return next(csv.reader([group.name], skipinitialspace=True))
 
 
 @dataclass(frozen=True)
@@ -131,7 +138,7 @@ class Assessor:
 def assess_groups(
     file: StudyFile,
     runs: Sequence[Run],
-    by: str,
+    by: Sequence[str],
     *,
     samples: int | None,
     seed: int,
@@ -155,7 +162,7 @@ def assess_groups(
             found[group.name] = group
         if progress is not None:
             progress(len(found), len(members))
-    faults = [f'{by} "{group.name}": {group.fault}' for group in found.values() if group.fault]
+    faults = [f'{", ".join(by)} "{x.name}": {x.fault}' for x in found.values() if x.fault]
     if len(faults) == len(found):
         raise InputError(
             f"{file.path}: no group can be fitted. {faults[0] if faults else 'Add runs.'}"

@@ -8,11 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gprisk.errors import InputError
+from gprisk.study.config.roles import derived_inputs, guess_outputs, numeric_columns
 from gprisk.study.tables import Table
-from gprisk.study.tables.cells import flag_words, looks_numeric
-
-EXPLAINED = 0.9
-"""A column is taken for the first output if those before it explain this share of it."""
 
 
 def draft_study(tables: Sequence[Table], paths: Sequence[str], outputs: Sequence[str] = ()) -> str:
@@ -20,10 +17,10 @@ def draft_study(tables: Sequence[Table], paths: Sequence[str], outputs: Sequence
 
     `paths` are the tables' paths, as the file should give them.
     """
-    table, columns = tables[-1], _numeric_columns(tables[0])
-    named = [table.names[table.column(name)] for name in outputs]
+    table, columns = tables[-1], numeric_columns(tables[0])
+    named = list(dict.fromkeys(table.names[table.column(name)] for name in outputs))
     if len(tables) > 1:
-        others = {name: y for name, y in _numeric_columns(table).items() if name not in columns}
+        others = {name: y for name, y in numeric_columns(table).items() if name not in columns}
         columns, named = columns | others, named or list(others)
     for name in named:
         columns.setdefault(name, np.array(table.numbers(table.column(name), may_fail=True)))
@@ -33,7 +30,10 @@ def draft_study(tables: Sequence[Table], paths: Sequence[str], outputs: Sequence
             f"columns of varying numbers and {len(table.rows)} runs. If its inputs and outputs "
             "are in separate files, name both: gprisk init INPUTS OUTPUTS."
         )
-    named = named or _guess_outputs(columns)
+    named = named or guess_outputs(columns)
+    inputs = {name: values for name, values in columns.items() if name not in named}
+    remark = "  # it follows from the inputs above: delete it, unless it varies on its own"
+    remarks = dict.fromkeys(derived_inputs(inputs), remark)
     first, *second = map(_quoted, paths)
     runs = f"{{ inputs = {first}, outputs = {second[0]} }}" if second else first
     given = {key: x for key, x in table.options._asdict().items() if x}
@@ -46,7 +46,7 @@ def draft_study(tables: Sequence[Table], paths: Sequence[str], outputs: Sequence
         "# Write what you know of each input, then remove its `guessed = true`.",
         "# Delete any column that is really an output, or draft again with --output NAME.",
         "[inputs]",
-        *(f"{_key(n)} = {_guess_law(values)}" for n, values in columns.items() if n not in named),
+        *(f"{_key(n)} = {_guess_law(values)}{remarks.get(n, '')}" for n, values in inputs.items()),
         "",
         "# A part is good within its limits. Uncomment the outputs that matter, and fill them in.",
         "[specs]",
@@ -58,37 +58,6 @@ def draft_study(tables: Sequence[Table], paths: Sequence[str], outputs: Sequence
         )
         lines.append(f"# {_key(name)} = {{ lower = ..., upper = ... }}  # {span}")
     return "\n".join(lines) + "\n"
-
-
-def _numeric_columns(table: Table) -> dict[str, np.ndarray]:
-    """Return the named columns of numbers that vary, without one that only counts the rows."""
-    columns = {}
-    for at, name in enumerate(table.names):
-        cells = [row.cells[at] for row in table.rows if at < len(row.cells)]
-        has_numbers = 5 * sum(map(looks_numeric, cells)) >= max(len(cells), 1)
-        if not name or not (has_numbers or flag_words(cells)):
-            continue
-        values = np.array(table.numbers(table.column(name), may_fail=True))
-        counts_rows = at == 0 and values[0] in (0, 1) and (np.diff(values) == 1).all()
-        if not (counts_rows and len(table.names) > 2) and np.nanmin(values) < np.nanmax(values):
-            columns[name] = values
-    return columns
-
-
-def _guess_outputs(columns: dict[str, np.ndarray]) -> list[str]:
-    """Return the columns from the first that has gaps, is a flag, or follows from others."""
-    names, data = list(columns), np.column_stack(list(columns.values()))
-    data = data / np.nanmax(np.abs(data), 0)
-    data = (data - np.nanmean(data, 0)) / np.nanstd(data, 0)
-    for at in range(1, len(names)):
-        is_flag = set(columns[names[at]].tolist()) == {0, 1} and len(np.unique(data[:, 0])) > 3
-        if is_flag or np.isnan(data[:, : at + 1]).any():
-            return names[at:]
-        spare = len(data) - at - 1
-        left = data[:, at] - data[:, :at] @ np.linalg.lstsq(data[:, :at], data[:, at])[0]
-        if spare > 4 and left @ left / spare < 1 - EXPLAINED:
-            return names[at:]
-    return names[-1:]
 
 
 def _guess_law(values: np.ndarray) -> str:

@@ -23,6 +23,7 @@ def joint_law(file: StudyFile) -> Inputs:
         sampled = content.from_samples.inputs
         table = read_table(file.beside(content.from_samples.table), sampled, file.table_options)
         columns = {name: table.numbers(table.column(name), may_fail=False) for name in sampled}
+        file.ledger.add(table, [table.column(name) for name in sampled])
         with file.blaming("from_samples"):
             fitted = Inputs.from_samples(columns)
         laws, places = dict(fitted.laws), [names.index(name) for name in fitted.names]
@@ -64,6 +65,7 @@ def _measured(file: StudyFile, name: str, entry: LawEntry) -> Measured:
         at = 0 if len(table.names) == 1 and entry.column is None else table.column(column)
         filled = [row for row in table.rows if at < len(row.cells) and row.cells[at]]
         values = replace(table, rows=filled).numbers(at, may_fail=False)
+        file.ledger.add(table, [at])
     prior = entry.prior and {key: each.law() for key, each in entry.prior.items()}
     measured = Measured(values, entry.family, prior=prior or None)
     measured.law()

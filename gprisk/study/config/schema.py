@@ -36,7 +36,17 @@ class TableSection(Section):
 
     decimal: Annotated[str, one_of(".", ",")] | None = None
     spice_suffixes: bool = False
+    cadence_suffixes: bool = False
     sheet: str | Annotated[int, Field(ge=1)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.spice_suffixes and self.cadence_suffixes:
+            raise ValueError(
+                "M is milli under spice_suffixes, and mega under cadence_suffixes. Keep the one "
+                "for the tool that wrote the table."
+            )
+        return self
 
 
 class SeparateFiles(Section):

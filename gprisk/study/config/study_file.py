@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -14,6 +14,7 @@ from pydantic import ValidationError
 
 from gprisk.caveats import Caveat, warn
 from gprisk.errors import InputError, way_out
+from gprisk.study.config.ledger import Ledger
 from gprisk.study.config.model_section import BY_OUTPUT
 from gprisk.study.config.patterns import UnfitKey, keys_by_output
 from gprisk.study.config.schema import Content, CurveSection
@@ -47,12 +48,16 @@ EXPECTED = {
 
 @dataclass(frozen=True)
 class StudyFile:
-    """A checked study file, with its text, so that an error can name a line."""
+    """A checked study file, with its text, so that an error can name a line.
+
+    Its `ledger` gains an entry for each table that is read on its behalf.
+    """
 
     path: Path
     text: str
     content: Content
     is_matched: bool = False  # whether the patterns under [specs] have become outputs
+    ledger: Ledger = field(default_factory=Ledger, compare=False, repr=False)
 
     @property
     def input_names(self) -> list[str]:
@@ -178,9 +183,16 @@ class StudyFile:
         return self.content.curve
 
     def table_runs(
-        self, table: Path | None = None, *, may_be_absent: bool = False, by: str | None = None
+        self,
+        table: Path | None = None,
+        *,
+        may_be_absent: bool = False,
+        by: str | Sequence[str] | None = None,
     ) -> list[Run]:
-        """Return the runs in the study's table, or in `table` in its place."""
+        """Return the runs in the study's table, or in `table` in its place.
+
+        `by` names the columns whose labels make each run's group.
+        """
         paths = self.table_paths if table is None else [table]
         if table is None and may_be_absent and paths and not os.path.exists(paths[0]):
             text = f"{paths[0].name} does not exist yet, so the study has no runs from a table."
@@ -189,7 +201,8 @@ class StudyFile:
         if not paths:
             return []
         names = self.input_names, self.output_names
-        return read_runs(paths, *names, self.table_options, by=by, ordered=not self.lawless)
+        options, ordered = self.table_options, not self.lawless
+        return read_runs(paths, *names, options, by=by, ordered=ordered, record=self.ledger.add)
 
     def specs(self) -> list["Spec"]:
         from gprisk.risk import Spec
@@ -205,7 +218,8 @@ class StudyFile:
         return self.content.model.keywords(None if self.patterns else self.output_names)
 
     def caveats(self) -> Iterator[Caveat]:
-        """Yield the reasons to distrust a result that lie in the file itself."""
+        """Yield the reasons to distrust a result that lie in the file, or in its tables."""
+        yield from self.ledger.caveats()
         if guessed := [name for name, entry in self.content.inputs.items() if entry.guessed]:
             yield Caveat(
                 "guessed_laws",

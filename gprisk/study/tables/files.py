@@ -1,9 +1,13 @@
-"""Reading a user's file in whatever encoding it was saved, and writing one without harm."""
+"""A user's files: reading one in any encoding and within limits, and writing one without harm."""
 
 import codecs
 from pathlib import Path
 
 from gprisk.errors import InputError
+
+MAX_BYTES, MAX_UNPACKED = 64 * 2**20, 256 * 2**20
+MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 500_000, 2000, 10_000_000
+"""The limits on a table. They are far above real use, and checked before costly work."""
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,6 +32,23 @@ def read_bytes(path: Path, limit: int) -> bytes:
             f"{path}: it is above the limit of {limit // 2**20} MB. Use a smaller file."
         )
     return content
+
+
+def check_size(
+    path: Path, *, rows: int = 0, columns: int = 0, cells: int = 0, unpacked: int = 0
+) -> None:
+    """Refuse a table that is above one of the limits."""
+    for size, limit, what in (
+        (rows, MAX_ROWS, "rows"),
+        (columns, MAX_COLUMNS, "columns"),
+        (cells or rows * columns, MAX_CELLS, "cells"),
+        (unpacked, MAX_UNPACKED, "bytes when unpacked"),
+    ):
+        if size > limit:
+            raise InputError(
+                f"{path}: it is above the limit of {limit:,} {what}. "
+                "Keep only the runs and the columns that the study needs."
+            )
 
 
 def decode(content: bytes, path: Path) -> str:

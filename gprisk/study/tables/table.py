@@ -5,15 +5,41 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
+from gprisk.caveats import Caveat
 from gprisk.errors import InputError, way_out
-from gprisk.study.tables.cells import FAILED, decimal_marks, flag_words, read_flag, read_number
+from gprisk.study.tables.cells import (
+    FAILED,
+    PLAIN,
+    Suffixes,
+    decimal_marks,
+    flag_words,
+    read_flag,
+    read_number,
+)
 
 UNIT = re.compile(r"\s*\[[^][]*\]$|\s*\([^()]*\)$")
-PLAIN = re.compile(r"[+-]?\d{1,30}(\.\d{0,30})?([eE][+-]?\d{1,3})?", re.ASCII)
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 """Matches a number such as 1.234, whose point may be a thousands separator."""
+
+Kind: TypeAlias = Literal[
+    "commented_run",
+    "voided_run",
+    "unpaired_run",
+    "incomplete_run",
+    "summary",
+    "limit",
+    "text",
+    "title",
+    "units",
+    "header",
+    "comment",
+    "footer",
+    "empty",
+    "log",
+]
+"""What a line is, if it is neither a run nor the header. The JSON has these words, for good."""
 
 
 class TableOptions(NamedTuple):
@@ -22,13 +48,43 @@ class TableOptions(NamedTuple):
     decimal: str | None = None
     spice_suffixes: bool = False
     sheet: str | int | None = None
+    cadence_suffixes: bool = False
+
+    @property
+    def suffixes(self) -> Suffixes | None:
+        """The convention for suffixes such as 5p and 1M, if one was chosen."""
+        return "cadence" if self.cadence_suffixes else "spice" if self.spice_suffixes else None
 
 
 class Row(NamedTuple):
-    """The cells of one row, with its line number in the file."""
+    """The cells of one row, with its line number in the file.
+
+    If the line starts with a comment mark, `unmarked` holds the ways to split it without the mark.
+    """
 
     line: int
     cells: list[str]
+    text: str = ""  # the line as it was written, in a text file
+    unmarked: Sequence[list[str]] = ()
+
+    @property
+    def width(self) -> int:
+        """The number of cells up to the last one that is not empty."""
+        if self.cells and self.cells[-1]:
+            return len(self.cells)
+        return next((at for at in range(len(self.cells), 0, -1) if self.cells[at - 1]), 0)
+
+    def skipped(self, kind: Kind) -> "Skipped":
+        text = self.text or ", ".join(self.cells[: self.width])
+        return Skipped(self.line, kind, text.strip()[:200])
+
+
+class Skipped(NamedTuple):
+    """A line that is neither a run nor the header, with the start of its text."""
+
+    line: int
+    kind: Kind
+    text: str
 
 
 def plain_name(name: str) -> str:
@@ -40,7 +96,8 @@ def plain_name(name: str) -> str:
 class Table:
     """A table's column names and its rows of text cells. A row may be short.
 
-    Without a header, the names are made up and `headed` is false.
+    Without a header, the names are made up and `headed` is false. Every line of the file that is
+    not blank is in the header, in `rows` or in `skipped`.
     """
 
     path: Path
@@ -50,6 +107,8 @@ class Table:
     headed: bool = True
     aliases: Sequence[str] = ()  # a second name for each column, such as Ansys's P1
     place: str = "line"  # what a message calls a row: "line" in a text, and else "row"
+    skipped: Sequence[Skipped] = ()
+    caveats: Sequence[Caveat] = ()
 
     def find(self, name: str) -> int | None:
         """Return the column of this name: as written, else in any case, else without its unit."""
@@ -96,9 +155,7 @@ class Table:
                 elif words:
                     raise ValueError(f"is not a flag like the others. Write {' or '.join(words)}.")
                 else:
-                    values.append(
-                        read_number(cell, self._mark(cell, marks), self.options.spice_suffixes)
-                    )
+                    values.append(read_number(cell, self._mark(cell, marks), self.options.suffixes))
             except ValueError as error:
                 shown = f'"{cell[:60]}"' if cell else "the cell"
                 raise InputError(

@@ -1,43 +1,80 @@
-"""Splitting a text into rows of cells: finding its separator and its comments."""
+"""Splitting a text into rows of cells: finding its separator and its comment marks."""
 
 import csv
 import re
-import shlex
 from collections import Counter
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from gprisk.errors import InputError
 from gprisk.study.tables.cells import looks_numeric
-from gprisk.study.tables.limits import check_size
+from gprisk.study.tables.files import check_size
 from gprisk.study.tables.table import Row
 
 SEPARATORS = ("\t", ";", "|", ",", " ")
 """In order of preference. A space stands for any run of white space."""
 
-COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]{3,}[!?]|N/A)|%|//|!|\*|```)')
+MARK = re.compile(
+    r'\s*"?(?!#(¡?[^\W\da-z_][^\Wa-z]*(/\w+)?[!?]|N/[AD]\b|NV\b|GETTING_DATA))(#|%|//|!|\*|```)'
+)
+"""Matches a comment mark at the start of a line, unless it starts a spreadsheet's error."""
+
+WORD = re.compile(r'"[^"]*"|\'[^\']*\'(?!\S)|(?:eval|sim) err\b|[^ \t]+')
+"""Matches a cell among cells that white space separates. Cadence's "eval err" is one cell."""
+
 SAMPLED_LINES = 60
 LONGEST_LINE = 2**20
 
 
-def split_text(text: str, path: Path) -> tuple[list[Row], list[Row]]:
-    """Return the rows that are not comments, and the comments, split in the same way."""
+def lines_of(text: str, path: Path) -> list[str]:
+    """Return the lines of a text that is within the limits on a table."""
     check_size(path, rows=text.count("\n"), cells=max(map(text.count, SEPARATORS[:-1])) + 1)
     lines = text.split("\n")
     for number, line in enumerate(lines, 1):
         if len(line) > LONGEST_LINE:
             raise InputError(f"{path}, line {number}: it is over 1 MB long. Give one run a line.")
     check_size(path, cells=sum(len(line.split()) for line in lines))
-    comments = {at: line for at, line in enumerate(lines) if COMMENT.match(line)}
-    body = ["" if at in comments else line for at, line in enumerate(lines)]
-    separator = _separator([line for line in body if line.strip()][:SAMPLED_LINES])
-    rows = _split(body, separator, path)
-    notes = [
-        Row(at + 1, cells)
-        for at, line in comments.items()
-        if not rows or at < rows[min(len(rows) - 1, SAMPLED_LINES)].line
-        for cells in _readings(line.strip().lstrip("#%/!*").strip(" "), separator)
-    ]
-    return rows, notes
+    return lines
+
+
+def split_lines(lines: list[str], path: Path) -> tuple[list[Row], bool]:
+    """Return a row for each line that is not blank, and whether white space separates the cells."""
+    separator = _separator(_sample(lines))
+    rows, numbered = [], enumerate(lines, 1)
+    for number, line in numbered:
+        if not line.strip():
+            continue
+        cells = _cells(line, separator)
+        if MARK.match(line):
+            rows.append(Row(number, cells, line, _unmarked(line, cells, separator)))
+            continue
+        if separator != " " and '"' in line:
+            cells = _quoted_record(line, numbered, separator, f"{path}, line {number}")
+        rows.append(Row(number, cells, line))
+    return rows, separator == " "
+
+
+def without_mark(text: str) -> str:
+    return text.strip().lstrip("#%/!*`").strip(" ")
+
+
+def _sample(lines: list[str]) -> list[str]:
+    """Return lines that show the separator: those that are mostly numbers, if there are enough."""
+    step = max(len(lines) // 2000, 1)
+    filled = [line for line in [*lines[:100], *lines[100::step]] if line.strip()]
+    numeric = [line for line in filled if _is_mostly_digits(line[:400])]
+    plain = [line for line in filled if not MARK.match(line)]
+    runs = [line for line in numeric if not MARK.match(line)]
+    if len(runs) < 3:  # a label may start with a mark, and then nearly every line has one
+        plain += [without_mark(line) for line in numeric if MARK.match(line)]
+    elif len(runs) > 10 and 2 * len(runs) < len(plain):
+        plain = runs
+    return plain[:: max(len(plain) // SAMPLED_LINES, 1)]
+
+
+def _is_mostly_digits(line: str) -> bool:
+    return sum(map(str.isdigit, line)) > sum(map(str.isalpha, line))
 
 
 def _separator(lines: list[str]) -> str:
@@ -61,6 +98,8 @@ def _separator(lines: list[str]) -> str:
 def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
         return _words(line)
+    if '"' not in line:
+        return [_bare(cell) for cell in line.split(separator)]
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
@@ -69,12 +108,8 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _words(line: str) -> list[str]:
-    if '"' in line:
-        try:
-            return [_bare(word.strip('"')) for word in shlex.split(line, posix=False)]
-        except ValueError:
-            pass
-    return [_bare(word) for word in re.split(r"[ \t]+", line.strip()) if word]
+    words = WORD.findall(line.strip())
+    return [_bare(word.strip('"')) for word in words]
 
 
 def _bare(cell: str) -> str:
@@ -87,27 +122,28 @@ def _bare(cell: str) -> str:
     return cell[1:] if cell.startswith("'") else cell
 
 
-def _split(lines: list[str], separator: str, path: Path) -> list[Row]:
-    if separator == " ":
-        return [Row(at, _words(line)) for at, line in enumerate(lines, 1) if line.strip()]
-    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    rows, first = [], 1
+def _quoted_record(
+    line: str, following: Iterator[tuple[int, str]], separator: str, place: str
+) -> list[str]:
+    """Return the cells of a line with quotes. A cell may go on over the `following` lines."""
+    lines = (f"{text}\n" for _, text in chain([(0, line)], following))
     try:
-        for cells in reader:
-            if any(cell.count("\n") > 3 or (separator in cell and "\n" in cell) for cell in cells):
-                raise csv.Error
-            rows.append(Row(first, [_bare(cell.replace("\n", " ")) for cell in cells]))
-            first = reader.line_num + 1
+        cells = next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+        if any(cell.count("\n") > 3 or (separator in cell and "\n" in cell) for cell in cells):
+            raise csv.Error
     except csv.Error:
         raise InputError(
-            f"{path}, line {first}: a quote is not closed, or a cell is very long. Correct it."
+            f"{place}: a quote is not closed, or a cell is very long. Correct it."
         ) from None
-    return [row for row in rows if any(row.cells)]
+    return [_bare(cell.replace("\n", " ")) for cell in cells]
 
 
-def _readings(comment: str, separator: str) -> list[list[str]]:
-    """Return the ways to read a comment as a header. Names that are aligned may hold spaces."""
-    readings = [_cells(comment, separator)]
+def _unmarked(line: str, cells: list[str], separator: str) -> list[list[str]]:
+    """Return the ways to split a line without its mark. Names that are aligned may hold spaces."""
+    if line.lstrip().startswith('"'):
+        return [[without_mark(cells[0]), *cells[1:]]]
+    rest = without_mark(line)
+    readings = [_cells(rest, separator) or [""]]
     if separator == " ":
-        readings.append(re.split(r"\s{2,}|\t", comment))
+        readings.append(re.split(r"\s{2,}|\t", rest))
     return readings

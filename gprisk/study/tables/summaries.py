@@ -1,0 +1,296 @@
+"""Finding the rows of statistics and of limits that people put among their runs."""
+
+import math
+import re
+import statistics
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from itertools import pairwise, takewhile
+
+from gprisk.study.tables.cells import PLAIN, decimal_marks, is_number, is_word, read_number
+from gprisk.study.tables.table import UNIT, Kind, Row
+
+_CENTRE = r"mean|average|avg|median|mittelwert|moyenne|promedio|media"
+_SPREAD = r"st(an)?d?(ard)? ?(dev(iation)?|err(or)?)( [sp])?|standardabweichung|[ée]cart type"
+_STATISTIC = (
+    rf"{_CENTRE}|{_SPREAD}|min|max|minimum|maximum|sum|summe|somme|total|gesamt|count|n|range|std"
+    r"|sd|sigma|σ|μ|µ|var|variance|rms|cv|cov|skew(ness)?|kurt(osis)?|cpk?|ppk?|yield|iqr|sem"
+)
+STATISTIC = re.compile(
+    rf"((grand|sub|overall|sample|column) ?)?({_STATISTIC})( (values?|of .*|all( runs)?))?"
+    rf"|(({_CENTRE}|μ|µ|mu) ?)?[+±−]? ?\d(\.\d+)? ?\*? ?(sigma|σ|std|sd)"
+    r"|\d+(th|st|nd|rd)? (percentile|quantile|quartile)|summary|statistics"
+    r"|(pass|fail)\w* (count|rate)"
+)
+LIMIT = re.compile(
+    r"[lu][sct]l|target|tolerance|lower|upper|low|high"
+    r"|(lower|upper|low|high|lo|hi|min|max)? ?(spec(ification)?s?( ?limits?)?|limits?|lim|bounds?)"
+    r"( ?(lower|upper|low|high|lo|hi|min|max|l|u|h))?"
+)
+NEVER_A_RUN = re.compile(rf"(grand|sub) ?total|{_SPREAD}|[lu][sct]l|.+ (limits?|specs?)")
+"""Matches the labels that no one gives to a corner or a design, as one might "max" or "target"."""
+
+PERCENTILE = re.compile(r"[\d.]+ ?%|[pq] ?[\d.]+")
+TYPICAL = re.compile(r"typ(ical)?|nom(inal)?|mid(dle)?|medium|base(line)?|cent(re|er)|ref(erence)?")
+"""Matches the label of a run at the middle, beside which "min" and "high" are runs too."""
+
+SUBTOTAL = re.compile(rf"(.* )?({_STATISTIC}|subtotal)")
+
+MOST_ROWS, MOST_COLUMNS, LAST_ROWS, MOST_TRIES = 20_000, 8, 12, 50
+"""Numbers are compared in tables of so many rows, in so many columns. A row with no label is
+compared only among the last rows, and the search among the others ends after so many misses."""
+
+COINCIDENCE = 1e-7
+"""A row without a telling label is a summary if it would match by chance less often than this."""
+
+
+def label_kind(row: Row) -> Kind | None:
+    """Return "summary" or "limit" if that is what the row's label names."""
+    return _kind_of(_label(row))
+
+
+@lru_cache(maxsize=4096)
+def shape_of(label: str) -> str:
+    """Return a label without its numbers, so that "DP 3" and "DP 12" are alike."""
+    return re.sub(r"\d+", "0", label)
+
+
+def find_summaries(rows: Sequence[Row], numeric: Sequence[int]) -> dict[int, Kind]:
+    """Return the kind of each row that is no run, by its place. `numeric` are columns of numbers.
+
+    Either its label says so, or its numbers are a statistic of the runs above it. A label such as
+    "max" that names a group of runs, or stands among runs and is not their maximum, is a run's.
+    """
+    labels = [_label(row) for row in rows]
+    shapes = Counter(map(shape_of, labels))
+    named = {at: kind for at, label in enumerate(labels) if (kind := _kind_of(label))}
+    numbers = _Numbers(rows, numeric)
+    for group in list(_groups(labels, named, numbers)):
+        named = {at: kind for at, kind in named.items() if labels[at] != group}
+    found = _by_numbers(rows, labels, named, shapes, numbers)
+
+    runs = [at for at in range(len(rows)) if at not in named and at not in found]
+    has_corners = any(map(TYPICAL.fullmatch, set(labels)))
+    for at, kind in named.items():
+        at_an_end = not runs or not runs[0] < at < runs[-1]
+        is_corner = has_corners and labels[at] in ("min", "max", "low", "high", "lower", "upper")
+        if NEVER_A_RUN.fullmatch(labels[at]) or (at_an_end and not is_corner and labels[at] != "n"):
+            found[at] = kind
+
+    # A summary is a block of rows, so its neighbours with labels unlike the runs' belong to it.
+    usual = [at for at in runs if shapes[shape_of(labels[at])] > 1 or not labels[at]]
+    are_regular = 2 * len(usual) > len(runs)
+
+    def belongs(at: int, is_inward: bool) -> bool:
+        label, alike = labels[at], shapes[shape_of(labels[at])]
+        is_percentile = bool(PERCENTILE.fullmatch(label)) and 2 * alike < len(runs)
+        is_odd = bool(label) and alike == 1 and are_regular and not TYPICAL.match(label)
+        is_between = at - 1 in found and at + 1 in found and bool(TYPICAL.fullmatch(label))
+        return at in named or is_percentile or is_between or (is_odd and not is_inward)
+
+    for start in sorted(found):
+        is_head = not usual or start < usual[0]
+        is_tail = not usual or start > usual[-1]
+        for step, is_inward in ((1, not is_tail), (-1, not is_head)):
+            at = start + step
+            while 0 <= at < len(rows) and at not in found and belongs(at, is_inward):
+                found[at] = named.get(at, found[start])
+                at += step
+    return found
+
+
+def _label(row: Row) -> str:
+    """Return a row's label, in small letters and without punctuation."""
+    return _joined(tuple(_words(row)))
+
+
+@lru_cache(maxsize=4096)
+def _joined(words: tuple[str, ...]) -> str:
+    first = _plain(words[0]) if words else ""
+    whole = _plain(" ".join(words))
+    return first if _kind_of(first) and not _kind_of(whole) else whole
+
+
+def _words(row: Row) -> list[str]:
+    """Return the words before a row's first number; or else the last cell, if that is a word."""
+    first, last = row.cells[0], row.cells[-1]
+    if first.isdecimal():
+        return []
+    if PLAIN.fullmatch(first):
+        return [last] if is_word(last) else []
+    return [cell for cell in takewhile(_is_label, row.cells[:4]) if cell]
+
+
+def _is_label(cell: str) -> bool:
+    return not cell or cell.endswith("%") or is_word(cell)
+
+
+def _plain(label: str) -> str:
+    label = re.sub(r"(?<=\w)-(?= ?\d(\.\d+)? ?(sigma|σ|std|sd))|^-", "−", label.casefold())
+    return (
+        re.sub(r"[\s_:=-]+|\.(?!\d)", " ", UNIT.sub("", label) or label).replace("  ", " ").strip()
+    )
+
+
+@lru_cache(maxsize=4096)
+def _kind_of(label: str) -> Kind | None:
+    return "summary" if STATISTIC.fullmatch(label) else "limit" if LIMIT.fullmatch(label) else None
+
+
+def _groups(labels: list[str], named: dict[int, Kind], numbers: "_Numbers") -> Iterator[str]:
+    """Yield the labels that sound like a statistic or a limit, and are those of groups of runs."""
+    counts = Counter(labels)
+    repeats = Counter(label for label, following in pairwise(labels) if label == following)
+    others = [count for label, count in counts.items() if not _kind_of(label)]
+    are_groups = (not others or statistics.median(others) > 1) and "" not in counts
+    for label in {labels[at] for at in named if counts[labels[at]] > 2}:
+        if repeats[label] > 1 or (are_groups and not NEVER_A_RUN.fullmatch(label)):
+            first = labels.index(label)
+            above = [at for at in range(first) if at not in named]
+            if not numbers.sums_up(first, above, 0, is_named=True):
+                yield label
+
+
+def _by_numbers(
+    rows: Sequence[Row],
+    labels: list[str],
+    named: dict[int, Kind],
+    shapes: Counter[str],
+    numbers: "_Numbers",
+) -> dict[int, Kind]:
+    """Return the rows that are a statistic of the runs above, or of those since the last one."""
+    found: dict[int, Kind] = {}
+    runs: list[int] = []
+    start, misses = 0, Counter[bool]()
+    for at, row in enumerate(rows if len(rows) <= MOST_ROWS else ()):
+        is_named = at in named or bool(labels[at] and _mentions_a_statistic(row))
+        is_odd = shapes[shape_of(labels[at])] < 3 and bool(labels[at])
+        is_last = at >= len(rows) - LAST_ROWS and (is_odd or not labels[at])
+        if is_last or ((is_named or is_odd) and misses[is_named] < MOST_TRIES):
+            if numbers.sums_up(at, runs, start, is_named=is_named):
+                found[at] = "summary"
+                continue
+            misses[is_named] += 1
+        if at not in named:
+            start = len(runs) if at - 1 in found or at - 1 in named else start
+            runs.append(at)
+    return found
+
+
+def _mentions_a_statistic(row: Row) -> bool:
+    """Whether a row's words end as a spreadsheet's subtotals do, such as "TT Average"."""
+    return any(SUBTOTAL.fullmatch(_plain(word)) for word in _words(row))
+
+
+class _Numbers:
+    """The values in some rows, which are read when they are first compared."""
+
+    def __init__(self, rows: Sequence[Row], numeric: Sequence[int]) -> None:
+        self.rows, self.numeric = rows, numeric[:MOST_COLUMNS]
+        self.columns: dict[int, list[float | None]] = {}
+
+    def sums_up(self, at: int, runs: list[int], start: int, *, is_named: bool) -> bool:
+        """Whether the row is a statistic of the `runs`: all, those from `start`, or its group's."""
+        words = {x for word in _words(self.rows[at]) for x in (word, word.rsplit(" ", 1)[0])}
+        peers = [run for run in runs if words & set(self.rows[run].cells[:4])] if words else []
+        blocks = [runs[start:] * bool(start), peers, runs]
+        return any(self._is_statistic(at, block, is_named=is_named) for block in blocks)
+
+    def _is_statistic(self, at: int, runs: Sequence[int], *, is_named: bool) -> bool:
+        """Whether the row holds one statistic of the `runs` in each column, to the digits shown.
+
+        If its label does not name a statistic, the match must also be beyond chance.
+        """
+        cells = self.rows[at].cells
+        if len(runs) < (2 if is_named else 5) or len(self.rows) > MOST_ROWS:
+            return False
+        chances: dict[str, float] | None = None
+        for column in self.numeric:
+            values = self._column(column)
+            above, value = [x for run in runs if (x := values[run]) is not None], values[at]
+            if value is None or len(above) < 2 or not (is_named or _is_scattered(above)):
+                continue
+            sampled = (self.rows[run].cells[column] for run in runs[:20] if values[run] is not None)
+            rounding = min(map(_last_digit, sampled), default=0)
+            own = _matches(value, above, _last_digit(cells[column]) / 2, rounding)
+            chances = (
+                own if chances is None else {k: chances[k] * own[k] for k in chances.keys() & own}
+            )
+            if not chances:
+                return False
+        if is_named or chances is None:
+            return chances is not None
+        columns = [self._column(column) for column in self.numeric]
+        is_repeat = any(
+            all(x[run] == x[at] for x in columns if _is_scattered([x[k] or 0 for k in runs[:50]]))
+            for run in runs
+        )
+        below = min(len(self.rows) - at, LAST_ROWS)  # a summary is likeliest at the very end
+        return min(chances.values()) * below**2 < COINCIDENCE and not is_repeat
+
+    def _column(self, column: int) -> list[float | None]:
+        if column not in self.columns:
+            self.columns[column] = [
+                _value("".join(x.cells[column : column + 1])) for x in self.rows
+            ]
+        return self.columns[column]
+
+
+def _is_scattered(values: list[float]) -> bool:
+    """Whether few values repeat, and they are not placed evenly about their mean as by a design."""
+    low, high = min(values), max(values)
+    off_centre = abs(math.fsum(x / len(values) for x in values) - (low / 2 + high / 2))
+    return len(set(values)) > 0.8 * len(values) and off_centre > 1e-4 * (high - low)
+
+
+def _matches(value: float, above: list[float], shown: float, rounding: float) -> dict[str, float]:
+    """Return the statistics of `above` that equal `value`, each with the chance of such a match.
+
+    `shown` is the error of the value as it is written, and `rounding` that of the others.
+    """
+    count, low, high = len(above), min(above), max(above)
+    mean = math.fsum(above) / count
+    squares = math.fsum((x - mean) ** 2 for x in above)
+    figures = {
+        "mean": mean,
+        "median": statistics.median(above),
+        "min": low,
+        "max": high,
+        "range": high - low,
+        "sum": mean * count,
+        "count": count,
+        "sample std": math.sqrt(squares / (count - 1)),
+        "std": math.sqrt(squares / count),
+        "variance": squares / (count - 1),
+    }
+    found = {}
+    for name, figure in figures.items():
+        error = shown + rounding * (math.sqrt(count) if name == "sum" else 1) + 1e-12 * abs(figure)
+        if abs(value - figure) <= error:
+            found[name] = min(error / (high - low), 1) if high > low else 1
+    return found
+
+
+def _value(cell: str) -> float | None:
+    """Return a cell's value for a comparison, in which a suffix or a comma may be guessed."""
+    try:
+        if PLAIN.fullmatch(cell):
+            value = float(cell)
+        elif is_number(cell):
+            value = read_number(cell, _mark(cell), "cadence")
+        else:
+            return None
+    except ValueError:
+        return None
+    return value if abs(value) < 1e100 else None
+
+
+def _mark(cell: str) -> str:
+    return "," if "," in cell and "," in decimal_marks(cell) else "."
+
+
+def _last_digit(cell: str) -> float:
+    """Return the worth of one in the last digit that a number is written with."""
+    one = re.sub(r"^[^eEdD]*\d", lambda digits: re.sub(r"\d", "0", digits[0])[:-1] + "1", cell)
+    return abs(_value(one) or 0)
