@@ -10,12 +10,15 @@ RUN apt-get update \
     && apt-get install -y --no-install-recommends ngspice \
     && rm -rf /var/lib/apt/lists/*
 
-# The default build of torch brings its own CUDA libraries. The CPU build has an index of its own.
+# On Linux, torch==2.13.0 alone is a CUDA build: only the index chooses the one for the CPU. For a
+# card or a driver that needs another build, find its index at
+# https://pytorch.org/get-started/locally/, and add --build-arg TORCH_CUDA_INDEX=THAT_INDEX.
 ARG TORCH=cpu
 ARG TORCH_CPU_INDEX=https://download.pytorch.org/whl/cpu
+ARG TORCH_CUDA_INDEX=
 RUN case "$TORCH" in \
         cpu) pip install --index-url "$TORCH_CPU_INDEX" torch==2.13.0 ;; \
-        cuda) pip install torch==2.13.0 ;; \
+        cuda) pip install ${TORCH_CUDA_INDEX:+--index-url "$TORCH_CUDA_INDEX"} torch==2.13.0 ;; \
         *) echo "TORCH is $TORCH. Give cpu or cuda." >&2; exit 1 ;; \
     esac
 

@@ -7,6 +7,7 @@ from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from multiprocessing import get_context
 
+import cloudpickle
 import numpy as np
 import pytest
 import torch
@@ -78,28 +79,21 @@ def test_chunks_of_a_batch(client, monkeypatch):
     torch.testing.assert_close(there.mean, here.mean, rtol=1e-3, atol=0)
 
 
-def test_a_model_goes_to_the_cluster_once(client):
+def test_a_model_goes_to_the_cluster_once(client, monkeypatch):
     table = np.random.default_rng(0).normal(size=2**17)
-    scheduler, received = client.cluster.scheduler, []
-    update_graph = scheduler.stream_handlers["update-graph"]
+    scheduler, submit, sent = client.cluster.scheduler, client.submit, []
 
-    async def counted(**message):
-        received.append(sum(map(size_of, message.values())))
-        await update_graph(**message)
-
-    def size_of(part):
-        return sum(memoryview(frame).nbytes for frame in getattr(part, "frames", ()))
+    def counted(*task, **options):
+        sent.append(len(cloudpickle.dumps(task)))
+        return submit(*task, **options)
 
     def function(x):
         return PROBLEM.g(x) + 0 * table[0]
 
-    scheduler.stream_handlers["update-graph"] = counted
-    try:
-        with given_work(client, tasks=8):
-            assert figures(function, executor=client).expected == figures(function)
-    finally:
-        scheduler.stream_handlers["update-graph"] = update_graph
-    assert table.nbytes < sum(received) < 2 * table.nbytes
+    monkeypatch.setattr(client, "submit", counted)
+    with given_work(client, tasks=8):
+        assert figures(function, executor=client).expected == figures(function)
+    assert table.nbytes < sum(sent) < 2 * table.nbytes
     deadline = time.monotonic() + 60
     while scheduler.tasks and time.monotonic() < deadline:
         time.sleep(0.01)
