@@ -21,30 +21,32 @@ def hydrocode_runs() -> tuple[np.ndarray, np.ndarray]:
     return X, Y[:, list(VELOCITIES)]
 
 
-def hydrocode_risk(coupling: str, seed: int) -> tuple[float, float, float]:
-    """Return the median risk from 60 of the runs, and its 90% interval."""
+def hydrocode_risk(coupling: str, seed: int) -> tuple[float, float, float, float]:
+    """Return the mean and the median risk from 60 of the runs, and its 90% interval."""
     X, Y = hydrocode_runs()
     chosen = np.random.default_rng(seed).choice(len(X), 60, replace=False)
     laws = {f"x{at}": stats.uniform(x.min(), np.ptp(x)) for at, x in enumerate(X.T)}
     specs = [gprisk.Spec(upper=limit, output=at) for at, limit in enumerate(VELOCITIES.values())]
     model = gprisk.fit(X[chosen], Y[chosen], coupling=coupling)
     risk = gprisk.failure_risk(model, gprisk.Inputs(laws), specs, samples=32768)
-    return risk.median, *risk.interval(0.9)
+    return risk.mean, risk.median, *risk.interval(0.9)
 
 
 def al5083(seeds: range, jobs: int) -> None:
-    header(
-        "coupling", "holds the count", "meets its 90% interval", "median error", "worst", "width"
-    )
+    errors = (f"error of the {name}{end}" for name in ("mean", "median") for end in ("", ": worst"))
+    header("coupling", "holds the count", "meets its 90% interval", *errors, "width")
     fails = (hydrocode_runs()[1] > list(VELOCITIES.values())).any(1)
     share = fails.mean()
     least, most = gprisk.RiskDistribution.from_count(int(fails.sum()), len(fails)).interval(0.9)
     with workers(jobs) as pool:
         for coupling in ("auto", "independent"):
-            median, low, high = np.array(list(pool.map(partial(hydrocode_risk, coupling), seeds))).T
+            *estimates, low, high = np.array(
+                list(pool.map(partial(hydrocode_risk, coupling), seeds))
+            ).T
             held = (low <= share) & (share <= high), (low <= most) & (least <= high)
-            errors = np.abs(median / share - 1)
-            figures = np.median(errors), errors.max(), np.median(high - low) / share
+            sizes = (np.abs(estimate / share - 1) for estimate in estimates)
+            figures = [x for size in sizes for x in (np.median(size), size.max())]
+            figures.append(np.median(high - low) / share)
             row(
                 coupling,
                 *(f"{x.sum()} of {len(seeds)}" for x in held),
@@ -106,7 +108,7 @@ def first_passage(seeds: range, jobs: int) -> None:
 
 PARTS = {
     part.__name__: (part, draws)
-    for part, draws in ((al5083, 20), (crossed_barrel, 4), (first_passage, 5))
+    for part, draws in ((al5083, 20), (crossed_barrel, 12), (first_passage, 5))
 }
 
 

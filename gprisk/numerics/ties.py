@@ -14,9 +14,12 @@ SIGNIFICANCE = 0.05
 def censored_sides(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return −1 for each of `n` values that lies on a floor, 1 on a ceiling, and 0 elsewhere.
 
-    `points`, `n x D`, are the runs' inputs. A run that repeats another is no tie.
+    `points`, `n x D`, are the runs' inputs. A run that repeats another is no tie, unless other
+    replicates scatter.
     """
     distinct = np.unique(np.column_stack([points, values]), axis=0)[:, -1]
+    if len(distinct) > len(np.unique(points, axis=0)):
+        distinct = values
     levels, counts = np.unique(distinct, return_counts=True)
     sides = np.zeros(len(values), dtype=int)
     for side, step in ((-1, 1), (1, -1)):

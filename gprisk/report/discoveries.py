@@ -31,8 +31,10 @@ def sentences(result: Assessment) -> list[str]:
     if rest := list(dict.fromkeys(output.name for output, _ in pairs[len(shown) :])):
         lines.append(f"--json has {count - len(shown):,} more findings, for {listed(rest)}.")
     groups = _coupled(result.outputs)
+    sharing = {output.name for output in result.outputs if output.model.get("shares_kernel")}
     lines += [
         f"{listed(group)}: their errors move together, and the risk allows for that."
+        + " They share their kernels." * sharing.issuperset(group)
         for group in groups[:FEW_LINES]
     ]
     if others := groups[FEW_LINES:]:
@@ -66,6 +68,7 @@ def _finding(finding: dict[str, Any], output: OutputCheck, study: FittedStudy) -
         text = {
             "pass_fail": f"a pass/fail output, with {count} of the rarer outcome",
             "plateau": f"a plateau, on which {count} have the same value",
+            "not_measured": f"not measured in {counted(len(runs), 'earlier run')}",
             "jump": f"a jump, with {count} on its far side",
             "wild": f"{count} whose value is not real ({'; '.join(runs[:MOST_SOURCES])}"
             + ("; and others)" if runs[MOST_SOURCES:] else ")"),

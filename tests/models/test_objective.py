@@ -9,8 +9,11 @@ from scipy import optimize
 
 import gprisk
 from benchmarks.harness import SINGLE_FIT
+from gprisk.models.core.blocks import NUGGET_FLOOR, noise_of
 from gprisk.models.core.parameters import KINKED
+from gprisk.models.core.profiles import KERNELS
 from gprisk.models.process.training import objective_of
+from gprisk.models.search.matrix import RIDGE, MatrixObjective
 
 
 def data(noise=0.05):
@@ -58,3 +61,26 @@ def test_scipy_cannot_improve_on_the_fit_through_autograd(kernel):
     start = torch.nn.utils.parameters_to_vector(parameters).detach().numpy()
     fitted = criterion(start)[0]
     assert fitted - optimize.minimize(criterion, start, jac=True).fun < 0.1
+
+
+def test_the_matrix_criterion_and_its_gradient_are_those_of_the_formula():
+    X, y = data()
+    Y = np.column_stack([y, y + 0.3 * X[:, 2], X[:, 0] * X[:, 1]])
+    each = objective_of(gprisk.fit(X, Y, kernel="rbf", coupling="independent", **SINGLE_FIT))
+    at, forms = torch.zeros(2, dtype=torch.long), np.array([[KERNELS.index("rbf"), 0, 0]] * 2)
+    raw = torch.tensor(np.random.default_rng(0).normal(-1.5, 0.3, (2, each.layout.plain_size)))
+    values, gradient, _ = MatrixObjective.of(each)(at, forms, raw)
+
+    def formula(raw):
+        own, (mean, std, *_) = each.layout.values(raw), each.priors(len(raw))
+        z = each.points[0] / own["log_length"].exp()
+        nugget = NUGGET_FLOOR + noise_of(own, each.variances[0])
+        K = (-(z[:, None] - z).square().sum(-1) / 2).exp() + nugget * torch.eye(30)
+        pulls = K.inverse().sum(0)
+        S = each.targets @ (K.inverse() - pulls.outer(pulls) / pulls.sum()) @ each.targets.T
+        of_kernel = K.logdet() + pulls.sum().log()
+        penalty = ((raw - mean) / std).square().sum()
+        return 28 * (S + RIDGE * S.diag().diag()).logdet() + 3 * of_kernel + penalty
+
+    assert values[1] - values[0] == pytest.approx(formula(raw[1]) - formula(raw[0]))
+    np.testing.assert_allclose(gradient[0], torch.func.grad(formula)(raw[0]), rtol=1e-6)

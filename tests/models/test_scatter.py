@@ -238,3 +238,11 @@ def test_values_beyond_a_given_floor_are_checked_as_lying_on_it():
     model = gprisk.fit(X[:60], y, censor=(-0.5, None), kernel="rbf", **SINGLE_FIT)
     assert "wild" in [finding["kind"] for finding in model.describe()[0]["findings"]]
     assert model.validate().coverage(0.9) >= 0.85
+
+
+def test_a_floor_that_only_the_replicates_of_one_size_reach_is_censored():
+    a = np.repeat([0.25, 2, 3, 4], 25)
+    y = (a * np.exp(0.2 * np.random.default_rng(0).standard_normal(100))).clip(0.8)
+    options = {"kernel": "rbf", "hyperparameters": "mode", "transform": "none"}
+    found = {x["kind"]: x["runs"] for x in gprisk.fit(a, y, **options).describe()[0]["findings"]}
+    assert found["censored"] == list(range(25))

@@ -237,3 +237,25 @@ def test_fantasies_of_a_coupled_model_have_a_risk():
         for model in (more, apart)
     )
     torch.testing.assert_close(ours, expected)
+
+
+def alike(x, step=0.0):
+    """Three outputs with the same ripples, which 40 runs do not resolve."""
+    common = x[:, 0] + 0.3 * np.sin(4 * x[:, 0] + 3 * x[:, 1]) + 0.3 * np.sin(5 * x[:, 1])
+    common = x[:, 0] + step * (x[:, 1] > 0.3) if step else common
+    return common[:, None] + 0.1 * np.column_stack([x[:, 1], -x[:, 1], np.sin(x[:, 0])])
+
+
+def test_like_outputs_of_few_runs_share_a_kernel_and_keep_it_when_saved(tmp_path):
+    model = gprisk.fit(X[:40], alike(X[:40]))
+    model.save(tmp_path / "model")
+    assert [x["shares_kernel"] for x in gprisk.load(tmp_path / "model").describe()] == [True] * 3
+    truth = (alike(INPUTS.sample(200_000).numpy()) > 1.5).any(1).mean()
+    risk = gprisk.failure_risk(model, INPUTS, Spec(upper=1.5, output=range(3)), samples=4096)
+    assert risk.interval()[0] < truth < risk.interval()[1]
+
+
+def test_like_outputs_keep_a_jump_that_one_kernel_would_smooth_over():
+    for output in gprisk.fit(X[:40], alike(X[:40], step=2)[:, :2]).describe():
+        assert not output["shares_kernel"]
+        assert "jump" in [finding["kind"] for finding in output["findings"]]

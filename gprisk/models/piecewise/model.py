@@ -15,9 +15,8 @@ from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import Validation, left_out_moments
 from gprisk.models.discovery.axes import discovered
 from gprisk.models.discovery.studies import Discovery, Explained
-from gprisk.models.joint.coupling import correlations, coupled_outputs, noise_shares_of
-from gprisk.models.joint.sharing import MANY
 from gprisk.models.piecewise.codec import decode, encode
+from gprisk.models.piecewise.joining import joined
 from gprisk.models.piecewise.posterior import PiecewisePosterior, Place, ResponseSampler, of_study
 from gprisk.models.process.batches import cut
 from gprisk.models.process.fitting import Fitter, Observed
@@ -243,6 +242,7 @@ FLAG: dict[str, Any] = {
     "noise_std": 0.0,
     "transform": None,
     "draws": 1,
+    "shares_kernel": False,
     "findings": [],
 }
 """The description of an output that has no surface."""
@@ -252,19 +252,5 @@ def fitted(observed: Observed, discovery: Discovery, warm_start: Any) -> tuple[S
     """Return the model of the runs, and the warm start for the next fit."""
     smooth, explained, warm_start = discovered(observed, discovery, warm_start)
     model = PiecewiseProcess.over(smooth, explained, discovery.options)
-    if model.num_outputs > 1 and discovery.coupling != "independent":
-        is_asked = discovery.coupling == "joint" or model.num_outputs > MANY
-        _couple(model, is_asked)
-    return model, warm_start
-
-
-@torch.no_grad()
-def _couple(model: StudentProcess, is_asked: bool) -> None:
-    """Give the model the correlations of its outputs' errors, if it has any."""
-    Y = model.train_Y
-    if isinstance(model, PiecewiseProcess):
-        Y = model.values()
-    shares = noise_shares_of(model.field()) if Y.shape == model.train_Y.shape else None
-    found = correlations(model.validate().predictions, Y, shares, is_asked=is_asked)
-    if coupled_outputs(found).any():
-        model.coupling = found
+    Y = model.values() if isinstance(model, PiecewiseProcess) else model.train_Y
+    return joined(model, Y, explained.get(0), observed, discovery), warm_start

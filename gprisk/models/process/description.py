@@ -15,16 +15,27 @@ def describe(field: Field, kernel: Kernel) -> list[dict[str, Any]]:
     """Return, for each output, the hyperparameters of its heaviest draw."""
     noise_std = (field.noise * field.variance).sqrt() * field.scale.unit[..., 0]
     heaviest = field.weights.argmax(-1).tolist()
+    is_shared = _shared(kernel, len(heaviest))
     return [
         _kernel(kernel, output, draw)
         | {
             "noise_std": noise_std[output, draw].item(),
             "transform": _transform(field, output, draw),
             "draws": field.weights.shape[-1],
+            "shares_kernel": is_shared[output],
             "findings": _kinks(field, output),
         }
         for output, draw in enumerate(heaviest)
     ]
+
+
+def _shared(kernel: Kernel, outputs: int) -> list[bool]:
+    """Mark the outputs whose draws of the length scales are another output's too."""
+    if not isinstance(kernel, RadialKernel):
+        return [False] * outputs
+    draws = kernel.values()["log_length"].detach().flatten(1)
+    _, groups, sizes = draws.unique(dim=0, return_inverse=True, return_counts=True)
+    return (sizes[groups] > 1).tolist()
 
 
 def _kinks(field: Field, output: int) -> list[dict[str, Any]]:

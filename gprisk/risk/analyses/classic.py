@@ -143,7 +143,7 @@ def classic_fit(
     values = np.unique(outputs)
     if len(values) < 2 or np.ptp(sizes) == 0:
         return None
-    sides = _sides(sizes if points is None else points, outputs)
+    sides = censored_sides(sizes if points is None else points, outputs)
     fails = outputs > limit if fails_above else outputs < limit
     if len(values) == 2 or (sides.any() and (sides == 0).sum() < LEAST_MEASURED):
         fits = _hit_miss_fits(sizes, fails)
@@ -152,13 +152,6 @@ def classic_fit(
     else:
         fits = _signal_fits(sizes, outputs, limit, sides, 1 if fails_above else -1)
     return max(fits, key=lambda pair: pair[0], default=(0, None))[1]
-
-
-def _sides(points: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    """Mark the censored runs. If replicates scatter, ties among replicates count too."""
-    runs = np.column_stack([points, outputs])
-    scatters = len(np.unique(runs, axis=0)) > len(np.unique(points, axis=0))
-    return censored_sides(np.arange(len(outputs)) if scatters else points, outputs)
 
 
 def _signal_fits(
