@@ -79,6 +79,7 @@ def test_hspice_wraps_its_names_and_its_runs():
     table = read_table(written(HSPICE))
     assert [row.line for row in table.rows] == [5, 7, 9]
     np.testing.assert_array_equal(read("runs"), DATA)
+    np.testing.assert_array_equal(read("runs", decimal=","), DATA)
     np.testing.assert_array_equal(read(written(HSPICE * 2)), [*DATA, *DATA])
     np.testing.assert_array_equal(read(written(HSPICE.split("\n", 2)[2])), DATA)
 

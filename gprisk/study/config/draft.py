@@ -36,7 +36,7 @@ def draft_study(tables: Sequence[Table], paths: Sequence[str], outputs: Sequence
     remarks = dict.fromkeys(derived_inputs(inputs), remark)
     first, *second = map(_quoted, paths)
     runs = f"{{ inputs = {first}, outputs = {second[0]} }}" if second else first
-    given = {key: x for key, x in table.options._asdict().items() if x}
+    given = {key: x for key, x in tables[0].options._asdict().items() if x}
     options = [f"{key} = {_quoted(x)}" for key, x in given.items()]
     lines = [
         f"runs = {runs}",

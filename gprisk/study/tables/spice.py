@@ -22,7 +22,8 @@ LTSPICE_FAILURE = re.compile(r"""Measurement "(.+)" FAIL'ed\s*""")
 def read_measures(path: Path, lines: list[str], options: TableOptions) -> Table | None:
     """Return the table in the lines of one of these files, or None if they are of another kind."""
     filled = [Row(at, [], line) for at, line in enumerate(lines, 1) if line.strip()]
-    options = options._replace(decimal=".")  # whatever the language of the machine
+    if options.decimal == ",":  # these tools write a point, whatever the study's other tables do
+        options = options._replace(decimal=".")
     if any(_starts_block(*pair) for pair in pairwise(filled)):
         return _ltspice(path, filled, options)
     starts = [row.text[:8] for row in filled]
