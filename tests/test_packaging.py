@@ -54,7 +54,7 @@ def floors(pyproject, *options):
 
 def test_a_stack_from_2025_would_not_be_replaced():
     stack = {"torch": "2.4.1+cu121", "numpy": "1.26.4", "scipy": "1.15.3", "pydantic": "2.7.4"}
-    stack |= {"matplotlib": "3.9.2", "filelock": "3.13.1", "pyarrow": "17.0", "rich": "13.7.1"}
+    stack |= {"matplotlib": "3.10.3", "filelock": "3.13.1", "pyarrow": "17.0", "rich": "13.7.1"}
     assert [name for name in stack if stack[name] not in requirements()[name]] == []
 
 
