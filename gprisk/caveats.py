@@ -43,6 +43,7 @@ Code: TypeAlias = Literal[
     "skipped_rows",
     "doubtful_labels",
     "suffix_read_as_milli",
+    "simulator_changed",
     "noisy_simulator",
     "input_without_effect",
 ]

@@ -150,7 +150,7 @@ def sensitivity(
 def _read(study: Path, runs: Path | None, by: Sequence[str] = ()) -> "StudyFile":
     from gprisk.study.simulator.naming import open_study
 
-    return open_study(study, runs, by[0] if by else None)
+    return open_study(study, runs, by)
 
 
 def _asking(

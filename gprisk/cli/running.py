@@ -36,9 +36,11 @@ def suggest(
     """Print the next points to run by hand, as CSV. Add their results to your table."""
     from gprisk.study.config.study_file import read_study
     from gprisk.study.simulator.naming import named_by_records
+    from gprisk.study.simulator.staleness import current_runs
 
     file = named_by_records(read_study(study), runs)  # a first design needs no outputs
     table = file.table_runs(runs, may_be_absent=True)
+    current_runs(file, table, runs)  # for its warnings
     from gprisk.report.as_csv import csv_text
     from gprisk.study.commands.suggest import suggest_points
 
@@ -98,6 +100,7 @@ def run(
     from gprisk.study.simulator.naming import named_by_records, named_by_simulator
     from gprisk.study.simulator.resuming import JournalCommand, OldRuns
     from gprisk.study.simulator.setup import command_of
+    from gprisk.study.simulator.staleness import current_runs
 
     if keep_runs and start_over:
         raise InputError("--keep-runs and --start-over contradict each other. Give one of them.")
@@ -126,6 +129,7 @@ def run(
                         cluster=cluster,
                         progress=progress,
                     )
+            current_runs(file, table, runs)  # for its warnings
             delivery.deliver(_findings(fitted, samples, cost_ratio))
     except KeyboardInterrupt:
         resume = shlex.join(["gprisk", *(word for word in context.obj if word != "--start-over")])

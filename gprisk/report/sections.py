@@ -20,6 +20,7 @@ NOISE = {
 STOPS = {
     "relative_width": "The study stopped by its rule: the interval stayed narrow.",
     "max_runs": "The study stopped at max_runs. Raise it and run again to go on.",
+    "interrupted": "The study was interrupted. This is its estimate so far.",
 }
 MISSING = {"fail": ", and has a value", "pass": ", or has no value"}
 ONLY_A_BOUND = {"spec_unresolved", "no_failure_found"}

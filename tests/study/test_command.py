@@ -2,11 +2,14 @@ import json
 import math
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import pytest
 
 from gprisk import InputError
+from gprisk.study.campaign.fingerprints import changes
 from gprisk.study.config.study_file import read_study
 from gprisk.study.simulator.setup import command_of
 
@@ -97,3 +100,88 @@ def test_a_timeout_ends_the_whole_process_group(run, tmp_path):
 def test_a_command_that_cannot_work_is_refused_before_any_run(run, command, message):
     with pytest.raises(InputError, match=message):
         run(command)
+
+
+def test_a_timeout_asks_first_and_reaches_children_in_other_sessions(run, tmp_path):
+    script = (
+        f"trap 'touch {tmp_path}/asked; exit' TERM; "
+        f"(setsid sh -c 'echo $$ > {tmp_path}/pid; exec sleep 60' &); "
+        f"env -i setsid sh -c 'echo $$ >> {tmp_path}/own; exec sleep 60' & wait"
+    )
+    assert "timeout" in run(["sh", "-c", script], more="timeout = 1")[1]
+    assert (tmp_path / "asked").exists()
+    for name in ("pid", "own"):
+        with suppress(psutil.NoSuchProcess):
+            status = psutil.Process(int((tmp_path / name).read_text())).status()
+            assert status == psutil.STATUS_ZOMBIE
+
+
+@pytest.mark.parametrize(
+    ("listed", "name"),
+    [('files = ["out"]', "out"), ('files = ["deck"]', "deck/out"), ('templates = ["out"]', "out")],
+)
+@pytest.mark.parametrize(
+    ("script", "value"),
+    [
+        ("true", math.nan),
+        ("echo 'it failed' >> $0", math.nan),
+        ("echo 'y = 2' >> $0", 2),
+        ("echo 'y = 1' > $0", 1),
+    ],
+)
+def test_a_result_that_was_copied_in_is_never_read(run, tmp_path, listed, name, script, value):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).write_text("y = 1\n")
+    y, _ = run(["sh", "-c", script, name], more=f'{listed}\noutputs.y.file = "{name}"')
+    assert y == pytest.approx(value, nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("netlist", "output", "value"),
+    [("abort_control", "vmax", math.nan), ("ok_control_noquit", "v(b)", 1.0)],
+)
+def test_ngspices_words_are_sought_in_its_log(ngspice, run, netlist, output, value):
+    command = ["ngspice", "-b", "-o", "out.txt", NETLISTS / f"{netlist}.cir"]
+    y, _ = run(command, output, f'outputs."{output}".file = "out.txt"')
+    assert y == pytest.approx(value, nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("script", "fails"),
+    [("echo DIVERGED > sub.lis", True), ("echo DIVERGED >> old.log", True), ("true", False)],
+)
+def test_the_failure_pattern_is_sought_in_the_logs_that_the_run_wrote(run, tmp_path, script, fails):
+    (tmp_path / "old.log").write_text("DIVERGED\n")
+    more = "files = ['old.log']\nfailure_pattern = 'DIVERGED'"
+    assert bool(run(["sh", "-c", f"{script}; echo y = 1"], more=more)[1]) == fails
+
+
+@pytest.mark.parametrize(
+    ("edited", "named"),
+    [
+        ("deck.in", "the template of deck has changed"),
+        ("models/nmos.lib", "the file models has changed"),
+        ("models/new.lib", "the file models has changed"),
+        ("sim", "the file ./sim has changed"),
+        ("elsewhere/post.py", "post.py has changed"),
+        ("elsewhere/calls.txt", None),
+        ("models/__pycache__", None),
+        ("models/result", None),
+        ("run.log", None),
+    ],
+)
+def test_the_fingerprint_sees_the_simulators_parts_and_not_its_products(tmp_path, edited, named):
+    for name in ("deck.in", "models/nmos.lib", "sim", "elsewhere/post.py", "elsewhere/calls.txt"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("old")
+    (tmp_path / "sim").chmod(0o755)
+    outside = [str(tmp_path / "elsewhere" / name) for name in ("post.py", "calls.txt")]
+    (tmp_path / "study.toml").write_text(
+        '[inputs]\nx = { distribution = "normal", mean = 0, std = 1 }\n[specs]\ny = { lower = 0 }\n'
+        f"[simulator]\ncommand = {json.dumps(['./sim', 'run.log', *outside])}\n"
+        'templates = ["deck.in"]\nfiles = ["models"]\noutputs.y.file = "models/result"'
+    )
+    before = command_of(read_study(tmp_path / "study.toml")).fingerprint
+    (tmp_path / edited).write_text("edited")
+    found = changes(before, command_of(read_study(tmp_path / "study.toml")).fingerprint)
+    assert [named in clause for clause in found] == ([True] if named else [])

@@ -15,7 +15,7 @@ from gprisk.models.joint.coupling import LEAST_ERROR, correlations, coupled_outp
 from gprisk.models.joint.sharing import MANY
 from gprisk.models.process.fitting import Observed
 from gprisk.models.process.model import StudentProcess
-from gprisk.models.process.together import train_together
+from gprisk.models.process.training import train_together
 
 MOST_RUNS, RUNS_PER_OUTPUT = 200, 5
 """One kernel is tried on at most so many runs, and on at least so many for each output."""

@@ -21,6 +21,7 @@ from gprisk.models.process.state import ProcessState, by_output
 from gprisk.models.search.averaging import Average, average
 from gprisk.models.search.blind import BlindTerms
 from gprisk.models.search.choices import Choices
+from gprisk.models.search.matrix import MatrixObjective
 from gprisk.models.search.modes import search
 from gprisk.models.search.objective import Objective
 from gprisk.models.search.pooling import pooled_if_cheaper
@@ -99,6 +100,24 @@ def train_radial(
     if len(groups) > 1:  # should an exact output get noisy runs later, this is its σ
         model.likelihood.raw.data = -model._conditioned().variance.log()
     return list(starts) if len(parts) == len(groups) else None
+
+
+@torch.no_grad()
+def train_together(model: ProcessState, seed: int) -> None:
+    """Give all the outputs of one study the same draws, by the criterion of the matrix form.
+
+    The model has a built-in kernel and fitted noise, and may have neither a warp nor directions.
+    Each output's `deviance` is then its own criterion, averaged over those draws.
+    """
+    objective, count = objective_of(model), model.num_outputs
+    found = _draws_of(model._choices, seed, (MatrixObjective.of(objective), None))[0]
+    forms, raw = found.draws.forms.repeat(count, 0), found.draws.raw.repeat(count, 1, 1)
+    _adopt(model, objective, forms, raw)
+    model.draw_weights = found.weights.repeat(count, 1)
+    model.converged = found.converged.repeat(count)
+    field = model.eval().field()
+    model.deviance = (field.weights * field.kind.criterion(field.kriging, None)).sum(-1)
+    model.blind = BlindTerms.of(field)
 
 
 def _by_kind_of_noise(objective: Objective, exact: FieldKind) -> list[tuple[Objective, Tensor]]:

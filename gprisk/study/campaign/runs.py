@@ -29,7 +29,7 @@ class JournalRun(Run):
 
 class Joined(NamedTuple):
     runs: list[Run]  # the table's first
-    stale: list[Run]  # rows of the table that are left out, being copies of runs set aside
+    stale: list[int]  # the places of the table's rows that are copies of runs set aside
 
 
 def is_complete(run: Run) -> bool:
@@ -54,7 +54,7 @@ def joined_runs(table: Sequence[Run], entries: Sequence[Entry], outputs: Sequenc
         elif by_id[twins[at]].counts:
             found.runs.append(_merged(row, recorded[twins[at]], by_id[twins[at]]))
         else:
-            found.stale.append(row)
+            found.stale.append(at)
     copied = set(twins.values())
     found.runs.extend(
         run

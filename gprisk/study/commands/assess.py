@@ -36,7 +36,8 @@ class OutputCheck:
     @property
     def is_judged_by_q2(self) -> bool:
         """Whether a low Q² would mean too few runs. Noise or a jump keeps it low with many."""
-        return self.risk.noise == "none" and not self.model["findings"] and not math.isnan(self.q2)
+        kinds = {finding["kind"] for finding in self.model["findings"]} - {"not_measured"}
+        return self.risk.noise == "none" and not kinds and not math.isnan(self.q2)
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,9 @@ def assess_study(
     columns = study.file.output_names, risk.per_spec, model.describe(), q2, coverage
     outputs = [OutputCheck(*each) for each in zip(*columns, strict=True)]
     assert problem.model.runs is not None
-    X, Y, system = problem.model.runs.X.cpu(), problem.model.runs.Y.cpu(), problem.event.system
+    runs, system = problem.model.runs, problem.event.system
+    is_asked = (runs.Y.isnan() == runs.gaps).all(-1)  # for every output
+    X, Y = runs.X[is_asked].cpu(), runs.Y[is_asked].cpu()
     is_complete, fails = ~Y.isnan().any(-1), system.fails(Y)
     is_decided = fails | ~Y[:, problem.lacking("unknown", "ignore")].isnan().any(-1)
     failing, decided = int(fails.sum()), int(is_decided.sum())

@@ -15,6 +15,7 @@ NOUNS: dict[Kind, tuple[str, str]] = {
     "commented_run": ("commented-out run", "commented-out runs"),
     "voided_run": ("voided run", "voided runs"),
     "unpaired_run": ("run set aside in the other file", "runs set aside in the other file"),
+    "stale_run": ("copy of a run that was set aside", "copies of runs that were set aside"),
     "incomplete_run": ("line of an unfinished run", "lines of an unfinished run"),
     "summary": ("summary row", "summary rows"),
     "limit": ("row of limits", "rows of limits"),
@@ -31,6 +32,7 @@ LIKE_RUNS: tuple[Kind, ...] = (
     "commented_run",
     "voided_run",
     "unpaired_run",
+    "stale_run",
     "incomplete_run",
     "summary",
     "limit",
@@ -46,6 +48,7 @@ class Ledger:
 
     def __init__(self) -> None:
         self.tables: dict[Path, Table] = {}
+        self.notes: list[Caveat] = []
 
     def add(self, table: Table, columns: Sequence[int]) -> None:
         """Enter a table whose `columns` are used.
@@ -53,14 +56,21 @@ class Ledger:
         Its warnings are issued at once, since they may explain an error that follows.
         """
         earlier = self.tables.get(table.path, table).caveats  # a file may be read for two ends
-        caveats = [*earlier, *table.caveats, *_capital_m(table, columns)]
-        if parts := list(_described(table, LIKE_RUNS)):
-            text = f"{table.path.name}: not used as runs: {'; '.join(parts)}."
-            caveats.append(Caveat("skipped_rows", text))
-        self.tables[table.path] = replace(table, rows=[], caveats=warn(caveats))
+        self._enter(table, [*earlier, *table.caveats, *_capital_m(table, columns)], LIKE_RUNS)
+
+    def set_aside(self, path: Path, places: Collection[int]) -> None:
+        """Enter the rows at these places of a table as copies of an earlier simulator's runs."""
+        table = self.tables[path]
+        stale = [table.rows[at].skipped("stale_run") for at in places]
+        skipped = sorted({*table.skipped, *stale})
+        self._enter(replace(table, skipped=skipped), list(table.caveats), ["stale_run"])
+
+    def note(self, caveat: Caveat) -> None:
+        """Issue and keep a warning about the runs that is not about one table."""
+        self.notes += warn([caveat])
 
     def caveats(self) -> list[Caveat]:
-        return [caveat for table in self.tables.values() for caveat in table.caveats]
+        return [*(x for table in self.tables.values() for x in table.caveats), *self.notes]
 
     def sentences(self) -> list[str]:
         """Return a line for each kind of line that was skipped in each table."""
@@ -77,6 +87,13 @@ class Ledger:
             for table in self.tables.values()
             for line in table.skipped
         ]
+
+    def _enter(self, table: Table, caveats: list[Caveat], kinds: Collection[Kind]) -> None:
+        """Keep a table with its warnings, and with one for its skipped lines of these kinds."""
+        if parts := list(_described(table, kinds)):
+            text = f"{table.path.name}: not used as runs: {'; '.join(parts)}."
+            caveats.append(Caveat("skipped_rows", text))
+        self.tables[table.path] = replace(table, caveats=warn(caveats))
 
 
 def _capital_m(table: Table, columns: Sequence[int]) -> list[Caveat]:

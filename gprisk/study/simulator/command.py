@@ -75,7 +75,7 @@ class Command:
                 raise
         section = self.sources.section
         outputs = {name: entry.model_dump() for name, entry in self.outputs.items()}
-        reading = section.failure_pattern, outputs, self.lists_outputs
+        reading = section.failure_pattern, outputs, self.sources.suffixes, self.lists_outputs
         return RunFolder(path, Ticket(arguments, section.timeout, *reading, stamps, **owner))
 
     def outcome_in(self, folder: RunFolder, *, is_new: bool) -> Outcome:

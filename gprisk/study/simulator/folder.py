@@ -19,6 +19,7 @@ from gprisk.study.simulator import supervisor
 from gprisk.study.simulator.outputs import assignments, extra_outputs, read_output
 from gprisk.study.simulator.supervisor import MARK, MAX_OUTPUT, RECEIPT, STOP, STREAMS, TICKET
 from gprisk.study.simulator.written import Stamp, logs_in, written_text
+from gprisk.study.tables.cells import Suffixes
 
 ABORTED = "simulation(s) aborted"
 """ngspice says this, may print a plausible value from half a run, and exits with 0."""
@@ -35,6 +36,7 @@ class Ticket:
     timeout: float | None
     failure_pattern: str | None
     outputs: dict[str, dict[str, Any]]  # the keys of each one's `OutputEntry`
+    suffixes: Suffixes | None
     lists_outputs: bool  # whether a name that is printed without a number is kept, as NaN
     stamps: dict[str, Stamp]
     journal: str = ""  # its token, if the run is for one
@@ -66,7 +68,7 @@ class RunFolder:
         """Start the run, and wait until it has ended or has been stopped."""
         (self.path / TICKET).write_text(json.dumps(asdict(self.ticket)), encoding="utf-8")
         process = subprocess.Popen(
-            [sys.executable, supervisor.__file__],
+            [sys.executable, "-S", supervisor.__file__],
             env=os.environ | {MARK: self._mark},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
@@ -132,7 +134,7 @@ class RunFolder:
         try:
             while is_going() and not must_stop():
                 time.sleep(pause)
-                pause = min(1.3 * pause, 0.05)
+                pause = min(1.1 * pause, 0.05)
         finally:
             if not self.has_ended:
                 self.stop()
@@ -167,12 +169,12 @@ class RunFolder:
 
     def _outputs(self) -> tuple[dict[str, float], list[str]]:
         """Return the outputs of a run that ended well, and a fault for each that cannot be read."""
-        declared = self.ticket.outputs
+        declared, suffixes = self.ticket.outputs, self.ticket.suffixes
         files = dict.fromkeys([STREAMS[0], *(x["file"] for x in declared.values() if x["file"])])
         texts = {name: self._text(name) for name in files}
         extra: dict[str, float] = {}
         for text in texts.values():
-            extra = extra_outputs(text or "") | extra
+            extra = extra_outputs(text or "", suffixes) | extra
         if self.ticket.lists_outputs:
             extra = dict.fromkeys(assignments(texts[STREAMS[0]] or ""), math.nan) | extra
         wanted = {name.casefold() for name in declared}
@@ -185,7 +187,7 @@ class RunFolder:
                 if (self.path / source).stat().st_size > MAX_OUTPUT:
                     raise ValueError(f"is in {source}, which is above {MAX_OUTPUT // 2**20} MB")
                 values[name] = read_output(
-                    name, text, entry["pattern"], own_file=bool(entry["file"])
+                    name, text, entry["pattern"], own_file=bool(entry["file"]), suffixes=suffixes
                 )
             except ValueError as error:
                 faults.append(f'output "{name}" {error}')

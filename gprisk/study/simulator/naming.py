@@ -16,7 +16,7 @@ from gprisk.study.tables.runs import read_tables
 from gprisk.study.tables.table import UNIT, plain_name
 
 
-def open_study(path: Path, table: Path | None = None, by: str | None = None) -> StudyFile:
+def open_study(path: Path, table: Path | None = None, by: Sequence[str] = ()) -> StudyFile:
     """Read a study file for a job that needs its outputs' names, and makes no run."""
     file = named_by_table(read_study(path), table, by)
     if file.patterns and (ends := _outcomes(file)):
@@ -45,12 +45,12 @@ def named_by_records(
     return _among(file, [name for end in good for name in end.outputs]) if good else file
 
 
-def named_by_table(file: StudyFile, table: Path | None, by: str | None = None) -> StudyFile:
+def named_by_table(file: StudyFile, table: Path | None, by: Sequence[str] = ()) -> StudyFile:
     """Match the patterns among the columns of the study's table, or of `table` in its place."""
     paths = file.table_paths if table is None else [table]
     if not file.patterns or not paths or (table is None and not os.path.exists(paths[0])):
         return file
-    others, keys = [*file.input_names, *filter(None, [by])], file.output_names
+    others, keys = [*file.input_names, *by], file.output_names
     tables = read_tables(paths, [others, keys], file.table_options)
     held, is_alone = tables[-1], len(tables) == 1
     if not held.headed and not any(key.startswith(("column", "output", "*")) for key in keys):

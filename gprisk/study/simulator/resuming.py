@@ -8,18 +8,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
-from gprisk.caveats import Caveat
 from gprisk.errors import InputError
 from gprisk.study.campaign.entries import Entry, Outcome, RunLost
 from gprisk.study.campaign.fingerprints import changes, with_earlier_outputs
 from gprisk.study.campaign.journal import Journal
 from gprisk.study.campaign.outages import record
-from gprisk.study.config.study_file import StudyFile
 from gprisk.study.simulator.command import Command
 from gprisk.study.simulator.folder import RunFolder
-from gprisk.study.simulator.setup import MAX_TEMPLATE
-from gprisk.study.simulator.sources import Sources
-from gprisk.study.tables.files import read_bytes
 
 OldRuns = Literal["ask", "keep", "set aside"]
 """What to do with a journal's runs if its simulator has changed."""
@@ -52,6 +47,7 @@ class JournalCommand:
         start_over = old_runs == "set aside"
         if start_over:
             work._stop(going)
+            work._collect(journal)
         known = {} if start_over else old or {}
         fingerprint = with_earlier_outputs(command.fingerprint, known)
         return replace(work, simulator=journal.adopt(fingerprint, start_over=start_over))
@@ -91,8 +87,10 @@ class JournalCommand:
         entries, going = {entry.id: entry for entry in journal.entries}, []
         for folder in self._folders():
             entry = entries.get(folder.ticket.entry)
-            if entry is None or not entry.counts:
+            if entry is None or not entry.counts:  # the study does not wait for it
                 self._stop([folder])
+            if entry is None:
+                folder.release(keep=True)
             elif entry.outcome and not entry.starts:  # it was recorded at the last moment
                 self.release(entry)
             elif folder.supervisors():
@@ -112,25 +110,6 @@ class JournalCommand:
             folder.join(lambda: True)
             if not folder.has_ended:
                 folder.release(keep=False)
-
-
-def simulator_caveats(file: StudyFile) -> Iterator[Caveat]:
-    """Warn if the simulator is not the one that made the runs. An absent file is no change."""
-    section, journal = file.content.simulator, Journal(file.journal_path, file.input_names)
-    has_runs = any(entry.outcome for entry in journal.entries if entry.counts)
-    if section is None or not journal.simulators or not has_runs:
-        return
-    sources, templates = Sources.of(file, section), {}
-    for name, path in sources.templates.items():
-        with suppress(InputError):
-            templates[name] = read_bytes(path, MAX_TEMPLATE)
-    if changed := changes(journal.simulators[-1], sources.fingerprint(templates), is_whole=False):
-        yield Caveat(
-            "simulator_changed",
-            f"The simulator has changed since the journal's runs were made: {'; '.join(changed)}. "
-            "This result is that of the simulator as it was. For the new one, use `gprisk run "
-            "--start-over`; if the change cannot alter a result, `gprisk run --keep-runs`.",
-        )
 
 
 def _label(entry: Entry) -> str:

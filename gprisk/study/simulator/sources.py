@@ -18,6 +18,7 @@ from gprisk.study.campaign.fingerprints import (
 from gprisk.study.config.schema import OutputEntry, SimulatorSection
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.simulator.written import LOGS, named_logs
+from gprisk.study.tables.cells import Suffixes
 
 # fmt: off
 SOURCE_CODE = {
@@ -44,6 +45,7 @@ class Sources:
     files: dict[str, Path]  # those that are copied, likewise
     in_place: dict[str, Path]  # scripts and the like that are used where they are
     outputs: dict[str, OutputEntry]
+    suffixes: Suffixes | None  # by which the outputs are read
     products: frozenset[Path]  # where a run by hand would have left its results
 
     @classmethod
@@ -58,21 +60,20 @@ class Sources:
         is_own = program is not None and (bool(os.path.dirname(name)) or _is_script(program))
         in_place = {name: program} if program is not None and is_own else {}
         for at, argument in enumerate(arguments):
-            path, parts = file.beside(argument).absolute(), Path(argument).parts
+            path, steps = file.beside(argument).absolute(), Path(argument).parts
             if os.path.normpath(argument) in {*templates, *results} or not os.path.isfile(path):
                 continue
-            if os.path.isabs(argument) or ".." in parts:
+            if os.path.isabs(argument) or ".." in steps:
                 arguments[at] = str(path)
                 if path.suffix.lower() in SOURCE_CODE or os.access(path, os.X_OK):
                     in_place[argument] = path
-            elif parts[0] not in files:
+            elif steps[0] not in files:
                 files[argument] = path
         written = [Path(x).parts for x in {*results, *named_logs(section.command)} if Path(x).parts]
         products = (files[first].joinpath(*rest) for first, *rest in written if first in files)
         outputs = {name: OutputEntry() for name in file.output_names} | section.outputs
-        return cls(
-            section, program, arguments, templates, files, in_place, outputs, frozenset(products)
-        )
+        parts = program, arguments, templates, files, in_place
+        return cls(section, *parts, outputs, file.table_options.suffixes, frozenset(products))
 
     def fingerprint(self, templates: dict[str, bytes]) -> Fingerprint:
         """Return that of the parts which can be read now, with these contents of the templates."""
@@ -82,8 +83,10 @@ class Sources:
             with suppress(OSError):
                 if not self._is_left_out(path):
                     found[f"the file {name}"] = digest_of_path(path, self._is_left_out)
-        readings = {name: repr((x.pattern, x.file)).encode() for name, x in self.outputs.items()}
-        return found | {f'{OUTPUT}"{name}"': digest_of(text) for name, text in readings.items()}
+        for name, entry in self.outputs.items():
+            reading = repr((entry.pattern, entry.file, self.suffixes))
+            found[f'{OUTPUT}"{name}"'] = digest_of(reading.encode())
+        return found
 
     def _is_left_out(self, path: Path) -> bool:
         if path.is_file() and os.access(path, os.X_OK) and path.suffix == ".out":  # such as a.out

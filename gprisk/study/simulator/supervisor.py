@@ -1,8 +1,8 @@
 """The small program that sees one run to its end, whatever becomes of gprisk meanwhile.
 
 It starts the command of the ticket in a run's folder, enforces its limits, and writes a receipt of
-how it ended. It is run as a script for each run, so it imports nothing of gprisk, and psutil only
-when processes must be found.
+how it ended. It starts anew for each run, so it imports nothing of gprisk, and psutil only when
+processes must be found.
 """
 
 import json
@@ -41,9 +41,13 @@ def supervise(folder: str) -> None:
         return _write_receipt(folder, {"error": [error.errno, error.strerror, error.filename]})
     receipt = _watched(process, folder, ticket["timeout"], signals)
     if process.poll() is None:
-        end_processes(folder, process.pid)
-    with suppress(OSError, AttributeError):  # what it left in the background; Windows has no groups
-        os.killpg(process.pid, signal.SIGKILL)
+        _signal_group(process, "SIGSTOP")  # which holds the run still while its processes are found
+        import site
+
+        site.main()  # Python was started without its packages, and psutil is among them
+        if process.pid not in end_processes(folder, process.pid):
+            receipt = None if signals else {"status": process.wait()}  # it was done just in time
+    _signal_group(process, "SIGKILL")  # for what it has left in the background
     process.wait()
     if receipt is not None:
         _write_receipt(folder, receipt)
@@ -70,8 +74,8 @@ def is_alive(process: Any) -> bool:
     return False
 
 
-def end_processes(folder: str, first: int | None = None) -> None:
-    """End a run's processes and their descendants, in whichever process group or session."""
+def end_processes(folder: str, first: int | None = None) -> list[int]:
+    """End a run's processes and their descendants, in any group or session. Return their ids."""
     import psutil
 
     def family(known: list[Any]) -> list[Any]:
@@ -82,15 +86,23 @@ def end_processes(folder: str, first: int | None = None) -> None:
         return list(filter(is_alive, found))
 
     doomed = family([] if first is None else [psutil.Process(first)])
+    ids = [process.pid for process in doomed]
     for way in ("terminate", "kill", "kill"):
         for process in doomed:
             with suppress(psutil.Error):
                 getattr(process, way)()
+                process.resume()
         deadline = time.monotonic() + GRACE
         while doomed and time.monotonic() < deadline:
             time.sleep(0.01)
             doomed = list(filter(is_alive, doomed))
         doomed = family(doomed)
+    return ids
+
+
+def _signal_group(process: subprocess.Popen[bytes], name: str) -> None:
+    with suppress(OSError, AttributeError):  # Windows has no process groups
+        os.killpg(process.pid, getattr(signal, name))
 
 
 def _started(arguments: list[str], folder: str) -> subprocess.Popen[bytes]:
@@ -126,7 +138,7 @@ def _watched(
         if timeout is not None and time.monotonic() - began > timeout:
             return {"fault": f"it ran past its timeout of {timeout:g} s"}
         time.sleep(pause)
-        pause = min(1.3 * pause, 0.05)
+        pause = min(1.1 * pause, 0.05)
 
 
 def _write_receipt(folder: str, receipt: dict[str, Any]) -> None:

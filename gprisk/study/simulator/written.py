@@ -7,8 +7,10 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+from gprisk.errors import InputError
 from gprisk.study.campaign.fingerprints import digest_of
 from gprisk.study.simulator.supervisor import MAX_OUTPUT
+from gprisk.study.tables.files import decode
 
 LOGS = (".log", ".lis", ".err", ".out")
 """The endings of files that are taken for logs."""
@@ -73,10 +75,10 @@ def written_text(folder: Path, name: str, stamps: dict[str, Stamp]) -> str | Non
         head, rest = content[: before.size], content[before.size :]
         if digest_of(head) == before.digest and (head.endswith(b"\n") or rest.startswith(b"\n")):
             content = rest
-    # LTspice writes its logs in UTF-16, with or without its mark.
-    is_wide = content.startswith(b"\xff\xfe") or content[1:8:2] == b"\0" * 4
-    text = content.decode("utf-16-le" if is_wide else "utf-8", errors="replace")
-    return text.removeprefix("\ufeff").replace("\r", "\n")
+    try:
+        return decode(content, path)  # LTspice writes its logs in UTF-16
+    except InputError:
+        return content.decode(errors="replace").replace("\r", "\n")
 
 
 def _content(path: Path) -> bytes:

@@ -27,6 +27,7 @@ Kind: TypeAlias = Literal[
     "commented_run",
     "voided_run",
     "unpaired_run",
+    "stale_run",
     "incomplete_run",
     "summary",
     "limit",

@@ -1,0 +1,49 @@
+"""Telling whoever reads a study's runs that some are not those of the present simulator."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from gprisk.caveats import Caveat
+from gprisk.errors import InputError
+from gprisk.study.campaign.fingerprints import changes
+from gprisk.study.campaign.journal import Journal
+from gprisk.study.campaign.runs import joined_runs
+from gprisk.study.config.study_file import StudyFile
+from gprisk.study.simulator.setup import MAX_TEMPLATE
+from gprisk.study.simulator.sources import Sources
+from gprisk.study.tables.files import read_bytes
+from gprisk.study.tables.runs import Run
+
+
+def current_runs(file: StudyFile, listed: Sequence[Run], table: Path | None) -> list[Run]:
+    """Join the runs that are `listed` in the study's table, or in `table`, with the journal's.
+
+    The study's ledger gets the rows that are left out, and a warning if the simulator has changed.
+    """
+    journal = Journal(file.journal_path, file.input_names)
+    runs, stale = joined_runs(listed, journal.entries, file.output_names)
+    for path in (file.table_paths if table is None else [table]) if stale else ():
+        file.ledger.set_aside(path, stale)
+    if any(run.entry for run in runs) and (changed := _changes_since(file, journal)):
+        file.ledger.note(
+            Caveat(
+                "simulator_changed",
+                f"The simulator has changed since the journal's runs were made: {changed}. They "
+                "are those of the simulator as it was. For the new one, use `gprisk run "
+                "--start-over`; or if the change cannot alter a result, `gprisk run --keep-runs`.",
+            )
+        )
+    return runs
+
+
+def _changes_since(file: StudyFile, journal: Journal) -> str:
+    """Say how the simulator differs from the journal's newest. An absent file is no change."""
+    if file.content.simulator is None or not journal.simulators:
+        return ""
+    sources, templates = Sources.of(file, file.content.simulator), {}
+    for name, path in sources.templates.items():
+        with suppress(InputError):
+            templates[name] = read_bytes(path, MAX_TEMPLATE)
+    now = sources.fingerprint(templates)
+    return "; ".join(changes(journal.simulators[-1], now, is_whole=False))
