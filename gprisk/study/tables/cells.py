@@ -27,6 +27,8 @@ FAILED = re.compile(
 FLAGS = (("false", "true"), ("no", "yes"), ("fail", "pass"))
 """The pairs of words that stand for 0 and 1."""
 
+_FLAG_WORDS = {word for pair in FLAGS for word in pair}
+
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _NUMBER = re.compile(
     r"(?P<sign>[+-]?)(?P<digits>\d[\d.,' ]{0,400}?|[.,]\d{1,400})"
@@ -56,7 +58,7 @@ def is_number(cell: str) -> bool:
     """Whether the cell is a number with at most a scale and a unit, as "5pF" is and "3 SS" not."""
     if PLAIN.fullmatch(cell.replace(",", ".")) or isinstance(cell, Formula):
         return True
-    if not decimal_marks(cell):
+    if cell[:1].isalpha() or not decimal_marks(cell):
         return False
     suffix = suffix_of(cell)
     if " " + suffix in cell and suffix.isupper() and len(suffix) > 1:
@@ -72,7 +74,7 @@ def is_word(cell: str) -> bool:
 
 
 def is_flag(cell: str) -> bool:
-    return any(_flag_word(cell) in pair for pair in FLAGS)
+    return _flag_word(cell) in _FLAG_WORDS
 
 
 def suffix_of(cell: str) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from gprisk.caveats import Caveat
 from gprisk.errors import InputError
-from gprisk.study.tables.cells import FAILED, is_flag, is_number, is_word
+from gprisk.study.tables.cells import FAILED, PLAIN, is_flag, is_number, is_word
 from gprisk.study.tables.summaries import TYPICAL, find_summaries, label_kind, shape_of
 from gprisk.study.tables.table import Kind, Row, Skipped, plain_name
 from gprisk.study.tables.text import without_mark
@@ -206,7 +206,9 @@ def sift(
     names = [] if header is None else [plain_name(x) for x in header.cells[: header.width]]
     kinds: dict[int, Kind] = {}
     for row in rows:
-        if kind := _kind_by_itself(row, names, columns):
+        if header is not None and row.cells == header.cells:
+            kinds[row.line] = "header"
+        elif kind := _kind_by_itself(row, names, columns):
             kinds[row.line] = kind
     rest = [row for row in rows if row.line not in kinds]
     kinds |= {rest[at].line: kind for at, kind in find_summaries(rest, columns.numeric).items()}
@@ -242,10 +244,10 @@ def sift(
 def _kind_by_itself(row: Row, names: list[str], columns: Columns) -> Kind | None:
     """Return what a row is if its own cells show that it is no run; "text" if it is any prose."""
     cells = row.cells
-    if row.width == len(names) and all(map(str.__eq__, map(plain_name, cells), names)):
-        return "header"
     if len(cells) == columns.width and _is_plain_run(cells, columns):
         return None
+    if row.width == len(names) and all(map(str.__eq__, map(plain_name, cells), names)):
+        return "header"
     filled = [cell for cell in cells if cell]
     if all(map(RULE.fullmatch, filled)) and (columns.width > 1 or set(filled[0]) != {"-"}):
         return "empty"
@@ -265,8 +267,8 @@ def _kind_by_itself(row: Row, names: list[str], columns: Columns) -> Kind | None
 
 def _is_plain_run(cells: list[str], columns: Columns) -> bool:
     """Whether a row has a number wherever it should, as nearly all have. This is quick to tell."""
-    probed = columns.numeric[:PROBED_COLUMNS]
-    return len(probed) > 1 and all(is_number(cells[at]) for at in probed)
+    own = [cells[at] for at in columns.numeric[:PROBED_COLUMNS]]
+    return len(own) > 1 and (all(map(PLAIN.fullmatch, own)) or all(map(is_number, own)))
 
 
 def _is_units(row: Row, columns: Columns) -> bool:

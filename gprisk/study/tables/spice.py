@@ -14,6 +14,7 @@ from gprisk.study.tables.text import MARK, without_mark
 HSPICE_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(meg|[afpnumkxgt])", re.ASCII)
 HSPICE_TITLE = re.compile(r"\s*(\$|\.[A-Za-z])")
 MEASURE = re.compile(r"\s*([^\s=,;]+)(?:\s*=\s*|: (?=FAILED))([^\s=]+)(\s+\w+\s*=\s*\S+){0,6}\s*")
+MEASURE_SIGNS = re.compile(r"\$DATA|alter#|=|FAILED|Circuit:|LTspice ")
 MEASURE_FILE = re.compile(r"\.m[tsa]0")
 LTSPICE_BLOCK = re.compile(r"Measurement: +(\S+)\s*")
 LTSPICE_FAILURE = re.compile(r"""Measurement "(.+)" FAIL'ed\s*""")
@@ -21,6 +22,10 @@ LTSPICE_FAILURE = re.compile(r"""Measurement "(.+)" FAIL'ed\s*""")
 
 def read_measures(path: Path, lines: list[str], options: TableOptions) -> Table | None:
     """Return the table in the lines of one of these files, or None if they are of another kind."""
+    if not MEASURE_SIGNS.search("\n".join(lines[:1000])) and not any(
+        map(LTSPICE_BLOCK.fullmatch, lines)
+    ):
+        return None
     filled = [Row(at, [], line) for at, line in enumerate(lines, 1) if line.strip()]
     if options.decimal == ",":  # these tools write a point, whatever the study's other tables do
         options = options._replace(decimal=".")

@@ -31,6 +31,7 @@ LIMIT = re.compile(
 NEVER_A_RUN = re.compile(rf"(grand|sub) ?total|{_SPREAD}|[lu][sct]l|.+ (limits?|specs?)")
 """Matches the labels that no one gives to a corner or a design, as one might "max" or "target"."""
 
+DIGITS = re.compile(r"\d+")
 PERCENTILE = re.compile(r"[\d.]+ ?%|[pq] ?[\d.]+")
 TYPICAL = re.compile(r"typ(ical)?|nom(inal)?|mid(dle)?|medium|base(line)?|cent(re|er)|ref(erence)?")
 """Matches the label of a run at the middle, beside which "min" and "high" are runs too."""
@@ -53,7 +54,7 @@ def label_kind(row: Row) -> Kind | None:
 @lru_cache(maxsize=4096)
 def shape_of(label: str) -> str:
     """Return a label without its numbers, so that "DP 3" and "DP 12" are alike."""
-    return re.sub(r"\d+", "0", label)
+    return DIGITS.sub("0", label)
 
 
 def find_summaries(rows: Sequence[Row], numeric: Sequence[int]) -> dict[int, Kind]:
@@ -63,8 +64,10 @@ def find_summaries(rows: Sequence[Row], numeric: Sequence[int]) -> dict[int, Kin
     "max" that names a group of runs, or stands among runs and is not their maximum, is a run's.
     """
     labels = [_label(row) for row in rows]
-    shapes = Counter(map(shape_of, labels))
     named = {at: kind for at, label in enumerate(labels) if (kind := _kind_of(label))}
+    if not named and len(rows) > MOST_ROWS:
+        return {}
+    shapes = Counter(map(shape_of, labels))
     numbers = _Numbers(rows, numeric)
     for group in list(_groups(labels, named, numbers)):
         named = {at: kind for at, kind in named.items() if labels[at] != group}
@@ -108,6 +111,8 @@ def _label(row: Row) -> str:
 @lru_cache(maxsize=4096)
 def _joined(words: tuple[str, ...]) -> str:
     first = _plain(words[0]) if words else ""
+    if len(words) < 2:
+        return first
     whole = _plain(" ".join(words))
     return first if _kind_of(first) and not _kind_of(whole) else whole
 
@@ -119,14 +124,16 @@ def _words(row: Row) -> list[str]:
         return []
     if PLAIN.fullmatch(first):
         return [last] if is_word(last) else []
-    return [cell for cell in takewhile(_is_label, row.cells[:4]) if cell]
+    return list(filter(None, takewhile(_is_label, row.cells[:4])))
 
 
 def _is_label(cell: str) -> bool:
-    return not cell or cell.endswith("%") or is_word(cell)
+    return not PLAIN.fullmatch(cell) and (not cell or cell.endswith("%") or is_word(cell))
 
 
 def _plain(label: str) -> str:
+    if label.replace("_", "").replace(" ", "").isalnum():  # most labels, and quick to tell
+        return " ".join(label.casefold().replace("_", " ").split())
     label = re.sub(r"(?<=\w)-(?= ?\d(\.\d+)? ?(sigma|σ|std|sd))|^-", "−", label.casefold())
     return (
         re.sub(r"[\s_:=-]+|\.(?!\d)", " ", UNIT.sub("", label) or label).replace("  ", " ").strip()

@@ -99,7 +99,7 @@ def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
         return _words(line)
     if '"' not in line:
-        return [_bare(cell) for cell in line.split(separator)]
+        return list(map(_bare if "'" in line else str.strip, line.split(separator)))
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
