@@ -105,7 +105,16 @@ def test_an_input_that_overflowed_is_an_error_and_a_banner_is_a_comment():
 
 @pytest.mark.parametrize(
     "label",
-    ["Average", "Std. Dev.", "STDEV.S", "Grand Total", "Mean (n=12)", "mean+3sigma", "Cpk"],
+    [
+        "Average",
+        "Totals",
+        "Std. Dev.",
+        "STDEV.S",
+        "Grand Total",
+        "Mean (n=12)",
+        "mean+3sigma",
+        "Cpk",
+    ],
 )
 def test_a_summary_is_known_by_its_label(label):
     for table in (LABELLED, COUNTED):
@@ -153,6 +162,65 @@ def test_each_groups_subtotal_is_a_summary(form, at_the_end):
 def test_runs_whose_labels_sound_like_statistics_are_runs(labels):
     path = written(FRAME.set_axis(labels).to_csv(index_label="corner"))
     np.testing.assert_array_equal(values(path), FRAME)
+
+
+@pytest.mark.parametrize("label", ["max", "min", "mean", "high", "target", "+3sigma", "yield"])
+@pytest.mark.parametrize("at", [0, 11])
+def test_a_first_or_last_run_with_a_corners_label_is_used_with_a_warning(label, at):
+    frame = FRAME.assign(id=[label if k == at else f"r{k}" for k in range(12)])
+    for order in (["id", *"aby"], [*"aby", "id"]):
+        path = written(frame[order].to_csv(index=False))
+        np.testing.assert_array_equal(values(path), FRAME)
+        assert [f'"{label}"' in str(x) for x in read_table(path).caveats] == [True]
+
+
+@pytest.mark.parametrize("statistic", ["max", "min", "mean"])
+@pytest.mark.parametrize("line", [2, 14])
+def test_a_summary_that_is_a_little_out_of_date_is_still_one(statistic, line):
+    row = figures(FRAME.agg(statistic) + 0.01, statistic)
+    assert skipped(written(inserted(LABELLED, line, row))) == [(line, "summary")]
+
+
+@pytest.mark.parametrize("joint", ["_", " ", ","])
+def test_the_corners_of_a_grid_are_runs(joint):
+    levels = {"min": 0.9, "nom": 1.0, "max": 1.1}
+    rows = [
+        f"{p}{joint}{q},{a},{b},{1.37 * (a + b):.3f}"
+        for p, a in levels.items()
+        for q, b in levels.items()
+    ]
+    assert len(values(written("\n".join([f"p{joint}q,a,b,y", *rows])))) == 9
+
+
+@pytest.mark.parametrize("line", [2, 7, 14])
+def test_a_failed_run_is_never_taken_for_units_or_prose(line):
+    table = FRAME.assign(z=A).rename(index="r{}".format).to_csv(index_label="id")
+    with pytest.raises(InputError, match=f'line {line}, column "b": "timeout"'):
+        values(written(inserted(table, line, "retest,0.5,timeout,timeout,timeout")))
+    for row in ("nominal,0,,,", "retest,0.123,,,"):
+        assert len(read_table(written(inserted(table, line, row))).rows) == 13
+
+
+def test_a_runs_label_or_note_sets_nothing_aside():
+    for frame in (
+        FRAME.assign(id="unit")[["id", *"aby"]],
+        FRAME.assign(note=["ok"] * 11 + ["invalidated previous results"]),
+    ):
+        np.testing.assert_array_equal(values(written(frame.to_csv(index=False))), FRAME)
+
+
+def test_a_comment_that_happens_to_fit_the_columns_is_no_run():
+    for row in ("#units,1,1,1", "#mean,1,2,3"):
+        np.testing.assert_array_equal(values(written(inserted(LABELLED, 2, row))), FRAME)
+    spaced = FRAME.y.rename("r{}".format).to_csv(index_label="id", sep=" ")
+    assert len(read_table(written(spaced + "#seed 42\n")).rows) == 12
+    (caveat,) = read_table(written(LABELLED + "#seed,1,2,3\n")).caveats
+    assert caveat.code == "doubtful_labels"
+
+
+def test_the_empty_cell_that_pandas_writes_in_a_single_column_is_a_failed_run():
+    table = read_table(written(pd.DataFrame({"y": [1.5, None, 2.5]}).to_csv(index=False)))
+    np.testing.assert_equal(table.numbers(0, may_fail=True), [1.5, math.nan, 2.5])
 
 
 def test_a_label_may_stand_in_the_last_column():

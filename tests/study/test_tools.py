@@ -84,6 +84,13 @@ def test_hspice_wraps_its_names_and_its_runs():
     np.testing.assert_array_equal(read(written(HSPICE.split("\n", 2)[2])), DATA)
 
 
+def test_a_measure_may_have_any_name():
+    for name in ("error", "pass", "v(p,n)"):
+        text = HSPICE.replace("  y  ", f"  {name}  ")
+        np.testing.assert_array_equal(read(written(text), outputs=[name]), DATA)
+    assert read_table(written("$DATA,y\n1,2\n3,4\n")).names == ["$DATA", "y"]
+
+
 def test_hspices_other_forms_of_measure_file():
     title = HSPICE[: HSPICE.index(" index")]
     as_csv = "index,a,b,y,alter#\n1,1.5,5p,3x,1\n2,2.5,6p,failed,1\n"
@@ -224,6 +231,14 @@ def test_matlab_files_in_their_usual_layouts(variables, keywords):
     np.testing.assert_array_equal(read("runs.mat"), DATA)
 
 
+def test_two_structs_with_the_same_fields_are_told_apart():
+    savemat("runs.mat", {"old": VECTORS, "new": dict(zip("aby", DATA.T + 1, strict=True))})
+    with pytest.raises(InputError, match=r'no column "a".*"old\.a"'):
+        read("runs.mat")
+    table = read_table(Path("runs.mat"))
+    assert table.numbers(table.column("old.a"), may_fail=False) == DATA[:, 0].tolist()
+
+
 def test_matrices_without_names_follow_the_study_and_say_so():
     savemat("runs.mat", {"data": DATA})
     for name, array in {"runs": DATA, "x": DATA[:, :2], "y": DATA[:, 2], "named": RECORDS}.items():
@@ -316,6 +331,7 @@ Total elapsed time: 0.1 seconds.
         (" idd=  -5.07m  from=   0.     to=  10.0000n", "idd", -5.07e-3),
         (" ugf= 12.5x", "ugf", 12.5e6),
         ("PEAK = 1.5e+00 at time = 2.5e-04", "peak", 1.5),
+        ("y = 4\ny: retries=3\nTotal elapsed time: 3 s", "y", 4),
         ("Result: gain=3", "Result: gain", 3),
         ("ratio: peak/late=-2.5", "ratio", -2.5),
         ("".join(HSPICE.splitlines(keepends=True)[:6]), "y", 3e6),
@@ -338,6 +354,10 @@ def test_printed_results_are_read_by_name(text, name, value):
         (LOG, "never", 'is "failed"'),
         (LOG, "gain", "complex; add _db"),
         ("y = 1.2M", "y", "could mean two things"),
+        ("y = 2.5m", "y", "could mean two things"),
+        ("y = 40g", "y", "could mean two things"),
+        ("y = 3.0x", "y", "could mean two things"),
+        ("y: retries=3", "y", "was not printed"),
         ("y = 300K", "y", "could mean two things"),
         (HSPICE.replace("failed", "1"), "y", "was printed as"),
     ],

@@ -19,6 +19,14 @@ NUMBER = re.compile(
 SURE_SUFFIXES = SPICE | {"G": 9, "Meg": 6, "MEG": 6, "µ": -6, "μ": -6}
 """The suffixes that HSPICE prints, and others that no simulator reads in a second way."""
 
+UNIT_LIKE = {"m", "g", "t", "x", "G"}
+"""The suffixes that other programs print for metres, grams, tonnes, times and gauss."""
+
+HSPICE_RESULT = re.compile(
+    r"\w= +[+-]?\d+\.\d+(meg|[afpnumkxgt])\b|\s(targ|trig|from|at)= *\S*\d[afpnum]\b"
+)
+"""Matches what shows that HSPICE printed a text, such as `tpd= 23.45p` or `trig= 1.0n`."""
+
 ASSIGNMENT = re.compile(
     r"^[ \t]*([^\s=]{1,200}(?: [^\s=]{1,200}){0,4})[ \t]*=[ \t]*(.{0,400})$", re.MULTILINE
 )
@@ -32,7 +40,7 @@ LTSPICE_RESULT = re.compile(
 """Matches `name: expression=1.2 FROM 0 TO 1`. With AT in capitals, the result is what follows it:
 the time or the frequency at which the expression reached the value."""
 
-LTSPICE_LOG = re.compile(r"^(LTspice |Total elapsed time: )", re.MULTILINE)
+LTSPICE_LOG = re.compile(r"^(LTspice |Total elapsed time: [\d.]+ seconds\.)", re.MULTILINE)
 
 FLAGS = {"false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
 """A simulator that prints "fail" may mean that it has no value, so that word is not among these."""
@@ -40,16 +48,17 @@ FLAGS = {"false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
 MOST_EXTRA_OUTPUTS = 2000
 
 
-def number(text: str, suffixes: Suffixes | None = None) -> float:
+def number(text: str, suffixes: Suffixes | None = None, *, is_hspice: bool = False) -> float:
     """Return the value of a finite number or of a flag, or else raise a `ValueError`.
 
     A suffix that could mean two things, such as M, is read only under a convention, `suffixes`.
+    One that could be a unit, such as m, is also read if the text `is_hspice`'s.
     """
     if text.casefold() in FLAGS:
         return FLAGS[text.casefold()]
     value = math.nan
     if match := NUMBER.fullmatch(text):
-        power = _power(text, match["suffix"], suffixes) if match["suffix"] else 0
+        power = _power(text, match["suffix"], suffixes, is_hspice) if match["suffix"] else 0
         if power is not None:
             value = float(f"{match['digits']}e{int(match['exponent'] or 0) + power}")
     elif polar_parts(text):
@@ -61,17 +70,23 @@ def number(text: str, suffixes: Suffixes | None = None) -> float:
     return value
 
 
-def _power(text: str, suffix: str, suffixes: Suffixes | None) -> int | None:
+def _power(text: str, suffix: str, suffixes: Suffixes | None, is_hspice: bool) -> int | None:
     """Return the power of ten that a suffix stands for, or None if it is not a scale."""
     powers = suffix_powers(suffix)
     if suffixes is not None:
         return powers.get(suffixes)
-    if suffix not in SURE_SUFFIXES and powers:
+    is_sure = suffix in SURE_SUFFIXES and (is_hspice or suffix not in UNIT_LIKE)
+    if powers and not is_sure:
         raise ValueError(
             f'is "{text[:60]}", whose suffix could mean two things; print a plain number, or set '
             "spice_suffixes (M is milli) or cadence_suffixes (M is mega) under [table]"
         )
     return SURE_SUFFIXES.get(suffix)
+
+
+@lru_cache(maxsize=1)
+def _is_hspice(text: str) -> bool:
+    return bool(HSPICE_RESULT.search(text))
 
 
 def assignments(text: str) -> dict[str, list[str]]:
@@ -117,17 +132,20 @@ def _printed(text: str) -> Iterator[tuple[str, str, bool]]:
             continue
         result = LTSPICE_RESULT.fullmatch(line.strip()) if len(line) < 1000 else None
         is_measure = bool(result and (result["place"] or (is_ltspice and result["expression"])))
-        if result and (result["place"] or result["expression"]):
+        # Outside LTspice's log, "stress: retries=3" says nothing of the stress.
+        if result and (is_measure or re.search(r"[(*/+-]", result["expression"] or "")):
             yield result["name"], result["crossing"] or result["value"], is_measure
         if match := ASSIGNMENT.match(line):
             yield match[1], QUALIFIERS.sub("", match[2].strip()), not is_measure
 
 
-def single_value(texts: list[str], suffixes: Suffixes | None = None) -> float:
+def single_value(
+    texts: list[str], suffixes: Suffixes | None = None, *, is_hspice: bool = False
+) -> float:
     """Return the one number that all `texts` state, to the digits that are usually printed."""
     if not texts:
         raise ValueError("was not printed")
-    values = [number(text.strip(), suffixes) for text in texts]
+    values = [number(text.strip(), suffixes, is_hspice=is_hspice) for text in texts]
     if not math.isclose(min(values), max(values), rel_tol=1e-5):
         raise ValueError(
             f"was printed as {min(values):g} and as {max(values):g}; give it a pattern"
@@ -143,13 +161,16 @@ def read_output(
     It is found by the `pattern`, or else by its name. A file that is the output's own may hold
     just the number.
     """
+    is_hspice = _is_hspice(text)
     if pattern is not None:
         matches = re.finditer(pattern, text, re.MULTILINE)
-        return single_value([_whole_token(match) for match in matches], suffixes)
+        return single_value(
+            [_whole_token(match) for match in matches], suffixes, is_hspice=is_hspice
+        )
     for found in _results(text):
         alike = [x for key in found if key.casefold() == name.casefold() for x in found[key]]
         if alike:
-            return single_value(found.get(name) or alike, suffixes)
+            return single_value(found.get(name) or alike, suffixes, is_hspice=is_hspice)
     if own_file and "=" not in text:
         return number(text.strip(), suffixes)
     raise ValueError("was not printed")
@@ -160,7 +181,7 @@ def extra_outputs(text: str, suffixes: Suffixes | None = None) -> dict[str, floa
     values = {}
     for name, texts in list(assignments(text).items())[:MOST_EXTRA_OUTPUTS]:
         try:
-            values[name] = single_value(texts, suffixes)
+            values[name] = single_value(texts, suffixes, is_hspice=_is_hspice(text))
         except ValueError:
             continue
     return values

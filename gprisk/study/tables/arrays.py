@@ -5,6 +5,7 @@ import math
 import struct
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -91,7 +92,9 @@ def read_mat(path: Path, content: bytes, wanted: Sequence[str], options: TableOp
     with reading(path, "a MAT-file"):
         _check_elements(path, content)
         held = loadmat(io.BytesIO(content))
-        arrays = dict(x for name in held if name[:2] != "__" for x in _mat_arrays(name, held[name]))
+        arrays = _named_apart(
+            [x for name in held if name[:2] != "__" for x in _mat_arrays(name, held[name])]
+        )
         has_objects = "__function_workspace__" in held
         if not any(array.size > 1 and array.dtype.kind != "U" for array in arrays.values()):
             objects = "A MATLAB table cannot be read: use writetable, or save table2struct(T)."
@@ -135,13 +138,24 @@ def _check_matrix(content: memoryview, order: str) -> None:
         _check_matrix(data, order)
 
 
+def _named_apart(arrays: list[tuple[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Call each field by its own name, or by its whole path if another array has that name."""
+    fields = [path.rpartition(".")[2] for path, _ in arrays]
+    counts = Counter(fields)
+    return {
+        path if counts[field] > 1 else field: array
+        for field, (path, array) in zip(fields, arrays, strict=True)
+    }
+
+
 def _mat_arrays(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield a variable as plain arrays: a vector with one dimension, or a struct's fields."""
+    """Yield a variable as plain arrays: a vector with one dimension, or a struct's as `s.field`."""
     if type(value) is not np.ndarray or not value.size:
         return  # a sparse matrix, a function or an object
     if value.dtype.names:
         for field in value.dtype.names:
-            yield from _mat_arrays(field, value[field].item() if value.size == 1 else value[field])
+            held = value[field].item() if value.size == 1 else value[field]
+            yield from _mat_arrays(f"{name}.{field}", held)
     elif value.dtype.kind == "U":
         yield name, np.char.strip(value) if value.size > 1 else value.reshape(())
     elif value.dtype.hasobject:  # cells, or a field of many structs

@@ -77,6 +77,12 @@ def is_flag(cell: str) -> bool:
     return _flag_word(cell) in _FLAG_WORDS
 
 
+def significant_digits(cell: str) -> int:
+    """Return how many digits a number has, without the zeros before and after them."""
+    match = _NUMBER.fullmatch(cell.translate(_TIDY))
+    return len(re.sub(r"\D", "", match["digits"]).strip("0")) if match else 0
+
+
 def suffix_of(cell: str) -> str:
     """Return the letters after a number, if the cell is one."""
     match = _NUMBER.fullmatch(cell.translate(_TIDY))

@@ -38,6 +38,8 @@ def lay_out(
     space separates the cells, so that a sentence may pass for names.
     """
     check_size(path, columns=max((row.width for row in rows if not row.unmarked), default=0))
+    if all(len(row.cells) == 1 for row in rows if not row.unmarked):
+        rows = [x._replace(cells=["nan"]) if x.text.strip() == '""' else x for x in rows]  # pandas
     skipped = [row.skipped("empty") for row in rows if not any(row.cells)]
     rows, comments = sifting.part_comments([row for row in rows if any(row.cells)], is_spaced)
     if voiding := sifting.last_voiding(sorted([*rows, *comments])):
@@ -199,7 +201,7 @@ def _are_units(row: Row, upper: Row, is_spaced: bool) -> bool:
     Names differ from each other and leave no column out, whereas units repeat and leave gaps.
     """
     names, cells = upper.cells[: upper.width], [cell for cell in row.cells if cell]
-    if plain_name(row.cells[0]) in ("unit", "units"):
+    if plain_name(row.cells[0]) in sifting.UNITS_LABELS:
         return True
     if upper.width < row.width or not all(names[1:]) or len(set(names)) < len(names):
         return False

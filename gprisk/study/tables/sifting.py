@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from gprisk.caveats import Caveat
 from gprisk.errors import InputError
-from gprisk.study.tables.cells import FAILED, PLAIN, is_flag, is_number, is_word
-from gprisk.study.tables.summaries import TYPICAL, find_summaries, label_kind, shape_of
+from gprisk.study.tables.cells import FAILED, PLAIN, is_flag, is_number, is_word, significant_digits
+from gprisk.study.tables.summaries import PERCENTILE, TYPICAL, find_summaries, label_kind, shape_of
 from gprisk.study.tables.table import Kind, Row, Skipped, plain_name
 from gprisk.study.tables.text import without_mark
 
@@ -34,6 +34,7 @@ RULE = re.compile(r"[-=_+:]{3,}|:?-{2,}:?")
 FILLED = re.compile(r"[#*]{3,}")
 """Matches the cell of a number that was too wide for it."""
 
+UNITS_LABELS = ("unit", "units")
 PROBED_COLUMNS = 12
 
 
@@ -77,6 +78,12 @@ def _has_value(cells: Sequence[str]) -> bool:
     return any(map(_is_value, cells))
 
 
+def _is_computed(cell: str) -> bool:
+    """Whether a cell is a number with a fraction and several digits, as prose seldom has."""
+    has_fraction = bool(re.search(r"\d[.,]\d", cell))
+    return is_number(cell) and has_fraction and significant_digits(cell) > 2
+
+
 def _is_mostly_values(cells: Sequence[str]) -> bool:
     return sum(map(_is_value, cells)) > sum(map(is_word, cells))
 
@@ -101,10 +108,13 @@ def part_comments(rows: Sequence[Row], is_spaced: bool) -> tuple[list[Row], list
     columns = Columns.of(model or plain)
     header = _line_of_names(rows, columns)
     prose = {row.line for row in marked if any(map(is_word, row.unmarked[0]))}
+    shapes = Counter(shape_of(row.cells[0]) for row in marked)
     kept, comments = list[Row](), list[Row]()
     for row in rows:
         is_banner = columns.width == 1 and bool({row.line - 1, row.line + 1} & prose)
         is_data = row.line > header and not is_banner and _is_data(row, columns, is_spaced)
+        if is_data and shapes[shape_of(row.cells[0])] == 1:
+            is_data = not _is_remark(row, columns, is_spaced)
         (comments if row.unmarked and not is_data else kept).append(row)
     return kept, comments
 
@@ -153,6 +163,18 @@ def _is_data(row: Row, columns: Columns, is_spaced: bool) -> bool:
     return not (is_apart and (is_remark or is_like_others))
 
 
+def _is_remark(row: Row, columns: Columns, is_spaced: bool) -> bool:
+    """Whether a row with a marked label, which no other row has, only happens to fit the columns.
+
+    Such are "#units,1,1" and "#mean,2,3", and "#seed 42" among runs of two cells.
+    """
+    label, figures = without_mark(row.cells[0]), row.cells[1:]
+    if plain_name(label) in UNITS_LABELS or (label and label_kind(Row(row.line, [label]))):
+        return True
+    is_name_and_figure = len(figures) == 1 and label.isalpha() and figures[0].isdecimal()
+    return is_name_and_figure and (is_spaced or columns.is_counted)
+
+
 def comment_kind(row: Row, columns: Columns) -> Kind:
     """Return "commented_run" if a comment would be a run without its mark, and else "comment"."""
     cells = row.unmarked[0]
@@ -167,36 +189,59 @@ def comment_kind(row: Row, columns: Columns) -> Kind:
 def doubtful_labels(path: Path, runs: Sequence[Row], place: str) -> list[Caveat]:
     """Warn of rows that are used as runs, although their labels suggest that they may be none.
 
-    Such a label is another run's with a mark before it, or stands out among numbered runs.
+    Such a label has a mark before it and is another run's or no other's, or names a statistic or
+    a limit and is no group's, or stands out among numbered runs.
     """
     shapes = Counter(shape_of(row.cells[0]) for row in runs if not row.unmarked)
     usual, count = shapes.most_common(1)[0] if shapes else ("", 0)
     are_numbered = "0" in usual and count >= max(len(runs) - 4, 0.7 * len(runs))
+
+    marked = Counter(shape_of(row.cells[0]) for row in runs if row.unmarked)
+    ends = {row.line for row in [*runs[:4], *runs[-4:]] if _is_lone_statistic(row, runs)}
 
     def is_doubtful(row: Row) -> bool:
         label = row.cells[0]
         if row.unmarked:
             is_apart = label.startswith(("# ", "// ")) and bool(shapes)
             is_quoted = row.text.lstrip().startswith('"')
-            return not is_quoted and (is_apart or shape_of(without_mark(label)) in shapes)
-        is_odd = are_numbered and "0" not in shape_of(label) and is_word(label)
-        return is_odd and not TYPICAL.match(label.casefold())
+            is_lone = marked[shape_of(label)] == 1 and is_word(without_mark(label))
+            is_anothers = shape_of(without_mark(label)) in shapes
+            return not is_quoted and (is_apart or is_lone or is_anothers)
+        if not are_numbered or (shape := shape_of(label)) == usual:
+            return False
+        is_percentile = shapes[shape] < 4 and bool(PERCENTILE.fullmatch(label.casefold()))
+        is_odd = "0" not in shape and is_word(label) and not TYPICAL.match(label.casefold())
+        return is_odd or is_percentile
 
-    doubtful = [row for row in runs if (row.unmarked or are_numbered) and is_doubtful(row)]
+    doubtful = [row for row in runs if row.line in ends or is_doubtful(row)]
     if not doubtful:
         return []
     first, more = doubtful[0], f", as are {len(doubtful) - 1:,} more like it" * (len(doubtful) > 1)
+    label = first.cells[0] if first.unmarked else next(filter(is_word, first.cells), first.cells[0])
     text = (
-        f'{path.name}, {place} {first.line}: "{first.cells[0][:60]}" is taken for the label of a '
+        f'{path.name}, {place} {first.line}: "{label[:60]}" is taken for the label of a '
         f"run, which is used{more}. If it is no run, or was to be set aside, delete its row."
     )
     return [Caveat("doubtful_labels", text)]
 
 
+def _is_lone_statistic(row: Row, runs: Sequence[Row]) -> bool:
+    """Whether a run's label names a statistic or a limit, and is not one of a set of corners."""
+    if not label_kind(row):
+        return False
+    words = list(filter(is_word, row.cells))
+    alike = sum(all(word in other.cells for word in words) for other in runs)
+    return alike == 1 and not any(TYPICAL.fullmatch(x.cells[0].casefold()) for x in runs)
+
+
 def last_voiding(rows: Sequence[Row]) -> Row | None:
-    """Return the last remark that voids the runs above it."""
-    remarks = (row for row in reversed(rows) if not is_number(row.cells[-1]))
-    return next((x for x in remarks if VOIDING.search(" ".join(x.cells[:30])[:300])), None)
+    """Return the last remark that voids the runs above it. A note in a run's row voids none."""
+    for row in reversed(rows):
+        if is_number(row.cells[-1]) or not VOIDING.search(" ".join(row.cells[:30])[:300]):
+            continue
+        if row.unmarked or sum(map(is_number, row.cells)) < 2:
+            return row
+    return None
 
 
 def sift(
@@ -262,7 +307,17 @@ def _kind_by_itself(row: Row, names: list[str], columns: Columns) -> Kind | None
         is_a_typo = columns.width == 1 and len(cells[0].split()) == len(cells) == 1
         is_prose = bool(words) or is_word(cells[0]) or not any(cells[: columns.width])
         return "text" if is_prose and not is_a_runs_label and not is_a_typo else None
-    return "text" if columns.is_odd(cells[0]) and words >= max(numbers, 2) else None
+    is_prose = columns.is_odd(cells[0]) and words >= max(numbers, 2)
+    return "text" if is_prose and not _is_failed_run(cells, columns) else None
+
+
+def _is_failed_run(cells: list[str], columns: Columns) -> bool:
+    """Whether a row that is mostly words has a run's inputs, and a message for each output."""
+    own = [cells[at] for at in columns.numeric if at < len(cells)]
+    has_one_message = len(set(filter(is_word, own))) == 1 and any(
+        is_number(cell) and cell != "1" for cell in own
+    )
+    return len(cells) == columns.width and (has_one_message or any(map(_is_computed, own)))
 
 
 def _is_plain_run(cells: list[str], columns: Columns) -> bool:
@@ -274,8 +329,8 @@ def _is_plain_run(cells: list[str], columns: Columns) -> bool:
 def _is_units(row: Row, columns: Columns) -> bool:
     """Whether a row above the runs holds units, although some are numbers or dashes."""
     own = [row.cells[at] for at in columns.numeric if at < len(row.cells) and row.cells[at]]
-    if plain_name(row.cells[0]) in ("unit", "units"):
-        return True
+    if plain_name(row.cells[0]) in UNITS_LABELS and columns.labels[row.cells[0]] < 3:
+        return not any(map(_is_computed, own))
     if any(map(_is_value, (cell for cell in own if cell != "1"))):
         return False
     has_no_unit = all(re.fullmatch(r"(?i)-|none|n/a", cell) for cell in own) and len(own) > 1
@@ -298,8 +353,13 @@ def _is_afterword(row: Row, columns: Columns) -> bool:
         2 * numbers <= min(len(columns.numeric), PROBED_COLUMNS) and row.width < columns.width
     )
     are_regular = 0 in columns.numeric or 2 * len(columns.labels) <= columns.labels.total()
-    is_named = row.cells[0].endswith(":") or (is_short and are_regular)
-    return columns.is_odd(row.cells[0]) and is_named
+    label, has_colon = row.cells[0], row.cells[0].endswith(":")
+    if 0 not in columns.numeric and len(row.cells) >= columns.width:
+        # A run that failed leaves its outputs empty, as a spreadsheet pads a short line.
+        has_inputs = any(map(_is_computed, row.cells)) or bool(TYPICAL.match(label.casefold()))
+        if has_inputs and (numbers > 1 or not has_colon):
+            return False
+    return columns.is_odd(label) and (has_colon or (is_short and are_regular))
 
 
 def refuse_other_header(path: Path, row: Row, after: Row, names: list[str], place: str) -> None:

@@ -12,6 +12,10 @@ from gprisk.study.tables.table import Kind, Row, Skipped, Table, TableOptions, p
 from gprisk.study.tables.text import MARK, without_mark
 
 HSPICE_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(meg|[afpnumkxgt])", re.ASCII)
+HSPICE_START = re.compile(r"\s*\$DATA\d*\s")
+HSPICE_WORD = re.compile(r"(?:\([^()\s]*\)|[^\s,])+")
+"""Matches a name or a value. Commas separate them, except within a name such as v(a,b)."""
+
 HSPICE_TITLE = re.compile(r"\s*(\$|\.[A-Za-z])")
 MEASURE = re.compile(r"\s*([^\s=,;]+)(?:\s*=\s*|: (?=FAILED))([^\s=]+)(\s+\w+\s*=\s*\S+){0,6}\s*")
 MEASURE_SIGNS = re.compile(r"\$DATA|alter#|=|FAILED|Circuit:|LTspice ")
@@ -37,7 +41,7 @@ def read_measures(path: Path, lines: list[str], options: TableOptions) -> Table 
             f"{path}: it is a log of LTspice with no measure for each step. Give the circuit both "
             ".step and .meas, and simulate it again."
         )
-    is_hspice = bool(filled) and filled[0].text.lstrip().startswith("$DATA")
+    is_hspice = bool(filled) and bool(HSPICE_START.match(filled[0].text + " "))
     body = [row for row in filled if not HSPICE_TITLE.match(row.text)] if is_hspice else filled
     listed = body[:1] if MEASURE_FILE.fullmatch(path.suffix) else body
     if body and all(MEASURE.fullmatch(row.text) for row in listed):
@@ -57,11 +61,13 @@ def _hspice(path: Path, lines: list[Row], options: TableOptions) -> Table:
     skipped: list[Skipped] = []
     pending: list[Row] = []
     cells: list[str] = []
+    # A measure may be called "error" or "pass", so the names reach to alter# if there is one.
+    last_names = next((x.line for x in lines if x.text.rstrip(" \t,").endswith("alter#")), 0)
     for line in lines:
-        words = line.text.replace(",", " ").split()
+        words = HSPICE_WORD.findall(line.text)
         if kind := _hspice_remark(line.text, words):
             skipped.append(line.skipped(kind))
-        elif not (rows or cells or names[-1:] == ["alter#"]) and is_word(words[0]):
+        elif line.line <= last_names or (not (last_names or rows or cells) and is_word(words[0])):
             names += words
         elif not cells and words == names[len(repeated) :][: len(words)]:
             repeated = (repeated + words) * (len(repeated + words) < len(names))

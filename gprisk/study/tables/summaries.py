@@ -6,9 +6,16 @@ import statistics
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import pairwise, takewhile
+from itertools import islice, pairwise, takewhile
 
-from gprisk.study.tables.cells import PLAIN, decimal_marks, is_number, is_word, read_number
+from gprisk.study.tables.cells import (
+    PLAIN,
+    decimal_marks,
+    is_number,
+    is_word,
+    read_number,
+    significant_digits,
+)
 from gprisk.study.tables.table import UNIT, Kind, Row
 
 _CENTRE = r"mean|average|avg|median|mittelwert|moyenne|promedio|media"
@@ -18,7 +25,8 @@ _STATISTIC = (
     r"|sd|sigma|σ|μ|µ|var|variance|rms|cv|cov|skew(ness)?|kurt(osis)?|cpk?|ppk?|yield|iqr|sem"
 )
 STATISTIC = re.compile(
-    rf"((grand|sub|overall|sample|column) ?)?({_STATISTIC})( (values?|of .*|all( runs)?))?"
+    rf"((grand|sub|overall|sample|column) ?)?({_STATISTIC}|(total|average|mean|sum)s)"
+    r"( (values?|of .*|all( runs)?))?"
     rf"|(({_CENTRE}|μ|µ|mu) ?)?[+±−]? ?\d(\.\d+)? ?\*? ?(sigma|σ|std|sd)"
     r"|\d+(th|st|nd|rd)? (percentile|quantile|quartile)|summary|statistics"
     r"|(pass|fail)\w* (count|rate)"
@@ -31,6 +39,12 @@ LIMIT = re.compile(
 NEVER_A_RUN = re.compile(rf"(grand|sub) ?total|{_SPREAD}|[lu][sct]l|.+ (limits?|specs?)")
 """Matches the labels that no one gives to a corner or a design, as one might "max" or "target"."""
 
+SIGMAS = re.compile(r"([+−]?) ?(\d(?:\.\d+)?) ?(?:sigma|σ)")
+CORNER = re.compile(
+    rf"min|max|minimum|maximum|mean|median|low|high|lower|upper|target|yield|{SIGMAS.pattern}"
+)
+"""Matches the labels that people give to single runs as well as to summaries and limits."""
+
 DIGITS = re.compile(r"\d+")
 PERCENTILE = re.compile(r"[\d.]+ ?%|[pq] ?[\d.]+")
 TYPICAL = re.compile(r"typ(ical)?|nom(inal)?|mid(dle)?|medium|base(line)?|cent(re|er)|ref(erence)?")
@@ -38,12 +52,29 @@ TYPICAL = re.compile(r"typ(ical)?|nom(inal)?|mid(dle)?|medium|base(line)?|cent(r
 
 SUBTOTAL = re.compile(rf"(.* )?({_STATISTIC}|subtotal)")
 
+FIGURES = {
+    "min|minimum|low|lower": {"min"},
+    "max|maximum|high|upper": {"max"},
+    "mean|average|avg": {"mean"},
+    "median": {"median"},
+    "count|n": {"count"},
+    "range": {"range"},
+    "std|sd|stdev": {"sample std", "std"},
+}
+"""The statistics that a label with one of these words may hold. Any other label may hold any."""
+
 MOST_ROWS, MOST_COLUMNS, LAST_ROWS, MOST_TRIES = 20_000, 8, 12, 50
 """Numbers are compared in tables of so many rows, in so many columns. A row with no label is
 compared only among the last rows, and the search among the others ends after so many misses."""
 
+NEARLY = 0.15
+"""A statistic that was taken before a run or two were removed is within so many deviations."""
+
 COINCIDENCE = 1e-7
 """A row without a telling label is a summary if it would match by chance less often than this."""
+
+CORNER_COINCIDENCE = 1e-3
+"""The same for a label that only ends in "min" or "max", as those of corners do."""
 
 
 def label_kind(row: Row) -> Kind | None:
@@ -61,7 +92,8 @@ def find_summaries(rows: Sequence[Row], numeric: Sequence[int]) -> dict[int, Kin
     """Return the kind of each row that is no run, by its place. `numeric` are columns of numbers.
 
     Either its label says so, or its numbers are a statistic of the runs above it. A label such as
-    "max" that names a group of runs, or stands among runs and is not their maximum, is a run's.
+    "max" is a run's if it names a group of runs, or if its row is written like a run and is not
+    their maximum.
     """
     labels = [_label(row) for row in rows]
     named = {at: kind for at, label in enumerate(labels) if (kind := _kind_of(label))}
@@ -78,6 +110,8 @@ def find_summaries(rows: Sequence[Row], numeric: Sequence[int]) -> dict[int, Kin
     for at, kind in named.items():
         at_an_end = not runs or not runs[0] < at < runs[-1]
         is_corner = has_corners and labels[at] in ("min", "max", "low", "high", "lower", "upper")
+        if at_an_end and not is_corner and at not in found and CORNER.fullmatch(labels[at]):
+            is_corner = numbers.is_like_a_run(at, runs, labels[at])
         if NEVER_A_RUN.fullmatch(labels[at]) or (at_an_end and not is_corner and labels[at] != "n"):
             found[at] = kind
 
@@ -124,7 +158,7 @@ def _words(row: Row) -> list[str]:
         return []
     if PLAIN.fullmatch(first):
         return [last] if is_word(last) else []
-    return list(filter(None, takewhile(_is_label, row.cells[:4])))
+    return [cell for cell in takewhile(_is_label, row.cells[:4]) if cell]
 
 
 def _is_label(cell: str) -> bool:
@@ -190,6 +224,12 @@ def _mentions_a_statistic(row: Row) -> bool:
     return any(SUBTOTAL.fullmatch(_plain(word)) for word in _words(row))
 
 
+def _figures_named(label: str) -> set[str]:
+    """Return the statistics that the words of a label name."""
+    words = set(label.split())
+    return {x for key, figures in FIGURES.items() if words & set(key.split("|")) for x in figures}
+
+
 class _Numbers:
     """The values in some rows, which are read when they are first compared."""
 
@@ -202,16 +242,46 @@ class _Numbers:
         words = {x for word in _words(self.rows[at]) for x in (word, word.rsplit(" ", 1)[0])}
         peers = [run for run in runs if words & set(self.rows[run].cells[:4])] if words else []
         blocks = [runs[start:] * bool(start), peers, runs]
-        return any(self._is_statistic(at, block, is_named=is_named) for block in blocks)
+        label = _label(self.rows[at])
+        meant = _figures_named(label)
+        may_be_corner = meant in ({"min"}, {"max"}, {"min", "max"}) and not (
+            peers or _kind_of(label)
+        )
+        limit = CORNER_COINCIDENCE if may_be_corner else math.inf
+        return any(self._chance(at, block, meant, is_named=is_named) < limit for block in blocks)
 
-    def _is_statistic(self, at: int, runs: Sequence[int], *, is_named: bool) -> bool:
-        """Whether the row holds one statistic of the `runs` in each column, to the digits shown.
+    def is_like_a_run(self, at: int, runs: Sequence[int], label: str) -> bool:
+        """Whether the row is written like the `runs`, and is not the statistic in its `label`.
 
-        If its label does not name a statistic, the match must also be beyond chance.
+        A limit is a round figure, and a summary is near its statistic even if it is out of date.
+        """
+        is_fine = False
+        are_near: dict[bool, list[bool]] = {True: [], False: []}  # by whether a column is scattered
+        for column in self.numeric if len(self.rows) <= MOST_ROWS else ():
+            values = self._column(column)
+            held = {run: x for run in runs if (x := values[run]) is not None}
+            cell, value = "".join(self.rows[at].cells[column : column + 1]), values[at]
+            if is_word(cell) or (not cell and len(held) == len(runs)):
+                return False
+            if value is None or len(held) < 2:
+                continue
+            sampled = (self.rows[run].cells[column] for run in islice(held, 50))
+            usual = statistics.median(map(significant_digits, sampled))
+            is_fine |= significant_digits(cell) >= max(usual - 1, min(usual, 4), 3)
+            others = list(held.values())
+            are_near[_is_scattered(others)].append(_is_near(label, value, others))
+        telling = are_near[True] or are_near[False]  # a corner shares its inputs with a grid's end
+        return is_fine and 2 * sum(telling) <= len(telling)
+
+    def _chance(self, at: int, runs: Sequence[int], meant: set[str], *, is_named: bool) -> float:
+        """Return how often a run would match a statistic of the `runs` as the row does.
+
+        It is infinite if the row holds no one statistic in all columns, to the digits shown; or
+        if its label names none, and the match is not beyond chance.
         """
         cells = self.rows[at].cells
         if len(runs) < (2 if is_named else 5) or len(self.rows) > MOST_ROWS:
-            return False
+            return math.inf
         chances: dict[str, float] | None = None
         for column in self.numeric:
             values = self._column(column)
@@ -221,20 +291,22 @@ class _Numbers:
             sampled = (self.rows[run].cells[column] for run in runs[:20] if values[run] is not None)
             rounding = min(map(_last_digit, sampled), default=0)
             own = _matches(value, above, _last_digit(cells[column]) / 2, rounding)
+            own = {name: chance for name, chance in own.items() if name in meant or not meant}
             chances = (
                 own if chances is None else {k: chances[k] * own[k] for k in chances.keys() & own}
             )
             if not chances:
-                return False
-        if is_named or chances is None:
-            return chances is not None
+                break
+        chance = min(chances.values()) if chances else math.inf
+        if is_named or not chances:
+            return chance
         columns = [self._column(column) for column in self.numeric]
         is_repeat = any(
             all(x[run] == x[at] for x in columns if _is_scattered([x[k] or 0 for k in runs[:50]]))
             for run in runs
         )
         below = min(len(self.rows) - at, LAST_ROWS)  # a summary is likeliest at the very end
-        return min(chances.values()) * below**2 < COINCIDENCE and not is_repeat
+        return chance if chance * below**2 < COINCIDENCE and not is_repeat else math.inf
 
     def _column(self, column: int) -> list[float | None]:
         if column not in self.columns:
@@ -249,6 +321,22 @@ def _is_scattered(values: list[float]) -> bool:
     low, high = min(values), max(values)
     off_centre = abs(math.fsum(x / len(values) for x in values) - (low / 2 + high / 2))
     return len(set(values)) > 0.8 * len(values) and off_centre > 1e-4 * (high - low)
+
+
+def _is_near(label: str, value: float, others: list[float]) -> bool:
+    """Whether a value is about the statistic of the `others` that the label names."""
+    mean = math.fsum(others) / len(others)
+    std = math.sqrt(math.fsum((x - mean) ** 2 for x in others) / (len(others) - 1))
+    if sigmas := SIGMAS.fullmatch(label):
+        spread = float(sigmas[2]) * std
+        figures = [spread, mean - spread if sigmas[1] == "−" else mean + spread]
+    elif label.startswith(("min", "low")):
+        figures = [min(others)]
+    elif label.startswith(("max", "high", "upper")):
+        figures = [max(others)]
+    else:
+        figures = {"mean": [mean], "median": [statistics.median(others)]}.get(label, [])
+    return any(abs(value - figure) <= NEARLY * std for figure in figures)
 
 
 def _matches(value: float, above: list[float], shown: float, rounding: float) -> dict[str, float]:
@@ -274,6 +362,8 @@ def _matches(value: float, above: list[float], shown: float, rounding: float) ->
     found = {}
     for name, figure in figures.items():
         error = shown + rounding * (math.sqrt(count) if name == "sum" else 1) + 1e-12 * abs(figure)
+        if name in ("min", "max"):  # it is one of the values, so it cannot be a whole digit off
+            error = 0.99 * (shown + rounding / 2) + 1e-12 * abs(figure)
         if abs(value - figure) <= error:
             found[name] = min(error / (high - low), 1) if high > low else 1
     return found
