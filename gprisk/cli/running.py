@@ -114,11 +114,15 @@ def run(
             if file.patterns:
                 file = named_by_simulator(file, command)
                 command = command_of(file)
-            work = JournalCommand.resumed(command, held, old_runs)
-            with work.leaving_none():
-                from gprisk.study.commands.run import run_study
+            if start_over:  # no run is set aside for a study that will be refused
+                from gprisk.study.commands.run import rehearse
 
-                with connected(scheduler) as cluster, progress_bar("Running") as progress:
+                rehearse(file, seed, device)
+            with connected(scheduler) as cluster:
+                work = JournalCommand.resumed(command, held, old_runs)
+                with work.in_use(held), progress_bar("Running") as progress:
+                    from gprisk.study.commands.run import run_study
+
                     fitted = run_study(
                         file,
                         table,
@@ -144,11 +148,11 @@ def run(
 def export(study: options.StudyPath, runs: options.Runs = None) -> None:
     """Print all runs, from the table and the journal, as CSV."""
     from gprisk.report.as_csv import runs_csv
-    from gprisk.study.commands.export import all_runs
+    from gprisk.study.commands.export import exported_runs
     from gprisk.study.simulator.naming import open_study
 
     file = open_study(study, runs)
-    print(runs_csv(file.input_names, file.output_names, all_runs(file, runs)), end="")
+    print(runs_csv(file.input_names, file.output_names, exported_runs(file, runs)), end="")
 
 
 def _findings(fitted: "FittedStudy", samples: int | None, cost_ratio: float | None) -> "Findings":

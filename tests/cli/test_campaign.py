@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 import os
 import shutil
 import signal
@@ -134,13 +135,59 @@ def test_an_outage_stops_the_study_and_costs_no_budget(cli, cli_json, jobs, firs
     Path("down").touch()
     status, _, err = cli("run", "study.toml")
     assert (status, "no licence" in err) == (2, True)
-    assert len(calls()) <= first_lost + 2 + jobs
+    assert len(calls()) <= first_lost + 2 + 2 * jobs
     assert cli_json("assess", "study.toml")["runs"]["failed"] == 0
     lost = set(calls()[first_lost + jobs - 2 : -1])
     Path("down").unlink(), Path("calls").write_text("")
     record = cli_json("run", "study.toml")
     assert (record["runs"]["used"], record["runs"]["failed"]) == (12, 0)
     assert lost <= set(calls())
+
+
+def test_a_slow_run_that_ends_amid_an_outage_does_not_vouch_for_its_failures(cli, cli_json):
+    wait = f"while [ $calls = 8 -a $(wc -l < {Path.cwd()}/calls) -lt 10 ]; do sleep 0.3; done"
+    simulator(before=f"{wait}; [ $calls -gt 8 ] && exit 1"), study(more="jobs = 2")
+    assert "has stopped working" in cli("run", "study.toml")[2]
+    assert not any(math.isnan(row["g"]) for row in exported(cli))
+
+
+def test_fewer_licences_than_jobs_fail_no_part(cli_json):
+    hold = f"while [ $(wc -l < {Path.cwd()}/calls) -lt 6 ]; do sleep 0.1; done; sleep 0.5"
+    seat = f"if mkdir {Path.cwd()}/seat; then {hold}; touch {Path.cwd()}/free; else exit 1; fi"
+    simulator(before=f"[ -e {Path.cwd()}/free ] || {seat}"), study(more="jobs = 3")
+    assert cli_json("run", "study.toml")["runs"] == {"used": 10, "failed": 0}
+
+
+def test_an_output_that_the_first_runs_rightly_lack_does_not_block_the_study(cli, cli_json):
+    simulator(before='[ $calls -gt 6 ] && echo "z = $1"')
+    study(16, specs='z = { upper = 5, missing = "pass" }')
+    assert "gave only some of the outputs" in cli("run", "study.toml")[2]
+    assert cli("run", "study.toml")[0] == 0
+    assert (len(calls()), len(exported(cli))) == (17, 16)
+
+
+def test_data_outside_the_study_count_unless_the_runs_write_to_them(cli):
+    simulator(before="echo >> $4"), study()
+    Path("data.json").write_text("{}")
+    named = f'"{{{{s}}}}", "{Path.cwd()}/data.json", "{Path.cwd()}/notes.yaml"]'
+    Path("study.toml").write_text(Path("study.toml").read_text().replace('"{{s}}"]', named))
+    assert cli("run", "study.toml")[0] == 0
+    Path("notes.yaml").write_text("cleared")
+    assert cli("export", "study.toml")[2] == ""
+    Path("data.json").write_text("[]")
+    assert "data.json has changed" in cli("run", "study.toml")[2]
+
+
+def test_mistakes_after_a_campaign_cost_no_run(cli):
+    simulator(), study()
+    cli("run", "study.toml")
+    assert cli("run", "study.toml", "--start-over", "--device", "nonsense")[0] == 2
+    study(more='outputs.h.file = "h.txt"', specs="h = { upper = 9 }")
+    assert 'the reading of output "h" has changed' in cli("run", "study.toml")[2]
+    study()
+    Path("study.toml").write_text(Path("study.toml").read_text().replace("\ng =", "\ngg ="))
+    assert 'Did you mean "g"?' in cli("assess", "study.toml")[2]
+    assert len(exported(cli)) == 10
 
 
 def test_failures_that_a_control_run_confirms_stand_until_they_are_retried(cli, cli_json):
@@ -193,16 +240,16 @@ def test_an_output_that_some_runs_did_not_print_is_missing_there_once_it_has_a_s
         assert cli_json("assess", "study.toml")["runs"]["failed"] == 1
 
 
-@pytest.mark.parametrize("digits", [17, 15, 5])
-def test_an_export_has_every_output_and_doubles_no_run_when_it_is_read_back(cli, digits):
-    simulator(), study()
+def test_an_export_has_every_output_and_doubles_no_run_when_it_is_read_back(cli):
+    simulator(), study(top='runs = "runs.csv"\n')
     cli("run", "study.toml")
     rows = exported(cli)
     assert [row["h"] for row in rows] == pytest.approx([row["r"] + row["s"] for row in rows])
-    lines = (",".join(f"{x:.{digits}g}" for x in row.values()) for row in rows)
-    Path("runs.csv").write_text("\n".join(["r,s,g,h", *lines]))
-    study(top='runs = "runs.csv"\n')
-    assert len(exported(cli)) == 10
+    for digits, first in ((17, {"g": 99}), (5, {"g": 99}), (15, {}), (5, {})):
+        table = [rows[0] | first, *rows[1:]]
+        lines = (",".join(f"{x:.{digits}g}" for x in row.values()) for row in table)
+        Path("runs.csv").write_text("\n".join(["r,s,g,h", *lines]))
+        assert [x["g"] for x in exported(cli)] == pytest.approx([x["g"] for x in table], rel=1e-4)
     simulator("r - s - 1")
     assert "copies of runs that were set aside" in cli("run", "study.toml", "--start-over")[2]
     assert [row["g"] - row["r"] + row["s"] for row in exported(cli)] == pytest.approx([-1] * 10)

@@ -10,6 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 from scipy import stats
+from scipy.integrate import trapezoid
 
 import gprisk
 from gprisk import report
@@ -88,7 +89,7 @@ def test_each_plot_draws_its_figures_on_the_axes_that_it_is_given():
     density, history, checks, lines = Figure().subplots(4)
     assert report.plot_density(risk, density) is density
     x, y = density.lines[0].get_data()
-    assert np.trapezoid(y, np.log10(x) if density.get_xscale() == "log" else x) == pytest.approx(
+    assert trapezoid(y, np.log10(x) if density.get_xscale() == "log" else x) == pytest.approx(
         0.99, abs=0.01
     )
     assert report.plot_history(loop, history).lines[0].get_xydata()[-1].tolist() == [13, risk.mean]

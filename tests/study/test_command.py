@@ -164,7 +164,8 @@ def test_the_failure_pattern_is_sought_in_the_logs_that_the_run_wrote(run, tmp_p
         ("models/new.lib", "the file models has changed"),
         ("sim", "the file ./sim has changed"),
         ("elsewhere/post.py", "post.py has changed"),
-        ("elsewhere/calls.txt", None),
+        ("elsewhere/calls.txt", "calls.txt has changed"),
+        ("models/.#nmos.lib", None),
         ("models/__pycache__", None),
         ("models/result", None),
         ("run.log", None),
@@ -185,3 +186,9 @@ def test_the_fingerprint_sees_the_simulators_parts_and_not_its_products(tmp_path
     (tmp_path / edited).write_text("edited")
     found = changes(before, command_of(read_study(tmp_path / "study.toml")).fingerprint)
     assert [named in clause for clause in found] == ([True] if named else [])
+
+
+def test_a_copied_header_serves_the_lines_that_the_run_adds(run, tmp_path):
+    (tmp_path / "out").write_text("v1,rel_error\n")
+    more = "files = ['out']\nfailure_pattern = 'error'\noutputs.y = { file = 'out', pattern = "
+    assert run(["sh", "-c", "echo 2,error >> out"], more=more + r"'error\n(\d+),' }") == (2, "")

@@ -3,7 +3,8 @@
 import multiprocessing
 import os
 import shutil
-from concurrent.futures import ProcessPoolExecutor
+import sys
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -80,6 +81,15 @@ def test_a_point_that_kills_its_worker_fails_alone_and_the_study_goes_on():
         study.run(killing, max_runs=11, batch=2, executor=pool)
     assert study.X[study.Y.isnan(), 0].tolist() == [FATAL]
     assert len(study.X) == 11
+
+
+def test_a_point_that_exits_in_a_worker_is_a_failed_run():
+    study = opened()
+    with ThreadPoolExecutor(1) as pool, warns("failed_runs"):
+        study.run(
+            lambda X: sys.exit(3) if X[0, 0] == FATAL else X.sum(1), max_runs=11, executor=pool
+        )
+    assert study.X[study.Y.isnan(), 0].tolist() == [FATAL]
 
 
 def until_killed(path):

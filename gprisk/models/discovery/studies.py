@@ -37,6 +37,8 @@ class Explained:
     findings: tuple[tuple[Finding, ...], ...]
     deviance: float = 0.0  # of all the outputs
     given: Tensor | None = None  # X in the user's units, if `observed` has logarithms of some
+    # Each output's deviance, for the fit that has just made it. A copy or a saved one has none.
+    deviances: list[float] = field(default_factory=list, init=False, repr=False)
     _absences: dict[bytes, Switch] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -202,6 +204,7 @@ class Discovery:
         responses, findings = tuple(x.response for x in found), tuple(x.findings for x in found)
         is_plain = all(type(x) is Surface and x.process is smooth for x in responses)
         study = Explained(observed, responses, findings, sum(x.deviance for x in found))
+        study.deviances.extend(x.deviance for x in found)
         return study, is_whole and is_plain and not any(findings)
 
     def _output(

@@ -20,7 +20,7 @@ from gprisk.models.process.training import train_together
 MOST_RUNS, RUNS_PER_OUTPUT = 200, 5
 """One kernel is tried on at most so many runs, and on at least so many for each output."""
 
-MOST_LOSS = 0.5
+MOST_LOSS = 1.0
 """It is refused if an output by itself loses more than this deviance for each run, whatever the
 outputs gain together. A jump or a transform that is real is worth more than that."""
 
@@ -51,12 +51,11 @@ def joined(
     rival = replace(fitter, choices=replace(fitter.choices, **plain)).unfitted(observed)  # type: ignore[arg-type]
     train_together(rival, fitter.seed)
     _couple(rival, observed.Y, is_asked=True)
-    runs, losses = len(observed.X), _deviances(rival) - _deviances(model)
-    explained = 0.0 if study is None else float(_deviances(model).sum()) - study.deviance
-    loss = float(losses.sum()) + explained
+    own = _deviances(model) if study is None else study.deviances
+    runs, losses = len(observed.X), [x - y for x, y in zip(_deviances(rival), own, strict=True)]
     gain = runs * (_log_det(model.coupling) - _log_det(rival.coupling))
-    worst = max(float(losses.max()), explained, loss / model.num_outputs)
-    return fitter.adopt(rival) if gain > loss and worst < MOST_LOSS * runs else model
+    is_better = gain > sum(losses) and max(losses) < MOST_LOSS * runs
+    return fitter.adopt(rival) if is_better else model
 
 
 def _couple(model: StudentProcess, Y: Tensor, is_asked: bool) -> None:
@@ -85,7 +84,7 @@ def _may_share(
     findings = sum(study.findings, ()) if study else ()
     is_plain = (
         observed.variances is None
-        and torch.equal(model.train_X, observed.X)
+        and not observed.Y.isnan().any()
         and getattr(model, "input_transform", None) is None
         and not any(finding.kind in DISCRETE for finding in findings)
     )
@@ -98,11 +97,10 @@ def _may_share(
     )
 
 
-def _deviances(smooth: StudentProcess) -> Tensor:
+def _deviances(smooth: StudentProcess) -> list[float]:
     """Return each output's deviance under the smooth fit, as explanations are compared."""
     rows = torch.arange(len(smooth.train_X))
-    each = (Explanation.smooth(smooth, at, rows).deviance for at in range(smooth.num_outputs))
-    return torch.tensor(list(each))
+    return [Explanation.smooth(smooth, at, rows).deviance for at in range(smooth.num_outputs)]
 
 
 def _log_det(coupling: Tensor) -> float:

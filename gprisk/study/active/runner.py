@@ -12,7 +12,7 @@ from gprisk.study.active.stopping import StopRule
 from gprisk.study.active.store import Columns, RunStore
 from gprisk.study.campaign.dispatch import Dispatcher, Work
 from gprisk.study.campaign.entries import Entry, Outcome
-from gprisk.study.campaign.outages import Watch, suspects_in
+from gprisk.study.campaign.outages import FIRST_IN_A_ROW, Watch, suspects_in
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,9 @@ def _loop(
 ) -> bool:
     """Keep the dispatcher busy until nothing is left to run. Return whether the rule holds."""
     store = policy.store
-    watch = Watch(store.journal, dispatcher.control, policy.space.nominal)
+    # If no run has ever worked, a second attempt goes further than the first.
+    first = min(FIRST_IN_A_ROW + len(store.pending), policy.space.first_design)
+    watch = Watch(store.journal, dispatcher, store.columns.modelled, policy.space.nominal, first)
     while True:
         store.catch_up()
         if progress is not None:
@@ -95,10 +97,12 @@ def _loop(
         settled = (count > 0 or not dispatcher.waiting) and policy.may_stop(plan.rule)
         if count > 0 and not settled:
             dispatcher.waiting += policy.ask(count, plan.rule)
-        if not dispatcher.waiting and not dispatcher.going:
+        if dispatcher.waiting or dispatcher.going:
+            watch.see(dispatcher.advance())
+        elif watch.in_a_row or suspects_in(store.journal):
             watch.test(store.runs)
+        else:
             return settled
-        watch.see(dispatcher.advance())
 
 
 def _unfinished_business(store: RunStore, plan: Plan) -> list[Entry]:

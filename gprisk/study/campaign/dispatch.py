@@ -42,6 +42,10 @@ class Dispatcher:
         """How many more entries could start now."""
         return max(self.size - len(self.going) - len(self.waiting), 0)
 
+    @property
+    def is_parallel(self) -> bool:
+        return self.size > 1 and self._executor is not None
+
     def advance(self, *, may_start: bool = True) -> list[Outcome]:
         """Start what can start, wait for a run to end, and return the outcomes in their order."""
         if may_start and (entries := self._next()):
@@ -61,9 +65,9 @@ class Dispatcher:
                 break
         return outcomes
 
-    def control(self, point: Sequence[float]) -> Outcome:
-        """Make a control run at this point now, while no other run is going."""
-        others, self.waiting = self.waiting, self.journal.add(["control"], [point])
+    def alone(self, entry: Entry) -> Outcome:
+        """Make this run now, while no other is going, and ahead of those that are waiting."""
+        others, self.waiting = self.waiting, [entry]
         while not (outcomes := self.advance()):
             continue
         self.waiting = others
@@ -99,7 +103,8 @@ class Dispatcher:
         return chosen
 
     def _start(self, entries: list[Entry]) -> None:
-        suspects = suspects_in(self.journal)
+        # A run that is itself made again may be part of a test, which must not clear the others.
+        suspects = [] if any(x.outcome for x in entries) else suspects_in(self.journal)
         self.going |= dict.fromkeys(entry.id for entry in entries)
         entries = self.journal.change(entries, lambda x: replace(x, starts=x.starts + 1))
         if entries[0].is_fatal:
@@ -143,6 +148,8 @@ def _outcome_of(future: Future[list[Outcome]]) -> Outcome:
     error = future.exception()
     if type(error).__name__ == "KilledWorker":  # Dask has tried it on several workers already
         return Outcome({}, "it ended each of the Dask workers that ran it")
+    if isinstance(error, SystemExit):
+        return Outcome({}, f"it called sys.exit({error.code!r})")
     return future.result()[0]
 
 

@@ -11,7 +11,11 @@ Fingerprint: TypeAlias = dict[str, str]
 """The text of the command, and a digest of each other part, by what a message calls that part.
 Journals hold those names, so they must stay as they are."""
 
-COMMAND, OUTPUT = "the command", "the reading of output "
+COMMAND, OUTPUT, DATA = "the command", "the reading of output ", "the data in "
+"""A part of the last kind is a file outside the runs' folders, which the runs may write to."""
+
+WRITTEN = "written by the runs"
+"""This stands for the digest of such a file once it has changed amid runs. It is not compared."""
 
 
 def changes(old: Fingerprint, new: Fingerprint, *, is_whole: bool = True) -> list[str]:
@@ -22,6 +26,8 @@ def changes(old: Fingerprint, new: Fingerprint, *, is_whole: bool = True) -> lis
     """
     found = []
     for part in {**old, **new}:
+        if old.get(part) == WRITTEN:
+            continue
         if part in old and part in new:
             if old[part] != new[part]:
                 shown = f"was `{old[part]}` and is `{new[part]}`"
@@ -31,9 +37,17 @@ def changes(old: Fingerprint, new: Fingerprint, *, is_whole: bool = True) -> lis
     return found
 
 
-def with_earlier_outputs(new: Fingerprint, old: Fingerprint) -> Fingerprint:
-    """Keep the readings of outputs that have lost their specs, since the runs still hold them."""
-    return {part: digest for part, digest in old.items() if part.startswith(OUTPUT)} | new
+def continuing(new: Fingerprint, old: Fingerprint) -> Fingerprint:
+    """Return `new` with what is still true of `old`: the files that the runs write to, and the
+    readings of outputs that have lost their specs."""
+    readings = {part: digest for part, digest in old.items() if part.startswith(OUTPUT)}
+    return readings | new | {part: digest for part, digest in old.items() if digest == WRITTEN}
+
+
+def after_runs(before: Fingerprint, now: Fingerprint) -> Fingerprint:
+    """Return the fingerprint from `before` some runs, with the data that have changed `WRITTEN`."""
+    parts = (part for part in {**before, **now} if part.startswith(DATA))
+    return before | {part: WRITTEN for part in parts if before.get(part) != now.get(part)}
 
 
 def digest_of(content: bytes) -> str:

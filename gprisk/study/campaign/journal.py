@@ -109,6 +109,11 @@ class Journal:
             self.write(old, {"simulators": [*known, simulator]} if is_new else {})
             return len(self.simulators) - 1
 
+    def amend(self, simulator: Fingerprint) -> None:
+        """Correct the newest simulator's fingerprint."""
+        if simulator != self.simulators[-1]:
+            self.write([], {"simulators": [*self.simulators[:-1], simulator]})
+
     def note_step(self, setup: str, runs: int, step: dict[str, Any]) -> None:
         """Record the risk and the warm start after so many runs, under the key of their setup."""
         with self.guard:

@@ -5,24 +5,39 @@ a control run repeats a point that has worked before. If that fails too, there i
 suspects are pending again, so they cost no budget and teach the model nothing.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 from gprisk.errors import InputError
 from gprisk.study.campaign.entries import Entry, Outcome, Standing
 from gprisk.study.campaign.journal import Journal
-from gprisk.study.campaign.runs import is_complete
+from gprisk.study.campaign.runs import is_complete, values_of
 from gprisk.study.tables.runs import Run
 
 IN_A_ROW, FIRST_IN_A_ROW = 3, 5
-"""So many failures call for a control run; the second, while no run has ever worked."""
+"""So many failures call for a test; the second, while no run has given every output."""
+
+PATIENCE = 2
+"""Each test that finds the machine sound adds this many to the failures that call for the next."""
 
 MOST_CONTROLS = 3
 """A study that has met failures before may lose runs at random, so it tries this many points."""
 
+ALONE = 2
+"""If so many runs that failed beside others work alone, the machine was at fault."""
 
-class Outage(InputError):
-    """The simulator does not work at present."""
+
+class Runner(Protocol):
+    """What a test needs of the dispatcher."""
+
+    waiting: list[Entry]
+
+    @property
+    def is_parallel(self) -> bool: ...
+
+    def alone(self, entry: Entry) -> Outcome: ...
 
 
 def record(journal: Journal, entry: Entry, outcome: Outcome, suspects: Sequence[Entry]) -> Entry:
@@ -35,6 +50,7 @@ def record(journal: Journal, entry: Entry, outcome: Outcome, suspects: Sequence[
         done = replace(old, outcome=outcome, starts=old.starts if old.is_fatal else 0)
         if not outcome.message:
             cleared = [x for x in suspects if journal[x.id] == x and x.id != old.id]
+            done = replace(done, purpose="retry") if old.outcome else done
             journal.finish(_cleared(done), list(map(_cleared, cleared)))
         elif old.outcome is not None and old.standing != "suspect":
             # A retry that fails again shows nothing new, and must not lose what the first try gave.
@@ -52,54 +68,93 @@ def suspects_in(journal: Journal) -> list[Entry]:
 
 @dataclass
 class Watch:
-    """Counts the failures in a row, and tests the machine with a `control` run.
-
-    The `nominal` point is the control while no run has worked.
-    """
+    """Counts the failures in a row, and tests the machine when they are many."""
 
     journal: Journal
-    control: Callable[[Sequence[float]], Outcome]
-    nominal: Sequence[float]
+    runner: Runner
+    outputs: Sequence[str]  # those that are modelled
+    nominal: Sequence[float]  # the point of the control while no run has given anything
+    first_in_a_row: int = FIRST_IN_A_ROW
     in_a_row: int = 0
+    longest: int = 0  # the most failures in a row since the last test
+    sound_tests: int = 0
 
     def see(self, outcomes: Sequence[Outcome]) -> None:
         for outcome in outcomes:
             self.in_a_row = self.in_a_row + 1 if outcome.message else 0
+            self.longest = max(self.longest, self.in_a_row)
 
     def is_due(self, runs: Sequence[Run]) -> bool:
         """Whether so many runs have failed in a row that the machine is in doubt."""
-        return self.in_a_row >= (IN_A_ROW if any(not x.failed for x in runs) else FIRST_IN_A_ROW)
+        usual = IN_A_ROW if any(map(is_complete, runs)) else self.first_in_a_row
+        return self.longest >= usual + PATIENCE * self.sound_tests
 
     def test(self, runs: Sequence[Run]) -> None:
-        """Clear the suspects, or raise an `Outage`. The last run must have worked, or a control."""
+        """Settle what the suspects are, while no run is going. In an outage, raise an error."""
+        failures, self.longest, in_a_row, self.in_a_row = self.longest, 0, self.in_a_row, 0
         suspects = suspects_in(self.journal)
-        if self.in_a_row:
-            ids = {entry.id for entry in suspects}
-            has_met_failures = any(run.failed and run.entry not in ids for run in runs)
-            good = sorted((run for run in runs if not run.failed), key=is_complete)
-            points = [run.inputs for run in good[::-1][: MOST_CONTROLS if has_met_failures else 1]]
-            for point in points or [tuple(self.nominal)]:
-                if not (said := self.control(point).message):
-                    break
-            else:
-                self.journal.change(suspects, _pending)
-                raise Outage(self._explained(len(runs), good, said))
+        if not (suspects or in_a_row) or self._were_crowded_out(suspects):
+            return
+        ids = {entry.id for entry in suspects}
+        has_met_failures = any(run.failed and run.entry not in ids for run in runs)
+        worked = [run for run in runs[::-1] if _given(run.outputs)]
+        worked.sort(key=lambda run: -len(_given(run.outputs)))
+        tried: list[Run | None] = [*worked[: MOST_CONTROLS if has_met_failures else 1]]
+        for run in tried or [None]:
+            outcome = self._control(self.nominal if run is None else run.inputs)
+            given = _given(values_of(outcome, self.outputs))
+            if given and (run is None or given >= _given(run.outputs)):
+                break
+        else:
+            self.journal.change(suspects_in(self.journal), _pending)
+            raise _outage(max(failures, 1), run, outcome.message)
         self.journal.change(suspects_in(self.journal), _cleared)
-        self.in_a_row = 0
-
-    def _explained(self, count: int, good: Sequence[Run], said: str) -> str:
-        if not good:
-            return (
-                f"{count} of the first {count} runs failed, and so did one at the inputs' medians. "
-                "They cost no budget. Mend the simulator and run again; if it does fail at all "
-                f"those points, first give the study a run that works. It said: {said}"
+        self.sound_tests += 1
+        if outcome.message and failures >= self.first_in_a_row and not any(map(is_complete, runs)):
+            raise InputError(
+                f"{failures} runs in a row gave only some of the outputs, and none has given them "
+                "all. If that is as it should be, run again to go on. Otherwise mend the simulator "
+                f"or the outputs' names. It said: {outcome.message}"
             )
-        failures = f"{self.in_a_row} runs in a row" if self.in_a_row > 1 else "The last run"
-        return (
-            f"The simulator has stopped working. {failures} failed, and so did a point that had "
-            f"worked before, at {good[-1].source}. Those runs cost no budget, and will be made "
-            f"again. Check its licence, its disk and its files, and run again. It said: {said}"
+
+    def _control(self, point: Sequence[float]) -> Outcome:
+        return self.runner.alone(*self.journal.add(["control"], [point]))
+
+    def _were_crowded_out(self, suspects: Sequence[Entry]) -> bool:
+        """Whether failures among other runs work alone, as with fewer licences than jobs.
+
+        If so, the rest of those that gave nothing wait to be made again.
+        """
+        empty = [
+            x for x in suspects if x.outcome and not _given(values_of(x.outcome, self.outputs))
+        ]
+        if not self.runner.is_parallel or not empty:
+            return False
+        for entry in empty[:ALONE]:
+            if self.runner.alone(entry).message:
+                return False
+        self.runner.waiting += self.journal.change(empty[ALONE:], _pending)
+        return True
+
+
+def _given(values: Sequence[float | None]) -> set[int]:
+    """Return the places of the outputs that have a value."""
+    return {at for at, y in enumerate(values) if y is not None and math.isfinite(y)}
+
+
+def _outage(failures: int, worked: Run | None, said: str) -> InputError:
+    if worked is None:
+        return InputError(
+            f"{failures} of the first {failures} runs failed, and so did one at the inputs' "
+            "medians. They cost no budget. Mend the simulator and run again; if it does fail at "
+            f"all those points, first give the study a run that works. It said: {said}"
         )
+    failed = f"{failures} runs in a row" if failures > 1 else "A run"
+    return InputError(
+        f"The simulator has stopped working. {failed} failed, and so did a point that had worked "
+        f"before, at {worked.source}. Those runs cost no budget, and will be made again. Check its "
+        f"licence, its disk and its files, and run again. It said: {said}"
+    )
 
 
 def _cleared(entry: Entry) -> Entry:

@@ -30,6 +30,7 @@ class JournalRun(Run):
 class Joined(NamedTuple):
     runs: list[Run]  # the table's first
     stale: list[int]  # the places of the table's rows that are copies of runs set aside
+    unrelated: list[Run]  # the journal's runs that measured none of the outputs
 
 
 def is_complete(run: Run) -> bool:
@@ -47,7 +48,7 @@ def joined_runs(table: Sequence[Run], entries: Sequence[Entry], outputs: Sequenc
     by_id = {entry.id: entry for entry in finished}
     recorded = dict(zip(by_id, _as_runs(finished, outputs), strict=True))
     twins = _Twins(table, recorded, by_id).by_row if table and finished else {}
-    found = Joined([], [])
+    found = Joined([], [], [])
     for at, row in enumerate(table):
         if at not in twins:
             found.runs.append(row)
@@ -56,11 +57,9 @@ def joined_runs(table: Sequence[Run], entries: Sequence[Entry], outputs: Sequenc
         else:
             found.stale.append(at)
     copied = set(twins.values())
-    found.runs.extend(
-        run
-        for id, run in recorded.items()
-        if by_id[id].counts and id not in copied and len(run.unmeasured) < len(outputs)
-    )
+    for id, run in recorded.items():
+        if by_id[id].counts and id not in copied:
+            (found.runs if len(run.unmeasured) < len(outputs) else found.unrelated).append(run)
     return found
 
 
@@ -71,7 +70,7 @@ def _as_runs(finished: Sequence[Entry], outputs: Sequence[str]) -> Iterator[Jour
     the same simulator has named it in other runs: then it is missing.
     """
     ends = [entry.outcome for entry in finished if entry.outcome]
-    values = [_values(end, outputs) for end in ends]
+    values = [values_of(end, outputs) for end in ends]
     named: dict[int | None, set[int]] = defaultdict(set)
     for end, row in zip(ends, values, strict=True):
         if end.simulator is not None:
@@ -89,7 +88,8 @@ def _as_runs(finished: Sequence[Entry], outputs: Sequence[str]) -> Iterator[Jour
         )
 
 
-def _values(end: Outcome, outputs: Sequence[str]) -> list[float | None]:
+def values_of(end: Outcome, outputs: Sequence[str]) -> list[float | None]:
+    """Return a run's value for each output, found in any letter case; None if it names none."""
     held = {name.casefold(): y for name, y in end.outputs.items()} | end.outputs
     return [held.get(name, held.get(name.casefold())) for name in outputs]
 
@@ -138,10 +138,13 @@ class _Twins:
         gaps = [_gap(*each) for each in pairs]
         if max(gaps[:count]) > 1:
             return None
-        # With other outputs, the very same inputs are those of a row that was corrected.
+        # With other outputs, inputs that agree to five digits are those of a corrected row.
         agrees = max(gaps[count:]) <= 1
         may_differ = entry.counts and entry.purpose != "repeat"
-        is_same_point = all(map(math.isclose, row.inputs, run.inputs))
+        is_same_point = all(
+            math.isclose(a, b, rel_tol=10 * ROUNDED)
+            for a, b in zip(row.inputs, run.inputs, strict=True)
+        )
         if not (agrees or (may_differ and is_same_point)):
             return None
         return not agrees, not entry.counts, sum(min(gap, 1) for gap in gaps)

@@ -14,6 +14,11 @@ from gprisk.study.simulator.resuming import JournalCommand
 from gprisk.study.tables.runs import Run
 
 
+def rehearse(file: StudyFile, seed: int, device: str | None) -> None:
+    """Raise now what the study would raise at its first fit."""
+    open_policy(file, [], seed, device).history.rehearse()
+
+
 def run_study(
     file: StudyFile,
     table: Sequence[Run],

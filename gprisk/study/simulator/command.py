@@ -12,7 +12,7 @@ from typing import Any
 
 from gprisk.errors import InputError
 from gprisk.study.campaign.entries import Outcome, RunLost
-from gprisk.study.campaign.fingerprints import Fingerprint, changes
+from gprisk.study.campaign.fingerprints import Fingerprint, after_runs, changes
 from gprisk.study.config.schema import OutputEntry
 from gprisk.study.simulator.folder import RunFolder, Ticket
 from gprisk.study.simulator.sources import Sources
@@ -93,7 +93,7 @@ class Command:
         for name, source in self.sources.files.items():
             (path / name).parent.mkdir(parents=True, exist_ok=True)
             if source.is_dir():
-                shutil.copytree(source, path / name, ignore=self._old_results)
+                shutil.copytree(source, path / name, ignore=self._debris)
             else:
                 shutil.copy(source, path / name)
         for name, content in self.templates.items():
@@ -101,11 +101,12 @@ class Command:
             filled = PLACEHOLDER.sub(lambda m: values[placeholder_name(m)], text)
             (path / name).write_bytes(filled.encode("latin-1"))
 
-    def _old_results(self, folder: str, names: list[str]) -> list[str]:
-        return [name for name in names if Path(folder, name) in self.sources.products]
+    def _debris(self, folder: str, names: list[str]) -> list[str]:
+        return [name for name in names if self.sources.is_debris(Path(folder, name))]
 
     def _check_unchanged(self) -> None:
-        if changed := changes(self.fingerprint, self.sources.fingerprint(self.templates)):
+        now = self.sources.fingerprint(self.templates)
+        if changed := changes(after_runs(self.fingerprint, now), now):
             raise InputError(
                 f"The simulator has changed while it was in use: {'; '.join(changed)}. No run was "
                 "made with the change, and those before it are kept. Run again."
@@ -117,7 +118,8 @@ class Command:
             yield
         except OSError as error:
             raise InputError(
-                f"{error.filename or self.folder}: the run cannot be made ({error.strerror}). "
+                f"{error.filename or self.folder}: the run cannot be made "
+                f"({error.strerror or str(error)[:200]}). "
                 "Check the command, make room on the disk or make the folder writable, and resume."
             ) from None
 

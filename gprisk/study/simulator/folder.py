@@ -18,7 +18,7 @@ from gprisk.study.campaign.entries import Outcome, RunLost
 from gprisk.study.simulator import supervisor
 from gprisk.study.simulator.outputs import assignments, extra_outputs, read_output
 from gprisk.study.simulator.supervisor import MARK, MAX_OUTPUT, RECEIPT, STOP, STREAMS, TICKET
-from gprisk.study.simulator.written import Stamp, logs_in, written_text
+from gprisk.study.simulator.written import Stamp, Written, logs_in, written_to
 from gprisk.study.tables.cells import Suffixes
 
 ABORTED = "simulation(s) aborted"
@@ -143,21 +143,24 @@ class RunFolder:
             if not self.has_ended:  # its supervisor may have been killed, and left it running
                 supervisor.end_processes(self._mark)
 
-    def _text(self, name: str) -> str | None:
-        return written_text(self.path, name, self.ticket.stamps)
+    def _written(self, name: str) -> Written | None:
+        return written_to(self.path, name, self.ticket.stamps)
 
-    def _said(self) -> list[str]:
-        """Return what the run wrote to its streams, its logs and its outputs' files."""
-        files = [x["file"] for x in self.ticket.outputs.values() if x["file"]]
-        names = dict.fromkeys([*STREAMS[::-1], *logs_in(self.path, self.ticket.arguments), *files])
-        return [text for text in map(self._text, names) if text and text.strip()]
+    @property
+    def _output_files(self) -> list[str]:
+        return list(dict.fromkeys(x["file"] for x in self.ticket.outputs.values() if x["file"]))
+
+    def _said(self, *others: str) -> list[str]:
+        """Return what the run wrote to its streams, its logs and these `others`."""
+        names = dict.fromkeys([*STREAMS[::-1], *logs_in(self.path, self.ticket.arguments), *others])
+        return [text.new for text in map(self._written, names) if text and text.new.strip()]
 
     def _fault(self, status: int) -> str:
         """Return what went wrong in a run that ended by itself, if anything."""
-        said, pattern = "\n".join(self._said()), self.ticket.failure_pattern
+        said, pattern = "\n".join(self._said(*self._output_files)), self.ticket.failure_pattern
         if ABORTED in said:
             return f'it said "{ABORTED}"'
-        if pattern and (match := re.search(pattern, said, re.MULTILINE)):
+        if pattern and (match := re.search(pattern, "\n".join(self._said()), re.MULTILINE)):
             return f'it said "{match[0][:200]}"'
         good = status == 0 or (status == 1 and NOTHING_TO_PRINT in said)
         return "" if good else f"it ended with status {status}"
@@ -170,25 +173,38 @@ class RunFolder:
     def _outputs(self) -> tuple[dict[str, float], list[str]]:
         """Return the outputs of a run that ended well, and a fault for each that cannot be read."""
         declared, suffixes = self.ticket.outputs, self.ticket.suffixes
-        files = dict.fromkeys([STREAMS[0], *(x["file"] for x in declared.values() if x["file"])])
-        texts = {name: self._text(name) for name in files}
+        texts = {name: self._written(name) for name in [STREAMS[0], *self._output_files]}
         extra: dict[str, float] = {}
-        for text in texts.values():
-            extra = extra_outputs(text or "", suffixes) | extra
-        if self.ticket.lists_outputs:
-            extra = dict.fromkeys(assignments(texts[STREAMS[0]] or ""), math.nan) | extra
+        for text in filter(None, texts.values()):
+            extra = extra_outputs(text.new, suffixes) | extra
+        if self.ticket.lists_outputs and (printed := texts[STREAMS[0]]):
+            extra = dict.fromkeys(assignments(printed.new), math.nan) | extra
         wanted = {name.casefold() for name in declared}
         values, faults = {k: y for k, y in extra.items() if k.casefold() not in wanted}, []
         for name, entry in declared.items():
-            source = entry["file"] or STREAMS[0]
             try:
-                if (text := texts[source]) is None:
-                    raise ValueError(f"is to be in {source}, which the run did not write")
-                if (self.path / source).stat().st_size > MAX_OUTPUT:
-                    raise ValueError(f"is in {source}, which is above {MAX_OUTPUT // 2**20} MB")
-                values[name] = read_output(
-                    name, text, entry["pattern"], own_file=bool(entry["file"]), suffixes=suffixes
-                )
+                values[name] = self._value(name, texts[entry["file"] or STREAMS[0]])
             except ValueError as error:
                 faults.append(f'output "{name}" {error}')
         return values, faults
+
+    def _value(self, name: str, written: Written | None) -> float:
+        """Return an output's value, or raise a `ValueError` that says why there is none."""
+        entry = self.ticket.outputs[name]
+        source = entry["file"] or STREAMS[0]
+        if written is None:
+            raise ValueError(f"is to be in {source}, which the run did not write")
+        if (self.path / source).stat().st_size > MAX_OUTPUT:
+            raise ValueError(f"is in {source}, which is above {MAX_OUTPUT // 2**20} MB")
+
+        def read(text: str) -> float:
+            own, suffixes = bool(entry["file"]), self.ticket.suffixes
+            return read_output(name, text, entry["pattern"], own_file=own, suffixes=suffixes)
+
+        with suppress(ValueError):
+            return read(written.new)
+        try:
+            read(written.old)
+        except ValueError:  # the old lines hold no result, and may be a header that is needed
+            return read(written.old + written.new)
+        return read(written.new)

@@ -4,13 +4,13 @@ All of this is settled before torch is loaded.
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 from gprisk.errors import InputError
 from gprisk.study.campaign.entries import Entry, Outcome, RunLost
-from gprisk.study.campaign.fingerprints import changes, with_earlier_outputs
+from gprisk.study.campaign.fingerprints import after_runs, continuing
 from gprisk.study.campaign.journal import Journal
 from gprisk.study.campaign.outages import record
 from gprisk.study.simulator.command import Command
@@ -33,9 +33,11 @@ class JournalCommand:
         """Collect the runs that ended while no gprisk was there, and adopt the simulator."""
         journal.claim()
         work = cls(command, journal.token)
+        known = journal.simulators[-1] if journal.simulators else {}
+        if known and any(entry.starts for entry in journal.entries):  # gprisk was killed
+            journal.amend(known := after_runs(known, command.fingerprint))
         going = work._collect(journal)
-        old = journal.simulators[-1] if journal.simulators else None
-        changed = [] if old is None else changes(old, command.fingerprint)
+        changed = command.sources.changes_since(journal, command.fingerprint, is_whole=True)
         count = len(going) + sum(bool(x.outcome) for x in journal.entries if x.counts)
         if changed and count and old_runs == "ask":
             runs = "its run was" if count == 1 else f"its {count} runs were"
@@ -48,8 +50,7 @@ class JournalCommand:
         if start_over:
             work._stop(going)
             work._collect(journal)
-        known = {} if start_over else old or {}
-        fingerprint = with_earlier_outputs(command.fingerprint, known)
+        fingerprint = continuing(command.fingerprint, {} if start_over else known)
         return replace(work, simulator=journal.adopt(fingerprint, start_over=start_over))
 
     def __call__(self, entries: Sequence[Entry]) -> list[Outcome]:
@@ -61,12 +62,15 @@ class JournalCommand:
             folder.release(keep=keep)
 
     @contextmanager
-    def leaving_none(self) -> Iterator[None]:
-        """On leaving, end any run that is still going, such as one on a cluster's worker."""
+    def in_use(self, journal: Journal) -> Iterator[None]:
+        """On leaving, end any run that is still going, and note the data that the runs wrote to."""
         try:
             yield
         finally:
             self._stop([folder for folder in self._folders() if not folder.has_ended])
+            now = self.command.sources.fingerprint(self.command.templates)
+            with suppress(InputError), closing(Journal(journal.path, journal.names)) as latest:
+                latest.amend(after_runs(latest.simulators[-1], now))
 
     def _outcome(self, entry: Entry) -> Outcome:
         for folder in self._folders(entry):

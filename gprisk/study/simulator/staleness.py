@@ -6,9 +6,8 @@ from pathlib import Path
 
 from gprisk.caveats import Caveat
 from gprisk.errors import InputError
-from gprisk.study.campaign.fingerprints import changes
 from gprisk.study.campaign.journal import Journal
-from gprisk.study.campaign.runs import joined_runs
+from gprisk.study.campaign.runs import Joined, joined_runs
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.simulator.setup import MAX_TEMPLATE
 from gprisk.study.simulator.sources import Sources
@@ -16,13 +15,13 @@ from gprisk.study.tables.files import read_bytes
 from gprisk.study.tables.runs import Run
 
 
-def current_runs(file: StudyFile, listed: Sequence[Run], table: Path | None) -> list[Run]:
+def current_runs(file: StudyFile, listed: Sequence[Run], table: Path | None) -> Joined:
     """Join the runs that are `listed` in the study's table, or in `table`, with the journal's.
 
     The study's ledger gets the rows that are left out, and a warning if the simulator has changed.
     """
     journal = Journal(file.journal_path, file.input_names)
-    runs, stale = joined_runs(listed, journal.entries, file.output_names)
+    runs, stale, _ = found = joined_runs(listed, journal.entries, file.output_names)
     for path in (file.table_paths if table is None else [table]) if stale else ():
         file.ledger.set_aside(path, stale)
     if any(run.entry for run in runs) and (changed := _changes_since(file, journal)):
@@ -34,7 +33,7 @@ def current_runs(file: StudyFile, listed: Sequence[Run], table: Path | None) -> 
                 "--start-over`; or if the change cannot alter a result, `gprisk run --keep-runs`.",
             )
         )
-    return runs
+    return found
 
 
 def _changes_since(file: StudyFile, journal: Journal) -> str:
@@ -46,4 +45,4 @@ def _changes_since(file: StudyFile, journal: Journal) -> str:
         with suppress(InputError):
             templates[name] = read_bytes(path, MAX_TEMPLATE)
     now = sources.fingerprint(templates)
-    return "; ".join(changes(journal.simulators[-1], now, is_whole=False))
+    return "; ".join(sources.changes_since(journal, now, is_whole=False))

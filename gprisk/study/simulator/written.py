@@ -30,6 +30,13 @@ class Stamp(NamedTuple):
     digest: str
 
 
+class Written(NamedTuple):
+    """A file's text after a run."""
+
+    old: str  # the lines that it began with, if they were there before the run
+    new: str
+
+
 def named_logs(arguments: Sequence[str]) -> Iterator[str]:
     """Yield the files that a command's arguments name as its logs."""
     for before, argument in pairwise(arguments):
@@ -62,19 +69,20 @@ def stamps_of(folder: Path, names: Iterable[str]) -> dict[str, Stamp]:
     return stamps
 
 
-def written_text(folder: Path, name: str, stamps: dict[str, Stamp]) -> str | None:
-    """Return what the run wrote to a file, or None if it wrote nothing there.
-
-    Of a file that it only added lines to, that is those lines.
-    """
+def written_to(folder: Path, name: str, stamps: dict[str, Stamp]) -> Written | None:
+    """Return what the run wrote to a file, or None if it wrote nothing there."""
     path, before = folder / name, stamps.get(os.path.normpath(name))
     if not os.path.isfile(path) or (before and path.stat().st_mtime_ns == before.changed):
         return None
-    content = _content(path)
-    if before and len(content) > before.size:
-        head, rest = content[: before.size], content[before.size :]
+    old, new = b"", _content(path)
+    if before and len(new) > before.size:
+        head, rest = new[: before.size], new[before.size :]
         if digest_of(head) == before.digest and (head.endswith(b"\n") or rest.startswith(b"\n")):
-            content = rest
+            old, new = head, rest
+    return Written(_text(old, path), _text(new, path))
+
+
+def _text(content: bytes, path: Path) -> str:
     try:
         return decode(content, path)  # LTspice writes its logs in UTF-16
     except InputError:

@@ -78,7 +78,9 @@ class LooInflation:
         )
         matters = (weights * errors**2).sum(-1) > HARMLESS**2
         fails = (np.minimum(*p_values) < SIGNIFICANCE) & matters
-        ninetieth = np.quantile(scores, 0.9, -1, weights=weights, method="inverted_cdf")
+        order = scores.argsort(-1)  # np.quantile takes weights only from NumPy 2.0 on
+        reached = np.take_along_axis(weights, order, -1).cumsum(-1) >= 0.9
+        ninetieth = np.where(reached, np.sort(scores, -1), np.inf).min(-1)
         factor = np.maximum(np.sqrt(squares), ninetieth / special.ndtri(0.95))
         return cls(1 - missed, np.sqrt(squares), np.where(fails, np.maximum(factor, 1), 1.0))
 
