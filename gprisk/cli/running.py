@@ -139,9 +139,11 @@ def run(
         resume = shlex.join(["gprisk", *(word for word in context.obj if word != "--start-over")])
         with suppress(OSError):  # after a hang-up there is no terminal
             tell(f"Stopped. Finished runs are in {file.journal_path}. To resume: {resume}")
-            with suppress(KeyboardInterrupt, InputError):
-                fitted = _so_far(file, runs, seed, device)
-                Delivery(context, json).deliver(_findings(fitted, samples, cost_ratio))
+            with suppress(KeyboardInterrupt):
+                if so_far := _so_far(file, runs, seed, device):
+                    Delivery(context, json).deliver(_findings(so_far, samples, cost_ratio))
+                else:
+                    tell("There are too few runs for an estimate yet.")
         raise typer.Exit(1) from None
 
 
@@ -164,19 +166,16 @@ def _findings(fitted: "FittedStudy", samples: int | None, cost_ratio: float | No
     return Findings(result, curve_of(fitted, None, None) if fitted.file.is_for_a_curve else None)
 
 
-def _so_far(file: "StudyFile", runs: Path | None, seed: int, device: str | None) -> "FittedStudy":
-    """Fit the runs of an interrupted study. If they are too few, say so and raise the error."""
+def _so_far(
+    file: "StudyFile", runs: Path | None, seed: int, device: str | None
+) -> "FittedStudy | None":
+    """Return the fit to the runs of an interrupted study, unless they are too few."""
     from gprisk.study.commands.export import all_runs
 
-    found = [] if file.patterns else all_runs(file, runs)
-    try:
-        if len(found) < 3:  # which is known without loading torch
-            raise InputError("Too few runs.")
-        from gprisk.study.commands.fitted import fit_study, with_history
+    with suppress(InputError):
+        if not file.patterns and (found := all_runs(file, runs)):
+            from gprisk.study.commands.fitted import fit_study, with_history
 
-        return replace(
-            with_history(fit_study(file, found, seed, device)), stop_reason="interrupted"
-        )
-    except InputError:
-        tell(f"There are too few runs for an estimate yet: {len(found)}.")
-        raise
+            fitted = with_history(fit_study(file, found, seed, device))
+            return replace(fitted, stop_reason="interrupted")
+    return None

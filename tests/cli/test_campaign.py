@@ -262,6 +262,8 @@ def test_too_many_inputs_are_refused_before_the_first_run(cli):
     )
     Path("study.toml").write_text(Path("study.toml").read_text().replace("]\n", f"]\n{laws}", 1))
     assert ("502 inputs" in cli("run", "study.toml")[2], calls()) == (True, [])
+    study()
+    assert cli("export", "study.toml")[:2] == (0, "r,s,g\n")
 
 
 def started(command, call):

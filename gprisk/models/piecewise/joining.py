@@ -20,7 +20,7 @@ from gprisk.models.process.training import train_together
 MOST_RUNS, RUNS_PER_OUTPUT = 200, 5
 """One kernel is tried on at most so many runs, and on at least so many for each output."""
 
-MOST_LOSS = 1.0
+MOST_LOSS = 0.5
 """It is refused if an output by itself loses more than this deviance for each run, whatever the
 outputs gain together. A jump or a transform that is real is worth more than that."""
 

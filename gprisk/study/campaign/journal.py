@@ -170,7 +170,8 @@ class Journal:
 
     def _read(self, tables: sqlite3.Connection) -> None:
         self._facts = {name: json.loads(x) for name, x in tables.execute("SELECT * FROM facts")}
-        if set(self._facts["inputs"]) != set(self.names):
+        has_runs = tables.execute("SELECT 1 FROM runs").fetchone() is not None
+        if has_runs and set(self._facts["inputs"]) != set(self.names):
             raise InputError(
                 f"{self.path}: its runs have the inputs {', '.join(self._facts['inputs'])}, and "
                 f"the study has {', '.join(self.names)}. Restore the names, or start another "
