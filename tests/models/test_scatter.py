@@ -199,10 +199,15 @@ def test_the_cavities_of_replicates_are_those_of_leaving_each_out():
     covariance = np.exp(-(np.subtract.outer(points, points) ** 2))
     readings = Readings(torch.tensor(y), torch.zeros(7), groups, 4)
     sites = Normal(torch.tensor(y), torch.tensor(variances))
-    found = readings.given(sites, torch.tensor(covariance), torch.ones(4, 1).double()).cavities
+    prior = torch.tensor(covariance), torch.ones(4, 1).double()
+    found = readings.given(sites, sites.variance.sqrt(), *prior).cavities
     precision = np.linalg.inv(covariance[groups][:, groups] + np.diag(variances) + 1e6)
     np.testing.assert_allclose(found.mean, y - precision @ y / precision.diagonal(), atol=1e-4)
     np.testing.assert_allclose(found.variance, 1 / precision.diagonal() - variances, atol=1e-4)
+    # Under heavy tails, the sites are far surer than the noise, and a point is left out whole.
+    heavy, first = readings.given(sites, 3 * sites.variance.sqrt(), *prior).cavities, groups == 0
+    errors = np.linalg.solve(precision[:2, :2], precision[:2] @ y)
+    np.testing.assert_allclose(heavy.mean[first], y[:2] - errors, atol=1e-4)
 
 
 @pytest.mark.parametrize("field", ["student", "gaussian"])

@@ -61,6 +61,7 @@ class Trial:
     sites: Normal
     conditioned: Conditioned
     stds: Tensor  # of the noise at each run: the known ones, or else a first guess
+    latest_stds: Tensor  # those that the sites were last made for
     noise: Posterior | None = None
     process: StudentProcess | None = None  # with the kernel of `prior`, once that is its own
 
@@ -80,10 +81,11 @@ class Trial:
             variances = column.observed.variances[:, 0] * scale.slope(y)[0, 0].square()
         sites = Normal(readings.values, variances.clamp_min(1e-10))
         prior = _prior(field, points)
-        start = readings, prior, sites, readings.given(sites, *prior), sites.variance.sqrt()
+        stds = sites.variance.sqrt()
+        start = readings, prior, sites, readings.given(sites, stds, *prior), stds, stds
         trial = cls(column, points, SizeTerms.at(points), scale, price - 2 * jacobian, *start)
         plain = Shape.of(*y.new_zeros(2))
-        return trial.swept(sites.variance.sqrt(), plain, 3 * SWEEPS) if sides.any() else trial
+        return trial.swept(stds, plain, 3 * SWEEPS) if sides.any() else trial
 
     @property
     def deviances(self) -> Tensor:
@@ -100,8 +102,8 @@ class Trial:
         sites, conditioned = self.sites, self.conditioned
         for _ in range(sweeps):
             sites = sites.towards(self.readings.sites(conditioned.cavities, stds, shape), DAMPING)
-            conditioned = self.readings.given(sites, *self.prior)
-        return replace(self, sites=sites, conditioned=conditioned)
+            conditioned = self.readings.given(sites, stds, *self.prior)
+        return replace(self, sites=sites, conditioned=conditioned, latest_stds=stds)
 
     def with_noise(self, settings: Sequence[Setting]) -> Self:
         """Fit the noise under each of these settings."""
@@ -132,7 +134,7 @@ class Trial:
         field = process.field().take(0, int(process.draw_weights.argmax()))
         covariance, basis = _prior(field, self.points)
         prior = covariance * process.output_unit.flatten().square(), basis
-        conditioned = self.readings.given(self.sites, *prior)
+        conditioned = self.readings.given(self.sites, self.latest_stds, *prior)
         return replace(self, prior=prior, conditioned=conditioned, process=process)
 
     def explanation(self, ends: Ends, seed: int) -> Explanation:

@@ -17,6 +17,12 @@ from gprisk.models.scatter.shapes import Shape
 LEAST_SHRINKAGE = 1e-4
 """A censored run that the others foretell gets a large variance, but not an infinite one."""
 
+ENOUGH = 5.0
+"""Under heavy tails a site is surer than its noise's variance, and the kernel is fitted as if stray
+values were noise. Where all of a point's replicates stray, neither would then account for it. So a
+run is judged without its replicates, as at a new point, while the other points leave f a variance
+below this multiple of that excess. Normal noise has no excess."""
+
 
 class Normal(NamedTuple):
     """A normal distribution at each of n places: sites, or what the other sites say of f there."""
@@ -79,8 +85,13 @@ class Readings(NamedTuple):
         precision, pull = (self._summed(x / sites.variance) for x in (1, sites.mean))
         return Normal(pull / precision, 1 / precision)
 
-    def given(self, sites: Normal, covariance: Tensor, basis: Tensor) -> "Conditioned":
-        """Condition f on the sites. Its prior `covariance` and trend are at the distinct points."""
+    def given(
+        self, sites: Normal, stds: Tensor, covariance: Tensor, basis: Tensor
+    ) -> "Conditioned":
+        """Condition f on the sites of runs whose noise has these `n` stds.
+
+        Its prior `covariance` and trend are at the distinct points.
+        """
         pooled = self.pooled(sites)
         kriging, nugget = factorise(covariance, pooled.variance, basis, pooled.mean)
         precision, weights = kriging.precision_diagonal, kriging.weights[0]
@@ -88,7 +99,8 @@ class Readings(NamedTuple):
         mean, variance = (x[self.groups] for x in outside)
         # The other replicates of a run tell about f there too.
         own = pooled.mean[self.groups], pooled.variance[self.groups]
-        others = (1 / own[1] - 1 / sites.variance).clamp_min(0)
+        is_needed = variance > ENOUGH * (stds.square() - sites.variance)
+        others = (1 / own[1] - 1 / sites.variance).clamp_min(0) * is_needed
         pull = (own[0] / own[1] - sites.mean / sites.variance) * (others > 0)
         variance, pull = 1 / (1 / variance + others), mean / variance + pull
         cavities = Normal(pull * variance, variance)
