@@ -14,8 +14,8 @@ from scipy import stats
 import gprisk
 from gprisk import InputError, Spec, Study
 from gprisk.problems import PROBLEMS
-from gprisk.study.campaign.journal import Journal
 from gprisk.study.active.stopping import Step, StopRule
+from gprisk.study.campaign.journal import Journal
 from tests.warned import warns
 
 PROBLEM = PROBLEMS["rp22"]

@@ -107,7 +107,8 @@ class Not(Combination):
         return ~each[0]
 
     def probability(self, each: Sequence[Tensor]) -> Tensor:
-        return 1 - each[0]
+        # The draws' weights add up to 1 only within rounding, which must not pass for a yield.
+        return (1 - each[0]) * (each[0] < 1 - 1e-15)
 
     bound = probability
 
