@@ -92,6 +92,9 @@ class Night:
         lines = map(str.split, (self.home / "ledger").read_text().splitlines())
         return [rest for first, *rest in lines if first == word]
 
+    def journal(self) -> Journal:
+        return Journal(self.home / "study.db", ["r", "s"])
+
     def start(self, *arguments: str) -> Any:
         process = FORKS.Process(target=gprisk_in, args=(self.home, list(arguments)))
         process.start()
@@ -105,7 +108,11 @@ class Night:
     def suffer(self, kind: str) -> None:
         """Start `gprisk run`, and let this mishap strike a few runs later."""
         calls = len(self.ledger("began")) + self.luck.randint(1, 3)
+        known = len(self.journal().simulators)
         delay, process = self.luck.uniform(0, 0.25), self.start("run", "study.toml", *self.flags)
+        # A run that was left going may log its start before this gprisk has acted on the flags.
+        while self.flags and len(self.journal().simulators) == known and process.is_alive():
+            time.sleep(0.02)
         while len(self.ledger("began")) < calls and process.is_alive():
             time.sleep(0.005)
         time.sleep(delay)
@@ -166,7 +173,7 @@ class Night:
         counts["mixed"] += sum(
             abs(run["r"] - run["s"] - self.version / 8 - run["g"]) > 1e-9 for run in good
         )
-        entries = [x for x in Journal(self.home / "study.db", ["r", "s"]).entries if x.outcome]
+        entries = [x for x in self.journal().entries if x.outcome]
         failed = [x.outcome.message for x in entries if x.counts and x.outcome.message]
         counts["false failures"] += sum("timeout" not in message for message in failed)
         purposes = {int(x.outcome.outputs.get("call", 0)): x.purpose for x in entries}
