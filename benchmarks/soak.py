@@ -175,7 +175,10 @@ class Night:
         )
         entries = [x for x in self.journal().entries if x.outcome]
         failed = [x.outcome.message for x in entries if x.counts and x.outcome.message]
-        counts["false failures"] += sum("timeout" not in message for message in failed)
+        false = [message for message in failed if "timeout" not in message]
+        counts["false failures"] += len(false)
+        for message in false:
+            print(f"A run failed for no fault of its part: {message}", flush=True)
         purposes = {int(x.outcome.outputs.get("call", 0)): x.purpose for x in entries}
         paid: Counter[tuple[str, ...]] = Counter()
         for call, moment, *point in self.ledger("ended"):
@@ -206,7 +209,7 @@ def one_night(seed: int) -> Counter[str]:
 
 
 def main() -> None:
-    given = options(__doc__, first=1000, studies=200, jobs=2)
+    given = options(__doc__, first=2000, studies=200, jobs=2)
     os.environ["OMP_NUM_THREADS"] = "1"
     with ThreadPoolExecutor(given.jobs) as pool:
         seeds = range(given.first, given.first + given.studies)

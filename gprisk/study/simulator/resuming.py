@@ -100,7 +100,8 @@ class JournalCommand:
             elif folder.supervisors():
                 going.append(folder)
                 # Its supervisor has outlived gprisk, so this point is not what ended gprisk.
-                journal.change([entry], lambda x: replace(x, starts=1))
+                # A failed run that is being made again is known as such only by its start.
+                journal.change([entry], lambda x: replace(x, starts=1 if x.outcome else 0))
             else:
                 with suppress(RunLost, InputError):
                     outcome = self.command.outcome_in(folder, is_new=False)
