@@ -132,9 +132,10 @@ class Night:
                 os.kill(process.pid, signal.SIGHUP if kind == "hang-up" else signal.SIGKILL)
         process.join()
         if kind == "power cut":
-            for other in self.processes():
-                with suppress(psutil.Error):
-                    other.kill()
+            while left := self.processes():  # one may start another before it is killed
+                for other in left:
+                    with suppress(psutil.Error):
+                        other.kill()
             self.power_cuts.append(time.time())
         elif kind == "edit":
             self.edit()
@@ -189,6 +190,8 @@ class Night:
                 counts["cut while exiting"] += 1
             else:
                 counts["lost"] += 1
+                gaps = [round(float(moment) - cut, 3) for cut in self.power_cuts]
+                print(f"A run is lost. Its end came so many seconds after each power cut: {gaps}")
         counts["doubled"] += sum(count > 1 for count in paid.values())
         counts["doubled"] += len(good) - len({run["call"] for run in good})
 
@@ -209,7 +212,7 @@ def one_night(seed: int) -> Counter[str]:
 
 
 def main() -> None:
-    given = options(__doc__, first=2000, studies=200, jobs=2)
+    given = options(__doc__, first=3000, studies=200, jobs=2)
     os.environ["OMP_NUM_THREADS"] = "1"
     with ThreadPoolExecutor(given.jobs) as pool:
         seeds = range(given.first, given.first + given.studies)
