@@ -12,6 +12,7 @@ import signal
 import sys
 import tempfile
 import time
+import traceback
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -69,7 +70,11 @@ def gprisk_in(home: Path, arguments: list[str]) -> None:
     os.chdir(home)
     signal.signal(signal.SIGHUP, signal.SIG_DFL)
     with open("out", "w") as sys.stdout, open("err", "a") as sys.stderr:
-        cli.main(arguments)
+        try:
+            cli.main(arguments)
+        except Exception:
+            traceback.print_exc()  # while its file is open
+            raise
 
 
 @dataclass
@@ -170,7 +175,9 @@ class Night:
         with (self.home / "out").open() as table:
             runs = [{name: float(x) for name, x in run.items()} for run in csv.DictReader(table)]
         good = [run for run in runs if run["g"] == run["g"]]
-        counts["wrong ends"] += status != 0 or len(runs) != RUNS
+        if status != 0 or len(runs) != RUNS:
+            counts["wrong ends"] += 1
+            print(f"A study ended with the status {status}, and {len(runs)} runs.", flush=True)
         counts["mixed"] += sum(
             abs(run["r"] - run["s"] - self.version / 8 - run["g"]) > 1e-9 for run in good
         )

@@ -1,6 +1,6 @@
 """The journal of a study: a point before it runs, and its result when it ends.
 
-Numbers are stored as JSON text, which keeps every digit.
+Numbers are stored as JSON text, which keeps every digit. An input of text is stored by its label.
 """
 
 import json
@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from gprisk.errors import InputError
+from gprisk.labels import Labels
 from gprisk.study.campaign.database import Database
 from gprisk.study.campaign.entries import Entry, Outcome, Purpose
 from gprisk.study.campaign.fingerprints import Fingerprint
@@ -27,8 +28,11 @@ class Journal:
     Runs end on other threads. Whoever reads entries in order to `write` them holds the `guard`.
     """
 
-    def __init__(self, path: Path | None, names: Sequence[str]) -> None:
+    def __init__(
+        self, path: Path | None, names: Sequence[str], labels: Labels | None = None
+    ) -> None:
         self.path, self.names, self.guard = path, list(names), threading.RLock()
+        self.labels = Labels() if labels is None else labels
         self.steps: dict[tuple[str, int], dict[str, Any]] = {}
         self._entries: dict[int, Entry] = {}
         self._facts: dict[str, Any] = {}
@@ -88,7 +92,7 @@ class Journal:
         try:
             self.write([done, *others])
         except InputError as error:
-            point = dict(zip(self.names, done.inputs, strict=True))
+            point = self.labels.written(self.names, done.inputs)
             result = f"At {point} it gave {done.outcome and done.outcome.outputs}."
             raise InputError(f"{error} Run {done.id} is not recorded. {result}") from None
 
@@ -149,7 +153,7 @@ class Journal:
         return max(self._facts.get("last_id", 0), next(reversed(self._entries), 0))
 
     def _row(self, entry: Entry) -> tuple[Any, ...]:
-        inputs = json.dumps(dict(zip(self.names, entry.inputs, strict=True)))
+        inputs = json.dumps(self.labels.written(self.names, entry.inputs))
         end: tuple[Any, ...] = None, "", None
         if entry.outcome is not None:
             values, message, simulator = entry.outcome
@@ -164,9 +168,19 @@ class Journal:
             outputs = json.loads(row["outputs"])
             values = {name: math.nan if y is None else y for name, y in outputs.items()}
             outcome = Outcome(values, row["message"], row.get("simulator"))
-        inputs = tuple(point[name] for name in self.names)
+        inputs = tuple(self._number(name, point[name]) for name in self.names)
         state = row.get("standing", ""), row.get("starts", 0)
         return Entry(row["id"], row["purpose"], inputs, outcome, *state)
+
+    def _number(self, name: str, stored: float | str) -> float:
+        """Return a stored input as a point holds it."""
+        if isinstance(stored, str) != (name in self.labels):
+            raise InputError(
+                f'{self.path}: a run has {stored!r} for "{name}", and the study gives that input '
+                f"{'text' if name in self.labels else 'numbers'}. Restore its values, or start "
+                "another journal."
+            )
+        return self.labels.code(name, stored) if isinstance(stored, str) else stored
 
     def _read(self, tables: sqlite3.Connection) -> None:
         self._facts = {name: json.loads(x) for name, x in tables.execute("SELECT * FROM facts")}
