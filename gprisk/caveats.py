@@ -24,6 +24,8 @@ Code: TypeAlias = Literal[
     "constant_input",
     "runs_far_from_law",
     "correlated_runs",
+    "unseen_level",
+    "category_as_number",
     # The integration
     "needs_samples",
     "spec_unresolved",
@@ -42,6 +44,7 @@ Code: TypeAlias = Literal[
     "unnamed_columns",
     "skipped_rows",
     "doubtful_labels",
+    "unknown_label",
     "suffix_read_as_milli",
     "simulator_changed",
     "noisy_simulator",

@@ -1,6 +1,9 @@
 """Inputs whose values are text. In a tensor each label is a number, its code."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
+
+DECIMAL = re.compile(r"[+-]?[0-9]{1,12}(\.0*)?")
 
 
 class Labels(Mapping[str, tuple[str, ...]]):
@@ -35,3 +38,18 @@ class Labels(Mapping[str, tuple[str, ...]]):
 
     def __repr__(self) -> str:
         return f"Labels({self._known})"
+
+
+def same_label(text: str, labels: Sequence[str]) -> str | None:
+    """Return the one of `labels` that `text` is: as written, or else in any letter case.
+
+    A spreadsheet may also have written "01" as 1, or taken off an apostrophe.
+    """
+    if text in labels:
+        return text
+    alike = [label for label in labels if _loose(label) == _loose(text)]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _loose(label: str) -> str | float:
+    return float(label) if DECIMAL.fullmatch(label) else label.strip("'").casefold()

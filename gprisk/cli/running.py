@@ -95,7 +95,6 @@ def run(
     ] = False,
 ) -> None:
     """Drive the simulator until the stop rule holds. Run it again to resume."""
-    from gprisk.study.campaign.journal import Journal
     from gprisk.study.config.study_file import read_study
     from gprisk.study.simulator.naming import named_by_records, named_by_simulator
     from gprisk.study.simulator.resuming import JournalCommand, OldRuns
@@ -110,7 +109,7 @@ def run(
     file = named_by_records(file, runs, with_journal=not start_over)
     table, command = file.table_runs(runs, may_be_absent=True), command_of(file)
     try:
-        with ending_as_interrupt(), closing(Journal(file.journal_path, file.input_names)) as held:
+        with ending_as_interrupt(), closing(file.journal()) as held:
             if file.patterns:
                 file = named_by_simulator(file, command)
                 command = command_of(file)

@@ -13,7 +13,7 @@ from gprisk.numerics.arguments import as_tensor, column_names, find_column
 from gprisk.risk.events.combinations import Specs, each_spec, map_specs
 from gprisk.study.campaign.entries import Entry, Outcome, Purpose
 from gprisk.study.campaign.journal import Journal
-from gprisk.study.campaign.runs import JournalRun, is_complete, joined_runs
+from gprisk.study.campaign.runs import Derive, JournalRun, is_complete, runs_of
 from gprisk.study.tables.runs import Run
 
 
@@ -68,10 +68,17 @@ class RunStore:
 
     A run may end at any moment, on another thread. So that a decision rests on one view, the store
     shows the journal as it stood at the last `catch_up`, or at the last change made through it.
+    If some modelled outputs are derived, `derive` works them out as the journal is read.
     """
 
-    def __init__(self, journal: Journal, columns: Columns, table: Sequence[Run] = ()) -> None:
-        self.journal, self.columns, self.table = journal, columns, table
+    def __init__(
+        self,
+        journal: Journal,
+        columns: Columns,
+        table: Sequence[Run] = (),
+        derive: Derive | None = None,
+    ) -> None:
+        self.journal, self.columns, self.table, self.derive = journal, columns, table, derive
         self.catch_up()
         self.abandoned = self.pending
         """Points that were asked before a restart, and never told. They are handed out first."""
@@ -79,7 +86,9 @@ class RunStore:
     def catch_up(self) -> None:
         """Take in the runs that have ended since the last call."""
         entries = self.journal.entries
-        self.runs = joined_runs(self.table, entries, self.columns.modelled).runs
+        self.runs = runs_of(
+            self.journal, entries, self.table, self.columns.modelled, self.derive
+        ).runs
         self.entries = [entry for entry in entries if entry.counts]
         self.pending = [entry for entry in self.entries if entry.outcome is None]
 

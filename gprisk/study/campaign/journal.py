@@ -64,6 +64,10 @@ class Journal:
     def is_writer(self) -> bool:
         return self._database is None or self._database.is_locked
 
+    def reopened(self) -> "Journal":
+        """Return the journal as its file now stands."""
+        return Journal(self.path, self.names, self.labels)
+
     def claim(self) -> None:
         """Become the journal's writer now, before any run is paid for."""
         self.write([])

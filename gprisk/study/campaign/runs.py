@@ -3,11 +3,12 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from gprisk.study.campaign.entries import Entry, Outcome
+from gprisk.study.campaign.journal import Journal
 from gprisk.study.tables.runs import Run
 
 NEAR, ROUNDED = 1e-3, 1e-5
@@ -27,6 +28,25 @@ class JournalRun(Run):
         return any(math.isnan(y) and at not in self.unmeasured for at, y in enumerate(self.outputs))
 
 
+AnyRun = TypeVar("AnyRun", bound=Run)
+
+
+class Derive(Protocol):
+    """Works out a run's outputs from its inputs and from the outputs that were `measured`."""
+
+    @property
+    def measured(self) -> Sequence[str]: ...
+
+    @property
+    def needs(self) -> Sequence[Sequence[str]]:
+        """For each output, the measured ones on which it rests."""
+
+    def __call__(
+        self, point: Sequence[float], readings: Mapping[str, float]
+    ) -> tuple[tuple[float, ...], str]:
+        """Return the outputs, and a message if one has no value although its operands have."""
+
+
 class Joined(NamedTuple):
     runs: list[Run]  # the table's first
     stale: list[int]  # the places of the table's rows that are copies of runs set aside
@@ -42,12 +62,36 @@ def unmeasured_in(run: Run) -> frozenset[int]:
     return run.unmeasured if isinstance(run, JournalRun) else frozenset()
 
 
-def joined_runs(table: Sequence[Run], entries: Sequence[Entry], outputs: Sequence[str]) -> Joined:
-    """Return the table's runs, and then the journal's finished ones that are not among those."""
+def derived_run(run: AnyRun, derive: Derive) -> AnyRun:
+    """Return a run that has the measured outputs, with those that follow from them instead."""
+    readings = dict(zip(derive.measured, run.outputs, strict=True))
+    outputs, fault = derive(run.inputs, readings)
+    told: dict[str, Any] = {"outputs": outputs, "readings": readings}
+    if unread := {derive.measured[at] for at in unmeasured_in(run)}:
+        told["unmeasured"] = frozenset(at for at, x in enumerate(derive.needs) if unread & {*x})
+    return replace(run, message=run.message or fault, **told)
+
+
+def joined_runs(
+    table: Sequence[Run],
+    entries: Sequence[Entry],
+    outputs: Sequence[str],
+    derive: Derive | None = None,
+    exact: Collection[int] = (),
+) -> Joined:
+    """Return the table's runs, and then the journal's finished ones that are not among those.
+
+    A copy of a run has the same measured outputs, and just the same inputs at the places `exact`.
+    """
+    if derive is not None:
+        measured = [replace(x, outputs=tuple(x.readings.values()), message="") for x in table]
+        runs, stale, unrelated = joined_runs(measured, entries, derive.measured, None, exact)
+        runs, unrelated = ([derived_run(x, derive) for x in each] for each in (runs, unrelated))
+        return Joined(runs, stale, unrelated)
     finished = [entry for entry in entries if entry.outcome and entry.purpose != "control"]
     by_id = {entry.id: entry for entry in finished}
     recorded = dict(zip(by_id, _as_runs(finished, outputs), strict=True))
-    twins = _Twins(table, recorded, by_id).by_row if table and finished else {}
+    twins = _Twins(table, recorded, by_id, exact).by_row if table and finished else {}
     found = Joined([], [], [])
     for at, row in enumerate(table):
         if at not in twins:
@@ -59,8 +103,21 @@ def joined_runs(table: Sequence[Run], entries: Sequence[Entry], outputs: Sequenc
     copied = set(twins.values())
     for id, run in recorded.items():
         if by_id[id].counts and id not in copied:
-            (found.runs if len(run.unmeasured) < len(outputs) else found.unrelated).append(run)
+            is_unrelated = 0 < len(run.unmeasured) == len(outputs)
+            (found.unrelated if is_unrelated else found.runs).append(run)
     return found
+
+
+def runs_of(
+    journal: Journal,
+    entries: Sequence[Entry],
+    table: Sequence[Run],
+    outputs: Sequence[str],
+    derive: Derive | None,
+) -> Joined:
+    """Return `joined_runs` for these entries of a journal, whose labels no rounding can alter."""
+    exact = [at for at, name in enumerate(journal.names) if name in journal.labels]
+    return joined_runs(table, entries, outputs, derive, exact)
 
 
 def _as_runs(finished: Sequence[Entry], outputs: Sequence[str]) -> Iterator[JournalRun]:
@@ -110,9 +167,13 @@ class _Twins:
     """
 
     def __init__(
-        self, table: Sequence[Run], runs: Mapping[int, Run], entries: Mapping[int, Entry]
+        self,
+        table: Sequence[Run],
+        runs: Mapping[int, Run],
+        entries: Mapping[int, Entry],
+        exact: Collection[int],
     ) -> None:
-        self.runs, self.entries = runs, entries
+        self.runs, self.entries, self.exact = runs, entries, exact
         columns = list(zip(*(x.inputs + x.outputs for x in [*table, *runs.values()]), strict=True))
         known = ([x for x in column if not math.isnan(x)] for column in columns)
         self.slack = [NEAR * (max(column) - min(column)) if column else 0.0 for column in known]
@@ -136,10 +197,10 @@ class _Twins:
         run, entry, count = self.runs[id], self.entries[id], len(row.inputs)
         pairs = zip(row.inputs + row.outputs, run.inputs + run.outputs, self.slack, strict=True)
         gaps = [_gap(*each) for each in pairs]
-        if max(gaps[:count]) > 1:
+        if max(gaps[:count]) > 1 or any(row.inputs[at] != run.inputs[at] for at in self.exact):
             return None
         # With other outputs, inputs that agree to five digits are those of a corrected row.
-        agrees = max(gaps[count:]) <= 1
+        agrees = max(gaps[count:], default=0) <= 1
         may_differ = entry.counts and entry.purpose != "repeat"
         is_same_point = all(
             math.isclose(a, b, rel_tol=10 * ROUNDED)

@@ -8,7 +8,6 @@ from typing import Any
 from gprisk.errors import InputError
 from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
-from gprisk.risk import Spec
 from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.policy import Policy
 from gprisk.study.active.snapshot import fit_runs
@@ -25,11 +24,16 @@ class FittedStudy:
     file: StudyFile
     runs: Sequence[Run]
     inputs: Inputs
-    specs: list[Spec]
+    specs: list[Any]  # each a `Spec` or an `AtLeast`
     model: StudentProcess
     seed: int
     history: Sequence[Step] = ()
     stop_reason: str | None = None
+
+    @property
+    def corners(self) -> dict[str, dict[str, float | str]] | None:
+        """Each corner's settings, as the library takes them; None if the study has no corners."""
+        return self.file.corners
 
     @property
     def failed(self) -> list[Run]:

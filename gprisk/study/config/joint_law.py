@@ -20,12 +20,8 @@ def joint_law(file: StudyFile) -> Inputs:
     laws: dict[str, Any] = {}
     matrix = np.eye(len(names))
     if content.from_samples is not None:
-        sampled = content.from_samples.inputs
-        table = read_table(file.beside(content.from_samples.table), sampled, file.table_options)
-        columns = {name: table.numbers(table.column(name), may_fail=False) for name in sampled}
-        file.ledger.add(table, [table.column(name) for name in sampled])
         with file.blaming("from_samples"):
-            fitted = Inputs.from_samples(columns)
+            fitted = Inputs.from_samples(file.columns.sampled)
         laws, places = dict(fitted.laws), [names.index(name) for name in fitted.names]
         if fitted.correlation is not None:
             matrix[np.ix_(places, places)] = fitted.correlation.numpy()

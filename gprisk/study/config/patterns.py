@@ -5,10 +5,7 @@ from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 
 from gprisk.errors import way_out
-from gprisk.study.tables.table import UNIT
-
-INDEX = re.compile(r"[\[(]\d+(, ?\d+)*[])]$")
-"""Matches the index of an array's element, which is not a unit."""
+from gprisk.study.tables.table import INDEX, UNIT
 
 MOST_LISTED = 6
 
@@ -51,22 +48,36 @@ def without_unit(name: str) -> str:
     return name if INDEX.search(name) else UNIT.sub("", name)
 
 
-def listed(names: Sequence[str]) -> str:
+def matching(pattern: str, outputs: Sequence[str]) -> list[str]:
+    """Return the outputs that a pattern matches, with or without their units."""
+    loose = _loose(pattern)
+    return [x for x in outputs if _fits(_loose(x), loose) or _fits(_loose(without_unit(x)), loose)]
+
+
+def outputs_meant(key: str, outputs: Sequence[str]) -> list[str]:
+    """Return the specs' outputs that a name or a pattern stands for, or raise an `UnfitKey`."""
+    if (name := same_name(key, outputs)) is not None:
+        return [name]
+    found = _matched(key, outputs)
+    return [output for output in outputs if output in found]
+
+
+def listed(names: Sequence[str], quote: str = "") -> str:
     """Write the first few names, and a count of the rest."""
+    names = [f"{quote}{name}{quote}" for name in names]
     if len(names) > MOST_LISTED:
         names = [*names[: MOST_LISTED - 2], f"{len(names) - MOST_LISTED + 2:,} others"]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _matched(pattern: str, outputs: Sequence[str]) -> set[str]:
-    """Return the outputs that a pattern matches, with or without their units."""
+    """Return the outputs that a pattern matches, of which there must be some."""
     if "*" not in pattern:
         advice = way_out(pattern, outputs)
         if not advice.startswith("Did you mean") and len(outputs) > MOST_LISTED:
             advice = f"Choose from {listed(outputs)}."
         raise UnfitKey(pattern, f'"{pattern}" has no spec. {advice}')
-    loose = _loose(pattern)
-    found = {x for x in outputs if _fits(_loose(x), loose) or _fits(_loose(without_unit(x)), loose)}
+    found = set(matching(pattern, outputs))
     if not found:
         among = f"among {listed(outputs)}" if outputs else "as there is none"
         raise UnfitKey(

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from gprisk.study.config.law_entry import LawEntry
 from gprisk.study.config.model_section import ModelSection
-from gprisk.study.config.section import Number, Positive, Section, one_of
+from gprisk.study.config.section import Number, Positive, Section, Value, one_of
 
 
 class SpecEntry(Section):
@@ -17,6 +17,7 @@ class SpecEntry(Section):
     upper: Number | None = None
     outside: Annotated[list[Number], Field(min_length=2, max_length=2)] | None = None
     missing: Annotated[str, one_of("unknown", "fail", "pass", "ignore")] = "unknown"
+    unit: str = ""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -29,6 +30,24 @@ class SpecEntry(Section):
         if len(ends) == 2 and ends[0] >= ends[1]:
             raise ValueError("the lower limit is not below the upper. Swap them.")
         return self
+
+
+class SettingEntry(Section):
+    """One setting of a corner: a number or text, by itself or with its unit."""
+
+    value: Value
+    unit: str = ""
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _read_bare_value(cls, data: Any, handler: Any) -> Any:
+        return handler(data if isinstance(data, dict | cls) else {"value": data})
+
+
+class SystemSection(Section):
+    """The section [system]: which specs must hold for a part to be good."""
+
+    good: str
 
 
 class TableSection(Section):
@@ -161,5 +180,8 @@ class Content(Section):
     from_samples: FromSamplesSection | None = None
     correlation: list[list[Number]] | dict[str, dict[str, Number]] | None = None
     curve: CurveSection | None = None
+    corners: dict[str, dict[str, SettingEntry]] = Field(default_factory=dict)
+    derived: dict[str, str] = Field(default_factory=dict)
     specs: dict[str, SpecEntry] = Field(default_factory=dict)
+    system: SystemSection | None = None
     model: ModelSection = Field(default_factory=ModelSection)

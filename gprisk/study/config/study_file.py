@@ -4,26 +4,35 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from pydantic import ValidationError
 
 from gprisk.caveats import Caveat, warn
 from gprisk.errors import InputError, way_out
+from gprisk.labels import Labels
+from gprisk.study.campaign.journal import Journal
+from gprisk.study.campaign.runs import derived_run
+from gprisk.study.config.agreement import arrays_in, check_sections, input_names, spelled_out
+from gprisk.study.config.columns import RunColumns, Stated, observed_inputs
 from gprisk.study.config.ledger import Ledger
 from gprisk.study.config.model_section import BY_OUTPUT
-from gprisk.study.config.patterns import UnfitKey, keys_by_output
+from gprisk.study.config.patterns import UnfitKey, keys_by_output, listed, matching, outputs_meant
 from gprisk.study.config.schema import Content, CurveSection
-from gprisk.study.tables import TableOptions
+from gprisk.study.config.section import Misfit
+from gprisk.study.expressions.arithmetic import Expression
+from gprisk.study.expressions.derived import Derivation, DerivedError, Scope
+from gprisk.study.expressions.logic import Condition, Member, Quorum
+from gprisk.study.expressions.tokens import ExpressionError
+from gprisk.study.tables import TableOptions, read_table
 from gprisk.study.tables.files import decode, read_bytes
 from gprisk.study.tables.runs import Run, read_runs
-
-if TYPE_CHECKING:
-    from gprisk.risk import Spec
+from gprisk.study.tables.table import NoColumn
 
 MAX_BYTES = 2**20
 
@@ -50,22 +59,48 @@ EXPECTED = {
 class StudyFile:
     """A checked study file, with its text, so that an error can name a line.
 
-    Its `ledger` gains an entry for each table that is read on its behalf.
+    Its `ledger` gains an entry for each table that is read on its behalf. In its `content`, the
+    elements of the `arrays` stand in their place.
     """
 
     path: Path
     text: str
     content: Content
-    is_matched: bool = False  # whether the patterns under [specs] have become outputs
+    arrays: Mapping[str, Sequence[str]]
+    columns: RunColumns
+    expressions: Mapping[str, Expression]  # those under [derived]
+    known: Sequence[str] | None = None  # the outputs among which the patterns have been matched
     ledger: Ledger = field(default_factory=Ledger, compare=False, repr=False)
 
     @property
     def input_names(self) -> list[str]:
-        """Those under [inputs], then those from samples, then the curve's if it has no law."""
+        return input_names(self.content)
+
+    @property
+    def column_names(self) -> list[str]:
+        """The names of a run's columns: the inputs, and then the corners' settings."""
+        return list(self.columns.names)
+
+    @property
+    def labels(self) -> Labels:
+        """The labels of the text columns. Reading a table or the journal may add some."""
+        return self.columns.labels
+
+    @property
+    def corners(self) -> dict[str, dict[str, Stated]] | None:
+        """Each corner's settings, as the library takes them."""
+        return {name: dict(own) for name, own in self.columns.corners.items()} or None
+
+    @property
+    def system_text(self) -> str | None:
+        """The condition under [system], on one line."""
+        return " ".join(self.content.system.good.split()) if self.content.system else None
+
+    def unit_of(self, name: str) -> str:
+        """Return the unit of an input, a setting or an output, or "" if the file gives none."""
         content = self.content
-        sampled = content.from_samples.inputs if content.from_samples else []
-        along = [content.curve.along] if content.curve else []
-        return list(dict.fromkeys([*content.inputs, *sampled, *along]))
+        sections = content.inputs, *content.corners.values(), content.specs
+        return next((x[name].unit for x in sections if name in x and x[name].unit), "")
 
     @property
     def lawless(self) -> str | None:
@@ -92,33 +127,88 @@ class StudyFile:
 
     @property
     def output_names(self) -> list[str]:
+        """The outputs that have specs, derived or not, in the model's order."""
         return list(self.content.specs)
 
     @property
-    def patterns(self) -> list[str]:
-        """The keys under [specs] that may be patterns, until `with_outputs` has settled that."""
-        return [] if self.is_matched else [key for key in self.content.specs if "*" in key]
+    def measured_names(self) -> list[str]:
+        """The outputs that a table or the simulator must give."""
+        return self.derivation.measured
+
+    @cached_property
+    def derivation(self) -> Derivation:
+        return self._derivation_of(self.output_names)
+
+    @property
+    def derive(self) -> Derivation | None:
+        """What works out the outputs of a run, if some are derived."""
+        return self.derivation if self.derivation.formulas else None
+
+    @property
+    def patterns(self) -> dict[str, tuple[str, str]]:
+        """The names that may be patterns, with their keys, until `with_outputs` settles that."""
+        if self.known is not None:
+            return {}
+        keys = (key for key in self.content.specs if "*" in key and key not in self.expressions)
+        found = {key: ("specs", key) for key in keys}
+        return found | {x: ("derived", name) for name, x in self.derivation.patterns()}
 
     def with_outputs(self, outputs: Sequence[str], found: Sequence[str]) -> Self:
-        """Return the study with an entry for each of the `outputs` that a pattern matches.
+        """Return the study with its patterns matched among these measured `outputs`.
 
         The keys that are `found` among them are names, whatever they hold.
         """
-        entries = self.content.specs
-        named = {key: key for key in entries if key in found or "*" not in key}
+        entries, derived = self.content.specs, list(self.expressions)
+        known = [output for output in outputs if output not in derived]
+        named = {key: key for key in entries if key in [*found, *derived] or "*" not in key}
         with self._placing("specs"):
-            keys = keys_by_output(list(entries), outputs, named)
+            keys = keys_by_output(list(entries), [*known, *derived], named)
         specs = {output: entries[key] for output, key in keys.items()}
-        content = self.content.model_copy(update={"specs": specs})
-        study = replace(self, content=content, is_matched=True)
+        study = replace(self, content=self.content.model_copy(update={"specs": specs}), known=known)
         study.check_outputs()
         return study
 
     def check_outputs(self) -> None:
-        """Refuse keys by output under [model] that do not fit the specs."""
+        """Refuse expressions, and keys by output under [model], that do not fit the specs."""
+        self._derivation_of(self.output_names)
+        self.system()
         for key in BY_OUTPUT:
             with self._placing("model", key):
                 self.content.model.by_output(key, self.output_names)
+
+    def check_expressions(self) -> None:
+        """Refuse what is wrong in an expression, even an unused one, whatever the outputs are."""
+        self._derivation_of(list(self.expressions))
+        if self.content.system is not None:
+            with self._placing("system", "good"):
+                Condition.parse(self.content.system.good)
+
+    def _derivation_of(self, outputs: Sequence[str]) -> Derivation:
+        names = self.column_names, self.labels, self.arrays, self.known
+        with self._placing("derived"):
+            return Derivation.of(outputs, Scope(self.expressions, *names, matching))
+
+    def lacking(self, output: str, cause: str) -> InputError:
+        """Return an error at the spec, or else in the expression, that needs a measured output."""
+        is_own = output in self.content.specs and output not in self.expressions
+        error = None if is_own else self.derivation.blame(output, cause)
+        keys = ("specs", output) if error is None else ("derived", error.name)
+        return self.error(keys, str(error or cause))
+
+    def system(self) -> Quorum:
+        """Return what must hold of the specs' outputs for a part to be good."""
+        outputs = self.output_names
+        if self.content.system is None or self.patterns:
+            return Quorum(None, tuple(outputs))
+        with self._placing("system", "good"):
+            condition = Condition.parse(self.content.system.good)
+            quorum = condition.quorum(lambda name: outputs_meant(name, outputs))
+        named = set(quorum.names())
+        if left := [output for output in outputs if output not in named]:
+            cause = f"it leaves out {listed(left)}, which would then decide nothing."
+            advice = f'If that must hold as well, add "and `{left[0]}`". Otherwise remove its spec.'
+            raise self.error(("system", "good"), f"{cause} {advice}")
+        return quorum
 
     def censored_ends(self) -> dict[str, tuple[float | None, float | None]]:
         """Return the floor and the ceiling of each output for which the file gives them."""
@@ -144,9 +234,15 @@ class StudyFile:
             yield
         except UnfitKey as error:
             raise self.error((*keys, *filter(None, [error.key])), str(error)) from None
+        except DerivedError as error:
+            raise self.error((*keys, error.name), str(error)) from None
+        except ExpressionError as error:
+            raise self.error(keys, str(error)) from None
 
     def error(self, keys: tuple[Any, ...], cause: str) -> InputError:
         """Return an error that names the file, these keys and their line."""
+        if keys[:1] == ("inputs",) and keys[1:] and keys[1] not in self.text:
+            keys = "inputs", keys[1].rpartition("[")[0] or keys[1], *keys[2:]
         return _error(self.path, self.text, keys, cause)
 
     @contextmanager
@@ -159,17 +255,16 @@ class StudyFile:
 
     def beside(self, name: str) -> Path:
         """Return a path that the file gives, which is relative to the file."""
-        written = self.path.parent / name
-        windows = self.path.parent / name.replace("\\", "/")
-        try:
-            return windows if windows.exists() and not written.exists() else written
-        except (OSError, ValueError):
-            return written
+        return _beside(self.path, name)
 
     @property
     def journal_path(self) -> Path:
         name = self.content.journal
         return self.path.with_suffix(".db") if name is None else self.beside(name)
+
+    def journal(self) -> Journal:
+        """Open the journal, which need not exist."""
+        return Journal(self.journal_path, self.column_names, self.labels)
 
     @property
     def jobs(self) -> int:
@@ -200,19 +295,33 @@ class StudyFile:
             return []
         if not paths:
             return []
-        names = self.input_names, self.output_names
+        names = self.columns, self.measured_names
         options, ordered = self.table_options, not self.lawless
-        return read_runs(paths, *names, options, by=by, ordered=ordered, record=self.ledger.add)
+        try:
+            runs = read_runs(paths, *names, options, by=by, ordered=ordered, record=self.ledger.add)
+        except NoColumn as error:
+            name, table_name = error.name, error.table.path.name
+            if name in self.measured_names and name not in self.output_names:
+                advice = way_out(name, [*error.table.names, *self.column_names, *self.expressions])
+                cause = f'"{name}" is no input, nor a column of {table_name}. {advice}'
+                raise self.lacking(name, cause) from None
+            raise
+        return [derived_run(run, self.derive) for run in runs] if self.derive else runs
 
-    def specs(self) -> list["Spec"]:
-        from gprisk.risk import Spec
+    def specs(self) -> list[Any]:
+        """Return the library's specs: each a `Spec`, or under a [system] an `AtLeast`."""
+        return [self._spec(member) for member in self.system().members]
 
-        return [
-            Spec.outside(*entry.outside, output=name, missing=entry.missing)
-            if entry.outside
-            else Spec(entry.lower, entry.upper, output=name, missing=entry.missing)
-            for name, entry in self.content.specs.items()
-        ]
+    def _spec(self, member: Member) -> Any:
+        from gprisk import risk
+
+        if isinstance(member, Quorum):
+            members = [self._spec(each) for each in member.members]
+            return members if member.least is None else risk.AtLeast(member.least, members)
+        entry = self.content.specs[member]
+        if entry.outside:
+            return risk.Spec.outside(*entry.outside, output=member, missing=entry.missing)
+        return risk.Spec(entry.lower, entry.upper, output=member, missing=entry.missing)
 
     def fit_options(self) -> dict[str, Any]:
         return self.content.model.keywords(None if self.patterns else self.output_names)
@@ -233,47 +342,51 @@ def read_study(path: Path) -> StudyFile:
     """Read and check a study file."""
     text = decode(read_bytes(path, MAX_BYTES), path)
     try:
-        study = StudyFile(
-            path, text, Content.model_validate(tomllib.loads(PASTED.sub(_unpasted, text)))
-        )
+        content = Content.model_validate(tomllib.loads(PASTED.sub(_unpasted, text)))
     except ValidationError as error:
         raise _explained(path, text, error) from None
     except (ValueError, RecursionError) as error:
         raise _syntax_error(path, text, str(error)) from None
-    _check_names(study)
+    try:
+        study = _assembled(path, text, content)
+    except Misfit as error:
+        raise _error(path, text, error.keys, str(error)) from None
+    study.check_expressions()
+    if not study.patterns:
+        study.check_outputs()
     return study
+
+
+def _assembled(path: Path, text: str, content: Content) -> StudyFile:
+    arrays, ledger = arrays_in(content), Ledger()
+    content = spelled_out(content, arrays)
+    check_sections(content, arrays)
+    expressions = {}
+    for name, formula in content.derived.items():
+        try:
+            expressions[name] = Expression.parse(formula)
+        except ExpressionError as error:
+            raise Misfit(("derived", name), str(error)) from None
+    observed = {}
+    if (samples := content.from_samples) is not None:
+        options = TableOptions(**content.table.model_dump())
+        table = read_table(_beside(path, samples.table), samples.inputs, options)
+        observed = observed_inputs(table, samples.inputs)
+        ledger.add(table, [table.column(name) for name in samples.inputs])
+    columns = RunColumns.of(content, input_names(content), observed)
+    return StudyFile(path, text, content, arrays, columns, expressions, ledger=ledger)
+
+
+def _beside(path: Path, name: str) -> Path:
+    written, windows = path.parent / name, path.parent / name.replace("\\", "/")
+    try:
+        return windows if windows.exists() and not written.exists() else written
+    except (OSError, ValueError):
+        return written
 
 
 def _unpasted(match: re.Match[str]) -> str:
     return match[1] or " "
-
-
-def _check_names(study: StudyFile) -> None:
-    """Refuse a study without inputs or specs, or whose sections disagree with each other."""
-    content = study.content
-    if not study.input_names:
-        example = 'x = { distribution = "normal", mean = 0, std = 1 }'
-        raise study.error(("inputs",), f"there are none. Give each input a law, as in {example}.")
-    if not content.specs:
-        example = "gain = { lower = 40 }"
-        raise study.error(
-            ("specs",), f"there are none. Give an output its limits, as in {example}."
-        )
-    pairs = content.correlation if isinstance(content.correlation, dict) else {}
-    used = {
-        ("model", "trend"): content.model.trend if isinstance(content.model.trend, list) else [],
-        ("correlation",): [name for one, row in pairs.items() for name in (one, *row)],
-    }
-    for keys, names in used.items():
-        for name in (name for name in names if name not in study.input_names):
-            raise study.error(keys, f'"{name}" is not an input. {way_out(name, study.input_names)}')
-    for one, row in pairs.items():
-        for other in (x for x, value in row.items() if pairs.get(x, {}).get(one, value) != value):
-            raise study.error(
-                ("correlation", one), f'it and "{other}" disagree. Give the pair once.'
-            )
-    if not study.patterns:
-        study.check_outputs()
 
 
 def _explained(path: Path, text: str, error: ValidationError) -> InputError:
@@ -283,6 +396,8 @@ def _explained(path: Path, text: str, error: ValidationError) -> InputError:
     rivals = [fault for fault in faults if fault["loc"][:1] == faults[0]["loc"][:1]]
     first = max(rivals, key=lambda fault: (len(fault["loc"]), fault["type"] == "value_error"))
     keys = tuple(key for key in first["loc"] if isinstance(key, str) and not TYPE.search(key))
+    if keys[-1:] == ("value",) and not re.search(r"\bvalue\s*=", text):  # it is a bare constant
+        keys = keys[:-1]
     raised = first.get("ctx", {}).get("error")
     if raised is not None:
         return _error(path, text, (*keys, *filter(None, [getattr(raised, "key", "")])), str(raised))

@@ -13,6 +13,7 @@ from typing import Any
 from gprisk.errors import InputError
 from gprisk.study.campaign.entries import Outcome, RunLost
 from gprisk.study.campaign.fingerprints import Fingerprint, after_runs, changes
+from gprisk.study.config.columns import RunColumns
 from gprisk.study.config.schema import OutputEntry
 from gprisk.study.simulator.folder import RunFolder, Ticket
 from gprisk.study.simulator.sources import Sources
@@ -31,7 +32,7 @@ class Command:
     sources: Sources
     templates: dict[str, bytes]
     fingerprint: Fingerprint
-    inputs: list[str]
+    columns: RunColumns
     outputs: dict[str, OutputEntry]
     folder: Path
     lists_outputs: bool = False  # whether a name that is printed without a number is kept, as NaN
@@ -59,7 +60,7 @@ class Command:
 
     def prepared(self, point: Sequence[float], label: str, **owner: Any) -> RunFolder:
         """Return a new folder for one run, with its files copied and its templates filled."""
-        values = {name: repr(float(x)) for name, x in zip(self.inputs, point, strict=True)}
+        values = {name: str(x) for name, x in self.columns.written([*map(float, point)]).items()}
         words = [str(self.sources.program), *self.sources.arguments]
         arguments = [PLACEHOLDER.sub(lambda m: values[m[1]], text) for text in words]
         with self._explaining():
@@ -96,9 +97,10 @@ class Command:
                 shutil.copytree(source, path / name, ignore=self._debris)
             else:
                 shutil.copy(source, path / name)
+        encoded = {name: value.encode().decode("latin-1") for name, value in values.items()}
         for name, content in self.templates.items():
             text = content.decode("latin-1")  # which leaves any bytes as they are
-            filled = PLACEHOLDER.sub(lambda m: values[placeholder_name(m)], text)
+            filled = PLACEHOLDER.sub(lambda m: encoded[placeholder_name(m)], text)
             (path / name).write_bytes(filled.encode("latin-1"))
 
     def _debris(self, folder: str, names: list[str]) -> list[str]:

@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from gprisk.study.campaign.entries import Outcome
-from gprisk.study.campaign.journal import Journal
 from gprisk.study.config.patterns import same_name, without_unit
 from gprisk.study.config.study_file import StudyFile, read_study
 from gprisk.study.simulator.command import Command
@@ -25,7 +24,7 @@ def open_study(path: Path, table: Path | None = None, by: Sequence[str] = ()) ->
     if file.patterns:
         file.table_runs(table, may_be_absent=file.journal_path.exists())  # a missing one is named
         raise file.error(
-            ("specs", file.patterns[0]),
+            next(iter(file.patterns.values())),
             "there are no runs yet in which to find this pattern's outputs. Name a table with "
             'runs = "runs.csv", or use `gprisk run`.',
         )
@@ -50,12 +49,14 @@ def named_by_table(file: StudyFile, table: Path | None, by: Sequence[str] = ()) 
     paths = file.table_paths if table is None else [table]
     if not file.patterns or not paths or (table is None and not os.path.exists(paths[0])):
         return file
-    others, keys = [*file.input_names, *by], file.output_names
-    tables = read_tables(paths, [others, keys], file.table_options)
+    others, keys = [*file.columns.header, *by], _keys(file)
+    options = file.table_options._replace(words=tuple(file.columns.words))
+    tables = read_tables(paths, [others, keys], options)
     held, is_alone = tables[-1], len(tables) == 1
     if not held.headed and not any(key.startswith(("column", "output", "*")) for key in keys):
         return file.with_outputs([], keys)  # the columns follow their order
-    taken = {held.column(name) if is_alone else held.find(name) for name in others}
+    taken = {held.find(name) for name in others}
+    taken |= {held.column(name) for name in (file.columns.needed(held, 0) if is_alone else ())}
     names = {at: x for at, x in enumerate(_output_names(held)) if x and at not in taken}
     places = {key: at for key in keys if (at := held.find(key)) is not None}
     names |= {at: key for key, at in places.items() if at in names}
@@ -68,19 +69,24 @@ def named_by_simulator(file: StudyFile, command: Command) -> StudyFile:
         return _among(file, [])
     from gprisk.study.config.joint_law import joint_law
 
-    middle = joint_law(file).quantiles_at([0])[0].tolist()
+    middle = file.columns.at_corner(joint_law(file).quantiles_at([0])[0].tolist())
     outcome = replace(command, outputs={}, lists_outputs=True).run(middle, "outputs")
     if outcome.message:
         raise file.error(
-            ("specs", file.patterns[0]),
+            next(iter(file.patterns.values())),
             "this pattern's outputs are found by a run at the inputs' medians. Mend that run, or "
             f"name each output. It failed: {outcome.message}",
         )
     return _among(file, list(outcome.outputs))
 
 
+def _keys(file: StudyFile) -> list[str]:
+    """Return the names and the patterns by which the study asks for measured outputs."""
+    return list(dict.fromkeys([*file.measured_names, *file.patterns]))
+
+
 def _outcomes(file: StudyFile) -> list[Outcome]:
-    entries = Journal(file.journal_path, file.input_names).entries
+    entries = file.journal().entries
     return [entry.outcome for entry in entries if entry.outcome and entry.counts]
 
 
@@ -90,11 +96,11 @@ def _declared(file: StudyFile) -> list[str]:
 
 def _among(file: StudyFile, printed: Sequence[str]) -> StudyFile:
     """Match the patterns among a simulator's outputs, which are known in any letter case."""
-    declared, inputs = _declared(file), {name.casefold() for name in file.input_names}
+    declared, inputs = _declared(file), {name.casefold() for name in file.column_names}
     shadowed = {name.casefold() for name in declared}
     kept = [x for x in printed if x in declared or x.casefold() not in shadowed]
     names = {x: x for x in [*kept, *declared] if x.casefold() not in inputs}
-    keys = file.output_names
+    keys = _keys(file)
     found = {key: name for key in keys if (name := same_name(key, list(names))) is not None}
     names |= {name: key for key, name in found.items()}
     return file.with_outputs(list(names.values()), list(found))

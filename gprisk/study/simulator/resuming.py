@@ -69,7 +69,7 @@ class JournalCommand:
         finally:
             self._stop([folder for folder in self._folders() if not folder.has_ended])
             now = self.command.sources.fingerprint(self.command.templates)
-            with suppress(InputError), closing(Journal(journal.path, journal.names)) as latest:
+            with suppress(InputError), closing(journal.reopened()) as latest:
                 latest.amend(after_runs(latest.simulators[-1], now))
 
     def _outcome(self, entry: Entry) -> Outcome:

@@ -21,8 +21,9 @@ def command_of(file: StudyFile) -> Command:
     texts = [content.decode("latin-1") for content in templates.values()]
     for key, held in (("templates", texts), ("command", section.command)):
         for name in (placeholder_name(m) for text in held for m in PLACEHOLDER.finditer(text)):
-            if name not in file.input_names:
-                cause = f'"{{{{{name}}}}}" is not an input. {way_out(name, file.input_names)}'
+            if name not in file.column_names:
+                kind = "an input or a setting" if file.corners else "an input"
+                cause = f'"{{{{{name}}}}}" is not {kind}. {way_out(name, file.column_names)}'
                 raise file.error(("simulator", key), cause)
     if sources.program is None:
         cause = (
@@ -37,7 +38,7 @@ def command_of(file: StudyFile) -> Command:
         sources=sources,
         templates=templates,
         fingerprint=sources.fingerprint(templates),
-        inputs=file.input_names,
+        columns=file.columns,
         outputs=sources.outputs,
         folder=file.journal_path.with_suffix(".runs").absolute(),
     )

@@ -81,7 +81,7 @@ class Sources:
         data = {name: path for name, path in data.items() if name not in {*results, *logs}}
         written = [Path(x).parts for x in {*results, *logs} if Path(x).parts]
         products = (files[first].joinpath(*rest) for first, *rest in written if first in files)
-        outputs = {name: OutputEntry() for name in file.output_names} | section.outputs
+        outputs = {name: OutputEntry() for name in file.measured_names} | section.outputs
         parts = program, arguments, templates, files, in_place, data
         return cls(section, *parts, outputs, file.table_options.suffixes, frozenset(products))
 

@@ -1,6 +1,7 @@
 """Finding the header among the rows of a table, and the runs below it."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -46,8 +47,10 @@ def lay_out(
         rows, voided = _after_voiding(rows, voiding)
         skipped += voided
     header, above, body = _header_and_body(path, rows, comments, wanted, is_spaced)
+    as_written, body = {row.line: row for row in body}, _masked(body, header, options.words)
     columns = Columns.of(body or [Row(row.line, row.unmarked[0]) for row in comments])
     runs, others = sifting.sift(path, body, header, columns, place)
+    others = [as_written[each.line].skipped(each.kind) for each in others]
     skipped += others + [row.skipped(_kind_above(row, header, columns)) for row in above]
     for row in comments:
         if header is None or row.line != header.line:
@@ -65,9 +68,29 @@ def lay_out(
                 f"{len(names)}. Quote any cell that holds the separator, or name every column."
             )
     caveats = sifting.doubtful_labels(path, runs, place)
+    runs = [as_written[row.line] for row in runs]
     return Table(
         path, names, runs, options, header is not None, aliases, place, sorted(skipped), caveats
     )
+
+
+def _masked(body: list[Row], header: Row | None, words: Sequence[str]) -> list[Row]:
+    """Return the rows with one neutral word for all the study's labels.
+
+    Then a corner called "max", or a grade called "low", does not make a summary of its run.
+    """
+    known = {word.casefold() for word in words if not is_number(word)}
+    if not known:
+        return body
+    held = Counter(at for row in body for at, x in enumerate(row.cells) if x.casefold() in known)
+    columns = {at for at, count in held.items() if 2 * count > len(body)}
+
+    def masked(row: Row) -> Row:
+        pairs = enumerate(row.cells)
+        cells = ["label" if at in columns and x.casefold() in known else x for at, x in pairs]
+        return row._replace(cells=cells)
+
+    return [row if header and row.cells == header.cells else masked(row) for row in body]
 
 
 def _after_voiding(rows: list[Row], remark: Row) -> tuple[list[Row], list[Skipped]]:

@@ -1,14 +1,14 @@
 """The runs of a study, as numbers."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from gprisk.caveats import Caveat, warn
 from gprisk.errors import InputError
 from gprisk.study.tables import Table, TableOptions, read_table
-from gprisk.study.tables.table import Row
+from gprisk.study.tables.table import NoColumn, Row
 
 MOST_ROWS = 10_000
 """A table with more rows is refused before its numbers are parsed. A fit takes half as many."""
@@ -18,7 +18,10 @@ SET_ASIDE = ("commented_run", "voided_run")
 
 @dataclass(frozen=True)
 class Run:
-    """One run. A failed run has NaN among its outputs. `source` says where it is recorded."""
+    """One run. A failed run has NaN among its outputs. `source` says where it is recorded.
+
+    If some of its outputs are derived, `readings` holds the measured ones, by name.
+    """
 
     inputs: tuple[float, ...]
     outputs: tuple[float, ...]
@@ -26,15 +29,47 @@ class Run:
     message: str = ""
     group: str = ""
     entry: int | None = None  # its number in the journal; None for a run from a table
+    readings: Mapping[str, float] = field(default_factory=dict, compare=False)
 
     @property
     def failed(self) -> bool:
         return any(math.isnan(value) for value in self.outputs)
 
 
+@dataclass(frozen=True)
+class InputColumns:
+    """How a table gives the inputs of its runs. In this plain case, each is a column of numbers."""
+
+    names: Sequence[str]
+
+    @property
+    def header(self) -> list[str]:
+        """The names of all the columns that may give them."""
+        return list(self.names)
+
+    @property
+    def words(self) -> list[str]:
+        """The labels that those columns may hold."""
+        return []
+
+    def needed(self, table: Table, others: int) -> list[str]:
+        """Return the names of the columns to read in a table, which has so many `others` too."""
+        return list(self.names)
+
+    def read(
+        self, table: Table, places: Mapping[str, int]
+    ) -> tuple[list[list[float]], list[Caveat]]:
+        """Return each input's values and any warnings, given the places of the needed columns."""
+        return [table.numbers(places[name], may_fail=False) for name in self.names], []
+
+    def group(self, name: str, point: Sequence[float]) -> str:
+        """Return a run's label in the column `name` if its inputs tell that, and else ""."""
+        return ""
+
+
 def read_runs(
     paths: Sequence[Path],
-    inputs: Sequence[str],
+    inputs: Sequence[str] | InputColumns,
     outputs: Sequence[str],
     options: TableOptions,
     *,
@@ -49,25 +84,29 @@ def read_runs(
     `record` is given each table that was read, and the columns that were used.
     """
     by = [by] if isinstance(by, str) else list(by or ())
-    tables = read_tables(paths, [[*inputs, *by], outputs], options)
+    layout = inputs if isinstance(inputs, InputColumns) else InputColumns(inputs)
+    options = options._replace(words=tuple(layout.words))
+    tables = read_tables(paths, [[*layout.header, *by], outputs], options)
     first, last = tables[0], tables[-1]
     if len(first.rows) > MOST_ROWS and not by:
         raise InputError(
             f"{first.path}: it has {len(first.rows):,} runs, and a fit takes at most 5,000. Keep "
             "a subset, with the runs near the limits; if it holds many designs, use --by."
         )
+    needed, count = layout.needed(first, len(outputs) * (first is last)), len(layout.names)
     if first is last:
-        found = [_positions(first, [*inputs, *outputs], ordered and first.place == "row")]
+        found = [_positions(first, [*needed, *outputs], ordered and first.place == "row")]
     else:
-        found = [_positions(first, inputs, ordered), _positions(last, outputs, True)]
+        found = [_positions(first, needed, ordered), _positions(last, outputs, True)]
     positions = [at for own, _ in found for at in own]
-    columns = [first.numbers(at, may_fail=False) for at in positions[: len(inputs)]]
-    columns += [last.numbers(at, may_fail=True) for at in positions[len(inputs) :]]
-    runs, groups = [], {name: first.column(name) for name in by}
+    columns, doubts = layout.read(first, dict(zip(needed, positions, strict=False)))
+    columns += [last.numbers(at, may_fail=True) for at in positions[len(needed) :]]
+    found[0] = found[0][0], (*found[0][1], *doubts)
+    runs, groups = [], {name: first.find(name) for name in by}
     for row, values in zip(first.rows, zip(*columns, strict=True), strict=True):
         source = f"{first.path.name}, {first.place} {row.line}"
-        group = _group(row, groups, source)
-        runs.append(Run(values[: len(inputs)], values[len(inputs) :], source, group=group))
+        labels = [layout.group(x, values[:count]) or _label(first, row, x, groups[x]) for x in by]
+        runs.append(Run(values[:count], values[count:], source, group=_group(labels)))
     for table, (own, caveats) in zip(tables, found, strict=True):
         for run, row in zip(runs, table.rows, strict=True):
             if len(row.cells) < len(table.names) and table.place == "line" and not run.failed:
@@ -81,14 +120,20 @@ def read_runs(
     return runs
 
 
-def _group(row: Row, columns: dict[str, int], source: str) -> str:
+def _label(table: Table, row: Row, name: str, at: int | None) -> str:
+    """Return a run's label in the column `name`, which is `at` this place if the table has it."""
+    if at is None:
+        raise NoColumn(table, name)
+    if not (label := "".join(row.cells[at : at + 1])):
+        raise InputError(
+            f'{table.path.name}, {table.place} {row.line}, column "{name}": the cell is empty. '
+            "Name the run's group."
+        )
+    return label
+
+
+def _group(labels: list[str]) -> str:
     """Return the name of a run's group: its label, or its labels in several columns as CSV."""
-    labels = ["".join(row.cells[at : at + 1]) for at in columns.values()]
-    for name, label in zip(columns, labels, strict=True):
-        if not label:
-            raise InputError(
-                f'{source}, column "{name}": the cell is empty. Name the run\'s group.'
-            )
     if len(labels) > 1:
         labels = ['"' + x.replace('"', '""') + '"' if {",", '"'} & set(x) else x for x in labels]
     return ", ".join(labels)

@@ -20,8 +20,13 @@ from gprisk.study.tables.cells import (
 )
 
 UNIT = re.compile(r"\s*\[[^][]*\]$|\s*\([^()]*\)$")
+INDEX = re.compile(r"[\[(]\d+(, ?\d+)*[])]$")
+"""Matches the index of an array's element, which is not a unit."""
+
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 """Matches a number such as 1.234, whose point may be a thousands separator."""
+
+EMPTY = "is empty. Fill in the input's value, or remove the row."
 
 Kind: TypeAlias = Literal[
     "commented_run",
@@ -44,12 +49,13 @@ Kind: TypeAlias = Literal[
 
 
 class TableOptions(NamedTuple):
-    """How to read a table: the keys of the study file's [table]."""
+    """How to read a table: the keys of the study file's [table], and the study's labels."""
 
     decimal: str | None = None
     spice_suffixes: bool = False
     sheet: str | int | None = None
     cadence_suffixes: bool = False
+    words: tuple[str, ...] = ()  # labels that mark a run, even if they read as "max" or "low"
 
     @property
     def suffixes(self) -> Suffixes | None:
@@ -88,6 +94,14 @@ class Skipped(NamedTuple):
     text: str
 
 
+class NoColumn(InputError):
+    """A table lacks the column `name`."""
+
+    def __init__(self, table: "Table", name: str) -> None:
+        super().__init__(f'{table.path}: there is no column "{name}". {way_out(name, table.names)}')
+        self.table, self.name = table, name
+
+
 def plain_name(name: str) -> str:
     """Return a name without what people vary freely: case, spaces, hyphens and underscores."""
     return re.sub(r"[\s_-]+", "", name).casefold()
@@ -116,6 +130,8 @@ class Table:
         for form in (str, plain_name, lambda text: plain_name(UNIT.sub("", text))):
             wanted = name if form is str else plain_name(name)
             found = [at for at, held in enumerate(self.names) if form(held) == wanted]
+            if len({self.names[at] for at in found if INDEX.search(self.names[at])}) > 1:
+                found = [at for at in found if not INDEX.search(self.names[at])]
             if len(found) > 1:
                 raise InputError(
                     f'{self.path}: columns {found[0] + 1} and {found[1] + 1} are both "{name}". '
@@ -129,14 +145,30 @@ class Table:
         """Return the column of this name, as `find` does, or raise an `InputError`."""
         at = self.find(name)
         if at is None:
-            raise InputError(
-                f'{self.path}: there is no column "{name}". {way_out(name, self.names)}'
-            )
+            raise NoColumn(self, name)
         return at
+
+    def cells(self, at: int) -> list[str]:
+        return [row.cells[at] if at < len(row.cells) else "" for row in self.rows]
+
+    def texts(self, at: int) -> list[str]:
+        """Return a column's labels, of which every row must have one."""
+        cells = self.cells(at)
+        if "" in cells:
+            raise self.error(self.rows[cells.index("")], at, EMPTY)
+        return cells
+
+    def error(self, row: Row, at: int, cause: str) -> InputError:
+        """Return an error that names a cell, and goes on with the `cause`."""
+        cell = "".join(row.cells[at : at + 1])
+        shown = f'"{cell[:60]}"' if cell else "the cell"
+        return InputError(
+            f'{self.path}, {self.place} {row.line}, column "{self.names[at]}": {shown} {cause}'
+        )
 
     def numbers(self, at: int, *, may_fail: bool) -> list[float]:
         """Return a column's values. If it `may_fail`, a cell that marks a failed run gives NaN."""
-        cells = [row.cells[at] if at < len(row.cells) else "" for row in self.rows]
+        cells = self.cells(at)
         if self.options.decimal != "," and all(map(PLAIN.fullmatch, cells)):
             values = [float(cell) for cell in cells]
             sure = any(not GROUPED.fullmatch(cell) for cell in cells if "." in cell)
@@ -152,17 +184,13 @@ class Table:
                 elif FAILED.fullmatch(cell) and may_fail:
                     values.append(math.nan)
                 elif not cell:
-                    raise ValueError("is empty. Fill in the input's value, or remove the row.")
+                    raise ValueError(EMPTY)
                 elif words:
                     raise ValueError(f"is not a flag like the others. Write {' or '.join(words)}.")
                 else:
                     values.append(read_number(cell, self._mark(cell, marks), self.options.suffixes))
             except ValueError as error:
-                shown = f'"{cell[:60]}"' if cell else "the cell"
-                raise InputError(
-                    f'{self.path}, {self.place} {row.line}, column "{self.names[at]}": '
-                    f"{shown} {error}"
-                ) from None
+                raise self.error(row, at, str(error)) from None
         return values
 
     def _mark(self, cell: str, evidence: set[str]) -> str:
