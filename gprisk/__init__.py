@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 from gprisk.errors import InputError, ReliabilityWarning
 
 if TYPE_CHECKING:
-    from gprisk.inputs import Inputs, Measured
+    from gprisk.inputs import Choice, Inputs, Measured
     from gprisk.losses import decide
     from gprisk.models import StudentMarginalLogLikelihood, StudentProcess, fit, load, sample_paths
     from gprisk.risk import (
+        AtLeast,
         RiskCurve,
         RiskDistribution,
         Spec,
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "AtLeast",
+    "Choice",
     "InputError",
     "Inputs",
     "Measured",

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from gprisk.inputs.margins import Margin
+from gprisk.inputs.roles import Role
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import Sobol
 
@@ -15,27 +15,37 @@ WIDENING = 1.3
 TRIMMED = 0.015
 """The share of a stretched tail that is left out, so that no run is spent on an extreme point."""
 
+FEW_VALUES = 4
+"""A discrete input with so few values has them run equally often, as a category does."""
+
 
 def design_scores(
-    margins: Sequence[Margin], count: int, seed: int, correlated: Tensor, widening: float
+    roles: Sequence[Role], count: int, seed: int, correlated: Tensor, widening: float
 ) -> Tensor:
     """Return the normal scores of a design, `count x D`, on the CPU.
 
     The ranks of scrambled Sobol points make a Latin hypercube that keeps their evenness.
     The inputs that are `correlated` are all stretched alike, which keeps their correlation.
+    The levels of a category get equally many runs, since a rare one must be learned too.
     """
-    ranks = Sobol(len(margins), seed).block(0, count).argsort(0).argsort(0)
-    jitter = RandomStream(seed, "design", ranks.device).uniform(count, len(margins))
+    ranks = Sobol(len(roles), seed).block(0, count).argsort(0).argsort(0)
+    jitter = RandomStream(seed, "design", ranks.device).uniform(count, len(roles))
     u = (ranks + 0.25 + jitter / 2) / count
-    tails = torch.stack([tail_weights(margin) for margin in margins], -1)
+    tails = torch.stack([tail_weights(role) for role in roles], -1)
     lower, upper = torch.where(correlated, tails[:, correlated].mean(), tails)
     weight = torch.where(u < 0.5, lower, upper)
     trimmed = 0.5 + (u - 0.5) * (1 - 2 * TRIMMED * weight)
-    return torch.special.ndtri(trimmed) * (1 + weight * widening / len(margins) ** 0.5)
+    ordered = max(sum(role.is_ordered for role in roles), 1)
+    scores = torch.special.ndtri(trimmed) * (1 + weight * widening / ordered**0.5)
+    for at, role in enumerate(roles):
+        if role.steps and (role.kind == "category" or len(role.steps.values) <= FEW_VALUES):
+            middles = torch.from_numpy(role.steps.middles)
+            scores[:, at] = middles[(u[:, at] * len(middles)).long()]
+    return scores
 
 
-def tail_weights(margin: Margin) -> Tensor:
+def tail_weights(role: Role) -> Tensor:
     """Return the weights of the lower and the upper tail, `2`: 1 if normal, near 0 at a bound."""
     z = torch.tensor([[0, 1, 2.5, 3.5]], dtype=torch.float64)
-    x = margin.from_normal(torch.cat([-z, z]))
+    x = role.margin.from_normal(torch.cat([-z, z]))
     return ((x[:, 3] - x[:, 2]) / (x[:, 1] - x[:, 0])).nan_to_num(0).clamp(0, 1)

@@ -8,7 +8,12 @@ import numpy as np
 from scipy import special, stats
 
 from gprisk.errors import InputError
+from gprisk.inputs.choice import Choice
+from gprisk.inputs.separate import separate_law
+from gprisk.inputs.steps import Steps
+from gprisk.labels import Labels
 from gprisk.numerics.arguments import as_tensor, column_names
+from gprisk.numerics.frames import coded, columns_of, is_text
 
 LEAST_ROWS, MOST_FITTED = 5, 20_000
 FOR_NORMAL = 1.0
@@ -17,7 +22,8 @@ FOR_NORMAL = 1.0
 
 def fit_laws(table: Any) -> tuple[dict[str, Any], np.ndarray]:
     """Return each column's law by name, and the correlation of their normal scores."""
-    data = as_tensor(table, "table").detach().cpu().numpy()
+    labels = Labels({name: () for name, x in (columns_of(table) or {}).items() if is_text(x)})
+    data = as_tensor(coded(table, "table", None, labels), "table").detach().cpu().numpy()
     data = data[:, None] if data.ndim == 1 else data
     if data.ndim != 2 or len(data) < LEAST_ROWS or not data.shape[1]:
         raise InputError(
@@ -26,13 +32,22 @@ def fit_laws(table: Any) -> tuple[dict[str, Any], np.ndarray]:
         )
     names = column_names(table) or [f"x{at + 1}" for at in range(data.shape[1])]
     for name, x in zip(names, data.T, strict=True):
-        if not np.isfinite(x).all() or not np.ptp(x):
+        if not np.isfinite(x).all():
             raise InputError(
-                f'table: column "{name}" has a gap, or never varies. Leave out those rows, or '
-                "that column."
+                f'table: column "{name}" has a gap. Leave out those rows, or that column.'
             )
-    laws = {name: best_law(x) for name, x in zip(names, data.T, strict=True)}
-    return laws, _correlation(data)
+    laws = {name: _law(x, labels.get(name)) for name, x in zip(names, data.T, strict=True)}
+    # The order of more than two texts means nothing, so no copula can carry their dependence.
+    unordered = [len(labels.get(name, ())) > 2 for name in names]
+    return laws, _correlation(np.where(unordered, 0, data))
+
+
+def _law(x: np.ndarray, labels: tuple[str, ...] | None) -> Any:
+    """Return the law of a column, which holds the codes of its `labels` if it has any."""
+    if labels is None:
+        return float(x[0]) if not np.ptp(x) else separate_law(x) or best_law(x)
+    counts = np.bincount(x.astype(int)).tolist()
+    return Choice(dict(zip(labels, counts, strict=True))) if labels[1:] else labels[0]
 
 
 def best_law(x: np.ndarray) -> Any:
@@ -67,8 +82,25 @@ def _laws(x: np.ndarray) -> Iterator[tuple[float, Any]]:
 
 
 def _correlation(data: np.ndarray) -> np.ndarray:
-    """Return the correlation of the ranks' normal scores, shrunk just enough to be definite."""
+    """Return the correlation of the ranks' normal scores, shrunk just enough to be definite.
+
+    Ties weaken a correlation, by the factor of `_kept_by_ties`, and that is undone.
+    """
     scores = special.ndtri((stats.rankdata(data, axis=0) - 0.375) / (len(data) + 0.25))
-    matrix = np.atleast_2d(np.corrcoef(scores.T))
+    varying, matrix = np.flatnonzero(np.ptp(data, axis=0)), np.eye(data.shape[1])
+    if len(varying) > 1:
+        kept = np.array([_kept_by_ties(data[:, at]) for at in varying])
+        seen = np.corrcoef(scores[:, varying].T) / np.outer(kept, kept)
+        matrix[np.ix_(varying, varying)] = seen.clip(-1, 1)
+        np.fill_diagonal(matrix, 1)
     lift = max(0.01 / len(data) - np.linalg.eigvalsh(matrix)[0], 0)
     return (matrix + lift * np.eye(len(matrix))) / (1 + lift)
+
+
+def _kept_by_ties(x: np.ndarray) -> float:
+    """Return the correlation of a column's tied scores with the normal variable behind them."""
+    steps = Steps(*np.unique(x, return_counts=True))
+    if len(steps.values) == len(x):
+        return 1.0
+    scores = steps.middles - steps.masses @ steps.middles
+    return float(stats.norm.pdf(steps.edges) @ np.diff(scores) / (steps.masses @ scores**2) ** 0.5)

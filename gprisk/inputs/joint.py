@@ -1,6 +1,6 @@
 """The joint law of the inputs."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -12,11 +12,13 @@ from gprisk.errors import InputError
 from gprisk.inputs.copula import CorrelationError, check_correlation
 from gprisk.inputs.design import WIDENING, design_scores
 from gprisk.inputs.from_samples import fit_laws
-from gprisk.inputs.laws import as_law
-from gprisk.inputs.margins import Margin, normal_from_uniform, normal_scores
+from gprisk.inputs.margins import normal_from_uniform
 from gprisk.inputs.measured import Measured
+from gprisk.inputs.roles import Role
+from gprisk.labels import Labels
 from gprisk.numerics.arguments import as_tensor, check_count, check_seed
 from gprisk.numerics.devices import find_device
+from gprisk.numerics.frames import coded, columns_of
 from gprisk.numerics.linalg import whiten
 from gprisk.numerics.sobol import Sobol
 
@@ -26,13 +28,17 @@ MAX_VALUES = 2**30
 
 
 class Inputs:
-    """The inputs' joint law, from a continuous SciPy law or `Measured` values for each name.
+    """The inputs' joint law, from a law for each name.
+
+    A law is a frozen SciPy law, continuous or discrete; `Measured` values; a `Choice`; or a
+    constant, which is a number or a text. Each has a column in X, where text has a code: its place
+    among its `labels`.
 
     `correlation` is the matrix of a normal copula, in the order of `laws`: the correlation of
     the inputs' normal scores. Without it, they are independent.
 
     Example:
-        Inputs({"r": stats.norm(4, 1), "s": stats.lognorm(0.2, scale=2)})
+        Inputs({"r": stats.norm(4, 1), "cracks": stats.poisson(2), "vdd": 1.8})
     """
 
     def __init__(self, laws: Mapping[str, Any], *, correlation: Any = None) -> None:
@@ -42,16 +48,15 @@ class Inputs:
             )
         check_count("the number of inputs", len(laws), most=MAX_INPUTS)
         self._measured = {name: law for name, law in laws.items() if isinstance(law, Measured)}
-        self._laws = {
-            name: law.law() if name in self._measured else as_law(name, law)
-            for name, law in laws.items()
-        }
-        self._margins = [Margin(law) for law in self._laws.values()]
+        self._roles = {name: Role.of(name, law) for name, law in laws.items()}
+        self._laws = {name: role.law for name, role in self._roles.items()}
         self._correlation = check_correlation(correlation, self.names)
         self._factors: dict[torch.device, Tensor] = {}
         for name, row in zip(
             laws, () if self._correlation is None else self._correlation, strict=False
         ):
+            if self._roles[name].kind == "constant" and row.count_nonzero() > 1:
+                raise CorrelationError(f'"{name}" is a constant. Give no correlation for it.')
             if name in self._measured and row.count_nonzero() > 1:
                 raise CorrelationError(
                     f'"{name}" is given by measurements, whose uncertainty is carried only '
@@ -62,8 +67,9 @@ class Inputs:
     def from_samples(cls, table: Any) -> Self:
         """Fit a law to each column of a table of observed inputs, and a normal copula to them all.
 
-        Each law is the likeliest of the normal, lognormal, uniform, Gumbel and Weibull ones.
-        Columns without names are called x1, x2 and so on.
+        A column of one value is a constant, one of text or of a few repeated numbers is a
+        `Choice`, and one of counts gets a discrete law. Any other gets the likeliest of the normal,
+        lognormal, uniform, Gumbel and Weibull laws. Columns without names are called x1, x2, …
         """
         laws, correlation = fit_laws(table)
         return cls(laws, correlation=correlation)
@@ -75,6 +81,16 @@ class Inputs:
     @property
     def laws(self) -> Mapping[str, Any]:
         return MappingProxyType(self._laws)
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """What each input is: "continuous", "discrete", "category" or "constant"."""
+        return {name: role.kind for name, role in self._roles.items()}
+
+    @property
+    def labels(self) -> Labels:
+        """The labels of each input whose values are text."""
+        return Labels({name: x.labels for name, x in self._roles.items() if x.labels is not None})
 
     @property
     def measured(self) -> Mapping[str, Measured]:
@@ -118,32 +134,31 @@ class Inputs:
         """Map `... x D` independent uniform numbers to points in the user's units."""
         if self._correlation is not None:
             return self.from_normal(normal_from_uniform(u))
-        return self._each(Margin.from_uniform, u)
+        return _joined(role.margin.from_uniform(x) for role, x in self._by_role(u))
 
     def from_normal(self, z: Tensor) -> Tensor:
         """Map `... x D` independent standard normal numbers to points in the user's units."""
         if self._correlation is not None:
             z = z @ self._factor(z.device).mT
-        return self._each(Margin.from_normal, z)
+        return _joined(role.margin.from_normal(x) for role, x in self._by_role(z))
 
-    def _each(self, transform: Callable[[Margin, Tensor], Tensor], numbers: Tensor) -> Tensor:
-        columns = numbers.unbind(-1)
-        each = [transform(margin, x) for margin, x in zip(self._margins, columns, strict=True)]
-        return torch.stack(each).movedim(0, -1)
+    def _by_role(self, points: Tensor) -> Iterable[tuple[Role, Tensor]]:
+        return zip(self._roles.values(), points.unbind(-1), strict=True)
 
     def quantiles_at(self, scores: Sequence[float]) -> Tensor:
         """Return each input's own quantile at Φ(score), `scores x D`."""
         z = torch.tensor(scores, dtype=torch.float64)
-        return torch.stack([margin.from_normal(z) for margin in self._margins], -1)
+        return torch.stack([role.margin.from_normal(z) for role in self._roles.values()], -1)
 
     def to_normal(self, X: Any) -> Tensor:
         """Return the independent normal scores of `... x D` points: the inverse of `from_normal`.
 
-        For independent inputs, a point at or beyond a law's bound gets an infinite score.
+        For independent inputs, a point at or beyond a law's bound gets an infinite score. One of
+        separate values gets the score at the middle of its step.
         """
-        points = as_tensor(X, "X", names=self.names)
-        columns = zip(self._laws.values(), points.detach().cpu().unbind(-1), strict=True)
-        scores = np.stack([normal_scores(law, x.numpy()) for law, x in columns], -1)
+        points = points_of(self, X, self.labels)
+        columns = self._by_role(points.detach().cpu())
+        scores = np.stack([role.scores(x.numpy()) for role, x in columns], -1)
         z = torch.from_numpy(scores).to(points.device)
         if self._correlation is None:
             return z
@@ -158,16 +173,37 @@ class Inputs:
         return self.__dict__ | {"_factors": {}}
 
     def __repr__(self) -> str:
-        parts = (
-            f"{name}: {law.dist.name}, 90% in [{law.ppf(0.05):.4g}, {law.ppf(0.95):.4g}]"
-            for name, law in self._laws.items()
-        )
+        parts = (f"{name}: {role.summary()}" for name, role in self._roles.items())
         copula = "" if self._correlation is None else "  with a normal copula\n"
         return "Inputs(\n" + "".join(f"  {part}\n" for part in parts) + copula + ")"
+
+
+def _joined(columns: Iterable[Tensor]) -> Tensor:
+    return torch.stack(list(columns)).movedim(0, -1)
+
+
+def roles_of(inputs: Inputs) -> Mapping[str, Role]:
+    """Return each input's role in full, in their order."""
+    return MappingProxyType(inputs._roles)
+
+
+def points_of(inputs: Inputs, X: Any, labels: Labels, after: Sequence[str] = ()) -> Tensor:
+    """Return a user's points as a tensor, with the columns `after` those of the inputs.
+
+    They may hold text, which `labels` turns into codes. A table may omit a constant's column.
+    """
+    names = [*inputs.names, *after]
+    X = coded(X, "X", names, labels)
+    if columns := columns_of(X):
+        shape = np.shape(next(iter(columns.values())))
+        constants = {name: x.steps for name, x in inputs._roles.items() if x.kind == "constant"}
+        X = {name: np.full(shape, x.values[0]) for name, x in constants.items() if x} | columns
+    return as_tensor(X, "X", names=names)
 
 
 def widened_design(inputs: Inputs, n: int, seed: int, widening: float) -> Tensor:
     """Return the `n x D` points of `Inputs.design` on the CPU, with this widening of the tails."""
     matrix = torch.eye(len(inputs.names)) if inputs.correlation is None else inputs.correlation
-    scores = design_scores(inputs._margins, n, seed, matrix.count_nonzero(0) > 1, widening)
+    roles = list(inputs._roles.values())
+    scores = design_scores(roles, n, seed, matrix.count_nonzero(0) > 1, widening)
     return inputs.from_normal(scores).contiguous()

@@ -9,9 +9,10 @@ from scipy import stats
 from gprisk.errors import InputError
 
 
-def as_law(name: str, law: Any) -> Any:
-    """Return `law` as a frozen continuous SciPy law of one number."""
-    advice = "Give a continuous SciPy law with its parameters, such as stats.norm(4, 1)."
+def as_law(name: str, law: Any, others: str = "") -> Any:
+    """Return `law` as a frozen continuous SciPy law of one number. `others` would also do."""
+    advice = "Give a continuous SciPy law with its parameters, such as stats.norm(4, 1)"
+    advice += f"; or {others}." if others else "."
     if hasattr(law, "iccdf") and not isinstance(law, type):
         continuous = np.all(law.pdf(law.median()) < math.inf)
         law = _Modern(law) if continuous and np.ndim(law.median()) == 0 else None

@@ -2,7 +2,7 @@
 
 Such a law is an exponential tilt f(x)·exp(λᵀg(x) − ψ(λ)), with g = x for the mean, (x, x²) for the
 variance, and an indicator for a quantile (Iooss and Le Gratiet, §4). Where no tilt exists, the
-input's normal score is perturbed instead.
+input's normal score is perturbed instead. The law of a discrete input is given as its `Steps`.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.inputs.margins import parameters, sound_quantiles
+from gprisk.inputs.steps import Steps
 from gprisk.numerics.newton import minimise
 
 MOMENTS = ("mean", "variance", "quantile")
@@ -49,6 +50,8 @@ def centre_and_spread(law: Any) -> tuple[float, float, bool]:
 
     If they do not, the median and half the width of the central 68% stand in for them.
     """
+    if isinstance(law, Steps):
+        return law.mean, law.std, True
     with np.errstate(all="ignore"):
         mean, variance = (float(x) for x in law.stats("mv"))
     if np.isfinite([mean, variance]).all():
@@ -62,7 +65,9 @@ def as_deltas(law: Any, moment: str, level: float, values: np.ndarray) -> np.nda
     centre, spread, _ = centre_and_spread(law)
     if moment == "variance":
         return values / spread**2 - 1
-    return (values - (centre if moment == "mean" else law.ppf(level))) / spread
+    if moment == "mean":
+        return (values - centre) / spread
+    return (values - (law.quantile(level) if isinstance(law, Steps) else law.ppf(level))) / spread
 
 
 def tilts(name: str, law: Any, moment: str, level: float, deltas: np.ndarray) -> Tilts:
@@ -70,7 +75,9 @@ def tilts(name: str, law: Any, moment: str, level: float, deltas: np.ndarray) ->
     if moment == "variance" and (deltas <= -1).any():
         raise InputError(f'deltas: they take the variance of "{name}" to 0 or less. Raise them.')
     centre, spread, has_moments = centre_and_spread(law)
-    if moment == "quantile":
+    if isinstance(law, Steps):
+        found = _of_steps(law, moment, deltas)
+    elif moment == "quantile":
         moved = law.ppf(level) + deltas * spread
         found = _steps(level, law.cdf(moved), law.sf(moved), (moved - centre) / spread)
     else:
@@ -130,14 +137,26 @@ def _smooth(
         growth = 1 + deltas / shape**0.5
         slope = shape**0.5 * (1 - 1 / growth)
         return _table(slope * shape**0.5 - shape * np.log(growth), slope)
-    found = _solved((sound_quantiles(law, SCORES) - centre) / spread, moment, deltas)
+    u = (sound_quantiles(law, SCORES) - centre) / spread
+    found = _solved(u, -(SCORES**2) / 2, moment, deltas)
     return found if found is not None and _is_a_law(law, centre, spread, found) else None
 
 
-def _solved(u: np.ndarray, moment: str, deltas: np.ndarray) -> np.ndarray | None:
-    """Minimise the convex dual ψ(λ) − λᵀtarget, by quadrature over the values `u`."""
+def _of_steps(law: Steps, moment: str, deltas: np.ndarray) -> np.ndarray | None:
+    """The same for a discrete law. Its quantiles jump, so no tilt moves one by a given amount."""
+    u = (law.values - law.mean) / law.std
+    inside = (u[0] < deltas) & (deltas < u[-1]) if moment == "mean" else 1 + deltas < -u[0] * u[-1]
+    if moment == "quantile" or not inside.all():
+        return None
+    return _solved(u, np.log(law.masses), moment, deltas)
+
+
+def _solved(
+    u: np.ndarray, log_weights: np.ndarray, moment: str, deltas: np.ndarray
+) -> np.ndarray | None:
+    """Minimise the convex dual ψ(λ) − λᵀtarget, by a weighted sum over the values `u`."""
     g = torch.from_numpy(np.stack([u] if moment == "mean" else [u, u**2]))
-    log_masses = torch.from_numpy(-(SCORES**2) / 2).log_softmax(0)
+    log_masses = torch.from_numpy(log_weights).log_softmax(0)
     targets = torch.from_numpy(
         _table(deltas) if moment == "mean" else _table(0 * deltas, 1 + deltas)
     )

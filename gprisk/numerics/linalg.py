@@ -113,3 +113,9 @@ def pivots(matrix: Tensor) -> Iterator[Tensor]:
         factor[step] = row[0] * left[pivot].clamp_min(JITTERS[0]).rsqrt()
         left = (left - factor[step].square()).nan_to_num_(0).clamp_min_(0)
         taken.index_fill_(0, pivot, True)
+
+
+def symmetric_root(matrices: Tensor) -> Tensor:
+    """Return the symmetric square roots of `... x n x n` matrices, which may be singular."""
+    sizes, axes = torch.linalg.eigh(matrices)
+    return (axes * sizes.clamp_min(0).sqrt()[..., None, :]) @ axes.mT

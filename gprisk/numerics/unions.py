@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from gprisk.numerics.devices import tile_size
+from gprisk.numerics.linalg import symmetric_root
 from gprisk.numerics.random_stream import RandomStream
 
 SAMPLES, SETS = 32, 128
@@ -35,8 +36,7 @@ class NormalUnion:
     @classmethod
     def of(cls, correlations: Tensor) -> Self:
         random, half = RandomStream(0, "unions", correlations.device), SAMPLES // 2
-        sizes, axes = torch.linalg.eigh(correlations)
-        roots = (axes * sizes.clamp_min(0).sqrt()[:, None]) @ axes.mT
+        roots = symmetric_root(correlations)
         normals = roots[:, None] @ random.normal(2, SETS, correlations.shape[-1], SAMPLES)
         strata = random.uniform(2, SETS, half).argsort(-1)
         return cls(correlations, normals, (strata + random.uniform(2, SETS, half)) / half)

@@ -7,10 +7,12 @@ from gprisk.risk.analyses.failure import failure_risk
 from gprisk.risk.analyses.perturbation import pli
 from gprisk.risk.analyses.quantiles import output_quantile
 from gprisk.risk.analyses.sobol import sobol_indices
+from gprisk.risk.events.combinations import AtLeast
 from gprisk.risk.events.spec import Spec
 from gprisk.risk.sampling.distribution import RiskDistribution
 
 __all__ = [
+    "AtLeast",
     "RiskCurve",
     "RiskDistribution",
     "Spec",

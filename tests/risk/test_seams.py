@@ -73,6 +73,7 @@ def test_it_nests_and_a_study_keeps_it():
     assert risk.mean == pytest.approx(1 - stats.binom.cdf(1, 3, ndtr(-1)) * ndtr(2), rel=0.02)
 
 
-def test_members_that_share_an_output_are_refused():
-    with pytest.raises(InputError, match="not independent"):
-        gprisk.failure_risk(lambda x: x, INPUTS, [two_of_three(1), Spec(lower=-2, output=0)])
+def test_its_members_may_share_an_output_with_others():
+    risk = gprisk.failure_risk(lambda x: x, INPUTS, [two_of_three(1), Spec(lower=-2, output=0)])
+    p = ndtr(-1)
+    assert risk.mean == pytest.approx(stats.binom.sf(1, 3, p) + ndtr(-2) * (1 - p**2), rel=0.01)

@@ -38,17 +38,21 @@ class LengthScales(Block):
     """Without a prior, the length scales of a rough kernel would grow without end."""
 
     def priors(self, layout: Layout) -> list[Prior]:
-        return [self.prior] * layout.dimension
+        return [self.prior] * layout.inputs
 
     def initial(self, layout: Layout) -> list[float]:
-        return [-1.0] * layout.dimension
+        return [-1.0] * layout.inputs
 
     def input_map(self, value: Tensor, inverse_unit: Tensor) -> InputMap:
         return partial(torch.mul, other=(inverse_unit * (-value).exp())[..., None, :])
 
     def derivative(self, chain: ChainRule, value: Tensor, layout: Layout) -> Derivative:
         z = chain.coordinates[self.name].mT
-        return -chain.through_coordinates(z, z)
+        each = -chain.through_coordinates(z, z)
+        if layout.inputs == layout.dimension:
+            return each
+        sums = z.new_tensor(np.eye(layout.inputs)[:, list(layout.owners)])
+        return Derivative(each.gradient @ sums.mT, sums @ each.moves)
 
     def describe(self, value: Tensor, inverse_unit: Tensor) -> dict[str, Any]:
         return {"length_scales": (value.exp() / inverse_unit).tolist()}

@@ -216,6 +216,12 @@ class Layout:
     noise: str = "fitted"  # or "known" or "none": see `Nugget`
     transform: str = "none"  # as in `fit`
     rank: int = 0  # the most directions that are tried
+    owners: tuple[int, ...] = ()  # the input that each column belongs to, if some have several
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs. A category is one input, with a column for each of its levels."""
+        return max(self.owners) + 1 if self.owners else self.dimension
 
     @cached_property
     def places(self) -> list[tuple[Block, slice]]:
@@ -253,6 +259,13 @@ class Layout:
             block.name: block.shaped(raw[..., place], self.dimension)
             for block, place in self.places
         }
+
+    def by_column(self, raw: Tensor) -> dict[str, Tensor]:
+        """Return the `values` as a kernel takes them, with a length scale for each column."""
+        values = self.values(raw)
+        if self.inputs < self.dimension:
+            values["log_length"] = values["log_length"][..., list(self.owners)]
+        return values
 
     def _used(self, forms: np.ndarray) -> np.ndarray:
         each = [

@@ -1,6 +1,6 @@
 """The trend's basis f(x), whose coefficients have a flat prior."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import TypeAlias
 
 import torch
@@ -28,7 +28,8 @@ class RepeatedTerms(InputError):
 class Trend(nn.Module):
     """Maps `... x studies x m x D` points to `... x studies x m x p` basis values.
 
-    A user's basis is called on `k x D` points in their own units, and returns `k x p`.
+    A user's basis is called on `k x D` points in their own units, and returns `k x p`. The
+    `indicators` of categories get no terms, and `restored` gives a user's basis their codes back.
     """
 
     centre: Tensor
@@ -36,14 +37,22 @@ class Trend(nn.Module):
     columns: Tensor
     mixing: Tensor | None
 
-    def __init__(self, choice: TrendChoice, runs: Tensor) -> None:
+    def __init__(
+        self,
+        choice: TrendChoice,
+        runs: Tensor,
+        indicators: Collection[int] = (),
+        restored: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
         super().__init__()
+        self.restored = restored
         runs = runs.detach()
         self.function = choice if callable(choice) else None
         self.quadratic = isinstance(choice, str) and choice == "quadratic"
         centre, spread = mean_and_std(runs)
         varies = (spread > 0).reshape(-1, runs.shape[-1]).any(0).tolist()
         columns = [at for at in _linear_columns(choice, len(varies)) if varies[at]]
+        columns = [at for at in columns if at not in indicators]
         self.choice = choice if isinstance(choice, str) else None if callable(choice) else columns
         inverse_spread = torch.where(spread > 0, 1 / spread, 0)
         self.register_buffer("centre", centre[..., None, :], persistent=False)
@@ -58,7 +67,7 @@ class Trend(nn.Module):
 
     def forward(self, points: Tensor) -> Tensor:
         if self.function is not None:
-            basis = _user_basis(self.function, points)
+            basis = _user_basis(self.function, self.restored(points) if self.restored else points)
         elif not len(self.columns):
             return torch.ones_like(points[..., :1])
         else:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from gprisk.models.discovery.screening import may_scatter
 from gprisk.models.discovery.studies import Discovery, Explained
@@ -27,11 +28,20 @@ class Discovered(NamedTuple):
 
 
 def discovered(observed: Observed, discovery: Discovery, warm_start: Any) -> Discovered:
-    """Fit the smooth model, and find what it does not explain."""
-    observed = discovery.within_ends(observed)
+    """Fit the smooth model, and find what it does not explain.
+
+    The search sees the indicators of any categories. The result takes the user's own columns.
+    """
+    given, categories = observed.X, discovery.fitter.categories
+    observed = discovery.within_ends(observed._replace(X=categories(given)))
     smooth, warm_start = discovery.smooth(observed, warm_start)
     if smooth.batch_shape:
-        return Discovered(smooth, discovery.explained(observed, smooth), warm_start)
+        explained = discovery.explained(observed, smooth)
+        if categories:
+            smooth = copy_of(smooth)
+            smooth.train_X = categories.coded(smooth.train_X)
+            explained = as_given(explained, given)
+        return Discovered(smooth, explained, warm_start)
     study, is_plain = discovery.study(observed, smooth)
     logs = LogInputs.of(observed.X) if _leans_on_the_prior(study, smooth, discovery) else None
     if logs is not None:
@@ -39,14 +49,27 @@ def discovered(observed: Observed, discovery: Discovery, warm_start: Any) -> Dis
         rival = discovery.smooth(other, None)[0]
         its_study, its_plain = discovery.study(other, rival)
         if its_study.deviance + logs.price(observed.X) < study.deviance:
-            smooth, study, is_plain = rival, replace(its_study, given=observed.X), its_plain
+            smooth, study, is_plain = rival, its_study, its_plain
+        else:
+            logs = None
     if 0 < int((~study.values.isnan().any(-1)).sum()) < len(smooth.train_X):  # it holds wild runs
         smooth = discovery.smooth(study.observed._replace(Y=study.values), None)[0]
-    if study.given is not None:
+    if logs is not None or categories:
         rows = (smooth.train_X[:, None] == study.observed.X).all(-1).double().argmax(-1)
-        smooth = copy_of(smooth)  # the surfaces keep the one that takes logarithms as they come
-        smooth.train_X, smooth.input_transform = study.given[rows], logs
+        smooth = copy_of(smooth)  # the surfaces keep the one that takes the columns as they come
+        smooth.train_X, study = given[rows], as_given({0: study}, given)[0]
+    if logs is not None:
+        smooth.input_transform = LogInputs(logs.knees[: given.shape[-1]])
     return Discovered(smooth, {} if is_plain else {0: study}, warm_start)
+
+
+def as_given(explained: Mapping[int, Explained], X: Tensor) -> dict[int, Explained]:
+    """Return the studies with their runs in the user's own columns, `studies x n x D`."""
+    found, each = {}, X.reshape(-1, *X.shape[-2:])
+    for at, study in explained.items():
+        found[at] = replace(study, given=each[at].clone())
+        found[at].deviances.extend(study.deviances)
+    return found
 
 
 @torch.no_grad()

@@ -90,8 +90,12 @@ def can_be_scanned(X: Tensor) -> Tensor:
 
 
 def is_coarse(X: Tensor) -> Tensor:
-    """Whether most inputs of each study take few levels, as in a factorial design, `...`."""
-    return 2 * coarse_inputs(X).sum(-1) > (mean_and_std(X)[1] > 0).sum(-1)
+    """Whether nearly all the inputs of each study take few levels, as in a factorial design, `...`.
+
+    Two that are sampled finely show the response's shape, beside any corners and categories.
+    """
+    coarse, varying = coarse_inputs(X).sum(-1), (mean_and_std(X)[1] > 0).sum(-1)
+    return (2 * coarse > varying) & (varying - coarse < 2)
 
 
 def may_scatter(field: Field, values: Tensor) -> Tensor:

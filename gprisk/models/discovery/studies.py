@@ -36,7 +36,7 @@ class Explained:
     responses: tuple[Response, ...]
     findings: tuple[tuple[Finding, ...], ...]
     deviance: float = 0.0  # of all the outputs
-    given: Tensor | None = None  # X in the user's units, if `observed` has logarithms of some
+    given: Tensor | None = None  # X as the user has it, if `observed` has logarithms or indicators
     # Each output's deviance, for the fit that has just made it. A copy or a saved one has none.
     deviances: list[float] = field(default_factory=list, init=False, repr=False)
     _absences: dict[bytes, Switch] = field(default_factory=dict, init=False, repr=False)

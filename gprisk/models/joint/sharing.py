@@ -16,7 +16,7 @@ from gprisk.models.core.field import Field
 from gprisk.models.core.kriging import LEAST_RESIDUAL
 from gprisk.models.process.fitting import Fitter, Observed
 from gprisk.models.process.model import StudentProcess
-from gprisk.models.search.blind import BlindTerms
+from gprisk.models.process.training import blind_terms
 from gprisk.numerics.linalg import pivots
 from gprisk.numerics.spread import mean_and_std
 
@@ -61,7 +61,7 @@ def fit_shared(fitter: Fitter, observed: Observed, warm_start: Any) -> tuple[Stu
     model.draw_weights, model.converged = lenders.draw_weights[lender], lenders.converged[lender]
     model.deviance = deviances.gather(0, lender[None])[0]
     if lenders.blind is not None:
-        model.blind = BlindTerms.of(model.field())
+        model.blind = blind_terms(model)
     return model.eval(), warm_start
 
 

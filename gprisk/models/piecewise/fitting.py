@@ -5,14 +5,14 @@ from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
-from torch import Tensor
 
-from gprisk.errors import check_choice
+from gprisk.errors import InputError, check_choice
+from gprisk.models.categories.reading import named_categories, with_codes
 from gprisk.models.core.kinds import KINDS
 from gprisk.models.core.profiles import KERNELS
 from gprisk.models.core.trends import TrendChoice
 from gprisk.models.discovery.studies import OUTLIERS, Discovery
-from gprisk.models.piecewise.model import fitted
+from gprisk.models.piecewise.model import fitted, with_levels
 from gprisk.models.piecewise.options import NOISES, censors_of, noises_of, responses_of
 from gprisk.models.process.checks import check_names, check_shapes
 from gprisk.models.process.fitting import Fitter, Observed
@@ -49,6 +49,7 @@ def fit(
     outliers: str = "auto",
     censor: Any = "auto",
     coupling: str = "auto",
+    categories: Any = None,
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
     device: torch.device | str | None = None,
@@ -93,6 +94,9 @@ def fit(
         coupling: "joint" learns how the outputs' noise and errors are correlated, and lets more
             than 24 outputs share kernels. "independent" does neither. "auto" is "joint", but
             leaves out any correlation that the runs do not clearly show.
+        categories: The inputs that have no order, by name or index. A data frame's text columns
+            are such inputs anyway. The kernel learns how alike their levels are. A mapping gives,
+            for each, the labels that its codes 0, 1, … stand for, or None.
         input_names: Names of X's columns. They pick the columns of a data frame.
         output_names: The same for Y.
         device: Where to compute; by default, where X is.
@@ -111,6 +115,7 @@ def fit(
         "outliers": outliers,
         "censor": censor,
         "coupling": coupling,
+        "categories": categories,
         "device": device,
         "executor": executor,
     }
@@ -138,7 +143,7 @@ def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess
 def unfitted(X: Any, Y: Any, **given: Any) -> StudentProcess:
     """Return the process that `fit` would start from. It refuses what `fit` would, at no cost."""
     observed, discovery = _prepared(X, Y, given)
-    return discovery.fitter.unfitted(observed).eval()
+    return with_levels(discovery, observed).fitter.unfitted(observed).eval()
 
 
 def _prepared(X: Any, Y: Any, given: Mapping[str, Any]) -> tuple[Observed, Discovery]:
@@ -151,8 +156,13 @@ def _prepared(X: Any, Y: Any, given: Mapping[str, Any]) -> tuple[Observed, Disco
     if not isinstance(kernel, Kernel):
         check_choice("kernel", kernel, ("auto", *KERNELS))
     seed = check_seed(options["seed"])
-    inputs, input_names = _columns(X, "X", options["input_names"], find_device(options["device"]))
-    outputs, output_names = _columns(Y, "Y", options["output_names"], inputs.device)
+    input_names, output_names = (
+        _names(X, options["input_names"]),
+        _names(Y, options["output_names"]),
+    )
+    X, labels = with_codes(X, input_names, options["categories"])
+    inputs = as_tensor(X, "X", names=input_names, device=find_device(options["device"])).detach()
+    outputs = as_tensor(Y, "Y", names=output_names, device=inputs.device).detach()
     flat = outputs.dim() == 1
     if inputs.dim() > 2 and outputs.shape == inputs.shape[:-1]:
         flat, outputs = True, outputs[..., None]
@@ -160,14 +170,19 @@ def _prepared(X: Any, Y: Any, given: Mapping[str, Any]) -> tuple[Observed, Disco
     check_shapes(inputs, outputs)
     input_names = check_names("input_names", input_names, inputs.shape[-1])
     output_names = check_names("output_names", output_names, outputs.shape[-1])
+    count = inputs.shape[-1]
+    categories = named_categories("categories", options["categories"], input_names, count, labels)
     if isinstance(trend, list | tuple):
-        trend = [find_column("trend", key, input_names, inputs.shape[-1]) for key in trend]
+        trend = [find_column("trend", key, input_names, count) for key in trend]
+        for each in (x for x in categories.each if x.column in trend):
+            raise InputError(f"trend: input {each.name!r} has no order, so no slope. Leave it out.")
     responses = responses_of(options["response"], output_names, outputs.shape[-1])
     shared = responses[0] if len(set(responses)) == 1 else "auto"
     fitter = Fitter(
         Choices.of(kernel, **{key: options[key] for key in OPTIONS} | {"response": shared}),
         kernel if isinstance(kernel, Kernel) else None,
         *(trend, field, seed, as_executor(options["executor"]), input_names, output_names, flat),
+        categories=categories,
     )
     noises, variances = noises_of(noise, output_names, outputs)
     censors = censors_of(options["censor"], output_names, outputs)
@@ -177,9 +192,8 @@ def _prepared(X: Any, Y: Any, given: Mapping[str, Any]) -> tuple[Observed, Disco
     return Observed(inputs, outputs, variances), discovery
 
 
-def _columns(
-    data: Any, argument: str, names: Sequence[str] | None, device: torch.device | None
-) -> tuple[Tensor, Sequence[str] | None]:
-    names = [names] if isinstance(names, str) else names
-    names = column_names(data) if names is None else list(names)
-    return as_tensor(data, argument, names=names, device=device).detach(), names
+def _names(data: Any, names: Sequence[str] | None) -> Sequence[str] | None:
+    """Return the names that are given, or else those of the data's columns."""
+    return (
+        [names] if isinstance(names, str) else column_names(data) if names is None else list(names)
+    )

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import Validation, left_out_moments
-from gprisk.models.discovery.axes import discovered
+from gprisk.models.discovery.axes import as_given, discovered
 from gprisk.models.discovery.studies import Discovery, Explained
 from gprisk.models.piecewise.codec import decode, encode
 from gprisk.models.piecewise.joining import joined
@@ -80,7 +80,7 @@ class PiecewiseProcess(StudentProcess):
     @torch.no_grad()
     def validate(self) -> Validation:
         """Return how well each run is predicted from the others. One without a value is skipped."""
-        X, placed, Y, smooth = self.train_X, self.train_X, self.values(), None
+        X, placed, Y, smooth = self.train_X, self._runs(self.train_X), self.values(), None
         if self.batch_shape:
             dof, location, squared_scale = left_out_moments(self.field())
             smooth = Components.of(self.field(), dof, self._blanked(location), squared_scale)
@@ -143,9 +143,8 @@ class PiecewiseProcess(StudentProcess):
         super().set_train_data(inputs, targets, strict)
         runs = Observed(self._runs(self.train_X), self.train_Y, self.train_Yvar)
         discovery = Discovery(Fitter.like(self), *self.options)
-        self.explained = discovery.explained(runs, discovery.smooth(runs, None)[0], keep_all=True)
-        if not self.batch_shape:
-            self.explained = {0: replace(self.explained[0], given=self.train_X)}
+        found = discovery.explained(runs, discovery.smooth(runs, None)[0], keep_all=True)
+        self.explained = as_given(found, self.train_X)
 
     def _smooth(self) -> StudentProcess:
         """Return the smooth fit as a plain process, which shares this model's tensors."""
@@ -243,6 +242,7 @@ FLAG: dict[str, Any] = {
     "transform": None,
     "draws": 1,
     "shares_kernel": False,
+    "categories": {},
     "findings": [],
 }
 """The description of an output that has no surface."""
@@ -250,7 +250,14 @@ FLAG: dict[str, Any] = {
 
 def fitted(observed: Observed, discovery: Discovery, warm_start: Any) -> tuple[StudentProcess, Any]:
     """Return the model of the runs, and the warm start for the next fit."""
+    discovery = with_levels(discovery, observed)
     smooth, explained, warm_start = discovered(observed, discovery, warm_start)
     model = PiecewiseProcess.over(smooth, explained, discovery.options)
     Y = model.values() if isinstance(model, PiecewiseProcess) else model.train_Y
     return joined(model, Y, explained.get(0), observed, discovery), warm_start
+
+
+def with_levels(discovery: Discovery, observed: Observed) -> Discovery:
+    """Return the discovery whose categories have the levels of these runs."""
+    categories = discovery.fitter.categories.of_runs(observed.X)
+    return replace(discovery, fitter=replace(discovery.fitter, categories=categories))

@@ -1,8 +1,9 @@
 """The `PredictiveModel` of a cheap function. It has no error, so every probability is 0 or 1."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -23,7 +24,8 @@ class FunctionModel:
 
     batch_shape, failed, separable = torch.Size(), np.zeros((), bool), True
     components, runs, path_budget, apart = 1, None, None, np.zeros((), bool)
-    coupled = ()
+    coupled, coupling = (), torch.zeros(2, 0, 0)
+    categories: Mapping[int, Sequence[str] | None] = MappingProxyType({})
 
     def __init__(self, function: Callable[..., Any], names: Sequence[str], trial: Tensor) -> None:
         self.function, self.device = function, trial.device
@@ -51,6 +53,9 @@ class FunctionModel:
     def absence(self, outputs: tuple[int, ...], limits: Limits) -> NoReturn:
         raise AssertionError("A function has no runs that could lack a value.")
 
+    def error_correlations(self, points: Tensor) -> None:
+        return None
+
     def any_passed(self, bounds: Sequence[Bound]) -> NoReturn:
         raise AssertionError("A function has no errors that could be correlated.")
 
@@ -62,7 +67,7 @@ class FunctionModel:
     def part(self, studies: slice | int) -> Self:
         return self
 
-    def caveats(self) -> Iterator[Caveat]:
+    def caveats(self, points: Tensor) -> Iterator[Caveat]:
         yield from ()
 
 

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from gprisk.caveats import Caveat
 from gprisk.models.discovery.explanations import Finding
@@ -56,8 +57,8 @@ class PiecewiseBatch(StudentModel):
     def part(self, studies: slice | int) -> StudentModel:
         return model_of(self.process.part(studies), self.counts_noise)
 
-    def caveats(self) -> Iterator[Caveat]:
-        yield from super().caveats()
+    def caveats(self, points: Tensor) -> Iterator[Caveat]:
+        yield from super().caveats(points)
         each = (sum(study.findings, ()) for study in self.process.explained.values())
         if count := sum(any(map(_is_wild, findings)) for findings in each):
             yield Caveat(
@@ -83,7 +84,8 @@ class PiecewiseModel(StudentModel):
 
     @cached_property
     def runs(self) -> Runs:
-        return Runs(self.study.runs.X, self.study.values, self.process.run_names, self.study.gaps)
+        study, process = self.study, self.process
+        return Runs(study.runs.X, study.values, process.run_names, study.gaps, process.unsteered)
 
     @property
     def apart(self) -> np.ndarray:
@@ -117,8 +119,8 @@ class PiecewiseModel(StudentModel):
         paths = ResponsePaths(response, output, count, seed, self.device, of_surface)
         return partial(paths.with_noise, of_surfaces=self.counts_noise) if noisy else paths.in_units
 
-    def caveats(self) -> Iterator[Caveat]:
-        yield from super().caveats()
+    def caveats(self, points: Tensor) -> Iterator[Caveat]:
+        yield from super().caveats(points)
         for output, findings in enumerate(self.study.findings):
             for finding in findings:
                 if finding.kind == "pass_fail" and not finding.runs:

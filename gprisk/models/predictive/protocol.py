@@ -4,7 +4,7 @@ A model's prediction is a mixture of components, such as the draws of the hyperp
 are `m x D`, after `transform_inputs`. `studies` is the batch shape, which is empty for one study.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple, Protocol, Self
 
@@ -25,6 +25,7 @@ class Runs(NamedTuple):
     Y: Tensor  # studies x n x outputs; NaN where a run has no value, or a wild one
     names: Sequence[str] | None = None  # what a warning calls each run, if not by its number
     missing: Tensor | None = None  # shaped like Y: its NaNs, but for outputs that were not measured
+    unsteered: Tensor | None = None  # the inputs of those that no study chose, if that is known
 
     @property
     def gaps(self) -> Tensor:
@@ -158,6 +159,10 @@ class PredictiveModel(Protocol):
     def output_names(self) -> Sequence[str] | None: ...
 
     @property
+    def categories(self) -> Mapping[int, Sequence[str] | None]:
+        """The columns that it takes to have no order, each with any labels of its codes."""
+
+    @property
     def input_count(self) -> int: ...
 
     @property
@@ -201,6 +206,16 @@ class PredictiveModel(Protocol):
     def coupled(self) -> Collection[int]:
         """The outputs of one study whose errors are correlated with those of others."""
 
+    @property
+    def coupling(self) -> Tensor:
+        """Those correlations, of the model's error and of noise, `2 x outputs x outputs`."""
+
+    def error_correlations(self, points: Tensor) -> Tensor | None:
+        """Map `b x q x D` points to the usual correlations among each q of them, if it has errors.
+
+        They are those of the model's error, `outputs x q x q`.
+        """
+
     def any_passed(self, bounds: Sequence[Bound]) -> Exceedance:
         """Return the exceedance of ½ by the flag that any of these `coupled` outputs passes."""
 
@@ -226,8 +241,8 @@ class PredictiveModel(Protocol):
     def part(self, studies: slice | int) -> "PredictiveModel":
         """Return the model of some of the flattened batch, or of one study."""
 
-    def caveats(self) -> Iterator[Caveat]:
-        """Yield the reasons to distrust the model, whatever is asked of it."""
+    def caveats(self, points: Tensor) -> Iterator[Caveat]:
+        """Yield the reasons to distrust the model at points like these, whatever is asked."""
 
 
 class Moments(NamedTuple):

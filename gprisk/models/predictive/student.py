@@ -1,6 +1,6 @@
 """The `PredictiveModel` of a Student process."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,7 +26,10 @@ from gprisk.models.predictive.exceedances.shared import SharedMembers, suits_sha
 from gprisk.models.predictive.protocol import Bound, Exceedance, Limits, Runs, ValuePaths
 from gprisk.models.process.batches import can_be_cut, cut
 from gprisk.models.process.model import StudentProcess
-from gprisk.models.search.blind import BlindTerms
+from gprisk.models.process.training import blind_terms
+from gprisk.numerics.spread import mean_and_std
+
+MOST_VALUES, ROUNDING = 2**22, 1e-14
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,10 @@ class StudentModel:
     @property
     def output_names(self) -> Sequence[str] | None:
         return self.process.output_names
+
+    @property
+    def categories(self) -> Mapping[int, Sequence[str] | None]:
+        return {each.column: each.labels for each in self.process.categories.each}
 
     @property
     def input_count(self) -> int:
@@ -62,7 +69,7 @@ class StudentModel:
 
     @property
     def runs(self) -> Runs:
-        return Runs(self.process.train_X, self.process.train_Y)
+        return Runs(self.process.train_X, self.process.train_Y, unsteered=self.process.unsteered)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -82,6 +89,22 @@ class StudentModel:
         if self.batch_shape:
             return ()
         return set(coupled_outputs(self.process.coupling).nonzero()[:, 0].tolist())
+
+    @property
+    def coupling(self) -> Tensor:
+        return self.process.coupling
+
+    @torch.no_grad()
+    def error_correlations(self, points: Tensor) -> Tensor:
+        """Take those of the smooth fit, averaged over the draws and over any batch of studies."""
+        field = self.process.field()
+        count = max(MOST_VALUES // (field.kriging.residual.numel() * points.shape[1]), 1)
+        joint = field.joint(points[:count, *[None] * len(field.studies)])
+        matrices = joint.scale_matrix / field.variance[..., None, None]
+        matrices = matrices + ROUNDING * (points[0, :, None] == points[0]).all(-1)
+        stds = matrices.diagonal(dim1=-2, dim2=-1).clamp_min(ROUNDING).sqrt()
+        each = (matrices / (stds[..., None] * stds[..., None, :])).nan_to_num(1).clamp(-1, 1)
+        return (each * field.weights[..., None, None]).sum(-3).flatten(0, -4).mean(0)
 
     def any_passed(self, bounds: Sequence[Bound]) -> Exceedance:
         by_output: dict[int, list[Bound]] = {}
@@ -137,18 +160,20 @@ class StudentModel:
     def part(self, studies: slice | int) -> "StudentModel":
         return replace(self, process=cut(self.process, studies))
 
-    def caveats(self) -> Iterator[Caveat]:
+    def caveats(self, points: Tensor) -> Iterator[Caveat]:
         (runs, inputs), terms = self.runs.X.shape[-2:], self.process.trend.size
-        if runs < max(runs_for_variance(terms), inputs + 2):
+        varying = int((mean_and_std(self.runs.X)[1] > 0).sum(-1).max())
+        if runs < max(runs_for_variance(terms), varying + 2):
             yield Caveat(
                 "too_few_runs",
-                f"There are too few runs to tell: {runs} for {inputs} "
-                f"{'input' if inputs == 1 else 'inputs'}. Aim for "
-                f"{max(10 * inputs, 2 * terms, 20)}.",
+                f"There are too few runs to tell: {runs} for {varying} "
+                f"{'input' if varying == 1 else 'inputs'}. Aim for "
+                f"{max(10 * varying, 2 * terms, 20)}.",
             )
+        names = self.input_names or [f"input {at}" for at in range(inputs)]
         # Runs that were added after the fit may have shown what the design could not.
-        if self.process.blind is not None and (blind := BlindTerms.of(self.process.field())):
-            names = self.input_names or [f"input {at}" for at in range(inputs)]
+        blind = self.process.blind and blind_terms(self.process)
+        if blind and blind.matter_at(self.transform_inputs(points)):
             yield Caveat("poor_design", blind.advice(names))
 
 

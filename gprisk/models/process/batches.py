@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.models.categories.indicators import Categories
 from gprisk.models.core.trends import RepeatedTerms, Trend, TrendChoice
 from gprisk.models.process.kernels import RadialKernel
 from gprisk.models.process.state import Process, ProcessState
@@ -34,7 +35,9 @@ def cut(model: Process, stretch: slice | int) -> Process:
     return chunk
 
 
-def with_stand_ins(X: Tensor, Y: Tensor, trend: TrendChoice) -> tuple[Tensor, Tensor, Tensor]:
+def with_stand_ins(
+    X: Tensor, Y: Tensor, trend: TrendChoice, categories: Categories
+) -> tuple[Tensor, Tensor, Tensor]:
     """Return X and Y with a sound study's runs in place of each study that cannot be fitted.
 
     The third result marks the replaced studies, with shape `studies`.
@@ -50,7 +53,7 @@ def with_stand_ins(X: Tensor, Y: Tensor, trend: TrendChoice) -> tuple[Tensor, Te
         return torch.where(failed[..., None, None], data[~failed][0], data)
 
     try:
-        Trend(trend, replaced(X))
+        Trend(trend, categories(replaced(X)), categories.columns, categories.coded)
     except RepeatedTerms as error:
         failed = failed | error.studies
     return replaced(X), replaced(Y), failed

@@ -5,28 +5,47 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from gprisk.models.categories.indicators import Categories
+from gprisk.models.categories.likeness import described
 from gprisk.models.core.blocks import BLOCKS
 from gprisk.models.core.field import Field
 from gprisk.models.core.profiles import PROFILES
 from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
 
 
-def describe(field: Field, kernel: Kernel) -> list[dict[str, Any]]:
+def describe(field: Field, kernel: Kernel, categories: Categories) -> list[dict[str, Any]]:
     """Return, for each output, the hyperparameters of its heaviest draw."""
     noise_std = (field.noise * field.variance).sqrt() * field.scale.unit[..., 0]
     heaviest = field.weights.argmax(-1).tolist()
     is_shared = _shared(kernel, len(heaviest))
+    levels = described(categories, field)
     return [
-        _kernel(kernel, output, draw)
+        _by_input(_kernel(kernel, output, draw), categories)
         | {
             "noise_std": noise_std[output, draw].item(),
             "transform": _transform(field, output, draw),
             "draws": field.weights.shape[-1],
             "shares_kernel": is_shared[output],
+            "categories": levels[output],
             "findings": _kinks(field, output),
         }
         for output, draw in enumerate(heaviest)
     ]
+
+
+def _by_input(facts: dict[str, Any], categories: Categories) -> dict[str, Any]:
+    """Leave out the indicators: a category has one length scale, and no part in a direction."""
+    if not categories:
+        return facts
+    lengths, count = facts["length_scales"], categories.inputs
+    own = {x.column: max(lengths[place]) for x, place in categories.places()}
+    directions = (
+        [0.0 if at in own else row[at] for at in range(count)] for row in facts["directions"]
+    )
+    return facts | {
+        "length_scales": [own.get(at, lengths[at]) for at in range(count)],
+        "directions": [row for row in directions if any(row)],
+    }
 
 
 def _shared(kernel: Kernel, outputs: int) -> list[bool]:

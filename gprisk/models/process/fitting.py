@@ -9,14 +9,14 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.models.categories.indicators import Categories
 from gprisk.models.core.trends import TrendChoice
 from gprisk.models.core.warps import OutputScale
 from gprisk.models.process.batches import with_stand_ins
 from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
 from gprisk.models.process.likelihood import StudentMarginalLogLikelihood
 from gprisk.models.process.model import StudentProcess, copy_of
-from gprisk.models.process.training import train, train_radial
-from gprisk.models.search.blind import BlindTerms
+from gprisk.models.process.training import blind_terms, train, train_radial
 from gprisk.models.search.choices import Choices
 
 
@@ -60,6 +60,7 @@ class Fitter:
     output_names: tuple[str, ...] | None = None
     flat: bool = False  # whether Y had no axis for its output
     sides: int = 0  # how many of the last inputs say on which side of a jump a run is
+    categories: Categories = Categories()  # noqa: RUF009 - it is frozen
 
     @classmethod
     def like(cls, model: StudentProcess) -> Self:
@@ -73,6 +74,7 @@ class Fitter:
             input_names=model.input_names,
             output_names=model.output_names,
             flat=model._flat,
+            categories=model.categories,
         )
 
     def adopt(self, model: StudentProcess) -> StudentProcess:
@@ -84,9 +86,11 @@ class Fitter:
         """Return the process of these runs, with the hyperparameters that it starts from."""
         (X, Y, variances), failed = runs, None
         if X.dim() > 2:
-            X, Y, failed = with_stand_ins(X, Y, self.trend)
+            X, Y, failed = with_stand_ins(X, Y, self.trend, self.categories)
         own = None if self.kernel is None else StandardisedKernel(self.kernel, X, Y.shape[-1])
-        model = StudentProcess(X, Y, variances, covar_module=own, trend=self.trend)
+        model = StudentProcess(
+            X, Y, variances, covar_module=own, trend=self.trend, cat_dims=self.categories
+        )
         model.input_names, model.output_names = self.input_names, self.output_names
         model.failed = model.failed if failed is None else failed
         model._flat, model._field_name = self.flat, self.field
@@ -106,8 +110,7 @@ class Fitter:
                 train_radial(helper, self.seed)
                 model.output_curve = helper.output_curve
             train(StudentMarginalLogLikelihood(model.likelihood, model))
-        with torch.no_grad():
-            model.blind = None if self.sides else BlindTerms.of(model.field())
+        model.blind = None if self.sides else blind_terms(model)
         return model.eval(), warm_start
 
 

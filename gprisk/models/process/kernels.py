@@ -11,8 +11,10 @@ from gpytorch.priors import LogNormalPrior
 from torch import Tensor, nn
 
 from gprisk.errors import InputError
+from gprisk.models.categories.indicators import Categories
+from gprisk.models.categories.likeness import inverse_units
 from gprisk.models.core.blocks import BLOCKS, LengthScales, switched_on
-from gprisk.models.core.correlation import Radial, inverse_usual_length
+from gprisk.models.core.correlation import Radial
 from gprisk.models.core.parameters import Layout
 from gprisk.models.core.profiles import KERNELS, Families
 from gprisk.numerics.arguments import as_tensor
@@ -33,12 +35,12 @@ class RadialKernel(Kernel):
     family: Tensor
     log_length: Tensor
 
-    def __init__(self, runs: Tensor, outputs: int, draws: int = 1) -> None:
+    def __init__(self, runs: Tensor, outputs: int, categories: Categories, draws: int = 1) -> None:
         batch = torch.Size([*runs.shape[:-2], outputs, draws])
         super().__init__(batch_shape=batch)
         centre, spread = mean_and_std(runs.detach()[..., None, None, :, :])
         self.register_buffer("centre", centre)
-        self.register_buffer("inverse_unit", inverse_usual_length(spread))
+        self.register_buffer("inverse_unit", inverse_units(categories, spread))
         self.register_buffer("family", runs.new_full(batch, KERNELS.index("matern52")).long())
         layout = self._layout
         for block in layout.blocks:

@@ -41,9 +41,11 @@ class StudentProcess(ProcessState, FantasizeMixin):
             or a function from `k x D` points to `k x p` basis values.
         input_transform: A BoTorch input transform. The default kernel needs none.
         outcome_transform: A BoTorch outcome transform. Scaling needs none.
+        cat_dims: The columns whose values have no order, as for `MixedSingleTaskGP`.
     """
 
     _supports_cache_root = False
+    unsteered: Tensor | None = None  # the inputs of the runs that no study chose, if one chose some
 
     def predict(self, X: Any, *, noise: bool = False) -> Marginals:
         """Return the distribution of the smooth response at each row of X; of a run if `noise`."""
@@ -64,7 +66,10 @@ class StudentProcess(ProcessState, FantasizeMixin):
         """Return each output's kernel, length scales and noise, in the user's units."""
         if self.batch_shape:
             raise InputError("describe: this model is a batch of studies. Fit one alone to see it.")
-        described, names = describe(self._field(), self.covar_module), self.output_names
+        described, names = (
+            describe(self._field(), self.covar_module, self.categories),
+            self.output_names,
+        )
         knees = getattr(getattr(self, "input_transform", None), "knees", torch.zeros(0))
         logs = [
             self.input_names[at] if self.input_names else at
@@ -114,7 +119,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
         of the transformed outcomes, for a model with known noise; by default, as at its runs.
         """
         field = self._field()
-        X = as_tensor(X, "X", names=self.input_names, device=self.train_X.device)
+        X = self.in_codes(X)
         Y = as_tensor(Y, "Y", names=self.output_names, device=X.device)
         Y = Y[:, None] if Y.dim() == 1 else Y
         if (

@@ -13,6 +13,9 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.labels import Labels
+from gprisk.models.categories.indicators import Categories
+from gprisk.models.categories.reading import labels_of, named_categories
 from gprisk.models.core.blocks import NUGGET_FLOOR, noise_of
 from gprisk.models.core.correlation import Correlation, GPyTorchCorrelation, WithTerms
 from gprisk.models.core.field import Field, lifted
@@ -28,6 +31,7 @@ from gprisk.models.scatter.logarithms import LogInputs
 from gprisk.models.search.blind import BlindTerms
 from gprisk.models.search.choices import Choices
 from gprisk.numerics.arguments import as_tensor
+from gprisk.numerics.frames import coded
 from gprisk.numerics.spread import mean_and_std
 
 
@@ -63,6 +67,7 @@ class ProcessState(Model, GP):
         trend: TrendChoice = "constant",
         input_transform: Any = None,
         outcome_transform: Any = None,
+        cat_dims: Any = None,
     ) -> None:
         super().__init__()
         X = as_tensor(train_X, "train_X").detach().clone()
@@ -78,18 +83,23 @@ class ProcessState(Model, GP):
         self.output_names: tuple[str, ...] | None = None
         self._field_name, self._choices = "student", Choices()
         self._cache: tuple[Tensor, Field] | None = None
+        self.categories = Categories()
         with torch.no_grad():
             if input_transform is not None:
                 self.input_transform = input_transform.to(X)
             runs = self.transform_inputs(X)
+            self.categories = _categories(cat_dims, runs, covar_module)
+            runs = self.categories(runs)
             if outcome_transform is not None:
                 self.outcome_transform = outcome_transform.to(X).train()
                 Y = outcome_transform(Y, noise, X=runs)[0]
                 check_finite("the transformed train_Y", Y)
-        self.trend = Trend(trend, runs)
+        self.trend = Trend(trend, runs, self.categories.columns, self.categories.coded)
         outputs = Y.shape[-1]
         self.covar_module = (
-            RadialKernel(runs, outputs) if covar_module is None else covar_module.to(X)
+            RadialKernel(runs, outputs, self.categories)
+            if covar_module is None
+            else covar_module.to(X)
         )
         batch = torch.Size([*X.shape[:-2], outputs, 1])
         kind = "fitted" if noise is None else "known" if noise.any() else "none"
@@ -144,9 +154,18 @@ class ProcessState(Model, GP):
             )
         return self._field()
 
+    def transform_inputs(self, X: Tensor, input_transform: Any = None) -> Tensor:
+        """As in BoTorch; and then each category gets its indicators."""
+        return self.categories(super().transform_inputs(X, input_transform))
+
+    def in_codes(self, X: Any) -> Tensor:
+        """Return the user's points as a tensor, with this model's codes for any text."""
+        X = coded(X, "X", self.input_names, labels_of(self.categories))
+        return as_tensor(X, "X", names=self.input_names, device=self.train_X.device)
+
     def points(self, X: Any) -> Tensor:
         """Return the user's points as the field takes them, `... x m x D`."""
-        points = as_tensor(X, "X", names=self.input_names, device=self.train_X.device)
+        points = self.in_codes(X)
         inputs = self.train_X.shape[-1]
         if points.dim() == 1:
             points = points[:, None] if inputs == 1 else points[None]
@@ -179,7 +198,7 @@ class ProcessState(Model, GP):
     def _runs(self, X: Tensor) -> Tensor:
         """Return runs as the field takes them, `... x n x D`."""
         transform = getattr(self, "input_transform", None)
-        return X if transform is None else transform.preprocess_transform(X)
+        return self.categories(X if transform is None else transform.preprocess_transform(X))
 
     def _latent(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return latent outputs and the v of `Nugget`, which broadcast to `batch x n`."""
@@ -301,6 +320,21 @@ class ProcessState(Model, GP):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": None}
+
+
+def _categories(cat_dims: Any, runs: Tensor, kernel: Kernel | None) -> Categories:
+    """Return the categories that `cat_dims` names. `fit` gives them with their levels."""
+    found, count = cat_dims, runs.shape[-1]
+    if not isinstance(found, Categories):
+        if isinstance(cat_dims, list | tuple):  # BoTorch counts from the end too
+            found = [at + count if isinstance(at, int) and at < 0 else at for at in cat_dims]
+        found = named_categories("cat_dims", found, None, count, Labels()).of_runs(runs)
+    if found and kernel is not None:
+        raise InputError(
+            "Categories need a built-in kernel. Leave out your own; or name no categories, and let "
+            "your kernel deal with their codes."
+        )
+    return found
 
 
 Process = TypeVar("Process", bound=ProcessState)

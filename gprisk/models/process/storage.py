@@ -3,7 +3,8 @@
 It holds "header"; the runs "X", "Y" and perhaps "Yvar"; each entry of the state dictionary under
 "state/"; and "check", a few predictions that the loaded model must repeat. Version 2 adds kinks and
 blind terms to the state, and responses in pieces: see `piecewise/loading.py`. Version 3 adds the
-coupling of the outputs, logarithms of inputs, and pieces with scatter.
+coupling of the outputs, logarithms of inputs, and pieces with scatter. Version 4 adds categories,
+with their levels and labels, to the header.
 """
 
 import io
@@ -21,12 +22,13 @@ from botorch.models.transforms import Normalize, Standardize
 
 from gprisk.atomic import write_atomically
 from gprisk.errors import InputError
+from gprisk.models.categories.indicators import Categories
 from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
 from gprisk.models.process.state import Process, ProcessState
 from gprisk.models.scatter.logarithms import LogInputs
 from gprisk.models.search.choices import Choices
 
-FORMAT, VERSION = "gprisk model", 3
+FORMAT, VERSION = "gprisk model", 4
 MAX_BYTES = 2**32
 CHECK_POINTS = 5
 
@@ -41,6 +43,7 @@ def packed(model: ProcessState) -> tuple[dict[str, Any], dict[str, torch.Tensor]
         "field": model._field_name,
         "choices": asdict(model._choices),
         "trend": model.trend.choice,
+        "categories": asdict(model.categories),
         "kernel": {RadialKernel: "built-in", StandardisedKernel: "fitted"}.get(
             type(kernel), "given"
         ),
@@ -130,7 +133,9 @@ def _rebuild(
         if header[name] is not None
     }
     trend = own("trend") if header["trend"] is None else header["trend"]
-    model = cls(X, Y, tensors.get("Yvar"), covar_module=kernel, trend=trend, **transforms)
+    parts = {"covar_module": kernel, "trend": trend, **transforms}
+    categories = Categories.from_record(header.get("categories"))
+    model = cls(X, Y, tensors.get("Yvar"), cat_dims=categories, **parts)
     model.input_names, model.output_names = (
         header[names] and tuple(header[names]) for names in ("input_names", "output_names")
     )

@@ -13,6 +13,7 @@ from botorch.exceptions import OptimizationWarning
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from torch import Tensor
 
+from gprisk.models.categories.likeness import with_unseen_levels
 from gprisk.models.core.blocks import BLOCKS, KINK, OUTPUT_WARP
 from gprisk.models.core.kinds import KINDS, FieldKind
 from gprisk.models.core.parameters import FAMILY, KINKED, SIDE, Layout
@@ -65,7 +66,7 @@ def train(
         )
     if was_blind:  # their size goes with the new hyperparameters
         with torch.no_grad():
-            model.blind = BlindTerms.of(model._field())
+            model.blind = blind_terms(model)
     return mll.eval()
 
 
@@ -117,7 +118,13 @@ def train_together(model: ProcessState, seed: int) -> None:
     model.converged = found.converged.repeat(count)
     field = model.eval().field()
     model.deviance = (field.weights * field.kind.criterion(field.kriging, None)).sum(-1)
-    model.blind = BlindTerms.of(field)
+    model.blind = blind_terms(model)
+
+
+@torch.no_grad()
+def blind_terms(model: ProcessState) -> BlindTerms | None:
+    """Return the terms that the model's runs cannot show, if there are any."""
+    return BlindTerms.of(model._field(), model.categories.columns)
 
 
 def _by_kind_of_noise(objective: Objective, exact: FieldKind) -> list[tuple[Objective, Tensor]]:
@@ -164,14 +171,18 @@ def objective_of(model: ProcessState) -> Objective:
     heights = torch.cat([values - least, most - values], -2) / model.output_unit
     shape, (count, dimension) = (*model.batch_shape, model.num_outputs), runs.shape[-2:]
     choices, kind = model._choices, KINDS[model._field_name]
-    rank = choices.rank(count, dimension)
+    owners = model.categories.owners(dimension)
+    rank = choices.rank(count, dimension, len(set(owners)))
+    layout = Layout(
+        tuple(BLOCKS), dimension, model.likelihood.kind, choices.transform, rank, owners
+    )
 
     def flat(tensor: Tensor) -> Tensor:
         return tensor.expand(*shape, -1, -1).flatten(0, -3)
 
     return Objective(
         kind=kind.with_known_noise() if model.likelihood.kind == "known" else kind,
-        layout=Layout(tuple(BLOCKS), dimension, model.likelihood.kind, choices.transform, rank),
+        layout=layout,
         points=flat((runs[..., None, :, :] - kernel.centre) * kernel.inverse_unit),
         basis=flat(model.trend(runs)[..., None, :, :]),
         targets=flat(targets)[:, 0],
@@ -189,7 +200,9 @@ def _ends(model: ProcessState) -> tuple[Tensor, Tensor]:
 def _adopt(model: ProcessState, objective: Objective, forms: np.ndarray, raw: Tensor) -> None:
     """Make these the model's draws of the hyperparameters. They are `problems x draws`."""
     layout, batch = objective.layout, (*model.batch_shape, model.num_outputs, raw.shape[1])
-    values = layout.values(raw.view(*batch, -1)[..., : layout.size(forms)])
+    values = layout.by_column(raw.view(*batch, -1)[..., : layout.size(forms)])
+    if model.categories:
+        values = with_unseen_levels(model.categories, model._runs(model.train_X), values)
     families = torch.from_numpy(forms[..., FAMILY].copy()).to(raw.device).view(batch)
     model.covar_module.adopt(families, values)
     model.likelihood.raw.data = values["log_noise"].clone()

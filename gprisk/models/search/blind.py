@@ -52,9 +52,14 @@ class BlindTerms(nn.Module):
         return cls(*(torch.empty_like(state[prefix + x], device=device) for x in cls.BUFFERS))
 
     @classmethod
-    def of(cls, field: Field) -> Self | None:
-        """Return the terms to which a field's runs are blind, or None if there are none."""
+    def of(cls, field: Field, indicators: Sequence[int] = ()) -> Self | None:
+        """Return the terms to which a field's runs are blind, or None if there are none.
+
+        Nothing lies between the levels of a category, so the columns of its `indicators` have none.
+        """
         coarse = coarse_inputs(field.runs)
+        for column in indicators:
+            coarse[..., column] = False
         if not coarse.any():
             return None
         least, most = field.runs.aminmax(dim=-2, keepdim=True)
@@ -86,6 +91,13 @@ class BlindTerms(nn.Module):
     def forward(self, points: Tensor) -> Tensor:
         linear = _with_ones((points - self.centre) * self.inverse_reach)
         return _products(linear, self._factors) @ self.mixing
+
+    def matter_at(self, points: Tensor) -> bool:
+        """Whether any term is other than 0 at some of these `... x D` points.
+
+        None is if the coarse inputs take only the values that were run, as corners' settings do.
+        """
+        return bool(self(points.flatten(0, -2)).abs().max() > 100 * ALIASED**0.5)
 
     def advice(self, names: Sequence[str]) -> str:
         """Say what the runs leave open, and which runs would show it. `names` are the inputs'."""

@@ -13,8 +13,9 @@ OPTIONS = {
     "response": ("auto", "smooth", "piecewise", "binary"),
 }
 FEW_DRAWS, MANY_DRAWS = 8, 32
-MOST_DIRECTED_INPUTS = 24
-"""With more inputs, directions are learned only on request: each has a parameter for each input."""
+MOST_DIRECTED_INPUTS, MOST_DIRECTED_COLUMNS = 24, 64
+"""With more inputs, directions are learned only on request: each has a parameter for each input,
+and for each level of a category."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,10 @@ class Choices:
             return FEW_DRAWS if runs <= min(max(10 * dimension, 64), 200) else 1
         return MANY_DRAWS if self.hyperparameters == "average" else 1
 
-    def rank(self, runs: int, dimension: int) -> int:
-        """Return the most directions that are worth a try."""
+    def rank(self, runs: int, dimension: int, inputs: int) -> int:
+        """Return the most directions that are worth a try, over so many columns of these inputs."""
         most = min(dimension - 1, 2)
-        if self.directions == "auto" and dimension <= MOST_DIRECTED_INPUTS:
+        is_few = inputs <= MOST_DIRECTED_INPUTS and dimension <= MOST_DIRECTED_COLUMNS
+        if self.directions == "auto" and is_few:
             return max(min(most, (runs - 6) // dimension - 1), 0)
         return most if self.directions == "learned" else 0

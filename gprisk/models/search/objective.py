@@ -141,7 +141,7 @@ class Objective:
 
     def _radial(self, forms: np.ndarray, raw: Tensor) -> Radial:
         families = Families(forms[:, FAMILY], raw.device)
-        return Radial(families, self.layout.values(raw), raw.new_zeros(1), raw.new_ones(1))
+        return Radial(families, self.layout.by_column(raw), raw.new_zeros(1), raw.new_ones(1))
 
     def _solve(self, at: Tensor, forms: np.ndarray, radial: Radial, matrix: Tensor) -> Solved:
         data = self._data(at, forms, radial)

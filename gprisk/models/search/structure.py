@@ -107,7 +107,7 @@ def directed(
         """Return a start with the length scale `length`, in stds, along these directions."""
         candidate = best.altered(RANK, directions.shape[1]).altered(FAMILY, family)
         values = objective.layout.values(candidate.raw[:, 0])
-        scaled = directions * 2 * objective.dimension**0.5 / length
+        scaled = directions * 2 * objective.layout.inputs**0.5 / length
         values["directions"][:, : directions.shape[1]] = scaled
         values["log_length"].fill_(0.5)
         values["raw_shape"].fill_(1.0)

@@ -93,21 +93,24 @@ def yield_map(
     specs: Any,
     designs: Mapping[str, Any],
     *,
+    corners: Mapping[str, Mapping[str, Any]] | None = None,
     samples: int = 2**14,
     sampler: str = "auto",
     seed: int = 0,
 ) -> YieldMap:
     """Return the yield on a grid of designs, with the same points at each.
 
-    `designs` maps inputs to the values of an axis. An input that has a law keeps its shape, and
-    has its mean moved to each value. One that has none is held at each. The uncertainty about
-    the laws of measured inputs is in each design's interval.
+    `designs` maps inputs to the values of an axis. An input that has a continuous law keeps its
+    shape, and has its mean moved to each value. Any other is held at each; text is given by its
+    codes. The uncertainty about the laws of measured inputs is in each design's interval.
+    `corners` is as in `failure_risk`.
     """
     if not isinstance(designs, Mapping) or not designs:
         raise InputError('designs: give the values of each design parameter, as {"w": [1, 2, 3]}.')
     inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
-    held = [name for name in designs if name not in inputs.names]
-    problem = RiskProblem.of(model, inputs, specs, held=held)
+    held = [name for name in designs if inputs.roles.get(name) != "continuous"]
+    problem = RiskProblem.of(model, inputs, specs, held=held, corners=corners)
+    inputs = problem.inputs
     axes = {
         name: as_tensor(x, f'designs["{name}"]', device=problem.device).flatten()
         for name, x in designs.items()
@@ -141,12 +144,16 @@ def yield_gradient(
     inputs: Any,
     specs: Any,
     *,
+    corners: Mapping[str, Mapping[str, Any]] | None = None,
     samples: int = 2**17,
     sampler: str = "auto",
     seed: int = 0,
 ) -> YieldGradient:
-    """Return the yield's slope in each input's mean, with the laws' shapes and dependence kept."""
-    problem = RiskProblem.of(model, inputs, specs)
+    """Return the yield's slope in each input's mean, with the laws' shapes and dependence kept.
+
+    Only continuous inputs have one. `corners` is as in `failure_risk`.
+    """
+    problem = RiskProblem.of(model, inputs, specs, corners=corners)
     samples = _checked(problem, samples)
     sampling = Sampling(seed, sampler, samples, LEAST_FAILING_SHARE * samples, law_draws=0)
     integrator = integrator_for(problem, sampling)
@@ -155,14 +162,18 @@ def yield_gradient(
         moved = replace(integrator, problem=replace(problem, shift=shift))
         return max(float(moved.rows(moved.tally(range(samples)))[SYSTEM].asked.share()), 1e-300)
 
-    spreads = [centre_and_spread(law)[1] for law in problem.inputs.laws.values()]
-    steps = STEP * torch.tensor(spreads, dtype=torch.float64, device=problem.device).diag()
-    logs = steps.new_tensor([np.log(risk(-step) / risk(step)) for step in steps])
-    per_std = risk(0 * steps[0]) * logs / (2 * STEP)
-    names = tuple(problem.inputs.names)
+    inputs = problem.inputs
+    names = tuple(name for name, role in inputs.roles.items() if role == "continuous")
+    spreads = [centre_and_spread(inputs.laws[name])[1] for name in names]
+    axes = torch.eye(len(inputs.names), dtype=torch.float64, device=problem.device)
+    steps = [
+        STEP * x * axes[inputs.names.index(name)] for name, x in zip(names, spreads, strict=True)
+    ]
+    logs = axes.new_tensor([np.log(risk(-step) / risk(step)) for step in steps])
+    per_std = risk(0 * axes[0]) * logs / (2 * STEP)
     return YieldGradient(
         names,
-        per_std / steps.new_tensor(spreads),
+        per_std / axes.new_tensor(spreads),
         per_std,
         warn([*problem_caveats(problem, sampling), *stall_caveats(integrator.stalled)]),
     )

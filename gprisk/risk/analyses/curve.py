@@ -5,6 +5,7 @@ Its result, `RiskCurve`, gives the bands, the crossings such as a90/95, and the 
 for that input.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -233,6 +234,7 @@ def risk_curve(
     *,
     along: int | str,
     grid: Any,
+    corners: Mapping[str, Mapping[str, Any]] | None = None,
     samples: int | None = None,
     paths: int | None = None,
     sampler: str = "auto",
@@ -253,6 +255,7 @@ def risk_curve(
         specs: One `Spec` or several.
         along: The input's name or index.
         grid: Its values, in order.
+        corners: Each corner's settings, by its name, as in `failure_risk`.
         samples: Points of the other inputs, the same at each abscissa; 8,192 by default.
         paths: Posterior paths, for the model's error; 1,000 by default.
         sampler: "plain", "rare", or "auto" to change at abscissae with too few failures.
@@ -260,7 +263,7 @@ def risk_curve(
         seed: Decides the points and the paths.
         progress: Called with the abscissae done, and their number.
     """
-    problem = RiskProblem.of(model, inputs, specs, noise, held=[along])
+    problem = RiskProblem.of(model, inputs, specs, noise, [along], corners)
     problem.check_single("A risk curve")
     grid = as_grid(grid, problem.device)
     usual = max((problem.model.path_budget or USUAL_SAMPLES * len(grid)) // len(grid), 1)
@@ -338,6 +341,8 @@ def _classic(problem: RiskProblem) -> ClassicFit | None:
     (spec, *others), runs = problem.event.specs, problem.model.runs
     sizes = problem.runs_of(*problem.held)
     if runs is None or sizes is None or others or not isinstance(spec, Spec) or spec.limits()[1:]:
+        return None
+    if problem.corners[1:]:  # no run tells whether its part fails at some corner
         return None
     y = runs.Y[:, problem.event.system.leaves[0].output]
     along, outputs, points = (each[~y.isnan()].cpu().numpy() for each in (sizes, y, runs.X))

@@ -1,5 +1,6 @@
 """`failure_risk`: from a model and the laws of its inputs to the distribution of the risk."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from gprisk.caveats import warn
@@ -24,6 +25,7 @@ def failure_risk(
     inputs: Inputs,
     specs: Any,
     *,
+    corners: Mapping[str, Mapping[str, Any]] | None = None,
     samples: int | None = None,
     sampler: str = "auto",
     law: str = "pointwise",
@@ -40,7 +42,11 @@ def failure_risk(
         model: A fitted model, perhaps of a batch of studies. Or a cheap exact function, from an
             `(m, D)` NumPy array in the order of `inputs` to Y.
         inputs: The laws of its inputs, matched by name if the model has names.
-        specs: One `Spec` or several. Limits may be tensors with an entry for each study.
+        specs: One `Spec` or several, or an `AtLeast`. Limits may be tensors with an entry for
+            each study.
+        corners: A mapping from each corner's name to its settings, which are further inputs of the
+            model. A part is good if it is good at every corner. A function gets the settings after
+            the inputs, with text numbered as it first appears.
         samples: How many points to integrate over. By default, sampling goes on until its
             noise no longer shapes the interval or is 0.5% of the risk, up to 8,388,608.
         sampler: "plain" takes the points of `inputs.sample`. "rare" takes weighted points near
@@ -56,7 +62,7 @@ def failure_risk(
         executor: A `concurrent.futures` executor or a Dask client, to share out the work.
         progress: Called with the points done and the points aimed at, after each block.
     """
-    problem = RiskProblem.of(model, inputs, specs, noise)
+    problem = RiskProblem.of(model, inputs, specs, noise, corners=corners)
     if samples is not None:
         samples = check_count("samples", samples, most=MAX_POINTS)
     check_choice("law", law, ("pointwise", "paths"))

@@ -27,4 +27,13 @@ def as_grid(grid: Any, device: torch.device) -> Tensor:
 
 def along_grid(problem: RiskProblem, grid: Tensor) -> list[RiskProblem]:
     """Return the problem with its one held input at each value of the grid."""
+    (name,) = problem.held
+    if (
+        name in problem.labels
+        or problem.columns.index(len(problem.inputs.names)) in problem.model.categories
+    ):
+        raise InputError(
+            f'along: "{name}" is a category, so there is no curve along it. For the risk at each '
+            "of its levels, see `given_level` of gprisk.pli."
+        )
     return [problem.holding(value) for value in grid.tolist()]

@@ -6,7 +6,7 @@ and a ranking of the inputs.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from gprisk.caveats import Caveat, WithWarnings, warn, warnings_record
 from gprisk.errors import InputError, check_choice
+from gprisk.inputs.joint import roles_of
 from gprisk.inputs.tilts import FALLBACK, MOMENTS, Tilts, as_deltas, density_ratios, tilts
 from gprisk.numerics.arguments import MAX_PATHS, as_tensor, check_count, check_level, find_column
 from gprisk.numerics.devices import tile_size
@@ -24,6 +25,7 @@ from gprisk.risk.analyses.grids import along_grid, as_grid
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.caveats import grid_caveats, problem_caveats
 from gprisk.risk.sampling.integrator import Integrator
+from gprisk.risk.sampling.levels import given_level, sums_by_level
 from gprisk.risk.sampling.points import PointBlock
 from gprisk.risk.sampling.policy import Sampling, integrators_for
 from gprisk.risk.sampling.sweep import Progress, Sums, block_size, sweep
@@ -58,6 +60,8 @@ class Pli(WithWarnings):
             score was perturbed instead.
         baseline: The risk P under the laws as they stand.
         probability: The risk P_δ under each perturbed law.
+        given_level: For each category, the risk given each of its levels. A category has no mean to
+            move, so it is not among the `names`, and nor is a constant.
     """
 
     names: tuple[str, ...]
@@ -73,6 +77,7 @@ class Pli(WithWarnings):
     _log_ratio: Tensor
     _sampling_std: Tensor  # of log ρ
     _by_path: Tensor | None  # log ρ under each path, along a first axis; NaN where it has none
+    given_level: dict[str, dict[Any, Any]] = field(default_factory=dict)
 
     @property
     def index(self) -> Tensor:
@@ -120,8 +125,12 @@ class Pli(WithWarnings):
             "level": 0.9,
             "along": self.along,
             "grid": None if self.grid is None else self.grid.tolist(),
-            "baseline": torch.as_tensor(self.baseline, dtype=torch.float64).tolist(),
+            "baseline": _plain(self.baseline),
             "inputs": inputs,
+            "given_level": {
+                name: [{"level": level, "risk": _plain(risk)} for level, risk in levels.items()]
+                for name, levels in self.given_level.items()
+            },
             **warnings_record(self.warnings),
         }
 
@@ -134,12 +143,17 @@ class Pli(WithWarnings):
         return f"Pli({self.moment}, shape={tuple(self.probability.shape)}\n{''.join(lines)})"
 
 
+def _plain(figure: Any) -> Any:
+    return torch.as_tensor(figure, dtype=torch.float64).tolist()
+
+
 def pli(
     model: Any,
     inputs: Any,
     specs: Any,
     deltas: Any,
     *,
+    corners: Mapping[str, Mapping[str, Any]] | None = None,
     moment: str = "mean",
     level: float | None = None,
     convention: str = "symmetric",
@@ -160,6 +174,7 @@ def pli(
         specs: One `Spec` or several.
         deltas: Moves of a mean or a quantile in standard deviations, or of a variance as a share
             of itself. A mapping gives new values instead, equally many for each of its inputs.
+        corners: Each corner's settings, by its name, as in `failure_risk`.
         moment: "mean", "variance", or "quantile" at `level`.
         level: The quantile's probability, such as 0.95.
         convention: For ρ = P_δ/P, "symmetric" is ρ − 1 above 1 and 1 − 1/ρ below; "bounded" is
@@ -179,7 +194,7 @@ def pli(
         raise InputError('level goes with moment="quantile". Give both, or neither.')
     if (along is None) != (grid is None):
         raise InputError("along goes with grid. Give both, or neither.")
-    problem = RiskProblem.of(model, inputs, specs, noise, held=[] if along is None else [along])
+    problem = RiskProblem.of(model, inputs, specs, noise, [] if along is None else [along], corners)
     problem.check_single("PLI")
     problem.check_independent("PLI")
     given, perturbed = _perturbations(
@@ -222,6 +237,7 @@ def pli(
         _log_ratio=ratio.log(),
         _sampling_std=(spread.sqrt() / sums["Mw"]).nan_to_num(0),
         _by_path=_path_ratios(sums) if "path" in sums else None,
+        given_level=given_level(problem.inputs, sums["by_level"] / samples),
     )
 
 
@@ -231,6 +247,7 @@ class Perturbations:
 
     tilts: dict[str, Tilts]
     columns: list[int]  # of those inputs, in a block
+    deltas: int  # how many each has
     stepped: bool  # whether a quantile is moved, so that each ratio is a step function
     device: torch.device
 
@@ -241,8 +258,9 @@ class Perturbations:
         The scales are the centre, the spread, and 1 where u is the normal score.
         """
         each = self.tilts.values()
-        scales = np.array([[t.centre, t.spread, t.method == FALLBACK] for t in each]).T[..., None]
-        coefficients = np.stack([t.coefficients for t in each])
+        scales = np.reshape([[t.centre, t.spread, t.method == FALLBACK] for t in each], (-1, 3))
+        scales = scales.T[..., None]
+        coefficients = np.reshape([t.coefficients for t in each], (-1, self.deltas, 5))
         return torch.tensor(coefficients, device=self.device), torch.tensor(
             scales, device=self.device
         )
@@ -264,12 +282,17 @@ def _perturbations(
     problem: RiskProblem, deltas: Any, moment: str, level: float
 ) -> tuple[Tensor, Perturbations]:
     """Check a user's `deltas`, and return them as a tensor, with their perturbed laws."""
-    names, laws = problem.inputs.names, problem.inputs.laws
+    names, roles = problem.inputs.names, roles_of(problem.inputs)
     if not problem.varies:
         raise InputError("inputs: no input but `along` has a law, so there is none to perturb.")
-    columns, absolute = list(range(len(names))), isinstance(deltas, Mapping)
+    columns = [at for at, role in enumerate(roles.values()) if role.is_ordered]
+    absolute = isinstance(deltas, Mapping)
     if absolute:
         rows = {find_column("deltas", key, names, len(names)): row for key, row in deltas.items()}
+        for name in (names[at] for at in rows if at not in columns):
+            raise InputError(
+                f'deltas: "{name}" is a {roles[name].kind}, with no mean. Leave it out.'
+            )
         columns = sorted(rows)
         deltas = [torch.atleast_1d(as_tensor(rows[at], "deltas")).tolist() for at in columns]
     given = torch.atleast_1d(as_tensor(deltas, "deltas", device=problem.device)).detach()
@@ -286,9 +309,12 @@ def _perturbations(
     found = {}
     for at, row in zip(columns, given.expand(len(columns), -1).cpu().numpy(), strict=True):
         name = names[at]
-        moves = as_deltas(laws[name], moment, level, row) if absolute else row
-        found[name] = tilts(name, laws[name], moment, level, moves)
-    return given, Perturbations(found, columns, moment == "quantile", problem.device)
+        law = roles[name].steps or roles[name].law
+        moves = as_deltas(law, moment, level, row) if absolute else row
+        found[name] = tilts(name, law, moment, level, moves)
+    return given, Perturbations(
+        found, columns, given.shape[-1], moment == "quantile", problem.device
+    )
 
 
 def _summarise(integrator: Integrator, perturbed: Perturbations, start: int, count: int) -> Sums:
@@ -302,19 +328,20 @@ def _summarise(integrator: Integrator, perturbed: Perturbations, start: int, cou
     risk = failure.system * weights
     active = (risk > NEGLIGIBLE * risk.mean()).nonzero()[:, 0]
     first, second = risk.new_zeros(2, shape.numel()), risk.new_zeros(shape.numel())
-    for at in active.split(max(tile_size(risk.device) // shape.numel(), 64)):
+    for at in active.split(max(tile_size(risk.device) // max(shape.numel(), 1), 64)):
         w, powers = perturbed(block, at), torch.stack([risk[at], risk[at].square()])
         first += powers @ w.mT
         second += w.square_() @ powers[1]
     sums = Sums(M=risk[active].sum(), M2=risk.square().sum(), M2w2=second.view(shape))
     sums["Mw"], sums["M2w"] = first.view(2, *shape)
+    sums["by_level"] = sums_by_level(integrator.problem.inputs, block.values, risk)
     if paths is not None:
         plain, moved = sums["M"].repeat(paths.count), first[0].repeat(paths.count, 1)
         for tile in tiles:
             change = tile.system * weights[tile.at] - risk[tile.at]
             plain += change.sum(-1)
             moved += change @ perturbed(block, tile.at).mT
-        sums["path"], sums["path_w"] = plain, moved.view(-1, *shape)
+        sums["path"], sums["path_w"] = plain, moved.view(paths.count, *shape)
     return sums
 
 

@@ -1,6 +1,8 @@
 """`output_quantile`: the limit that gives a wanted yield, with its distribution (Keller et al.)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -84,6 +86,7 @@ def output_quantile(
     level: float,
     *,
     output: int | str | None = None,
+    corners: Mapping[str, Mapping[str, Any]] | None = None,
     samples: int | None = None,
     paths: int | None = None,
     noise: bool | None = None,
@@ -98,13 +101,15 @@ def output_quantile(
         inputs: The laws of its inputs. The uncertainty about measured ones is carried.
         level: The share of the parts that lie below the quantile.
         output: Its name or index, if there are several.
+        corners: As in `failure_risk`. A part's value is then its highest at any corner, for a
+            `level` above a half, and else its lowest.
         samples: Points; 32,768 by default.
         paths: Posterior paths, each with its own sample of measured laws; 512 by default.
         noise: Whether the outputs' noise counts, as in `failure_risk`.
         seed: Decides the points and the paths.
     """
     level, seed = check_level("level", level), check_seed(seed)
-    problem = RiskProblem.of(model, inputs, any_spec(output), noise)
+    problem = RiskProblem.of(model, inputs, any_spec(output), noise, corners=corners)
     problem.check_single("An output's quantile")
     count = check_count("paths", USUAL_PATHS if paths is None else paths, most=MAX_PATHS)
     usual = problem.model.path_budget or min(USUAL_SAMPLES, MOST_VALUES // count)
@@ -119,10 +124,16 @@ def output_quantile(
         spec = Spec(upper=limit) if sign > 0 else Spec(lower=-limit)
         return problem.with_specs([spec.on(at)])
 
+    def worst(points: Tensor, count: int, near: float | None = None) -> Tensor:
+        """Return each part's value under each path, times `sign`, at its worst corner."""
+        paths = problem.model.value_paths(at, count, seed, noisy=True, near=near)
+        each = [corner.placed(points) for corner in problem.corners] or [points]
+        return reduce(torch.maximum, (sign * paths(placed) for placed in each))
+
     integrator = integrator_for(problem, replace(sampling, sampler="plain", samples=1))
     for _ in range(MOST_AIMS):
         block = integrator.points.block(0, min(4096, usual))
-        few = problem.model.value_paths(at, 8, seed, noisy=True)(problem.model_points(block.values))
+        few = sign * worst(problem.model_points(block.values), 8)
         values, weights = sign * few.median(0).values, block.weights_or_ones() / len(block.values)
         limit = float(_tail_values(values, weights, values.new_tensor([tail])))
         is_aimed = (values > limit).double().mean() > WELL_AIMED
@@ -133,9 +144,7 @@ def output_quantile(
 
     block = integrator.points.block(0, samples)
     points, weights = problem.model_points(block.values), block.weights_or_ones() / samples
-    values = sign * problem.model.value_paths(at, count, seed, noisy=True, near=sign * limit)(
-        points
-    )
+    values = worst(points, count, sign * limit)
     beyond = weights * (values[0] > limit)
     error = (
         beyond.std() * samples**0.5 / beyond.sum().clamp_min(tail / 2)

@@ -4,6 +4,7 @@ Two samples A and B, and their mixtures in one input, give the pick-and-freeze e
 Saltelli and Jansen. For the indicator only failing points of A count, so A may be weighted.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from gprisk.numerics.arguments import MAX_PATHS, check_count, check_level
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import MAX_POINTS, Sobol
 from gprisk.numerics.spread import mean_and_std
+from gprisk.risk.events.corners import AtCorner
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import any_spec
 from gprisk.risk.sampling.caveats import problem_caveats, stall_caveats
@@ -44,7 +46,8 @@ class Shares(NamedTuple):
 class SobolIndices(WithWarnings):
     """Sobol' indices, `outputs x inputs`. With specs, the last output is "failure".
 
-    `first` is an input's share on its own, and `total` includes its interactions.
+    `first` is an input's share on its own, and `total` includes its interactions. A category's
+    share is that of the differences among its levels. Constants are left out.
     """
 
     outputs: tuple[str, ...]
@@ -101,6 +104,7 @@ def sobol_indices(
     inputs: Any,
     specs: Any = None,
     *,
+    corners: Mapping[str, Mapping[str, Any]] | None = None,
     samples: int | None = None,
     paths: int | None = None,
     sampler: str = "auto",
@@ -113,13 +117,17 @@ def sobol_indices(
         model: A fitted model, or a cheap exact function.
         inputs: The laws of its inputs, which must be independent.
         specs: One `Spec` or several, for the indices of the failure indicator as well.
+        corners: As in `failure_risk`. An output's indices are then shares of its variance summed
+            over the corners, and the indicator is that of failing at any.
         samples: Points in each of the two samples; 4,096 by default.
         paths: Posterior paths, which give the model's error; 64 by default.
         sampler: For the indicator: "plain", "rare" or "auto", as in `failure_risk`.
         seed: Decides the points and the paths.
         progress: Called with the outputs done, and their number.
     """
-    problem = RiskProblem.of(model, inputs, any_spec(0) if specs is None else specs)
+    problem = RiskProblem.of(
+        model, inputs, any_spec(0) if specs is None else specs, corners=corners
+    )
     problem.check_single("Sobol' indices")
     problem.check_independent("Sobol' indices")
     if problem.model.path_budget:
@@ -138,10 +146,10 @@ def sobol_indices(
         Y = problem.model.runs.Y
         varies = (mean_and_std(Y.where(~Y.isnan(), Y.nanmedian(0).values))[1] > 0).tolist()
     for output in range(outputs):
-        work = partial(
-            _of_output, problem, sobol, problem.model.value_paths(output, count, sampling.seed)
-        )
-        shares.append(_output_shares(sweep(work, range(samples), block), samples, varies[output]))
+        values = problem.model.value_paths(output, count, sampling.seed)
+        each: list[ValuePaths] = [AtCorner(values, x) for x in problem.corners] or [values]
+        sums = [sweep(partial(_of_output, problem, sobol, x), range(samples), block) for x in each]
+        shares.append(_output_shares(sums, samples, varies[output]))
         if progress is not None:
             progress(output + 1, outputs + (specs is not None))
     caveats = [*problem_caveats(problem, sampling, limits=specs is not None)]
@@ -152,12 +160,13 @@ def sobol_indices(
         work = partial(_of_failure, integrator, sobol, fails)
         shares.append(_failure_shares(sweep(work, range(samples), block), samples))
         labels.append("failure" if "failure" not in labels else "failure of any spec")
+    kept = [at for at, role in enumerate(problem.inputs.roles.values()) if role != "constant"]
     return SobolIndices(
         tuple(labels),
-        tuple(problem.inputs.names),
+        tuple(problem.inputs.names[at] for at in kept),
         warn(caveats),
-        torch.stack([each.by_path for each in shares], 1),
-        torch.stack([each.sampling_std for each in shares]),
+        torch.stack([each.by_path for each in shares], 1)[..., kept],
+        torch.stack([each.sampling_std for each in shares])[..., kept],
     )
 
 
@@ -195,10 +204,11 @@ def _of_output(
     return _sums(at_b[:, None] * change, change.square() / 2, moments=moments)
 
 
-def _output_shares(sums: Sums, samples: int, varies: bool) -> Shares:
-    mean, square = sums["moments"] / samples
-    variance = square - mean.square()
-    return _shares(sums, samples, variance if varies else variance * torch.nan)
+def _output_shares(by_corner: list[Sums], samples: int, varies: bool) -> Shares:
+    moments = (sums["moments"] / samples for sums in by_corner)
+    variance = torch.stack([square - mean.square() for mean, square in moments]).sum(0)
+    each = [_shares(x, samples, variance if varies else variance * torch.nan) for x in by_corner]
+    return Shares(*(torch.stack(parts).sum(0) for parts in zip(*each, strict=True)))
 
 
 def _failures_by_path(integrator: Integrator, count: int, points: Tensor) -> Tensor:

@@ -62,9 +62,25 @@ class PathFailure:
                 leaves.index_copy_(-1, own, limits.failing(paths(points[at[own]])).clamp_(0, 1))
             return leaves
 
+        whole = failure.combined(parts)
+        linked = [at for at, row in enumerate(failure.event.rows.values()) if row.dependence]
+
         def tiles() -> Iterator[PathFailures]:
             undecided, tile = is_open.any(0).nonzero()[:, 0], min(x.tile for x in self.outputs)
             for at in undecided.split(tile) if len(undecided) else ():
-                yield PathFailures(at, failure.rows([of_output(j, at) for j in range(len(parts))]))
+                rows = failure.rows([of_output(j, at) for j in range(len(parts))])
+                for row in linked:
+                    rows[:, row] = _with_mean(rows[:, row], whole.probability[row, at])
+                yield PathFailures(at, rows)
 
-        return failure.combined(parts), tiles()
+        return whole, tiles()
+
+
+def _with_mean(by_path: Tensor, mean: Tensor) -> Tensor:
+    """Draw `paths x k` probabilities towards 0 or 1, until they have this mean, `k`.
+
+    Paths show how one output moves from corner to corner, but not how noise or other outputs do.
+    """
+    own = by_path.mean(0)
+    raised = 1 - (1 - by_path) * (1 - mean) / (1 - own).clamp_min(1e-300)
+    return torch.where(mean < own, by_path * mean / own.clamp_min(1e-300), raised)

@@ -79,7 +79,7 @@ def _of_row(
 ) -> FailureProbability:
     """Return a row's M under each path of the boundaries, `paths x m`."""
     used = [x for x in outputs if not set(x.limits.leaves).isdisjoint(row.event.leaves)]
-    alone = SystemFailure(replace(event, rows={SYSTEM: row}), used)
+    alone = SystemFailure(replace(event, rows={SYSTEM: Row(row.event, row.is_bound)}), used)
     return FailureProbability(*(part[..., 0, :] for part in alone(points)))
 
 

@@ -5,15 +5,17 @@ they are, and looks inside them only through `each_spec` and `map_specs`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import combinations
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.numerics.arguments import check_count
 from gprisk.risk.events.spec import Spec
 
 Specs: TypeAlias = Sequence["Spec | Combination"]
@@ -24,8 +26,8 @@ Specs: TypeAlias = Sequence["Spec | Combination"]
 class Combination(ABC):
     """A rule that says when a part fails, from which of the `members` it breaks.
 
-    Each method takes one tensor for each member. Members are on different outputs, which are
-    independent; `FailureEvent.of` sees to that.
+    Each method takes one tensor for each member, and takes the members as independent. Where
+    they are not, `dependence.py` mends the result.
     """
 
     members: Specs
@@ -57,6 +59,13 @@ class Combination(ABC):
 
         return [given(at, 1) - given(at, 0) for at in range(len(each))]
 
+    def cuts(self, count: int) -> Iterable[tuple[int, ...]]:
+        """Return the least sets of its `count` members whose breaking makes a part fail.
+
+        The search for rare failures follows each of them, if they are known.
+        """
+        return ()
+
 
 class AllOf(Combination):
     """A good part meets all the members. Those that are plain specs may share an output."""
@@ -80,6 +89,80 @@ class AllOf(Combination):
         passing = (1 - torch.stack(torch.broadcast_tensors(*each))).clamp_min(1e-12).log()
         return list((passing.sum(0) - passing).exp())
 
+    def cuts(self, count: int) -> Iterable[tuple[int, ...]]:
+        return combinations(range(count), 1)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class AtLeast(Combination):
+    """A part is good when at least `k` of the `members` are.
+
+    A member is a `Spec`, a list whose entries must all be good, or another `AtLeast`. An output
+    may be in several members.
+
+    Example:
+        AtLeast(2, [Spec(lower=0, output=name) for name in ("left", "middle", "right")])
+    """
+
+    k: int
+
+    def __init__(self, k: int, members: Any) -> None:
+        listed = as_specs(members) if isinstance(members, Spec) else members
+        if isinstance(listed, str) or not isinstance(listed, Iterable):
+            raise InputError(f"AtLeast: members is {members!r}. Give a list of them, after k.")
+        each = [as_specs(member) for member in listed]
+        object.__setattr__(self, "members", tuple(AllOf(x) if x[1:] else x[0] for x in each))
+        object.__setattr__(self, "k", check_count("AtLeast: k", k))
+        if self.k > len(each):
+            raise InputError(
+                f"AtLeast: k is {k}, and it has {len(each)} members, so no part could be good. "
+                "Lower k. A Spec on a list of outputs is one member."
+            )
+
+    def fails(self, each: Sequence[Tensor]) -> Tensor:
+        return _stacked(each).sum(0) > len(each) - self.k
+
+    def probability(self, each: Sequence[Tensor]) -> Tensor:
+        """Count the good members, or the broken ones if fewer of those decide."""
+        spare = len(each) - self.k
+        if self.k <= spare:
+            return _counts([(1 - p, p) for p in each], self.k)[:-1].sum(0)
+        return _counts([(p, 1 - p) for p in each], spare + 1)[-1]
+
+    def bound(self, each: Sequence[Tensor]) -> Tensor:
+        """Apply Markov's inequality to the members that are left if the j likeliest all fail."""
+        sums = _stacked(each).sort(0).values.cumsum(0)[self.k - 1 :]
+        needed = torch.arange(1, len(sums) + 1, device=sums.device)
+        return (sums.movedim(0, -1) / needed).amin(-1).clamp_max(1)
+
+    def margin(self, each: Sequence[Tensor]) -> Tensor:
+        return _stacked(each).sort(0).values[len(each) - self.k]
+
+    def cuts(self, count: int) -> Iterable[tuple[int, ...]]:
+        return combinations(range(count), count - self.k + 1)
+
+    def __repr__(self) -> str:
+        members = [list(x.members) if isinstance(x, AllOf) else x for x in self.members]
+        return f"AtLeast({self.k}, {members})"
+
+
+def _stacked(each: Sequence[Tensor]) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*each))
+
+
+def _counts(each: Sequence[tuple[Tensor, Tensor]], most: int) -> Tensor:
+    """Return the probabilities that 0, 1, … and `most` or more independent events happen.
+
+    Each has the probabilities that it does and that it does not. No terms cancel, so a tiny result
+    keeps its digits.
+    """
+    nothing = torch.zeros_like(_stacked([happens for happens, _ in each])[0])
+    counts = torch.stack([nothing + 1, *[nothing] * most])
+    for happens, stays in each:
+        kept = torch.cat([counts[:-1] * stays, counts[-1:]])
+        counts = kept + torch.cat([nothing[None], counts[:-1] * happens])
+    return counts
+
 
 class Unless(Combination):
     """A part fails if it breaks the first member, unless it breaks the second as well."""
@@ -99,6 +182,9 @@ class Unless(Combination):
     def pivotal(self, each: Sequence[Tensor]) -> list[Tensor]:
         return [1 - each[1], each[0]]
 
+    def cuts(self, count: int) -> Iterable[tuple[int, ...]]:
+        return [(0,)]
+
 
 class Not(Combination):
     """The event that the one member is met. Its probability is the yield."""
@@ -117,19 +203,17 @@ class Not(Combination):
 
 
 def as_specs(specs: Any) -> Specs:
-    """Check a user's one spec or several, and return them as a tuple."""
-    several = tuple(specs) if hasattr(specs, "__iter__") else (specs,)
-    if not several or not all(isinstance(spec, Spec | Combination) for spec in several):
+    """Check a user's one spec or several, and return them as a tuple without inner lists."""
+    if isinstance(specs, Spec) and isinstance(specs.output, tuple):
+        return tuple(specs.on(output) for output in specs.output)
+    if isinstance(specs, Spec | Combination):
+        return (specs,)
+    several = tuple(specs) if isinstance(specs, Iterable) and not isinstance(specs, str) else ()
+    if not several or not all(isinstance(x, Spec | Combination | list | tuple) for x in several):
         raise InputError(
             f"specs is {specs!r}. Give a Spec, such as Spec(lower=0), or a list of them."
         )
-    return tuple(each for spec in several for each in _one_for_each_output(spec))
-
-
-def _one_for_each_output(spec: Spec | Combination) -> Specs:
-    if isinstance(spec, Spec) and isinstance(spec.output, tuple):
-        return [spec.on(output) for output in spec.output]
-    return [spec]
+    return tuple(each for spec in several for each in as_specs(spec))
 
 
 def each_spec(specs: Specs) -> Iterator[Spec]:

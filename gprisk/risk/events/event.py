@@ -1,11 +1,12 @@
 """What it means for a part to fail: a tree of events, and the named rows that a sweep counts.
 
 The tree is the user's specs, matched to a model's outputs. Each leaf is an event on one output, and
-each node applies a rule from `combinations.py` to its children.
+each node applies a rule from `combinations.py` to its children. With corners, the tree has one
+such branch for each.
 """
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Protocol, Self, TypeAlias
 
@@ -16,6 +17,7 @@ from gprisk.errors import InputError
 from gprisk.models.predictive.protocol import Exceedance, Limits, PredictiveModel
 from gprisk.numerics.arguments import find_column
 from gprisk.risk.events.combinations import AllOf, Combination, Not, Specs, Unless
+from gprisk.risk.events.corners import Corner
 from gprisk.risk.events.spec import Spec
 
 SYSTEM, WORST_CASE = "system", "worst_case"
@@ -48,7 +50,10 @@ class Event(Protocol):
         """
 
     def fails(self, Y: Tensor) -> Tensor:
-        """Return whether it happens for `... x outputs` values; `...` ends in any studies."""
+        """Return whether it happens for `... x outputs` values; `...` ends in any studies.
+
+        The values stand for every corner, so a run is judged at its own.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +62,7 @@ class OutputEvent:
 
     output: int
     specs: tuple[Spec, ...]
+    corner: Corner | None = field(default=None, kw_only=True)
 
     @property
     def leaves(self) -> Sequence["OutputEvent"]:
@@ -78,7 +84,7 @@ class OutputEvent:
     @property
     def source(self) -> Hashable:
         """What the leaf is about. Leaves with the same source share one prediction."""
-        return self.output
+        return self.output, self.corner
 
     def exceedance(self, model: PredictiveModel, limits: Limits) -> Exceedance:
         return model.exceedance(self.output, limits)
@@ -101,13 +107,13 @@ class MissingEvent(OutputEvent):
     outputs: tuple[int, ...]
 
     @classmethod
-    def of(cls, outputs: Iterable[int]) -> Self:
+    def of(cls, outputs: Iterable[int], corner: Corner | None = None) -> Self:
         in_order = tuple(sorted(set(outputs)))
-        return cls(in_order[0], (Spec(upper=0.5),), in_order)
+        return cls(in_order[0], (Spec(upper=0.5),), in_order, corner=corner)
 
     @property
     def source(self) -> Hashable:
-        return self.outputs
+        return self.outputs, self.corner
 
     def exceedance(self, model: PredictiveModel, limits: Limits) -> Exceedance:
         return model.absence(self.outputs, limits)
@@ -118,7 +124,7 @@ class MissingEvent(OutputEvent):
 
 @dataclass(frozen=True, eq=False)
 class CombinedEvent:
-    """A node of the tree. Its children are on different outputs."""
+    """A node of the tree."""
 
     rule: Combination
     children: Sequence[Event]
@@ -148,14 +154,35 @@ class CombinedEvent:
         return self.rule.fails([child.fails(Y) for child in self.children])
 
 
+def any_of(events: Sequence[Event]) -> Event:
+    """Return the event that any of these happens."""
+    return CombinedEvent(AllOf(()), events) if events[1:] else events[0]
+
+
+def ways_in(event: Event) -> list[Event]:
+    """Undo `any_of`, as deep as it goes."""
+    if isinstance(event, CombinedEvent) and isinstance(event.rule, AllOf):
+        return [way for child in event.children for way in ways_in(child)]
+    return [event]
+
+
+class Dependence(Protocol):
+    """Gives the probability of an event whose leaves are not independent."""
+
+    def probability(self, of: ByLeaf, noise: ByLeaf) -> Tensor:
+        """Take each leaf's probability, and the part of its variance that is noise."""
+
+
 @dataclass(frozen=True)
 class Row:
     """One figure that a sweep counts: the probability of an event, or its bound."""
 
     event: Event
     is_bound: bool = False
+    dependence: Dependence | None = None
 
     def value(self, of: ByLeaf) -> Tensor:
+        """Return the figure for independent leaves, or for leaves that are all 0 or 1."""
         return self.event.bound(of) if self.is_bound else self.event.probability(of)
 
 
@@ -163,17 +190,24 @@ class Row:
 class FailureEvent:
     """The specs as a tree of events, with the named rows that a sweep counts.
 
-    One spec has only the row `SYSTEM`. Several have `WORST_CASE` as well, and a row each.
+    One spec has only the row `SYSTEM`. Several have `WORST_CASE` as well, and a row each. With
+    corners those rows are of failing at any, and each corner has its own too: see `row_at`.
     """
 
     specs: Specs  # as the user gave them
     rows: Mapping[str, Row]
     spec_rows: Mapping[str, Spec]  # each plain spec, depth first, by the name of its row
-    deferred: "FailureEvent | None" = None  # the event with all the rows, if this has only `SYSTEM`
+    deferred: "FailureEvent | None" = None  # the event with all the rows, if this lacks the specs'
+    corners: tuple[str, ...] = ()
 
     @classmethod
     def of(
-        cls, specs: Specs, names: Sequence[str] | None, outputs: int, lacking: Collection[int] = ()
+        cls,
+        specs: Specs,
+        names: Sequence[str] | None,
+        outputs: int,
+        lacking: Collection[int] = (),
+        corner: Corner | None = None,
     ) -> Self:
         """Return the event that a part breaks `specs`, on a model with these outputs.
 
@@ -183,11 +217,13 @@ class FailureEvent:
 
         def event_of(spec: Spec | Combination) -> Event:
             if isinstance(spec, Combination):
-                return _combined(spec, [event_of(member) for member in spec.members])
+                each = [event_of(member) for member in spec.members]
+                return CombinedEvent(spec, _merged(each) if isinstance(spec, AllOf) else each)
             output = _output_of(spec, names, outputs)
-            event: Event = OutputEvent(output, (spec,))
+            event: Event = OutputEvent(output, (spec,), corner=corner)
             if output in lacking and spec.missing in RULES:
-                event = CombinedEvent(RULES[spec.missing], [event, MissingEvent.of([output])])
+                missing = MissingEvent.of([output], corner)
+                event = CombinedEvent(RULES[spec.missing], [event, missing])
             plain.append((spec, event))
             return event
 
@@ -198,6 +234,22 @@ class FailureEvent:
         rows = {SYSTEM: Row(system), WORST_CASE: Row(system, is_bound=True)}
         rows |= {name: Row(event) for name, (_, event) in own.items()}
         return cls(specs, rows, {name: spec for name, (spec, _) in own.items()})
+
+    @classmethod
+    def at_any(cls, corners: Mapping[str, "FailureEvent"]) -> Self:
+        """Return the event that a part fails at any corner, given the event at each."""
+        first, *_ = each = list(corners.values())
+        rows = {
+            name: Row(any_of([x.rows[name].event for x in each]), row.is_bound)
+            for name, row in first.rows.items()
+        }
+        if each[1:] and not first.deferred:
+            rows.setdefault(WORST_CASE, Row(rows[SYSTEM].event, is_bound=True))
+        for corner, event in corners.items():
+            rows |= {row_at(corner, name): x for name, x in event.rows.items() if not x.is_bound}
+        later = {name: x.deferred for name, x in corners.items() if x.deferred}
+        deferred = cls.at_any(later) if later else None
+        return cls(first.specs, rows, first.spec_rows, deferred, tuple(corners))
 
     @property
     def system(self) -> Event:
@@ -217,11 +269,6 @@ class FailureEvent:
         )
 
     @property
-    def is_any_leaf(self) -> bool:
-        """Whether the system fails where its leaves do, which is not so for `passing`."""
-        return not (isinstance(self.system, CombinedEvent) and isinstance(self.system.rule, Not))
-
-    @property
     def passing(self) -> Event:
         """The event that a part is good."""
         return CombinedEvent(Not(()), [self.system])
@@ -235,6 +282,11 @@ class FailureEvent:
         return found
 
 
+def row_at(corner: str, name: str = SYSTEM) -> str:
+    """Return the name of the row that is the row `name` at one corner."""
+    return f"{name} at {corner}"
+
+
 RULES: dict[str, Combination] = {"fail": AllOf(()), "pass": Unless(())}
 """How a spec's own leaf is joined with that of a missing value, by its `missing`."""
 
@@ -245,24 +297,13 @@ def _output_of(spec: Spec, names: Sequence[str] | None, outputs: int) -> int:
     return find_column(f"{spec}: output", 0 if spec.output is None else spec.output, names, outputs)
 
 
-def _combined(rule: Combination, children: Sequence[Event]) -> CombinedEvent:
-    event = CombinedEvent(rule, _merged(children) if isinstance(rule, AllOf) else children)
-    outputs = [leaf.output for leaf in event.leaves if not isinstance(leaf, MissingEvent)]
-    if len(set(outputs)) < len(outputs):
-        raise InputError(
-            f"specs: two members of {rule} are on the same output, so they are not independent. "
-            "Join their limits in one Spec."
-        )
-    return event
-
-
 def _merged(events: Sequence[Event]) -> list[Event]:
     """Join the leaves that share an output, and all those of missing values.
 
     They are not independent, but their union is exact. Missing values that pass are excused only
     if every spec on that output says so.
     """
-    own: dict[int, list[OutputEvent]] = {}
+    corner, own = events[0].leaves[0].corner, dict[int, list[OutputEvent]]()
     failing, excused, others = [], {}, []
     for event in events:
         leaf, *missing = event.leaves
@@ -278,7 +319,7 @@ def _merged(events: Sequence[Event]) -> list[Event]:
     merged: list[Event] = []
     for output, group in own.items():
         specs = sum((leaf.specs for leaf in group), ())
-        merged.append(OutputEvent(output, specs) if group[1:] else group[0])
+        merged.append(OutputEvent(output, specs, corner=corner) if group[1:] else group[0])
         if output in excused and all(spec.missing == "pass" for spec in specs):
             merged[-1] = CombinedEvent(RULES["pass"], [merged[-1], excused[output]])
-    return [*merged, *([MissingEvent.of(failing)] if failing else []), *others]
+    return [*merged, *([MissingEvent.of(failing, corner)] if failing else []), *others]

@@ -78,21 +78,30 @@ def with_coupling(
         if is_plain and leaf.output in coupled and bounds_of(leaf):
             groups.setdefault(lacking[leaf.output] if is_excused else None, {})[child] = leaf
     groups = {key: group for key, group in groups.items() if len(group) > 1}
-    if not groups:
+    others = [x for x in system.children if not any(x in group for group in groups.values())]
+    # One flag for the limits could not be correlated with what else is asked of coupled outputs.
+    if not groups or any(_is_a_system_on(coupled, x) for x in others):
         return event
     children = [_joined(tuple(group.values()), key is not None) for key, group in groups.items()]
-    children += [x for x in system.children if not any(x in group for group in groups.values())]
+    children += others
     rows = {SYSTEM: Row(CombinedEvent(system.rule, children) if children[1:] else children[0])}
     if sum(map(len, groups.values())) > MANY_SPECS:
         return replace(event, rows=rows, spec_rows={}, deferred=event)
     return replace(event, rows={**event.rows, **rows})
 
 
+def _is_a_system_on(coupled: Collection[int], event: Event) -> bool:
+    is_system = isinstance(event, CombinedEvent) and bool(event.rule.members)
+    return is_system and any(leaf.output in coupled for leaf in event.leaves)
+
+
 def _joined(members: tuple[OutputEvent, ...], is_excused: bool) -> Event:
-    joint = JointEvent(members[0].output, (Spec(upper=0.5),), members)
+    corner = members[0].corner
+    joint = JointEvent(members[0].output, (Spec(upper=0.5),), members, corner=corner)
     if not is_excused:
         return joint
-    return CombinedEvent(RULES["pass"], [joint, MissingEvent.of(x.output for x in members)])
+    missing = MissingEvent.of((x.output for x in members), corner)
+    return CombinedEvent(RULES["pass"], [joint, missing])
 
 
 def bounds_of(leaf: OutputEvent) -> list[Bound]:

@@ -1,6 +1,6 @@
 """M(x), the probability that the part at x fails (Oger et al. 2015, §3.1)."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple, Self
@@ -9,10 +9,14 @@ import torch
 from torch import Tensor
 
 from gprisk.models.predictive.protocol import Exceedance, Noise, PredictiveModel, Screen, Tails
-from gprisk.risk.events.event import SYSTEM_ROW, ByLeaf, FailureEvent, OutputEvent, Row
+from gprisk.risk.events.corners import CornerExceedance
+from gprisk.risk.events.event import SYSTEM, SYSTEM_ROW, ByLeaf, FailureEvent, OutputEvent, Row
 from gprisk.risk.events.limits import OutputLimits
 
 TINY = 1e-300
+
+NEGLIGIBLE_RISK = 1e-18
+"""Importance sampling pursues no risk below this."""
 
 
 class FailureProbability(NamedTuple):
@@ -36,6 +40,12 @@ class OutputFailure:
     limits: OutputLimits
     screens: Sequence[Screen] = ()
 
+    @classmethod
+    def of(cls, model: PredictiveModel, limits: OutputLimits) -> Self:
+        leaf = limits.leaves[0]
+        own = leaf.exceedance(model, limits.asked)
+        return cls(own if leaf.corner is None else CornerExceedance(own, leaf.corner), limits)
+
     def __call__(self, points: Tensor, stage: int = 0) -> FailureProbability:
         """Pass the points through the screens from `stage` on, and the rest to the full model."""
         if stage == len(self.screens):
@@ -48,7 +58,7 @@ class OutputFailure:
                 whole.index_copy_(-1, left, part)
         return result
 
-    def margins(self, points: Tensor, caution: float, wanted: Sequence[OutputEvent]) -> ByLeaf:
+    def margins(self, points: Tensor, caution: float, wanted: Collection[OutputEvent]) -> ByLeaf:
         """Return each `wanted` leaf's `clearance`, `m`, less `caution` predictive scales."""
         gap, scale = self.exceedance.gaps(points)
         return {
@@ -88,7 +98,7 @@ class SystemFailure:
     @classmethod
     def of(cls, model: PredictiveModel, event: FailureEvent) -> Self:
         each = OutputLimits.of_each_output(event, model.device)
-        return cls(event, [OutputFailure(x.leaves[0].exceedance(model, x.asked), x) for x in each])
+        return cls(event, [OutputFailure.of(model, limits) for limits in each])
 
     def screened(self, tolerance: float, pilot: Tensor) -> Self:
         """Return a copy with the screens that save time on `pilot`.
@@ -102,17 +112,19 @@ class SystemFailure:
     def __call__(self, points: Tensor) -> FailureProbability:
         return self.combined([output(points) for output in self.outputs])
 
-    def margin(self, points: Tensor, caution: float = 1.0) -> Tensor:
+    def margin(self, points: Tensor, caution: float = 1.0, row: str = SYSTEM) -> Tensor:
         """Return a score, `m`, that falls towards failure and is below 0 where it is likely."""
-        system = self.event.system
-        each = (output.margins(points, caution, system.leaves) for output in self.outputs)
+        system = self.event.rows[row].event
+        leaves = set(system.leaves)
+        used = (x for x in self.outputs if not leaves.isdisjoint(x.limits.leaves))
+        each = (output.margins(points, caution, leaves) for output in used)
         return system.margin({leaf: margin for part in each for leaf, margin in part.items()})
 
     def rows(self, parts: Sequence[Tensor]) -> Tensor:
-        """Map each output's probabilities, `... x leaves x m`, to those of all the rows."""
+        """Map each output's probabilities, `... x leaves x m`, to `Row.value` of each row."""
         if self._is_one_leaf:
             return parts[0]
-        by_leaf = self._by_leaf(parts)
+        by_leaf = self.by_leaf(parts)
         return _stacked([row.value(by_leaf) for row in self.event.rows.values()])
 
     def combined(self, parts: Sequence[FailureProbability]) -> FailureProbability:
@@ -120,7 +132,7 @@ class SystemFailure:
         if self._is_one_leaf:
             return parts[0]
         probabilities, aleatories, plug_ins = zip(*parts, strict=True)
-        of_leaves, noise = self._by_leaf(probabilities), self._by_leaf(aleatories)
+        of_leaves, noise = self.by_leaf(probabilities), self.by_leaf(aleatories)
 
         def aleatory(row: Row, value: Tensor) -> Tensor:
             """Return a row's aleatory variance. Its share is that of its leaves together."""
@@ -132,7 +144,12 @@ class SystemFailure:
                 value * (1 - value) * (reduce(torch.add, map(noise.__getitem__, leaves)) / variance)
             )
 
-        rows = self.rows(probabilities)
+        rows = _stacked(
+            [
+                x.dependence.probability(of_leaves, noise) if x.dependence else x.value(of_leaves)
+                for x in self.event.rows.values()
+            ]
+        )
         each = map(aleatory, self.event.rows.values(), rows.unbind(-2))
         return FailureProbability(rows, _stacked(list(each)), self.rows(plug_ins))
 
@@ -147,7 +164,8 @@ class SystemFailure:
         is_alone = len(self.event.rows) == len(self.outputs[0].limits.leaves) == 1
         return is_alone and isinstance(self.event.system, OutputEvent)
 
-    def _by_leaf(self, parts: Sequence[Tensor]) -> ByLeaf:
+    def by_leaf(self, parts: Sequence[Tensor]) -> ByLeaf:
+        """Split each output's `... x leaves x m` values."""
         each = (x.limits.by_leaf(part) for x, part in zip(self.outputs, parts, strict=True))
         return {leaf: values for found in each for leaf, values in found.items()}
 

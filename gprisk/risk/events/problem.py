@@ -2,25 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import torch
-from scipy import stats
 from torch import Tensor
 
-from gprisk.errors import InputError, way_out
+from gprisk.errors import InputError
 from gprisk.inputs import Inputs
+from gprisk.inputs.corners import Corners
+from gprisk.labels import Labels
 from gprisk.models.predictive.adapters import lacking_outputs, predictive_model
 from gprisk.models.predictive.protocol import PredictiveModel
 from gprisk.numerics.arguments import find_column
-from gprisk.numerics.linalg import broadcast_shapes
+from gprisk.numerics.linalg import broadcast_shapes, concatenate
 from gprisk.risk.events.combinations import Specs, as_specs, each_spec, map_specs
+from gprisk.risk.events.corners import Corner, corners_of
+from gprisk.risk.events.dependence import Errors
 from gprisk.risk.events.event import Event, FailureEvent, MissingEvent
 from gprisk.risk.events.joint import with_coupling
+from gprisk.risk.events.matching import check_settings, columns_among, model_inputs, recodings
 from gprisk.risk.events.probability import SystemFailure
 
+TRIAL_PARTS = 32
+
 NOTHING = "(nothing)"
-"""The name of a dummy input, which has the only law when all the model's inputs are held."""
+"""The name of a dummy constant, which is the only input left when all the model's are held."""
 
 
 @dataclass(frozen=True)
@@ -30,9 +37,13 @@ class RiskProblem:
     model: PredictiveModel
     failure: SystemFailure
     inputs: Inputs
-    columns: list[int]  # where each of the model's inputs stands in `inputs`, and then in `held`
+    columns: list[int]  # where each of the model's inputs stands among the `places`
     held: dict[str, float] = field(default_factory=dict)  # inputs that have a value, not a law
     shift: Tensor | None = None  # added to each point of `inputs`
+    settings: Corners | None = None
+    corners: tuple[Corner, ...] = ()  # those of the `settings` that count, as the model sees them
+    labels: Labels = field(default_factory=Labels)  # of all the `places` that are text
+    codes: dict[int, Tensor] = field(default_factory=dict)  # see `recodings`
 
     @classmethod
     def of(
@@ -42,27 +53,43 @@ class RiskProblem:
         specs: Any,
         noise: bool | None = None,
         held: Sequence[Any] = (),
+        corners: Any = None,
     ) -> Self:
         """Check a user's arguments. The `held` inputs, by name or index, lose any law."""
         if not isinstance(inputs, Inputs) and (inputs or not held):
             inputs = Inputs(inputs)
         if noise not in (None, True, False):
             raise InputError(f"noise is {noise!r}. Say whether noise counts: True, False or None.")
-        specs, with_laws = as_specs(specs), inputs.names if inputs else []
-        model = predictive_model(model, noise, with_laws, inputs.sample if inputs else None)
-        failure = _failure(model, specs)
-        names = _model_inputs(model, with_laws, held)
+        specs, roles = as_specs(specs), inputs.roles if inputs else {}
+        settings = Corners.of(corners, [*roles, *held])
+        values = settings.by_setting if settings else {}
+        labels = Labels(
+            {**(inputs.labels if inputs else {}), **(settings.labels if settings else {})}
+        )
+        sample = partial(_with_settings, inputs, settings) if inputs else None
+        model = predictive_model(model, noise, [*roles, *values], sample)
+        failure = _failure(model, specs, ())
+        names = model_inputs(model, roles, list(values), held)
+        check_settings(names, values)
         fixed = [names[find_column("along", key, names, len(names))] for key in held]
         if fixed:
-            inputs = (inputs and inputs.without(fixed)) or Inputs({NOTHING: stats.uniform()})
-        places = inputs.names + fixed
-        for name in names:
-            if name not in places:
-                raise InputError(
-                    f'inputs has no law for the model\'s "{name}". {way_out(name, places)}'
-                )
-        columns = [places.index(name) for name in names]
-        return cls(model, failure, inputs, columns, dict.fromkeys(fixed, 0.0))
+            inputs = (inputs and inputs.without(fixed)) or Inputs({NOTHING: 0.0})
+        columns = columns_among(names, [*inputs.names, *fixed, *values])
+        problem = cls(
+            *(model, failure, inputs, columns, dict.fromkeys(fixed, 0.0)),
+            settings=settings,
+            labels=labels,
+            codes=recodings(model, names, labels),
+        )
+        if settings is None:
+            return problem
+        placed = corners_of(settings.names, model.transform_inputs(problem.trial_points()), model)
+        return replace(problem, corners=placed).with_specs(specs)
+
+    @property
+    def places(self) -> list[str]:
+        """The inputs that have a law, then those that are held, and then the corners' settings."""
+        return [*self.inputs.names, *self.held, *(self.settings.settings if self.settings else ())]
 
     @property
     def event(self) -> FailureEvent:
@@ -95,7 +122,7 @@ class RiskProblem:
     @property
     def varies(self) -> bool:
         """Whether any input has a law. If none has, a single point gives the exact integral."""
-        return self.inputs.names != [NOTHING]
+        return any(x != "constant" for x in self.inputs.roles.values())
 
     @property
     def separable(self) -> bool:
@@ -109,11 +136,16 @@ class RiskProblem:
 
     def with_specs(self, specs: Specs) -> Self:
         """Return the problem with other specs."""
-        return replace(self, failure=_failure(self.model, specs))
+        return replace(self, failure=_failure(self.model, specs, self.corners))
 
     def only(self, event: Event) -> Self:
         """Return the problem whose failure is another event on these leaves, or one of them."""
-        return replace(self, failure=SystemFailure.of(self.model, self.event.only(event)))
+        alone = _errors(self.model, self.event.specs).applied_to(self.event.only(event))
+        return replace(self, failure=SystemFailure.of(self.model, alone))
+
+    def at(self, corners: Sequence[Corner]) -> Self:
+        """Return the problem at some of its corners. With none, a point keeps its own settings."""
+        return replace(self, corners=tuple(corners)).with_specs(self.event.specs)
 
     def with_all_rows(self) -> Self:
         """Return the problem of the event that was `deferred`."""
@@ -137,8 +169,8 @@ class RiskProblem:
 
     def runs_of(self, name: str) -> Tensor | None:
         """Return the values of an input at the runs of one study, if the model has runs."""
-        names = [[*self.inputs.names, *self.held][column] for column in self.columns]
-        runs = self.model.runs
+        places, runs = self.places, self.model.runs
+        names = [places[column] for column in self.columns]
         return None if runs is None else runs.X[:, find_column("input", name, names, len(names))]
 
     def failing_runs(self) -> Tensor | None:
@@ -177,35 +209,68 @@ class RiskProblem:
         return self.model.transform_inputs(self.in_model_order(sample))
 
     def in_model_order(self, sample: Tensor) -> Tensor:
-        """Shift points in the order of `inputs`, add held values, and order them for the model."""
+        """Shift points in the order of `inputs`, complete them, and order them for the model.
+
+        They get the held values, and the settings of the first corner.
+        """
         if self.shift is not None:
             sample = sample + self.shift
-        if self.held:
-            values = [torch.full_like(sample[..., :1], value) for value in self.held.values()]
-            sample = torch.cat([sample, *values], -1)
-        return (
-            sample if self.columns == list(range(sample.shape[-1])) else sample[..., self.columns]
-        )
+        added = [*self.held.values(), *(self.settings.values[0] if self.settings else ())]
+        if added:
+            sample = torch.cat([sample, *(torch.full_like(sample[..., :1], x) for x in added)], -1)
+        return self._ordered(sample)
+
+    def trial_points(self) -> Tensor:
+        """Return a few parts at each corner, in the model's order, `parts x corners x D`.
+
+        A held input varies over the range of its runs.
+        """
+        parts = self.inputs.sample(TRIAL_PARTS, device=self.device)
+        shares = torch.linspace(0, 1, TRIAL_PARTS, dtype=parts.dtype, device=self.device)[:, None]
+        for name in self.held:
+            runs = None if self.model.batch_shape else self.runs_of(name)
+            parts = torch.cat(
+                [parts, shares if runs is None else runs.min().lerp(runs.max(), shares)], -1
+            )
+        settings = parts.new_tensor(self.settings.values if self.settings else [[]])
+        return self._ordered(concatenate([parts[:, None], settings], -1))
+
+    def _ordered(self, points: Tensor) -> Tensor:
+        """Map points in the order of the `places` to the model's order, and to its codes."""
+        if self.columns == list(range(points.shape[-1])) and not self.codes:
+            return points
+        points = points[..., self.columns]
+        for column, codes in self.codes.items():
+            points[..., column] = codes[points[..., column].round().long().clamp(0, len(codes) - 1)]
+        return points
 
 
-def _failure(model: PredictiveModel, specs: Specs) -> SystemFailure:
+def _with_settings(inputs: Inputs, settings: Corners | None, count: int) -> Tensor:
+    """Return `count` points of the inputs, at the first corner if there are any."""
+    sample = inputs.sample(count)
+    return concatenate([sample, sample.new_tensor([settings.values[0] if settings else ()])], -1)
+
+
+def _failure(model: PredictiveModel, specs: Specs, corners: Sequence[Corner]) -> SystemFailure:
+    errors = _errors(model, specs)
+
+    def at(corner: Corner | None) -> FailureEvent:
+        outputs = model.output_names, model.output_count
+        event = FailureEvent.of(specs, *outputs, errors.lacking, corner)
+        return with_coupling(event, model.coupled if _is_one_study(specs) else (), errors.lacking)
+
+    event = FailureEvent.at_any({x.name: at(x) for x in corners}) if corners else at(None)
+    return SystemFailure.of(model, errors.applied_to(event))
+
+
+def _errors(model: PredictiveModel, specs: Specs) -> Errors:
+    """Return what links the errors. Coupled outputs of a batch are integrated apart instead."""
     lacking = {} if model.runs is None else lacking_outputs(model.runs.gaps)
-    event = FailureEvent.of(specs, model.output_names, model.output_count, lacking)
-    is_one_study = not any(torch.is_tensor(x) for spec in each_spec(specs) for x in spec.limits())
-    event = with_coupling(event, model.coupled, lacking) if is_one_study else event
-    return SystemFailure.of(model, event)
+    if model.coupled and _is_one_study(specs):
+        return Errors(model.coupling, lacking)
+    alone = torch.eye(model.output_count, dtype=torch.float64, device=model.device)
+    return Errors(alone.expand(2, -1, -1), lacking)
 
 
-def _model_inputs(model: PredictiveModel, names: list[str], held: Sequence[Any]) -> list[str]:
-    """Return the names of the model's inputs. A model that has none takes those of the laws."""
-    if model.input_names is not None:
-        return list(model.input_names)
-    count = model.input_count
-    if not names and len(held) == count == 1:
-        return [str(held[0])]
-    if len(names) != count:
-        raise InputError(
-            f"inputs has {len(names)} laws, and the model has {count} inputs. "
-            "Give one law for each column of X, in the same order, or give input_names to fit."
-        )
-    return names
+def _is_one_study(specs: Specs) -> bool:
+    return not any(torch.is_tensor(x) for spec in each_spec(specs) for x in spec.limits())

@@ -2,31 +2,25 @@
 
 from collections.abc import Iterator, Mapping
 
-import numpy as np
 import torch
-from scipy import special, stats
 from torch import Tensor
 
 from gprisk.caveats import Caveat
+from gprisk.inputs.joint import roles_of
+from gprisk.risk.events.probability import NEGLIGIBLE_RISK
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import Spec
 from gprisk.risk.sampling.distribution import RiskDistribution
-from gprisk.risk.sampling.estimate import MERE_BOUND, NEGLIGIBLE_RISK, Estimate, RowEstimate
+from gprisk.risk.sampling.estimate import MERE_BOUND, Estimate, RowEstimate
 from gprisk.risk.sampling.integrator import PILOT, Integrator
 from gprisk.risk.sampling.policy import FEW_FAILURES, Sampling
+from gprisk.risk.sampling.run_caveats import run_caveats
 from gprisk.risk.sampling.tally import Tally
 
-FIRST_RUNS = 10
-"""So many runs at the start are taken for the first design, which no model has steered."""
-STRONG, BEYOND = 0.6, 0.02
-"""A rank correlation above the first is strong. A point is outside the runs if it passes their
-range by the second, as a share of that range."""
+BEYOND = 0.02
+"""A point is outside the runs if it passes their range by this share of it."""
 
 NAMED = 3
-
-SPREAD_RATIO = 30.0
-"""Runs so much wider or narrower than their law point to a slip of units."""
-
 
 NO_FAILURE_FOUND = Caveat(
     "no_failure_found",
@@ -43,15 +37,14 @@ def problem_caveats(
     problem: RiskProblem, sampling: Sampling, *, limits: bool = True
 ) -> Iterator[Caveat]:
     """Yield the warnings that any analysis has. Without `limits`, omit those about the specs."""
-    yield from problem.model.caveats()
+    yield from problem.model.caveats(problem.trial_points())
     if limits:
         for output in problem.failure.outputs:
             yield from output.exceedance.caveats()
         yield from _one_sided_runs(problem)
         yield from _missing_values(problem)
     if (runs := problem.model.runs) is not None:
-        yield from _inputs(problem, runs.X)
-        yield from _dependence(problem, runs.X)
+        yield from run_caveats(problem, runs)
     if problem.inputs.measured and not sampling.law_draws:
         yield Caveat(
             "measured_laws_left_out",
@@ -134,22 +127,28 @@ def estimate_caveats(
         )
 
 
-def spec_caveats(problem: RiskProblem, spec: Spec, estimate: Estimate) -> Iterator[Caveat]:
-    """Yield the warnings of one spec among several, which say why its risk is only a bound."""
+def spec_caveats(
+    problem: RiskProblem, spec: Spec | None, estimate: Estimate, place: str = ""
+) -> Iterator[Caveat]:
+    """Yield the warnings that say why one risk among several is only a bound.
+
+    It is that of one spec, or with None of them all. `place` names any corner.
+    """
     mean = estimate.mixture().mean()
     unresolved = (estimate.effective_failures() < MERE_BOUND) & (mean > NEGLIGIBLE_RISK)
     if unresolved.any() and unresolved.ndim:
+        what = "the specs" if spec is None else f"the spec on output {spec.output or 0!r}"
         yield Caveat(
             "spec_unresolved",
-            f"In {unresolved.sum()} of {unresolved.size} cases, too few points break the spec on "
-            f"output {spec.output or 0!r} to estimate its risk, so only the upper end of its "
-            "interval means anything. Ask for that spec alone, or use more samples.",
+            f"In {unresolved.sum()} of {unresolved.size} cases, too few points break {what}{place} "
+            "to estimate its risk, so only the upper end of its interval means anything. Ask for "
+            "that spec alone, or use more samples.",
         )
     elif unresolved.any():
         yield Caveat(
             "spec_unresolved",
-            f"Too few points break {spec} to estimate its risk, so only the upper end of its "
-            "interval means anything. Use more samples.",
+            f"Too few points break {spec or 'the specs'}{place} to estimate its risk, so only the "
+            "upper end of its interval means anything. Use more samples.",
         )
     elif not mean.ndim and mean <= NEGLIGIBLE_RISK:
         yield _no_failure(problem)
@@ -162,13 +161,16 @@ def _outside_the_runs(problem: RiskProblem, values: Tensor, risks: Tensor) -> It
     points, (least, most) = problem.in_model_order(values), problem.model.runs.X.aminmax(dim=0)
     slack = torch.where(most > least, (most - least) * BEYOND, torch.inf)
     beyond = (points < least - slack) | (points > most + slack)
+    has_tails = [role.is_ordered for role in roles_of(problem.inputs).values()]
+    has_tails += [True] * len(problem.held) + [False] * len(problem.places)
+    beyond &= beyond.new_tensor([has_tails[column] for column in problem.columns])
     share = float(risks @ beyond.any(-1).double() / risks.sum())
     if share > 0.5:
         column = problem.columns[int((risks @ beyond.double()).argmax())]
         yield Caveat(
             "outside_the_runs",
             f"The failure region lies outside the runs: {share:.0%} of the risk is beyond their "
-            f'range, most of all in "{[*problem.inputs.names, *problem.held][column]}". '
+            f'range, most of all in "{problem.places[column]}". '
             "Add runs there; `gprisk suggest` or a Study will find the places.",
         )
 
@@ -205,55 +207,4 @@ def _one_sided_runs(problem: RiskProblem) -> Iterator[Caveat]:
         yield Caveat(
             "no_run_fails",
             "No run fails, so the risk is an extrapolation. Confirm it near the limits.",
-        )
-
-
-def _inputs(problem: RiskProblem, X: Tensor) -> Iterator[Caveat]:
-    """Warn of each input that is constant in the runs, or whose runs lie far from its law."""
-    runs = X.flatten(0, -2)
-    ranges = zip(problem.columns, runs.amin(0).tolist(), runs.amax(0).tolist(), strict=True)
-    for column, least, most in ranges:
-        if column >= len(problem.inputs.names):
-            continue
-        name = problem.inputs.names[column]
-        low, high = problem.inputs.laws[name].ppf([0.05, 0.95])
-        ratio = (most - least) / (high - low)
-        if least == most:
-            yield Caveat(
-                "constant_input",
-                f'Input "{name}" is {least:.6g} in every run, so its variation is not in the risk. '
-                "Add runs that vary it.",
-            )
-        elif most < low or least > high or not 1 / SPREAD_RATIO < ratio < SPREAD_RATIO:
-            yield Caveat(
-                "runs_far_from_law",
-                f'The runs of input "{name}" span {least:.4g} to {most:.4g}, but its law lies '
-                f"mostly between {low:.4g} and {high:.4g}. Check its units.",
-            )
-
-
-def _dependence(problem: RiskProblem, runs: Tensor) -> Iterator[Caveat]:
-    """Warn if two inputs are strongly and significantly correlated in the runs, but not in law."""
-    names = problem.inputs.names
-    kept = [at for at, column in enumerate(problem.columns) if column < len(names)]
-    if runs.dim() > 2 or len(kept) < 2 or len(runs) < 8:
-        return
-    with np.errstate(all="ignore"):
-        seen, at_first = (
-            np.nan_to_num(np.corrcoef(stats.rankdata(part[:, kept].cpu().numpy(), axis=0).T))
-            for part in (runs, runs[:FIRST_RUNS])
-        )
-    # A study's runs gather along the limit, but its first design does not.
-    seen = np.triu(seen, 1) * (at_first * np.sign(seen) > STRONG / 2)
-    columns, stated = [problem.columns[at] for at in kept], problem.inputs.correlation
-    if stated is not None:
-        seen *= stated.numpy()[np.ix_(columns, columns)] == 0
-    one, other = np.unravel_index(np.abs(seen).argmax(), seen.shape)
-    critical = np.tanh(-special.ndtri(1e-3 / len(kept) ** 2) / (len(runs) - 3) ** 0.5)
-    if abs(seen[one, other]) > max(STRONG, critical):
-        yield Caveat(
-            "correlated_runs",
-            f'The runs of "{names[columns[one]]}" and "{names[columns[other]]}" are correlated '
-            f"({seen[one, other]:+.2f}), and their laws are independent. If the parts are "
-            "correlated too, give the correlation, or take the laws from a table of samples.",
         )

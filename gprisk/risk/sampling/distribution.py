@@ -1,6 +1,7 @@
 """The distribution of the failure risk (Oger et al. 2015, §3)."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -14,8 +15,8 @@ from gprisk.errors import InputError
 from gprisk.losses import Loss, best_estimate
 from gprisk.numerics.arguments import as_tensor, check_count, check_level
 from gprisk.numerics.beta_mixture import BetaMixture
+from gprisk.risk.rare.regions import FailureRegion
 from gprisk.risk.sampling.estimate import ROUGH, Estimate, RowEstimate
-from gprisk.risk.sampling.regions import FailureRegion
 
 Figure = Any
 """A float, or a tensor with an entry for each study of a batch."""
@@ -49,6 +50,8 @@ class RiskDistribution(WithWarnings):
     Attributes:
         noise: Whether the outputs' noise was "counted" in the risk or "excluded", or "none".
         regions: After rare-event sampling, each failure region and its most probable point.
+        per_corner: The risk at each corner by itself, with its own `per_spec`. It is empty if
+            there are none. Otherwise this result is the share of parts that fail at any corner.
         warnings: Reasons to distrust the result. `warning_codes` has a stable name for each.
     """
 
@@ -58,6 +61,7 @@ class RiskDistribution(WithWarnings):
     noise: str = "none"
     warnings: tuple[Caveat, ...] = ()
     regions: tuple[FailureRegion, ...] = ()
+    per_corner: Mapping[str, "RiskDistribution"] = field(default_factory=dict, kw_only=True)
 
     @classmethod
     def from_count(cls, failures: int, runs: int) -> Self:
@@ -116,6 +120,12 @@ class RiskDistribution(WithWarnings):
         return (self._beside and self._beside.specs) or (self,)
 
     @property
+    def worst_corner(self) -> str | None:
+        """The corner with the highest mean risk, if there are any; over a batch, on average."""
+        means = {name: np.nanmean(x._mixture.mean()) for name, x in self.per_corner.items()}
+        return max(means, key=means.__getitem__, default=None)
+
+    @property
     def worst_case(self) -> "RiskDistribution":
         """The union bound, which holds however the outputs' errors depend on each other."""
         return (self._beside and self._beside.worst_case) or self
@@ -168,6 +178,9 @@ class RiskDistribution(WithWarnings):
             return value.tolist() if isinstance(value, Tensor) else value
 
         figures = {name: plain(getattr(self, name)) for name in ("mean", "median", "std")}
+        if self.per_corner:
+            figures["per_corner"] = {name: x.to_dict() for name, x in self.per_corner.items()}
+            figures["worst_corner"] = self.worst_corner
         return figures | {
             "level": 0.9,
             "interval": [plain(end) for end in self.interval(0.9)],
@@ -190,7 +203,8 @@ class RiskDistribution(WithWarnings):
                 f"RiskDistribution(shape={tuple(self.mean.shape)}, means {low:.3g} to {high:.3g})"
             )
         low, high = self.interval(0.9)
-        noted = f", warnings={len(self.warnings)}" if self.warnings else ""
+        noted = f", worst corner {self.worst_corner}" if self.per_corner else ""
+        noted += f", warnings={len(self.warnings)}" if self.warnings else ""
         return f"RiskDistribution(mean={self.mean:.4g}, 90% in [{low:.4g}, {high:.4g}]{noted})"
 
     @cached_property

@@ -8,10 +8,11 @@ import numpy as np
 from scipy import special
 
 from gprisk.numerics.beta_mixture import BetaMixture
+from gprisk.risk.events.probability import NEGLIGIBLE_RISK
 from gprisk.risk.sampling.histogram import CELL_PROBITS, NODES
 
-LEAST_RISK, NEGLIGIBLE_RISK = 1e-20, 1e-18
-"""No risk is put below the first, and importance sampling pursues none below the second."""
+LEAST_RISK = 1e-20
+"""No risk is put below this."""
 
 LEAST_YIELD = 1e-13
 """No yield is put below this, since a risk nearer to 1 would lose its digits."""

@@ -17,13 +17,14 @@ from gprisk.numerics.remote import Workers
 from gprisk.numerics.sobol import Sobol
 from gprisk.risk.events.by_path import PathFailure, PathFailures
 from gprisk.risk.events.coherence import coherences, with_coherence
+from gprisk.risk.events.event import SYSTEM, row_at
 from gprisk.risk.events.probability import FailureProbability, SystemFailure
 from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.rare.proposal import find_proposal
+from gprisk.risk.rare.regions import FailureRegion, failure_regions
 from gprisk.risk.sampling.estimate import RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.points import PlainPoints, WeightedPoints
-from gprisk.risk.sampling.proposal import find_proposal
-from gprisk.risk.sampling.regions import FailureRegion, failure_regions
 from gprisk.risk.sampling.sweep import Progress, block_size, sweep
 from gprisk.risk.sampling.tally import Tally
 
@@ -116,13 +117,13 @@ class Integrator:
         if self.sampler == "plain":
             return ()
         problem, block = self.problem, self.points.block(0, 4 * PILOT)
-        return failure_regions(
-            lambda z: self.failure.margin(problem.model_points(problem.inputs.from_normal(z)), 0),
-            problem.inputs.from_normal,
-            problem.inputs.names,
-            block.scores(),
-            block.weights_or_ones(),
-        )
+
+        def margin(row: str, z: Tensor) -> Tensor:
+            return self.failure.margin(problem.model_points(problem.inputs.from_normal(z)), 0, row)
+
+        corners = {name: partial(margin, row_at(name)) for name in problem.event.corners}
+        sample = block.scores(), block.weights_or_ones()
+        return failure_regions(partial(margin, SYSTEM), corners, problem.inputs, *sample)
 
     @cached_property
     def _coherences(self) -> Tensor | None:

@@ -10,7 +10,7 @@ from gprisk.inputs import Inputs
 from gprisk.inputs.margins import normal_from_uniform
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import Sobol
-from gprisk.risk.sampling.proposal import Proposal
+from gprisk.risk.rare.proposal import Proposal
 
 REPLICATES = 32
 """Weighted points are this many random shifts of one Sobol sequence, which shows their error."""

@@ -19,7 +19,7 @@ from gprisk.numerics.arguments import check_seed
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.remote import Workers, mapped
 from gprisk.risk.events.by_path import PathFailure
-from gprisk.risk.events.event import SYSTEM, WORST_CASE
+from gprisk.risk.events.event import SYSTEM, WORST_CASE, row_at
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.estimate import MERE_BOUND, ROUGH, Estimate, RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
@@ -50,6 +50,9 @@ MOST_UNDECIDED = 2**18
 
 MOST_SAMPLES_FOR_A_SPEC, MOST_SPECS_ALONE = 2**18, 100
 """These bound the time for the specs that need an integration of their own."""
+
+MOST_CORNERS_ALONE = 12
+"""So many corners get one too. The risks of any others that are rare stay as bounds."""
 
 LAW_DRAWS = 1024
 
@@ -195,9 +198,7 @@ def with_specs_resolved(rows: Rows, problem: RiskProblem, sampling: Sampling) ->
         return rows
     for name, spec in problem.event.spec_rows.items():
         beside = rows[name].pointwise
-        has_too_few = beside.effective_failures() < sampling.wanted_failures
-        could_be_finer = not sampling.samples or beside.sampler == "rare"
-        if not (has_too_few or (could_be_finer and beside.shortfall(ROUGH) > 1)):
+        if not _is_unresolved(beside, sampling):
             continue
         own = rows_of(alone, problem.with_specs([spec]))[SYSTEM]
         if _is_better(own.pointwise, beside):
@@ -207,6 +208,30 @@ def with_specs_resolved(rows: Rows, problem: RiskProblem, sampling: Sampling) ->
                     whole: rows[whole].with_unseen(own.pointwise) for whole in (SYSTEM, WORST_CASE)
                 }
     return rows
+
+
+def with_corners_resolved(rows: Rows, problem: RiskProblem, sampling: Sampling) -> Rows:
+    """Integrate on its own each corner of one study that the system's points have not resolved."""
+    rows, event = dict(rows), problem.event
+    if sampling.sampler == "plain" or len(problem.corners) < 2 or not problem.varies:
+        return rows
+    alone = replace(sampling, precision=ROUGH, most_samples=MOST_SAMPLES_FOR_A_SPEC, progress=None)
+    wanted = [
+        x for x in problem.corners if _is_unresolved(rows[row_at(x.name)].pointwise, sampling)
+    ]
+    wanted.sort(key=lambda corner: -float(rows[row_at(corner.name)].pointwise.share()))
+    for corner in wanted[:MOST_CORNERS_ALONE]:
+        own = rows_of(alone, problem.at([corner]))
+        names = [row_at(corner.name, name) for name in (SYSTEM, *event.spec_rows)]
+        rows |= {x: own[x] for x in names if _is_better(own[x].pointwise, rows[x].pointwise)}
+    return rows
+
+
+def _is_unresolved(beside: Estimate, sampling: Sampling) -> bool:
+    """Whether the points that were chosen for the system leave this other risk too rough."""
+    has_too_few = beside.effective_failures() < sampling.wanted_failures
+    could_be_finer = not sampling.samples or beside.sampler == "rare"
+    return bool(has_too_few or (could_be_finer and beside.shortfall(ROUGH) > 1))
 
 
 def _is_better(own: Estimate, beside: Estimate) -> bool:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from gprisk.risk.events.event import SYSTEM, WORST_CASE
+from gprisk.risk.events.event import SYSTEM, WORST_CASE, row_at
 from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.events.spec import Spec
 from gprisk.risk.sampling.caveats import (
     estimate_caveats,
     problem_caveats,
@@ -15,7 +16,12 @@ from gprisk.risk.sampling.caveats import (
 )
 from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.integrator import Integrator, Rows
-from gprisk.risk.sampling.policy import Sampling, with_specs_resolved, with_yield_resolved
+from gprisk.risk.sampling.policy import (
+    Sampling,
+    with_corners_resolved,
+    with_specs_resolved,
+    with_yield_resolved,
+)
 from gprisk.risk.sampling.tally import Tally
 
 
@@ -33,26 +39,44 @@ def risk_of_rows(problem: RiskProblem, rows: Rows, sampling: Sampling) -> RiskDi
             if each.code == "spec_unresolved"
         ),
     )
-    return replace(system, _beside=beside, warnings=tuple(dict.fromkeys(caveats)))
+    corners = {name: _of_corner(problem, rows, name) for name in problem.event.corners}
+    return replace(
+        system, _beside=beside, per_corner=corners, warnings=tuple(dict.fromkeys(caveats))
+    )
 
 
 def risk_of_tally(integrator: Integrator, tally: Tally, sampling: Sampling) -> RiskDistribution:
     """Return the risk of one study, with every spec resolved, and with its failure regions."""
     problem = integrator.problem
     rows = with_specs_resolved(integrator.rows(tally, sampling.cells), problem, sampling)
+    rows = with_corners_resolved(rows, problem, sampling)
     risk = risk_of_rows(problem, with_yield_resolved(rows, problem, sampling), sampling)
     caveats = *risk.warnings, *sample_caveats(integrator, tally)
     if problem.event.deferred:
         kept = replace(problem, model=copy.deepcopy(problem.model))  # the user's may yet change
-        risk = replace(risk, _beside=Deferred(replace(integrator, problem=kept)))
+        later = LaterRows(replace(integrator, problem=kept))
+        corners = {k: replace(x, _beside=Deferred(later, k)) for k, x in risk.per_corner.items()}
+        risk = replace(risk, _beside=Deferred(later), per_corner=corners)
     return replace(risk, warnings=caveats, regions=integrator.regions())
+
+
+@dataclass(frozen=True)
+class LaterRows:
+    """The rows that an event has deferred, which are worked out once."""
+
+    integrator: Integrator
+
+    @cached_property
+    def found(self) -> tuple[RiskProblem, Rows]:
+        return self.integrator.problem.with_all_rows(), self.integrator.deferred_rows()
 
 
 @dataclass(frozen=True)
 class Deferred:
     """The risks beside the system's, for an event that has deferred them. It works on first use."""
 
-    integrator: Integrator
+    rows: LaterRows
+    corner: str | None = None
 
     @property
     def specs(self) -> tuple[RiskDistribution, ...]:
@@ -68,7 +92,7 @@ class Deferred:
 
     @cached_property
     def _found(self) -> "Found":
-        return _beside(self.integrator.problem.with_all_rows(), self.integrator.deferred_rows())
+        return _beside(*self.rows.found, self.corner)
 
 
 class Found(NamedTuple):
@@ -78,15 +102,27 @@ class Found(NamedTuple):
     worst_case: RiskDistribution | None
 
 
-def _beside(problem: RiskProblem, rows: Rows) -> Found:
+def _beside(problem: RiskProblem, rows: Rows, corner: str | None = None) -> Found:
+    """Return each spec's risk, at any corner or at this one."""
+    place = "" if corner is None else f' at the corner "{corner}"'
     specs = tuple(
-        replace(
-            _of_row(problem, rows, name),
-            warnings=tuple(spec_caveats(problem, spec, rows[name].pointwise)),
-        )
+        _of_part(problem, rows, name if corner is None else row_at(corner, name), spec, place)
         for name, spec in problem.event.spec_rows.items()
     )
-    return Found(specs, _of_row(problem, rows, WORST_CASE) if WORST_CASE in rows else None)
+    has_bound = corner is None and WORST_CASE in rows
+    return Found(specs, _of_row(problem, rows, WORST_CASE) if has_bound else None)
+
+
+def _of_corner(problem: RiskProblem, rows: Rows, corner: str) -> RiskDistribution:
+    own = _of_part(problem, rows, row_at(corner), None, f' at the corner "{corner}"')
+    return replace(own, _beside=_beside(problem, rows, corner))
+
+
+def _of_part(
+    problem: RiskProblem, rows: Rows, name: str, spec: Spec | None, place: str
+) -> RiskDistribution:
+    caveats = spec_caveats(problem, spec, rows[name].pointwise, place)
+    return replace(_of_row(problem, rows, name), warnings=tuple(caveats))
 
 
 def _of_row(problem: RiskProblem, rows: Rows, name: str) -> RiskDistribution:

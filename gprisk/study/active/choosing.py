@@ -1,6 +1,7 @@
 """Choosing a study's next points, among candidates drawn near the failures."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,9 +13,12 @@ from gprisk.acquisition import Entropy, ExcursionSUR, ExpectedFeasibility, UFunc
 from gprisk.acquisition.sur import NoisySUR
 from gprisk.models import StudentProcess
 from gprisk.numerics.random_stream import RandomStream
+from gprisk.numerics.spread import mean_and_std
 from gprisk.risk.events.event import SYSTEM, SYSTEM_ROW
+from gprisk.risk.events.probability import FailureProbability
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.study.active.crashes import Crashes
+from gprisk.study.active.design_space import DesignSpace
 
 STRATEGIES = ("sur", "entropy", "u", "eff")
 
@@ -22,6 +26,10 @@ STRATEGIES = ("sur", "entropy", "u", "eff")
 POOL, INTEGRATION_POINTS, CANDIDATES = 8192, 320, 160
 """SUR resamples its integration points from the pool, and tries some of them as the next run.
 Its cost is the product of the last two."""
+
+CORNERS_FOR_A_PART, SMALL_CORNER = 5, 0.25
+"""The pool takes each part at so many corners. One with less than this share of the whole risk
+counts as if it had that share."""
 
 NEGLECTED = 0.03
 """Points so far out that all beyond them is this share of the risk are not worth a run."""
@@ -54,12 +62,13 @@ SAME_FLAGS = 8
 
 @dataclass(frozen=True)
 class Chooser:
-    """Points are in the order and the units of the study's inputs, which are the model's."""
+    """Points are runs: the study's inputs and then any corner's settings, as the model has them."""
 
     model: StudentProcess
     integrator: Integrator
     risk: float
-    bounds: Tensor  # 2 x D
+    corner_risks: Sequence[float]
+    space: DesignSpace
     tried: Tensor  # every finished run
     crashes: Crashes | None
     random: RandomStream
@@ -68,8 +77,7 @@ class Chooser:
     def learn(self, strategy: str, pending: Tensor, count: int) -> Tensor:
         """Return `count` points that the strategy wants, each chosen given the earlier ones."""
         model, specs = self.model, self.integrator.problem.event.specs
-        pool = self.integrator.points.block(0, POOL)
-        values, scores, weights = pool.values, pool.scores(), pool.weights_or_ones()
+        values, scores, weights = self._pool()
         log_doubt = self._log_doubt_if_noisy(values, weights) if strategy == "sur" else None
         if log_doubt is not None:
             return self._amid_noise(values, weights, log_doubt, pending, count)
@@ -106,18 +114,41 @@ class Chooser:
     def probe(self, pending: Tensor, count: int) -> Tensor:
         """Return points that the model calls good, far from every run: tests of its confidence."""
         values = self._allowed(self._plausible())
-        good = 1 - self.integrator.probability(values)
+        good = 1 - self._failure(values).system
         good = good + 1e-2  # if the model calls every point bad, distance still ranks them
         for _ in range(count):
             merit = self._gaps(values, pending) * good * self._log_success(values).exp()
             pending = torch.cat([pending, values[merit.argmax()][None]])
         return pending[len(pending) - count :]
 
+    def _pool(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return weighted runs near the failures: their points, normal scores and weights.
+
+        Each corner's risk is wanted to the same relative error, unless it is small beside the
+        whole. With many corners, each part is taken at only some of them.
+        """
+        pool, columns = self.integrator.points.block(0, POOL), self.space.columns
+        if columns.corners is None:
+            return pool.values, pool.scores(), pool.weights_or_ones()
+        count, turns = columns.corner_count, min(columns.corner_count, CORNERS_FOR_A_PART)
+        firsts = (self.random.uniform(POOL, 1) * count).long()
+        corners = (firsts + torch.arange(turns, device=firsts.device)) % count
+        risks = pool.values.new_tensor(self.corner_risks).clamp_min(SMALL_CORNER * self.risk)
+        weights = pool.weights_or_ones()[:, None] / risks[corners]
+        values = columns.at(pool.values[:, None], corners).flatten(0, 1)
+        return values, pool.scores().repeat_interleave(turns, 0), weights.flatten()
+
+    def _failure(self, values: Tensor) -> FailureProbability:
+        """Return the probability that each of these runs fails, at its own corner."""
+        problem = self.integrator.problem
+        failure = problem.at(()).failure if problem.corners else self.integrator.failure
+        return failure(problem.model.transform_inputs(values))
+
     def _log_doubt_if_noisy(self, values: Tensor, weights: Tensor) -> Tensor | None:
         """Return log M(1 − M) at the points, if most of that variance is noise."""
         if self.integrator.failure.noise(SYSTEM).treatment != "counted" or self._repeats == "alike":
             return None
-        failure = self.integrator.failure(self.integrator.problem.model_points(values))
+        failure = self._failure(values)
         variance = failure.system * (1 - failure.system)
         is_noisy = weights @ failure.aleatory[SYSTEM_ROW] > MOSTLY_NOISE * (weights @ variance)
         return variance.clamp_min(1e-300).log() if is_noisy else None
@@ -131,7 +162,7 @@ class Chooser:
         function = NoisySUR(self.model, specs, values[at], weights=own)
         fresh = self._allowed(values[at[self.random.uniform(len(at)).argsort()[:CANDIDATES]]])
         earlier = self.tried.unique(dim=0)
-        earlier = earlier[((earlier >= self.bounds[0]) & (earlier <= self.bounds[1])).all(-1)]
+        earlier = earlier[(self.space.nearest(earlier) == earlier).all(-1)]
         nearest = earlier[self._distances(earlier, fresh).argsort()[: CANDIDATES // 2]]
         candidates = torch.cat([fresh, nearest])
         is_repeat = torch.arange(len(candidates), device=fresh.device) >= len(fresh)
@@ -174,32 +205,37 @@ class Chooser:
         return at, counts.double().log()
 
     def _radius(self) -> float:
-        return float(stats.chi.isf(NEGLECTED * max(self.risk, 1e-15), self.tried.shape[-1]))
+        return float(stats.chi.isf(NEGLECTED * max(self.risk, 1e-15), len(self.space.roles)))
 
     def _plausible(self) -> Tensor:
         """Return points that fill the ball of normal scores in which failures could matter."""
-        dimension = self.tried.shape[-1]
+        dimension = len(self.space.roles)
         directions = self.random.normal(BALL_POINTS, dimension)
         radii = self._radius() * self.random.uniform(BALL_POINTS, 1) ** (1 / dimension)
-        return self.integrator.problem.inputs.from_normal(
-            directions / directions.norm(dim=-1, keepdim=True) * radii
-        )
+        scores = directions / directions.norm(dim=-1, keepdim=True) * radii
+        return self.space.columns.in_turn(self.integrator.problem.inputs.from_normal(scores))
 
     def _allowed(self, values: Tensor) -> Tensor:
-        inside = torch.lerp(self.bounds[0], self.bounds[1], self.random.uniform(*values.shape))
-        clamped = values.clamp(*self.bounds)
-        stuck = ((clamped == self.bounds[0]) | (clamped == self.bounds[1])).all(-1, keepdim=True)
-        return torch.where(
-            stuck & (self._gaps(clamped, clamped[:0]) < SAME_POINT)[:, None], inside, clamped
-        )
+        """Move points within the bounds. One that lands on a run at their end goes anywhere."""
+        (low, high), count = self.space.bounds.to(values.device), len(self.space.roles)
+        inside = torch.lerp(low, high, self.random.uniform(len(values), count))
+        inside = self.space.nearest(torch.cat([inside, values[:, count:]], -1))
+        clamped = self.space.nearest(values)
+        stuck = ((clamped[:, :count] == low) | (clamped[:, :count] == high)).all(-1)
+        stuck &= self._gaps(clamped, clamped[:0]) < SAME_POINT
+        return torch.where(stuck[:, None], inside, clamped)
 
     def _distances(self, values: Tensor, others: Tensor) -> Tensor:
-        """Return each point's distance to the nearest of `others`, in stds of the runs."""
-        centre, spread = self.tried.mean(0), self.tried.std(0).clamp_min(1e-300)
-        exact = "donot_use_mm_for_euclid_dist"
-        return torch.cdist(
-            (values - centre) / spread, (others - centre) / spread, compute_mode=exact
-        ).amin(1)
+        """Return each point's distance to the nearest of `others`, in stds of the runs.
+
+        Two levels of a category are as far apart as two usual values of another input.
+        """
+        categories = self.model.categories
+        centre, spread = mean_and_std(categories(self.tried))
+        spread = spread.where(spread > 0, centre.abs().clamp_min(1e-100))
+        spread[categories.columns] = 1
+        left, right = ((categories(x) - centre) / spread for x in (values, others))
+        return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist").amin(1)
 
     def _gaps(self, values: Tensor, pending: Tensor) -> Tensor:
         return self._distances(values, torch.cat([self.tried, pending]))

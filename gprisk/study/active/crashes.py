@@ -59,5 +59,5 @@ class Crashes(NamedTuple):
         return cls(problem.only(leaf), runs.X[leaf.fails(runs.judged)])
 
     def probability(self, points: Tensor) -> Tensor:
-        """Return the probability of such a run at each of `m x D` points."""
-        return self.problem.failure(points).system
+        """Return the probability of such a run at `m x D` points, each at its own corner."""
+        return self.problem.failure(self.problem.model.transform_inputs(points)).system

@@ -56,13 +56,13 @@ class CurveTarget:
         if self.crossing is None:
             return integrator
         inputs, specs = integrator.problem.inputs, integrator.problem.event.specs
+        corners = integrator.problem.settings
         grid = torch.linspace(self.lower, self.upper, POINTS, dtype=torch.float64)
-        sizes: dict[str, Any] = {"samples": SAMPLES, "paths": PATHS, "sampler": "plain"}
+        options: dict[str, Any] = {"samples": SAMPLES, "paths": PATHS, "sampler": "plain"}
+        options |= {"seed": integrator.seed, "corners": corners}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ReliabilityWarning)
-            curve = risk_curve(
-                model, inputs, specs, along=self.along, grid=grid, seed=integrator.seed, **sizes
-            )
+            curve = risk_curve(model, inputs, specs, along=self.along, grid=grid, **options)
         low, high = curve.band(0.9)
         distance = torch.maximum(low - self.crossing, self.crossing - high).relu().cpu()
         crossed = ((curve.mean >= self.crossing).diff()).nonzero()[:, 0].cpu()
@@ -74,5 +74,5 @@ class CurveTarget:
             max(float(grid[min(near)]) - step, self.lower),
             min(float(grid[max(near)]) + step, self.upper),
         )
-        problem = RiskProblem.of(model, self.spread_over(inputs, *ends), specs)
+        problem = RiskProblem.of(model, self.spread_over(inputs, *ends), specs, corners=corners)
         return integrator_for(problem, near_failures(integrator.seed))

@@ -11,11 +11,13 @@ import numpy as np
 
 from gprisk.errors import InputError
 from gprisk.inputs import Inputs
+from gprisk.inputs.joint import roles_of
 from gprisk.models.core.trends import runs_to_fit
 from gprisk.models.piecewise.fitting import unfitted
 from gprisk.models.piecewise.options import values_within_ends
 from gprisk.risk.events.combinations import Specs
 from gprisk.risk.events.problem import RiskProblem
+from gprisk.study.active.columns import RunColumns
 from gprisk.study.active.snapshot import Snapshot
 from gprisk.study.active.stopping import Step
 from gprisk.study.active.store import RunStore
@@ -35,12 +37,13 @@ class History:
     """
 
     def __init__(
-        self, store: RunStore, inputs: Inputs, options: dict[str, Any], terms: int
+        self, store: RunStore, columns: RunColumns, options: dict[str, Any], terms: int
     ) -> None:
-        self.store, self.inputs, self.options = store, inputs, options
+        self.store, self.columns, self.options = store, columns, options
         self.least_runs = runs_to_fit(terms)
-        setup = inputs, store.columns.specs, {k: v for k, v in options.items() if k not in PLACES}
-        self._key, self._short_key = setup_key(*setup), short_setup_key(*setup)
+        setup = store.columns.specs, {k: v for k, v in options.items() if k not in PLACES}
+        self._key = setup_key(columns, *setup)
+        self._short_key = None if _stepped(columns) else short_setup_key(columns.inputs, *setup)
         self._latest: Snapshot | None = None
 
     @property
@@ -57,7 +60,8 @@ class History:
             earlier = [count for count in noted if count < len(runs)]
             warm_start = noted[max(earlier)]["fit"] if earlier else None
             specs = self.store.columns.specs
-            self._latest = Snapshot.of(runs, self.inputs, specs, self.options, warm_start)
+            told = {entry.id for entry in self.store.entries if entry.purpose == "told"}
+            self._latest = Snapshot.of(runs, told, self.columns, specs, self.options, warm_start)
         return self._latest
 
     @property
@@ -77,11 +81,12 @@ class History:
 
     def rehearse(self) -> None:
         """Raise now what the fit or the specs would raise once the first runs are paid for."""
-        columns = self.store.columns
+        outputs, inputs = self.store.columns, self.columns.inputs
         for count in (self.least_runs + 7, self.least_runs + 8):  # the number of runs will change
-            Y = values_within_ends(self.options.get("censor"), columns.modelled, count)
-            model = unfitted(self.inputs.sample(count), Y, **self.options)
-        RiskProblem.of(model, self.inputs, columns.specs).check_single("Study")
+            Y = values_within_ends(self.options.get("censor"), outputs.modelled, count)
+            model = unfitted(self.columns.in_turn(inputs.sample(count)), Y, **self.options)
+        problem = RiskProblem.of(model, inputs, outputs.specs, corners=self.columns.corners)
+        problem.check_single("Study")
 
     def _noted(self) -> dict[int, dict[str, Any]]:
         """Return the journal's steps of this setup and of these runs, by their number of runs."""
@@ -128,19 +133,27 @@ def _digest_of_run(run: Run) -> int:
     return int(_digest(repr((run.inputs, run.outputs))), 16)
 
 
-def setup_key(inputs: Inputs, specs: Specs, options: dict[str, Any]) -> str:
+def setup_key(columns: RunColumns, specs: Specs, options: dict[str, Any]) -> str:
     """Return a hash of all that a step depends on, apart from the runs.
 
     Laws are told apart to a millionth of their spread, which the last digits of another machine's
     quantiles do not disturb.
     """
+    inputs = columns.inputs
     quantiles = inputs.quantiles_at(SCORES).numpy()
     spreads = np.ptp(quantiles, axis=0)
+    spreads[spreads == 0] = 1
     shapes = (quantiles / spreads).round(7) + 0.0
     laws = inputs.names, [f"{spread:.7g}" for spread in spreads], shapes, inputs.correlation
-    return _digest(
-        json.dumps([laws, list(map(repr, specs)), options], sort_keys=True, default=_plain)
-    )
+    setup = [laws, list(map(repr, specs)), options, *_stepped(columns)]
+    return _digest(json.dumps(setup, sort_keys=True, default=_plain))
+
+
+def _stepped(columns: RunColumns) -> list[Any]:
+    """Return what quantiles do not show: the masses of separate values, and the corners."""
+    steps = (role.steps for role in roles_of(columns.inputs).values())
+    masses = [x.masses.round(9) for x in steps if x is not None]
+    return [*masses, *([columns.corners.by_setting] if columns.corners else [])]
 
 
 def short_setup_key(inputs: Inputs, specs: Specs, options: dict[str, Any]) -> str:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gprisk.errors import check_choice
 from gprisk.inputs import Inputs
+from gprisk.labels import Labels
 from gprisk.models.core.trends import runs_for_variance, term_count
 from gprisk.models.piecewise.fitting import check_fit_options
 from gprisk.models.process.checks import check_input_count
@@ -17,6 +18,7 @@ from gprisk.numerics.arguments import check_seed
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.risk.events.combinations import as_specs
 from gprisk.study.active.choosing import STRATEGIES, Chooser
+from gprisk.study.active.columns import RunColumns
 from gprisk.study.active.crashes import Crashes
 from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.design_space import DesignSpace
@@ -25,6 +27,7 @@ from gprisk.study.active.stopping import StopRule
 from gprisk.study.active.store import Columns, RunStore
 from gprisk.study.campaign.entries import Entry, Purpose
 from gprisk.study.campaign.journal import Journal
+from gprisk.study.campaign.runs import Derive
 from gprisk.study.tables.runs import Run
 
 
@@ -52,22 +55,27 @@ class Policy:
         bounds: Any,
         target: CurveTarget | None,
         seed: int,
+        corners: Any = None,
+        labels: Labels | None = None,
+        derive: Derive | None = None,
     ) -> Self:
         """Check the arguments of `Study`, and open its journal. `table` holds earlier runs."""
         check_choice("strategy", strategy, STRATEGIES)
         if target is not None:
             inputs = target.spread_over(inputs, target.lower, target.upper)
         assert inputs is not None
-        check_input_count("The study", len(inputs.names))
+        columns = RunColumns.of(inputs, corners, labels)
+        check_input_count("The study", len(columns.names))
         seed, given = check_seed(seed), check_fit_options(fit_options)
-        columns = Columns(as_specs(specs), given.get("output_names"))
-        names = {"input_names": inputs.names, "output_names": columns.modelled}
-        terms = term_count(
-            given.get("trend", "constant"), inputs.quantiles_at([-1, 0, 1]), inputs.names
-        )
-        space = DesignSpace(inputs, bounds, seed, least_runs=runs_for_variance(terms))
-        store = RunStore(Journal(path, inputs.names), columns, table)
-        history = History(store, inputs, {"seed": seed} | given | names, terms)
+        outputs = Columns(as_specs(specs), given.get("output_names"))
+        names = {"input_names": columns.names, "output_names": outputs.modelled}
+        trial = columns.in_turn(inputs.quantiles_at([-1, 0, 1]))
+        terms = term_count(given.get("trend", "constant"), trial, columns.names)
+        space = DesignSpace(columns, bounds, seed, least_runs=runs_for_variance(terms))
+        store = RunStore(Journal(path, columns.names, columns.labels), outputs, table, derive)
+        if categories := columns.categories(given.get("categories")):
+            given["categories"] = categories
+        history = History(store, columns, {"seed": seed} | given | names, terms)
         return cls(store, history, space, target, strategy, seed)
 
     def is_designing(self, pending: int = 0) -> bool:
@@ -125,7 +133,8 @@ class Policy:
             model=latest.model,
             integrator=latest.integrator if self.target is None else self.target.narrowed(latest),
             risk=latest.step.mean,
-            bounds=self.space.bounds.to(device),
+            corner_risks=latest.corner_risks,
+            space=self.space,
             tried=tried.to(device),
             crashes=Crashes.of(latest.integrator.problem),
             random=RandomStream(self.seed, f"choice after {len(tried)} and {pending}", device),

@@ -1,6 +1,6 @@
 """What a study knows after some number of runs."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from gprisk.caveats import Caveat
-from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
 from gprisk.models.piecewise.fitting import refit
 from gprisk.models.piecewise.model import PiecewiseProcess
 from gprisk.risk import RiskDistribution
 from gprisk.risk.events.combinations import Specs
-from gprisk.risk.events.event import SYSTEM
+from gprisk.risk.events.event import SYSTEM, row_at
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.risk.sampling.policy import (
@@ -26,6 +25,7 @@ from gprisk.risk.sampling.policy import (
 )
 from gprisk.risk.sampling.results import risk_of_tally
 from gprisk.risk.sampling.tally import Tally
+from gprisk.study.active.columns import RunColumns
 from gprisk.study.active.crashes import CrashBounds, Unexplained
 from gprisk.study.active.stopping import Step
 from gprisk.study.campaign.runs import unmeasured_in
@@ -68,9 +68,16 @@ def as_tensors(runs: Sequence[Run], device: torch.device | None = None) -> tuple
     return X, torch.tensor([run.outputs for run in runs], dtype=torch.float64, device=device)
 
 
-def fit_runs(runs: Sequence[Run], warm_start: Any, **options: Any) -> tuple[StudentProcess, Any]:
-    """Run `refit`, so that the model's warnings name each run by its source."""
-    model, warm_start = refit(*as_tensors(runs), warm_start, **options)
+def fit_runs(
+    runs: Sequence[Run], warm_start: Any, told: Collection[int] = (), **options: Any
+) -> tuple[StudentProcess, Any]:
+    """Run `refit`, so that the model's warnings know the source of each run.
+
+    The study has chosen all the journal's runs, but for the entries that it was `told`.
+    """
+    X, Y = as_tensors(runs)
+    model, warm_start = refit(X, Y, warm_start, **options)
+    model.unsteered = X[[run.entry is None or run.entry in told for run in runs]]
     if isinstance(model, PiecewiseProcess):
         model.run_names = [run.source for run in runs]
         if any(gaps := list(map(unmeasured_in, runs))):
@@ -93,18 +100,27 @@ class Snapshot:
     def of(
         cls,
         runs: Sequence[Run],
-        inputs: Inputs,
+        told: Collection[int],
+        columns: RunColumns,
         specs: Specs,
         options: dict[str, Any],
         warm_start: Any,
     ) -> Self:
         """Fit the model to the runs, and estimate the risk. `options` are those of `fit`."""
-        model, warm_start = fit_runs(runs, warm_start, **options)
-        problem, seed = RiskProblem.of(model, inputs, specs), (options["seed"] + len(runs)) % 2**63
+        model, warm_start = fit_runs(runs, warm_start, told, **options)
+        problem = RiskProblem.of(model, columns.inputs, specs, corners=columns.corners)
+        seed = (options["seed"] + len(runs)) % 2**63
         integrator, tally = integrate_roughly(problem, near_failures(seed))
         risk = RiskDistribution(integrator.rows(tally)[SYSTEM], problem.device)
         step = Step(len(runs), risk.mean, *risk.interval(0.9))
         return cls(runs, model, warm_start, integrator, tally, step)
+
+    @property
+    def corner_risks(self) -> list[float]:
+        """The mean risk at each corner, or else that of the study alone."""
+        corners = self.integrator.problem.event.corners
+        rows = self.integrator.rows(self.tally) if corners else {}
+        return [float(rows[row_at(name)].asked.share()) for name in corners] or [self.step.mean]
 
     @property
     def saw_both_sides(self) -> bool:

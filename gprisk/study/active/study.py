@@ -12,8 +12,8 @@ from gprisk.caveats import Caveat, warn
 from gprisk.errors import InputError
 from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
-from gprisk.models.process.checks import MAX_RUNS, check_finite
-from gprisk.numerics.arguments import as_tensor, check_count
+from gprisk.models.process.checks import MAX_RUNS
+from gprisk.numerics.arguments import check_count
 from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.policy import Policy
 from gprisk.study.active.runner import Plan, PythonSimulator, drive
@@ -26,7 +26,9 @@ class Study:
 
     Args:
         inputs: The laws of the inputs.
-        specs: One `Spec` or several.
+        specs: One `Spec` or several, or an `AtLeast`.
+        corners: Each corner's settings, by its name. The study chooses the corner of each run as
+            well. In X the settings follow the inputs, and text is numbered as it first appears.
         path: A journal, which keeps every run. One that exists is resumed.
         strategy: "sur", "entropy", "u" or "eff": see `gprisk.acquisition`.
         fit_options: Keywords for `fit`. Outputs without a spec are recorded, but not fitted.
@@ -44,6 +46,7 @@ class Study:
         inputs: Inputs,
         specs: Any,
         *,
+        corners: Mapping[str, Mapping[str, Any]] | None = None,
         path: str | PathLike[str] | None = None,
         strategy: str = "sur",
         fit_options: Mapping[str, Any] | None = None,
@@ -64,6 +67,7 @@ class Study:
             bounds=bounds,
             target=CurveTarget.of(inputs.names if inputs else [], along, grid, crossing),
             seed=seed,
+            corners=corners,
         )
         self._store, self._history = self._policy.store, self._policy.history
 
@@ -93,17 +97,11 @@ class Study:
         return torch.tensor([entry.inputs for entry in entries], dtype=torch.float64)
 
     def tell(self, X: Any, Y: Any) -> None:
-        """Record runs, asked for or not. NaN in Y marks an output that has no value."""
-        names = self._history.inputs.names
-        points = as_tensor(X, "X", names=names).detach().cpu()
-        is_column = points.dim() < 2 and len(names) == 1
-        points = points.reshape(-1, 1) if is_column else torch.atleast_2d(points)
-        if points.shape[1:] != (len(names),):
-            raise InputError(
-                f"X has the shape {tuple(points.shape)}. Give {len(names)} inputs for each run."
-            )
-        check_finite("X", points)
-        self._store.tell(points, Y, self._policy.space.same)
+        """Record runs, asked for or not. NaN in Y marks an output that has no value.
+
+        X may hold text as its labels, and a data frame may omit the constants.
+        """
+        self._store.tell(self._history.columns.told(X), Y, self._policy.space.same)
 
     def risk(self) -> StudyRisk:
         """Return the distribution of the risk, given the runs so far."""

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from gprisk.numerics.random_stream import RandomStream
-from gprisk.risk.events.event import OutputEvent
+from gprisk.risk.events.event import Event
+from gprisk.risk.events.probability import NEGLIGIBLE_RISK
 from gprisk.risk.events.problem import RiskProblem
-from gprisk.risk.sampling.estimate import NEGLIGIBLE_RISK
+from gprisk.risk.rare.cuts import ways_to_fail
 
 SIZES = (1, 2, 4, 8, 16)
 """The numbers of components among which `cluster` chooses."""
@@ -119,17 +120,14 @@ def find_proposal(problem: RiskProblem, seed: int) -> Search:
     """Return a proposal for the failures of one study.
 
     The system's margin leads to whichever output seems nearest to failing, which need not be the
-    likeliest. So each output that hardly fails there gets a search of its own.
+    likeliest. So each way to fail that is hardly seen there gets a search of its own.
     """
     random = RandomStream(seed, "proposal", problem.device)
     first = _cross_entropy(problem, random)
-    event = problem.event
-    found, leaves = [first], event.system.leaves if event.deferred else event.parts
-    if len(leaves) > 1 and problem.event.is_any_leaf:
-        missed = (
-            leaves if first is None else _missed_leaves(problem, leaves, first.proposal, random)
-        )
-        own = [_cross_entropy(problem.only(leaf), random) for leaf in missed]
+    found, ways = [first], ways_to_fail(problem.event)
+    if len(ways) > 1:
+        missed = ways if first is None else _missed(problem, ways, first.proposal, random)
+        own = [_cross_entropy(problem.only(way), random) for way in missed]
         found = own if first is None else [first, *own]
     parts = [part for part in found if part is not None]
     return Search(_mixture_of(parts) if parts else None, stalled=len(parts) < len(found))
@@ -150,16 +148,14 @@ def _mixture_of(parts: Sequence[_Found]) -> Proposal:
     return Proposal.around(torch.cat([each.centres[2:] for each, _ in kept]), shares / shares.sum())
 
 
-def _missed_leaves(
-    problem: RiskProblem, leaves: Sequence[OutputEvent], proposal: Proposal, random: RandomStream
-) -> list[OutputEvent]:
-    """Return the `leaves` that too few of the proposal's points are likely to break."""
-    points, missed = _level(problem, proposal, random)[2], []
-    for output in problem.failure.outputs:
-        for leaf, failing in output.limits.by_leaf(output(points).probability).items():
-            if leaf in leaves and (failing > 0.05).sum() <= LEAST_FOUND:
-                missed.append(leaf)
-    return missed
+def _missed(
+    problem: RiskProblem, ways: Sequence[Event], proposal: Proposal, random: RandomStream
+) -> list[Event]:
+    """Return the `ways` in which too few of the proposal's points are likely to fail."""
+    points, failure = _level(problem, proposal, random)[2], problem.failure
+    of = failure.by_leaf([output(points).probability for output in failure.outputs])
+    known = (way for way in ways if all(leaf in of for leaf in way.leaves))
+    return [way for way in known if (way.probability(of) > 0.05).sum() <= LEAST_FOUND]
 
 
 def _level(
