@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from gprisk.report.findings import Findings
     from gprisk.study.commands.fitted import FittedStudy
     from gprisk.study.config.study_file import StudyFile
+    from gprisk.study.simulator.checking import Check
+
+MOST_SHOWN = 8
+"""A table on the terminal has columns for at most this many outputs."""
 
 
 def suggest(
@@ -44,11 +48,11 @@ def suggest(
     from gprisk.report.as_csv import csv_text
     from gprisk.study.commands.suggest import suggest_points
 
-    print(csv_text(file.input_names, suggest_points(file, table, count, seed, device)), end="")
+    print(csv_text(file.columns.header, suggest_points(file, table, count, seed, device)), end="")
 
 
 def check(study: options.StudyPath, json: options.Json = False) -> None:
-    """Try the simulator: run the nominal point twice, and move each input once."""
+    """Try the simulator: run the nominal point twice, move each input, and visit each corner."""
     from gprisk.study.config.study_file import read_study
     from gprisk.study.simulator.naming import named_by_simulator, named_by_table
     from gprisk.study.simulator.setup import command_of
@@ -68,6 +72,8 @@ def check(study: options.StudyPath, json: options.Json = False) -> None:
             tell("Stopped. No run is left going.")
         raise typer.Exit(1) from None
     print(as_json.dumps(as_json.check_record(result)) if json else text.check_text(result))
+    if result.switches and not json:
+        print("", *_switches(result), sep="\n")
     if result.faults:
         raise typer.Exit(2)
 
@@ -148,12 +154,21 @@ def run(
 
 def export(study: options.StudyPath, runs: options.Runs = None) -> None:
     """Print all runs, from the table and the journal, as CSV."""
-    from gprisk.report.as_csv import runs_csv
+    from gprisk.report.as_csv import study_csv
     from gprisk.study.commands.export import exported_runs
     from gprisk.study.simulator.naming import open_study
 
     file = open_study(study, runs)
-    print(runs_csv(file.input_names, file.output_names, exported_runs(file, runs)), end="")
+    print(study_csv(file, exported_runs(file, runs)), end="")
+
+
+def _switches(result: "Check") -> list[str]:
+    """Return the lines of a table of the outputs' changes at other labels, counts and corners."""
+    from gprisk.report.wording import aligned
+
+    shown = list(result.nominal)[:MOST_SHOWN]
+    rows = [[name, *(f"{own[x]:+.3g}" for x in shown)] for name, own in result.switches.items()]
+    return aligned([["change from nominal at", *shown], *rows])
 
 
 def _findings(fitted: "FittedStudy", samples: int | None, cost_ratio: float | None) -> "Findings":

@@ -72,38 +72,47 @@ class Watch:
 
     journal: Journal
     runner: Runner
-    outputs: Sequence[str]  # those that are modelled
+    outputs: Sequence[str]  # those that are modelled; if some are derived, runs have `readings`
     nominal: Sequence[float]  # the point of the control while no run has given anything
     first_in_a_row: int = FIRST_IN_A_ROW
     in_a_row: int = 0
     longest: int = 0  # the most failures in a row since the last test
     sound_tests: int = 0
+    worked: int = 0  # how many of the runs that it has seen gave all that was to be read
 
     def see(self, outcomes: Sequence[Outcome]) -> None:
         for outcome in outcomes:
+            self.worked += not outcome.message
             self.in_a_row = self.in_a_row + 1 if outcome.message else 0
             self.longest = max(self.longest, self.in_a_row)
 
     def is_due(self, runs: Sequence[Run]) -> bool:
         """Whether so many runs have failed in a row that the machine is in doubt."""
         usual = IN_A_ROW if any(map(is_complete, runs)) else self.first_in_a_row
-        return self.longest >= usual + PATIENCE * self.sound_tests
+        return self.longest >= usual + PATIENCE * self.sound_tests or self._is_fruitless(runs)
 
     def test(self, runs: Sequence[Run]) -> None:
         """Settle what the suspects are, while no run is going. In an outage, raise an error."""
+        if self._is_fruitless(runs):
+            raise InputError(
+                f"The simulator has worked {self.worked} times, and still no run has every output: "
+                f"{next(x.message for x in runs[::-1] if _is_underived(x))}. Correct [derived]; "
+                "the runs are kept, and are worked out anew. Or run again to go on."
+            )
+        names = next((list(run.readings) for run in runs if run.readings), self.outputs)
         failures, self.longest, in_a_row, self.in_a_row = self.longest, 0, self.in_a_row, 0
         suspects = suspects_in(self.journal)
-        if not (suspects or in_a_row) or self._were_crowded_out(suspects):
+        if not (suspects or in_a_row) or self._were_crowded_out(suspects, names):
             return
         ids = {entry.id for entry in suspects}
         has_met_failures = any(run.failed and run.entry not in ids for run in runs)
-        worked = [run for run in runs[::-1] if _given(run.outputs)]
-        worked.sort(key=lambda run: -len(_given(run.outputs)))
+        worked = [run for run in runs[::-1] if _read_in(run)]
+        worked.sort(key=lambda run: -len(_read_in(run)))
         tried: list[Run | None] = [*worked[: MOST_CONTROLS if has_met_failures else 1]]
         for run in tried or [None]:
             outcome = self._control(self.nominal if run is None else run.inputs)
-            given = _given(values_of(outcome, self.outputs))
-            if given and (run is None or given >= _given(run.outputs)):
+            given = _given(values_of(outcome, names))
+            if given and (run is None or given >= _read_in(run)):
                 break
         else:
             self.journal.change(suspects_in(self.journal), _pending)
@@ -117,17 +126,21 @@ class Watch:
                 f"or the outputs' names. It said: {outcome.message}"
             )
 
+    def _is_fruitless(self, runs: Sequence[Run]) -> bool:
+        """Whether the simulator works, but an expression has left every run without a value."""
+        if self.worked < 2 * FIRST_IN_A_ROW or any(map(is_complete, runs)):
+            return False
+        return any(map(_is_underived, runs))
+
     def _control(self, point: Sequence[float]) -> Outcome:
         return self.runner.alone(*self.journal.add(["control"], [point]))
 
-    def _were_crowded_out(self, suspects: Sequence[Entry]) -> bool:
+    def _were_crowded_out(self, suspects: Sequence[Entry], names: Sequence[str]) -> bool:
         """Whether failures among other runs work alone, as with fewer licences than jobs.
 
         If so, the rest of those that gave nothing wait to be made again.
         """
-        empty = [
-            x for x in suspects if x.outcome and not _given(values_of(x.outcome, self.outputs))
-        ]
+        empty = [x for x in suspects if x.outcome and not _given(values_of(x.outcome, names))]
         if not self.runner.is_parallel or not empty:
             return False
         for entry in empty[:ALONE]:
@@ -140,6 +153,15 @@ class Watch:
 def _given(values: Sequence[float | None]) -> set[int]:
     """Return the places of the outputs that have a value."""
     return {at for at, y in enumerate(values) if y is not None and math.isfinite(y)}
+
+
+def _read_in(run: Run) -> set[int]:
+    """Return the places of the outputs that the simulator gave in a run, which are not derived."""
+    return _given(list(run.readings.values()) or run.outputs)
+
+
+def _is_underived(run: Run) -> bool:
+    return bool(run.readings) and len(_read_in(run)) == len(run.readings) and run.failed
 
 
 def _outage(failures: int, worked: Run | None, said: str) -> InputError:

@@ -26,6 +26,7 @@ def curve_of(study: FittedStudy, samples: int | None, progress: Progress | None)
         study.specs,
         along=section.along,
         grid=section.grid(),
+        corners=study.corners,
         samples=samples,
         seed=study.seed,
         progress=progress,

@@ -5,7 +5,9 @@ from pathlib import Path
 
 from gprisk.errors import InputError, check_choice
 
-EXAMPLES = ("opamp", "sram")
+EXAMPLES = {"opamp": "assess", "sram": "assess", "mirror": "run"}
+"""Each example, with the command to try first. One that is to be run does not name its table."""
+
 PATTERNS = ("*.toml", "*.csv", "*.in")
 
 

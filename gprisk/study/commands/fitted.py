@@ -8,6 +8,7 @@ from typing import Any
 from gprisk.errors import InputError
 from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
+from gprisk.study.active.columns import categories_of
 from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.policy import Policy
 from gprisk.study.active.snapshot import fit_runs
@@ -53,12 +54,15 @@ def fit_study(file: StudyFile, runs: Sequence[Run], seed: int, device: str | Non
             "and a fit needs at least 3. Add runs to its table (see `gprisk suggest`), or use "
             "`gprisk run`."
         )
-    model, _ = fit_runs(runs, None, device=device, seed=seed, **fit_keywords(file))
+    model, _ = fit_runs(runs, None, device=device, seed=seed, **fit_keywords(file, inputs))
     return FittedStudy(file, runs, inputs, file.specs(), model, seed)
 
 
-def fit_keywords(file: StudyFile) -> dict[str, Any]:
-    return file.fit_options() | {"input_names": file.input_names, "output_names": file.output_names}
+def fit_keywords(file: StudyFile, inputs: Inputs) -> dict[str, Any]:
+    """Return the keywords of `fit`, once the runs have been read: they may have new labels."""
+    names = {"input_names": file.column_names, "output_names": file.output_names}
+    categories = categories_of(inputs, file.corners, file.labels)
+    return file.fit_options() | names | ({"categories": categories} if categories else {})
 
 
 def open_policy(file: StudyFile, table: Sequence[Run], seed: int, device: str | None) -> Policy:
@@ -74,10 +78,13 @@ def open_policy(file: StudyFile, table: Sequence[Run], seed: int, device: str | 
         path=file.journal_path,
         table=table,
         strategy=file.content.strategy,
-        fit_options=file.fit_options() | {"device": device},
+        fit_options=file.fit_options() | {"device": device, "output_names": file.output_names},
         bounds=file.content.bounds or None,
         target=target,
         seed=seed,
+        corners=file.corners,
+        labels=file.labels,
+        derive=file.derive,
     )
 
 

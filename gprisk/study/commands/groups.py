@@ -4,7 +4,7 @@ import csv
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 
@@ -14,15 +14,18 @@ from gprisk.inputs import Inputs
 from gprisk.models import fit
 from gprisk.models.piecewise.model import PiecewiseProcess
 from gprisk.risk import RiskDistribution, failure_risk
+from gprisk.risk.events.combinations import as_specs, each_spec
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.policy import Sampling
 from gprisk.risk.sampling.sweep import Progress
 from gprisk.study.active.crashes import Unexplained
 from gprisk.study.active.snapshot import as_tensors, fit_runs
 from gprisk.study.commands.fitted import fit_keywords
+from gprisk.study.config.columns import CORNER
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.tables.runs import Run
+from gprisk.study.tables.table import plain_name
 
 
 @dataclass(frozen=True)
@@ -71,16 +74,33 @@ class Assessor:
 
     file: StudyFile
     inputs: Inputs
+    corners: dict[str, dict[str, float | str]] | None
     samples: int | None
     seed: int
     device: str | None
     executor: Any
+    keywords: dict[str, Any]  # those of `fit`
+
+    def held_at(self, run: Run, names: Sequence[str]) -> Self:
+        """Return the assessor of a group whose runs have the values of this one in these columns.
+
+        Such an input is held at its value, and only the corners with such settings count. If none
+        has them, the corners take them.
+        """
+        written = self.file.columns.written(run.inputs)
+        held = {name: written[name] for name in names if name in self.inputs.names}
+        shared = {name: written[name] for name in names if name not in held}
+        every = (self.corners or {}).items()
+        corners = {name: own for name, own in every if shared.items() <= own.items()}
+        moved = {tuple((own | shared).items()): name for name, own in every}
+        corners = corners or {name: dict(own) for own, name in moved.items()}
+        return replace(self, inputs=self.inputs.with_laws(held), corners=corners or None)
 
     def together(self, groups: dict[str, list[Run]], caveats: list[Caveat]) -> list[Group]:
         """Assess groups of one size as a batch. One with failed runs must come by itself."""
         name, runs = next(iter(groups.items()))
         failed = sum(run.failed for run in runs)
-        options = {"device": self.device, "seed": self.seed, **fit_keywords(self.file)}
+        options = {"device": self.device, "seed": self.seed, **self.keywords}
         try:
             if len(runs) - failed < 3:
                 raise InputError(
@@ -108,20 +128,22 @@ class Assessor:
 
     def _alone(self, name: str, runs: list[Run], model: Any, caveats: list[Caveat]) -> Group:
         risk, failed = self._risk(model, caveats), sum(run.failed for run in runs)
-        problem = RiskProblem.of(model, self.inputs, self.file.specs())
+        problem = RiskProblem.of(model, self.inputs, self.file.specs(), corners=self.corners)
         gate = Unexplained.of(problem, risk, Sampling(self.seed, samples=self.samples)).gate
         return replace(self._groups([name], len(runs) - failed, failed, risk)[0], gate=gate)
 
     def _risk(self, model: Any, caveats: list[Caveat]) -> RiskDistribution:
         options = {"samples": self.samples, "seed": self.seed, "executor": self.executor}
-        risk = failure_risk(model, self.inputs, self.file.specs(), **options)
+        risk = failure_risk(model, self.inputs, self.file.specs(), corners=self.corners, **options)
         caveats += risk.warnings
         return risk
 
     def _groups(
         self, names: list[str], used: int, failed: int, risk: RiskDistribution
     ) -> list[Group]:
-        outputs, figures = self.file.output_names, map(_figures, (risk, *risk.per_spec))
+        named = (spec.output for spec in each_spec(as_specs(self.file.specs())))
+        outputs, per_spec = self.file.output_names, dict(zip(named, risk.per_spec, strict=True))
+        figures = map(_figures, (risk, *(per_spec[name] for name in outputs)))
         return [
             Group(
                 name,
@@ -151,14 +173,18 @@ def assess_groups(
     for run in runs:
         members[run.group].append(run)
     batches: dict[int, list[str]] = defaultdict(list)
-    alone = [name for name, own in members.items() if any(run.failed for run in own)]
+    shared = _shared_columns(file, by)
+    alone = [name for name, own in members.items() if shared or any(run.failed for run in own)]
     for name in (name for name in members if name not in alone):
         batches[len(members[name])].append(name)
-    assessor = Assessor(file, joint_law(file), samples, seed, device, executor)
+    inputs = joint_law(file)
+    keywords = fit_keywords(file, inputs)
+    assessor = Assessor(file, inputs, file.corners, samples, seed, device, executor, keywords)
     found: dict[str, Group] = {}
     caveats = [*file.caveats()]
     for names in [*batches.values(), *([name] for name in alone)]:
-        for group in assessor.together({name: members[name] for name in names}, caveats):
+        own = assessor.held_at(members[names[0]][0], shared) if shared else assessor
+        for group in own.together({name: members[name] for name in names}, caveats):
             found[group.name] = group
         if progress is not None:
             progress(len(found), len(members))
@@ -171,6 +197,13 @@ def assess_groups(
         text = f"{len(faults)} of {len(found)} groups have no answer, such as {faults[0]}"
         caveats.append(Caveat("groups_not_fitted", text))
     return Groups(file, by, [found[name] for name in members], warn(caveats))
+
+
+def _shared_columns(file: StudyFile, by: Sequence[str]) -> list[str]:
+    """Return the settings and the discrete inputs that have one value in each group."""
+    columns = file.columns
+    shared = [name for name in map(columns.called, by) if name is not None]
+    return shared + columns.settings * (columns.names_corners and CORNER in map(plain_name, by))
 
 
 def _figures(risk: RiskDistribution) -> Iterator[dict[str, Any]]:

@@ -9,8 +9,8 @@ from gprisk.study.tables.runs import Run
 
 def suggest_points(
     file: StudyFile, table: Sequence[Run], count: int | None, seed: int, device: str | None
-) -> list[list[float]]:
-    """Return the next points, and record nothing. By default: the first design, or else one."""
+) -> list[list[float | str]]:
+    """Return the next rows, and record nothing. By default: the first design, or else one."""
     policy = open_policy(file, table, seed, device)
     missing = policy.space.first_design - policy.store.good_count
-    return policy.choose(count or max(missing, 1))[1].tolist()
+    return list(map(file.columns.row, policy.choose(count or max(missing, 1))[1].tolist()))

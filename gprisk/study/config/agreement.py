@@ -1,6 +1,6 @@
 """Making the sections of a study file agree: its arrays are spelled out, and its names checked."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from gprisk.errors import way_out
 from gprisk.study.config.law_entry import MOST_ELEMENTS, LawEntry
@@ -54,7 +54,7 @@ def input_names(content: Content) -> list[str]:
     return list(dict.fromkeys([*content.inputs, *sampled, *along]))
 
 
-def check_sections(content: Content, arrays: Iterable[str]) -> None:
+def check_sections(content: Content, arrays: Collection[str]) -> None:
     """Refuse a study without inputs or specs, or whose sections disagree with each other."""
     inputs = input_names(content)
     if not inputs:
@@ -73,7 +73,7 @@ def check_sections(content: Content, arrays: Iterable[str]) -> None:
     _check_uses(content, inputs, settings)
 
 
-def _check_curve(content: Content, arrays: Iterable[str]) -> None:
+def _check_curve(content: Content, arrays: Collection[str]) -> None:
     along = content.curve.along if content.curve else None
     if along in arrays:
         raise Misfit(("curve", "along"), f'it is an array. Name one input, such as "{along}[0]".')

@@ -44,7 +44,8 @@ class RunColumns(InputColumns):
         settings = {
             x: [own[x] for own in corners.values()] for x in next(iter(corners.values()), ())
         }
-        stated = {name: entry.levels for name, entry in content.inputs.items()} | settings
+        stated: dict[str, Sequence[Stated]] = {x: y.levels for x, y in content.inputs.items()}
+        stated |= settings
         whole = {name for name, entry in content.inputs.items() if entry.family in DISCRETE}
         whole |= {name for name, values in stated.items() if int in map(type, values)}
         observed = {name: values for name, values in sampled.items() if name not in stated}

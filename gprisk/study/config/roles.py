@@ -1,6 +1,7 @@
 """Guessing which columns of a table are inputs, which are outputs, and which are counters."""
 
 import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -14,13 +15,25 @@ COUNTER = re.compile(
 )
 """Matches the plain name of a column that numbers the runs."""
 
+REMARK = re.compile(
+    r"(.*\W)?(id|name|label|tag|title|notes?|comments?|remarks?|description|status|state|result"
+    r"|verdict|message|date|time|timestamp|user|operator|host|node|file|path|folder|version"
+    r"|interface|design|group|lot|batch|wafer|test|runs|journal|strategy)"
+)
+"""Matches the name of a column that identifies or describes runs, and does not enter them."""
+
+MOST_LABELS, LEAST_REPEATS = 32, 3
+"""A column of text is a choice if it has at most so many labels, each this often on average."""
+
+CORNER_NAMES = ("corner", "pvt")
+
 EXPLAINED, EXACT, FREE = 0.9, 0.9999, 0.5
 """A column follows from others if they explain the first share of it, and is a formula of them at
 the second. Below the third it may have been chosen freely."""
 
 
 def numeric_columns(table: Table) -> dict[str, np.ndarray]:
-    """Return the named columns of numbers that vary, without those that only number the runs."""
+    """Return the named columns of numbers, without those that only number the runs."""
     columns = {}
     for at, name in enumerate(table.names):
         cells = [row.cells[at] for row in table.rows if at < len(row.cells)]
@@ -34,9 +47,51 @@ def numeric_columns(table: Table) -> dict[str, np.ndarray]:
             continue
         values = np.array(table.numbers(table.column(name), may_fail=True))
         is_first = at == 0 and len(table.names) > 2
-        if np.nanmin(values) < np.nanmax(values) and not _is_counter(name, values, is_first):
+        varies = np.nanmin(values) < np.nanmax(values)
+        if not varies and (np.isnan(values).any() or _is_remark(name)):
+            continue
+        if not _is_counter(name, values, is_first and varies):
             columns[name] = values
     return columns
+
+
+def text_columns(table: Table) -> dict[str, list[str]]:
+    """Return the named columns of a few labels, without those that identify or describe runs."""
+    columns = {}
+    for at, name in enumerate(table.names):
+        spellings: dict[str, str] = {}
+        cells = [spellings.setdefault(cell.casefold(), cell) for cell in table.cells(at)]
+        most = MOST_LABELS if plain_name(name) not in CORNER_NAMES else len(cells)
+        are_few = len(spellings) <= min(most, len(cells) / LEAST_REPEATS)
+        are_labels = all(cell and cell.isprintable() for cell in spellings)
+        is_text = sum(map(is_word, cells)) > sum(map(is_number, cells)) and not flag_words(cells)
+        if name and are_few and are_labels and is_text and not _is_remark(name):
+            columns[name] = cells
+    return columns
+
+
+def _is_remark(name: str) -> bool:
+    spaced = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", name).casefold()
+    return bool(REMARK.fullmatch(spaced) or COUNTER.fullmatch(plain_name(name)))
+
+
+def guess_corners(inputs: Mapping[str, Sequence[float | str]]) -> tuple[str, list[str]] | None:
+    """Return the column that names the corners, if one does, and the settings that it decides.
+
+    A column that decides no other, or whose corners those do not tell apart, is a setting itself.
+    """
+    counts = {name: len(set(values)) for name, values in inputs.items()}
+    named = [x for x in inputs if plain_name(x) in CORNER_NAMES and isinstance(inputs[x][0], str)]
+    column = max(named, key=counts.__getitem__, default=None)
+    if column is None or counts[column] < 2:
+        return None
+
+    def combinations(*names: str) -> int:
+        return len(set(zip(*(inputs[name] for name in names), strict=True)))
+
+    others = (name for name in inputs if name != column and counts[name] > 1)
+    settings = [name for name in others if combinations(column, name) == counts[column]]
+    return column, settings if combinations(*settings) == counts[column] else [column, *settings]
 
 
 def _is_counter(name: str, values: np.ndarray, is_first: bool) -> bool:

@@ -99,7 +99,7 @@ class StudyFile:
     def unit_of(self, name: str) -> str:
         """Return the unit of an input, a setting or an output, or "" if the file gives none."""
         content = self.content
-        sections = content.inputs, *content.corners.values(), content.specs
+        sections: list[Any] = [content.inputs, *content.corners.values(), content.specs]
         return next((x[name].unit for x in sections if name in x and x[name].unit), "")
 
     @property

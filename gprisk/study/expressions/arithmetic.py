@@ -14,11 +14,11 @@ CONSTANTS = {"pi": math.pi}
 
 
 class Operation(NamedTuple):
-    """A sign or a function. It takes `count` numbers, or any number of them if that is None."""
+    """A sign or a function. It takes `arity` numbers, or any number of them if that is None."""
 
     name: str
     function: Callable[..., float]
-    count: int | None
+    arity: int | None
 
 
 _OF_ONE = "sqrt exp log log10 log2 sin cos tan asin acos atan sinh cosh tanh degrees radians"
@@ -61,10 +61,10 @@ class Operand(NamedTuple):
 
 
 class Apply(NamedTuple):
-    """The step that applies an operation to the last `count` results."""
+    """The step that applies an operation to the last `arity` results."""
 
     operation: Operation
-    count: int
+    arity: int
 
 
 class NoValue(ArithmeticError):
@@ -105,8 +105,8 @@ class Expression:
                 if not all(map(math.isfinite, results[-1])):
                     return math.nan
             elif isinstance(step, Apply):
-                arguments = [x for result in results[-step.count :] for x in result]
-                results[-step.count :] = [[_applied(step.operation, arguments)]]
+                arguments = [x for result in results[-step.arity :] for x in result]
+                results[-step.arity :] = [[_applied(step.operation, arguments)]]
             else:
                 results.append([step])
         return results[0][0]
@@ -188,10 +188,10 @@ class _Parser:
         while not count or cursor.accept(","):
             self.sum()
             count += 1
-            if operation.count is None and isinstance(last := self.steps[-1], Operand):
+            if operation.arity is None and isinstance(last := self.steps[-1], Operand):
                 self.steps[-1] = last._replace(may_be_many=True)
         cursor.close(opening, BETWEEN)
-        if operation.count not in (None, count):
-            wanted = "one argument" if operation.count == 1 else f"{operation.count} arguments"
+        if operation.arity not in (None, count):
+            wanted = "one argument" if operation.arity == 1 else f"{operation.arity} arguments"
             raise cursor.error(name, f"{name} has {count} here, and takes {wanted}. Correct it.")
         self.steps.append(Apply(operation, count))

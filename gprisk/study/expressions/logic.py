@@ -25,11 +25,11 @@ class Quorum(NamedTuple):
 
 
 class _Clause(NamedTuple):
-    """A quorum as it is written. If it has a `count`, it is a call of at_least."""
+    """A quorum as it is written. If it has a `number`, it is a call of at_least."""
 
     least: int | None
     parts: list["Token | _Clause"]
-    count: Token | None = None
+    number: Token | None = None
 
 
 @dataclass(frozen=True)
@@ -65,12 +65,12 @@ class Condition:
                     inner = Quorum(None, tuple(meaning(part.text)))
                 except ValueError as error:
                     raise ExpressionError(self.text, part.at, str(error)) from None
-            is_counted = clause.count is not None and isinstance(part, Token)
+            is_counted = clause.number is not None and isinstance(part, Token)
             is_flat = inner.least is clause.least is None or len(inner.members) == 1
             members += inner.members if is_counted or is_flat else [inner]
-        if clause.count is not None and not 1 <= int(clause.count.text) <= len(members):
+        if clause.number is not None and not 1 <= int(clause.number.text) <= len(members):
             cause = f"at_least has {len(members)} to count. Ask for 1 to {len(members)} of them."
-            raise ExpressionError(self.text, clause.count.at, cause)
+            raise ExpressionError(self.text, clause.number.at, cause)
         return Quorum(clause.least, tuple(members))
 
 

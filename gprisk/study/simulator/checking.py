@@ -1,7 +1,9 @@
 """Trying a simulator before the budget is spent."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from gprisk.caveats import Caveat
 from gprisk.study.campaign.entries import Outcome
@@ -12,18 +14,35 @@ from gprisk.study.simulator.command import Command
 MOST_NOISY = 6
 """More noisy outputs than this share one warning."""
 
+SCORES = (1, 1.5, 2, 3, 5, 8, -1, -2, -3, -5, -8)
+"""A discrete input moves to its quantile at the first of these scores that is another value."""
+
 
 @dataclass(frozen=True)
 class Check:
     """What `gprisk check` found: the outputs at the inputs' medians, and each input's effect.
 
-    `effects` holds each output's change when an input moves from its median to its 84% point.
+    `effects` holds each output's change when a continuous input moves from its median to its 84%
+    point. `switches` holds that at another value of a discrete input, at each other label of a
+    text input and at each other corner, under names such as "grade = S355" and "corner ss_hot".
     """
 
     nominal: dict[str, float]
     effects: dict[str, dict[str, float]]
     faults: list[str]  # runs that failed
     warnings: list[Caveat]
+    switches: dict[str, dict[str, float]]
+
+
+class Move(NamedTuple):
+    """A run that differs from the nominal one in an `input`, or else in its corner."""
+
+    point: list[float]
+    input: str = ""
+    switch: str = ""  # its name among the `switches`, if it is one
+
+    def __str__(self) -> str:
+        return f"The run at {self.switch}" if self.switch else f'The run that moves "{self.input}"'
 
 
 def check_simulator(
@@ -31,49 +50,87 @@ def check_simulator(
     command: Command,
     progress: Callable[[int, int], None] | None,
 ) -> Check:
-    """Run the nominal point twice, and move each input once."""
-    middle, moved = joint_law(file).quantiles_at([0, 1]).tolist()
-    points = [middle, middle, *([*middle[:at], x, *middle[at + 1 :]] for at, x in enumerate(moved))]
-    outcomes: list[Outcome] = [command.run(middle, "check")]
+    """Run the nominal point twice, move each input, and visit each corner."""
+    inputs = joint_law(file)
+    medians, *others = inputs.quantiles_at([0, *SCORES]).tolist()
+    moves = list(_moves(file, medians, others, dict(inputs.roles)))
+    middle = file.columns.at_corner(medians)
+    points = [middle, middle, *(move.point for move in moves)]
+    outcomes = [_as_specified(file, middle, command.run(middle, "check"))]
     if outcomes[0].message:
-        return Check({}, {}, [f"The nominal run failed: {outcomes[0].message}"], [])
+        return Check({}, {}, [f"The nominal run failed: {outcomes[0].message}"], [], {})
     with command.threads(file.jobs) as executor:
-        for outcome in executor.map(command.run, points[1:], ["check"] * len(points)):
-            outcomes.append(outcome)
+        ends = executor.map(command.run, points[1:], ["check"] * len(points))
+        for point, outcome in zip(points[1:], ends, strict=True):
+            outcomes.append(_as_specified(file, point, outcome))
             if progress is not None:
                 progress(len(outcomes), len(points))
-    labels = [
-        "The second nominal run",
-        *(f'The run that moves "{name}"' for name in file.input_names),
-    ]
     faults = [
         f"{label} failed: {end.message}"
-        for label, end in zip(labels, outcomes[1:], strict=True)
+        for label, end in zip(["The second nominal run", *moves], outcomes[1:], strict=True)
         if end.message
     ]
-    nominal = {name: outcomes[0].outputs[name] for name in file.output_names}
+    nominal = outcomes[0].outputs
     repeat, *changes = (
         {name: end.outputs[name] - y for name, y in nominal.items()} for end in outcomes[1:]
     )
-    effects = dict(zip(file.input_names, changes, strict=True))
-    gaps = {name: abs(gap) for name, gap in repeat.items() if abs(gap) > 0}
-    places = [f'{gap:.3g} in "{name}"' for name, gap in gaps.items()]
+    made = list(zip(moves, changes, strict=True))
+    effects = {move.input: change for move, change in made if not move.switch}
+    switches = {move.switch: change for move, change in made if move.switch}
+    felt = {move.input for move, change in made if any(change.values())}
+    idle = [x for x in dict.fromkeys(move.input for move in moves) if x and x not in felt]
+    warnings = [*_noise(repeat), *_without_effect(file, command, idle)]
+    return Check(nominal, effects, faults, warnings, switches)
+
+
+def _moves(
+    file: StudyFile, medians: list[float], others: list[list[float]], roles: dict[str, str]
+) -> Iterator[Move]:
+    """Yield the runs to compare with the nominal one. `others` are the quantiles at `SCORES`."""
+    columns = file.columns
+    for at, (name, role) in enumerate(roles.items()):
+        if name in columns.labels:
+            values = [float(x) for x in range(len(columns.levels[name])) if x != medians[at]]
+        else:
+            values = [row[at] for row in others if row[at] != medians[at]][:1]
+        for value in values:
+            point = columns.at_corner([*medians[:at], value, *medians[at + 1 :]])
+            switch = "" if role == "continuous" else f"{name} = {columns.written(point)[name]}"
+            yield Move(point, name, switch)
+    for corner in list(columns.corners)[1:]:
+        yield Move(columns.at_corner(medians, corner), switch=f"corner {corner}")
+
+
+def _as_specified(file: StudyFile, point: Sequence[float], end: Outcome) -> Outcome:
+    """Return an outcome with just the outputs that have specs, derived ones included."""
+    readings = {name: end.outputs.get(name, math.nan) for name in file.measured_names}
+    values, fault = file.derivation(point, readings)
+    return Outcome(dict(zip(file.output_names, values, strict=True)), end.message or fault)
+
+
+def _noise(repeat: dict[str, float]) -> Iterator[Caveat]:
+    places = [f'{abs(gap):.3g} in "{name}"' for name, gap in repeat.items() if abs(gap) > 0]
     if len(places) > MOST_NOISY:
         places = [f"{places[0]}, and in {len(places) - 1} other outputs too"]
-    warnings = [
-        Caveat(
+    for place in places:
+        yield Caveat(
             "noisy_simulator",
             f"The simulator is noisy: two identical runs differ by {place}. "
             "Fix its random seed, unless that noise is real.",
         )
-        for place in places
-    ]
-    warnings += [
-        Caveat(
+
+
+def _without_effect(file: StudyFile, command: Command, idle: Sequence[str]) -> Iterator[Caveat]:
+    """Warn of the `idle` inputs, and of the settings that reach neither a run nor an expression."""
+    for name in idle:
+        yield Caveat(
             "input_without_effect",
             f'Input "{name}" has no effect on any output. Check where {{{{{name}}}}} is used.',
         )
-        for name, change in effects.items()
-        if not any(change.values())
-    ]
-    return Check(nominal, effects, faults, warnings)
+    used = command.placeholders() | {x.name for y in file.expressions.values() for x in y.operands}
+    for name in (x for x in file.columns.settings if x not in used and file.columns.levels[x][1:]):
+        yield Caveat(
+            "input_without_effect",
+            f'The setting "{name}" does not reach the simulator. Put {{{{{name}}}}} in a template '
+            "or in the command.",
+        )

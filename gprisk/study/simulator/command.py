@@ -48,6 +48,12 @@ class Command:
                 self.stopping = True
                 executor.shutdown(cancel_futures=True)
 
+    def placeholders(self) -> set[str]:
+        """Return the names that its templates and its arguments take."""
+        texts = (content.decode("latin-1") for content in self.templates.values())
+        found = (PLACEHOLDER.finditer(text) for text in [*texts, *self.sources.arguments])
+        return {placeholder_name(match) for matches in found for match in matches}
+
     def run(self, point: Sequence[float], label: str) -> Outcome:
         """Make one run that no journal keeps. Its folder is removed, unless it fails."""
         folder = self.prepared(point, label)
