@@ -8,6 +8,7 @@ from typing import Any
 from gprisk.errors import InputError
 from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
+from gprisk.risk import AtLeast, Spec
 from gprisk.study.active.columns import categories_of
 from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.policy import Policy
@@ -25,7 +26,7 @@ class FittedStudy:
     file: StudyFile
     runs: Sequence[Run]
     inputs: Inputs
-    specs: list[Any]  # each a `Spec` or an `AtLeast`
+    specs: list[Spec | AtLeast]
     model: StudentProcess
     seed: int
     history: Sequence[Step] = ()

@@ -25,6 +25,10 @@ def joint_law(file: StudyFile) -> Inputs:
         laws, places = dict(fitted.laws), [names.index(name) for name in fitted.names]
         if fitted.correlation is not None:
             matrix[np.ix_(places, places)] = fitted.correlation.numpy()
+        for name in (name for name in fitted.names if name in content.inputs):
+            at, kept = names.index(name), _kept_dependence(fitted, name, content.inputs[name])
+            matrix[at], matrix[:, at] = kept * matrix[at], kept * matrix[:, at]
+            matrix[at, at] = 1
     for name, entry in content.inputs.items():
         with file.blaming("inputs", name):
             laws[name] = entry.law() if entry.measurements is None else _measured(file, name, entry)
@@ -50,6 +54,19 @@ def joint_law(file: StudyFile) -> Inputs:
         raise file.error(("correlation",), error.args[0]) from None
     except InputError as error:
         raise file.error(("inputs",), str(error)) from None
+
+
+def _kept_dependence(fitted: Inputs, name: str, entry: LawEntry) -> int:
+    """Return the factor on the correlations of an input from samples whose law `entry` replaces.
+
+    Those of text hold for its labels in the order of the samples, and a constant has none.
+    """
+    seen, stated = fitted.labels.get(name, ()), tuple(entry.levels)
+    if len(stated) == 1:
+        return 0
+    if not seen and str not in map(type, stated):
+        return 1
+    return {seen: 1, seen[::-1]: -1}.get(stated, 0)
 
 
 def _measured(file: StudyFile, name: str, entry: LawEntry) -> Measured:

@@ -100,7 +100,7 @@ def _is_counter(name: str, values: np.ndarray, is_first: bool) -> bool:
     if (held != np.round(held)).any() or held.min() < 0:
         return False
     steps = np.diff(held)
-    rises = (steps > 0).all() and (steps == 1).mean() > 0.7 and held[0] <= 1
+    rises = (steps > 0).all() and (steps == 1).sum() > 0.7 * len(steps) and held[0] <= 1
     return bool(COUNTER.fullmatch(plain_name(name)) or (is_first and rises))
 
 

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from gprisk.study.config.law_entry import LawEntry
 from gprisk.study.config.model_section import ModelSection
@@ -42,6 +42,18 @@ class SettingEntry(Section):
     @classmethod
     def _read_bare_value(cls, data: Any, handler: Any) -> Any:
         return handler(data if isinstance(data, dict | cls) else {"value": data})
+
+
+def _as_corner(settings: Any) -> Any:
+    if not isinstance(settings, dict):
+        raise ValueError(
+            "it is not a corner. Give each corner a name and its settings, as in "
+            'ss_hot = { process = "ss", temp = 125 }.'
+        )
+    return settings
+
+
+Corner = Annotated[dict[str, SettingEntry], BeforeValidator(_as_corner)]
 
 
 class SystemSection(Section):
@@ -180,7 +192,7 @@ class Content(Section):
     from_samples: FromSamplesSection | None = None
     correlation: list[list[Number]] | dict[str, dict[str, Number]] | None = None
     curve: CurveSection | None = None
-    corners: dict[str, dict[str, SettingEntry]] = Field(default_factory=dict)
+    corners: dict[str, Corner] = Field(default_factory=dict)
     derived: dict[str, str] = Field(default_factory=dict)
     specs: dict[str, SpecEntry] = Field(default_factory=dict)
     system: SystemSection | None = None

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from pydantic import ValidationError
 
@@ -33,6 +33,9 @@ from gprisk.study.tables import TableOptions, read_table
 from gprisk.study.tables.files import decode, read_bytes
 from gprisk.study.tables.runs import Run, read_runs
 from gprisk.study.tables.table import NoColumn
+
+if TYPE_CHECKING:
+    from gprisk.risk import AtLeast, Spec
 
 MAX_BYTES = 2**20
 
@@ -308,20 +311,20 @@ class StudyFile:
             raise
         return [derived_run(run, self.derive) for run in runs] if self.derive else runs
 
-    def specs(self) -> list[Any]:
+    def specs(self) -> list["Spec | AtLeast"]:
         """Return the library's specs: each a `Spec`, or under a [system] an `AtLeast`."""
         return [self._spec(member) for member in self.system().members]
 
     def _spec(self, member: Member) -> Any:
-        from gprisk import risk
+        from gprisk.risk import AtLeast, Spec
 
         if isinstance(member, Quorum):
             members = [self._spec(each) for each in member.members]
-            return members if member.least is None else risk.AtLeast(member.least, members)
+            return members if member.least is None else AtLeast(member.least, members)
         entry = self.content.specs[member]
         if entry.outside:
-            return risk.Spec.outside(*entry.outside, output=member, missing=entry.missing)
-        return risk.Spec(entry.lower, entry.upper, output=member, missing=entry.missing)
+            return Spec.outside(*entry.outside, output=member, missing=entry.missing)
+        return Spec(entry.lower, entry.upper, output=member, missing=entry.missing)
 
     def fit_options(self) -> dict[str, Any]:
         return self.content.model.keywords(None if self.patterns else self.output_names)
