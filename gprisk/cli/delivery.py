@@ -53,7 +53,8 @@ class Delivery:
             from gprisk.report import figures
 
             chosen = figures.curve_plots(findings) + figures.driver_plots(findings)
-            write_atomically(self.plot, figures.rendered(chosen, self.plot.suffix[1:].lower()))
+            kind = self.plot.suffix[1:].lower()
+            write_atomically(self.plot, figures.rendered(chosen, kind, tell))
         if self.report is not None:
             write_atomically(self.report, self._page(findings).encode(errors="backslashreplace"))
             tell(f"The report is in {self.report}")

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gprisk.report.plots import (
+    from gprisk.report.drawing.plots import (
         plot_curve,
         plot_density,
         plot_history,
@@ -33,4 +33,4 @@ def __getattr__(name: str) -> Any:
     """Load Matplotlib only when a plot is asked for."""
     if name not in __all__:
         raise AttributeError(f"module 'gprisk.report' has no attribute {name!r}")
-    return getattr(import_module("gprisk.report.plots"), name)
+    return getattr(import_module("gprisk.report.drawing.plots"), name)

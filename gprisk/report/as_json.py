@@ -6,10 +6,11 @@ from dataclasses import asdict
 from typing import Any
 
 from gprisk.caveats import warnings_record
-from gprisk.report import residuals
+from gprisk.report.blocks import residuals
 from gprisk.report.findings import Findings
 from gprisk.report.wording import sigma
 from gprisk.risk import RiskCurve, RiskDistribution
+from gprisk.study.commands.appraisal.capability import Capability, is_a_bound
 from gprisk.study.commands.assess import Assessment
 from gprisk.study.commands.curve import crossings_of
 from gprisk.study.commands.groups import Groups
@@ -82,22 +83,23 @@ def _curve_record(curve: RiskCurve, asked: CurveSection) -> dict[str, Any]:
 
 def _assessment_record(result: Assessment) -> dict[str, Any]:
     risk, study = result.risk, result.study
-    figures = {
-        key: value for key, value in risk.to_dict().items() if key not in warnings_record(())
-    }
     counted = None if result.counted_risk is None else brief(result.counted_risk)
     return {
         "format": FORMAT,
         "runs": {"used": study.used, "failed": len(study.failed)},
         "skipped": study.file.ledger.records(),
-        "risk": figures | {"worst_case": brief(risk.worst_case)},
+        "risk": _risk_record(risk) | {"worst_case": brief(risk.worst_case)},
         "yield": {"mean": 1 - risk.mean, "ppm": 1e6 * risk.mean, "sigma": sigma(risk.mean)},
         "specs": {
-            output.name: brief(output.risk)
+            output.name: _spec_record(output.risk, output.capability)
+            | {"unit": study.file.unit_of(output.name)}
             | {"q2": output.q2, "coverage": output.coverage, "model": output.model}
             | checks
             for output, checks in zip(result.outputs, residuals.records(result), strict=True)
         },
+        "system": study.file.system_text,
+        "corners": {name: _corner_record(result, name) for name in risk.per_corner},
+        "worst_corner": risk.worst_corner,
         "checks": {
             "linear": result.linear_risk,
             "failing_runs": result.failing_runs,
@@ -116,6 +118,35 @@ def _assessment_record(result: Assessment) -> dict[str, Any]:
             name: {side: limit.to_dict() for side, limit in sides.items()}
             for name, sides in result.limits.items()
         },
+    }
+
+
+def _risk_record(risk: RiskDistribution) -> dict[str, Any]:
+    """Return a risk's figures, without the warnings and the corners, which have their own keys."""
+    apart = *warnings_record(()), "per_corner", "worst_corner"
+    return {key: value for key, value in risk.to_dict().items() if key not in apart}
+
+
+def _corner_record(result: Assessment, corner: str) -> dict[str, Any]:
+    risk = result.risk.per_corner[corner]
+    return {
+        "settings": dict((result.study.corners or {})[corner]),
+        "risk": _risk_record(risk) | {"is_bound": is_a_bound(risk)},
+        "specs": {
+            output.name: _spec_record(output.at_corner[corner], output.capability_at(corner))
+            for output in result.outputs
+        },
+    }
+
+
+def _spec_record(risk: RiskDistribution, own: Capability | None) -> dict[str, Any]:
+    moments = "corner", "mean", "std", "skewness", "excess_kurtosis"
+    return brief(risk) | {
+        "is_bound": is_a_bound(risk),
+        "cpk": own and own.cpk,
+        "cpk_interval": own and own.cpk_interval,
+        "cpk_misleads": own and own.misleads,
+        "distribution": own and {key: getattr(own, key) for key in moments},
     }
 
 

@@ -1,18 +1,34 @@
 """The plots that go with some findings, as files."""
 
 import io
+import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gprisk.report import plots, residuals
+from gprisk.report.blocks import drivers, residuals, specs
+from gprisk.report.drawing import charts, plots
+from gprisk.report.drawing.axes import LONGEST_TICK, lettered
+from gprisk.report.drawing.lettering import find_fonts, part_ticks
 from gprisk.report.findings import Findings
+from gprisk.study.commands.appraisal.capability import Capability
+from gprisk.study.commands.assess import Assessment, OutputCheck
 
-SIZE = 4.8, 3.3
-MOST_MAPS, MOST_OUTPUTS = 4, 12
+WIDTH, HEIGHT = 4.4, 3.0
+MOST_MAPS, MOST_CORNERS = 4, 8
+
+STYLE: dict[Any, Any] = {
+    "svg.hashsalt": "gprisk",
+    "svg.fonttype": "none",  # the browser sets the text, in whatever font has its script
+    "text.usetex": False,
+    "font.family": "sans-serif",
+    "font.size": 9.5,
+}
 
 
 class Plot(NamedTuple):
@@ -20,66 +36,122 @@ class Plot(NamedTuple):
 
     caption: str
     draw: Callable[..., Any]  # takes ax=
+    height: float = HEIGHT
 
 
 def curve_plots(findings: Findings) -> list[Plot]:
     if findings.curve is None:
         return []
-    marks: dict[str, Any] = {
-        "crossings": findings.asked.levels,
-        "confidence": findings.asked.confidence,
-    }
-    return [Plot("The risk curve", partial(plots.plot_curve, findings.curve, **marks))]
+    curve, asked = findings.curve, findings.asked
+
+    def draw(ax: Axes) -> None:
+        marks: dict[str, Any] = {"crossings": asked.levels, "confidence": asked.confidence}
+        plots.plot_curve(curve, ax, unit=findings.curve_unit, **marks)
+        ax.set_ylabel(f"probability of {findings.event}".replace(" at any", "\nat any"))
+
+    return [Plot("The risk curve", draw, 3.4)]
+
+
+def distribution_plots(result: Assessment) -> list[Plot]:
+    """Return each shown output's distribution over the parts, against its limits."""
+    return [_distribution(result, x) for x in specs.shown(result) if x.capability is not None]
+
+
+def _distribution(result: Assessment, output: OutputCheck) -> Plot:
+    rows = [(own, "") for own in output.capabilities]
+    if len(rows) > 1:
+        kept = output.worst_first()[:MOST_CORNERS]
+        rows = [(own, _cpk(own)) for own in output.capabilities if own in kept]
+    figures = f"{specs.risk_cells(output.risk)[0]} fail", _cpk(output.capability)
+    title = f"{lettered(output.name, LONGEST_TICK)}: {', '.join(filter(None, figures))}"
+    if len(rows) < len(output.capabilities):
+        title += f"\nthe worst {len(rows)} of {len(output.capabilities):,} corners"
+    unit = result.study.file.unit_of(output.name)
+    draw = partial(charts.chart_distribution, output.spec, rows, title, unit)
+    caption = f"The distribution of {output.name} over the parts, against its limits"
+    return Plot(caption, draw, max(2.3, 1.1 + 0.36 * len(rows)))
+
+
+def _cpk(capability: Capability | None) -> str:
+    cell = specs.cpk_cell(capability)
+    return cell and f"Cpk {cell}"
 
 
 def driver_plots(findings: Findings) -> list[Plot]:
-    drivers = findings.drivers
-    if drivers is None or drivers.pli is None:
+    """Return the charts of the drivers and categories, with PLI's own if it was asked for."""
+    result, own, found = findings.assessment, findings.drivers, []
+    if own is None:
         return []
-    found = [
-        Plot("How the risk moves with each input's law", partial(plots.plot_pli, drivers.pli)),
-    ]
-    if drivers.sobol is not None:
-        found.append(Plot("Sobol' indices of failure", partial(plots.plot_sobol, drivers.sobol)))
-    if (maps := drivers.maps) is not None:
+    if own.gradient is not None and (slopes := drivers.slopes(own.gradient)):
+        found.append(Plot("The yield's slope in each input", partial(charts.chart_slopes, slopes)))
+    if own.pli is None:
+        return found
+    draw: Callable[..., Any]
+    labels, risks = drivers.moves(result, own.pli)
+    if risks := dict(islice(risks.items(), drivers.rows_for(own))):
+        draw = partial(charts.chart_moves, labels, risks, result.risk.mean)
+        found.append(Plot("The risk if one input's law is changed", draw))
+    for name, each in drivers.levels(result, own.pli).items():
+        shown = dict(islice(each.items(), drivers.MOST_LEVELS))
+        draw = partial(charts.chart_levels, name, shown, result.risk.mean)
+        found.append(Plot(f"The risk at each level of {name}", draw))
+    if own.sobol is not None:
+        found.append(Plot("Sobol' indices of failure", partial(plots.plot_sobol, own.sobol)))
+    if own.is_asked_for and own.pli.names:
+        draw = partial(plots.plot_pli, own.pli)
+        found.append(Plot("How the risk moves with each input's law", draw))
+    if (maps := own.maps) is not None:
         for name in maps.ranking()[:MOST_MAPS]:
-            found.append(
-                Plot(f"PLI of {name} along the curve", partial(plots.plot_pli_map, maps, name))
-            )
+            draw = partial(plots.plot_pli_map, maps, name, unit=findings.curve_unit)
+            found.append(Plot(f"PLI of {name} along the curve", draw))
     return found
 
 
-def validation_plots(findings: Findings) -> list[Plot]:
-    study = findings.assessment.study
+def validation_plots(result: Assessment) -> list[Plot]:
+    model, unit_of = result.study.model, result.study.file.unit_of
     return [
         Plot(
-            f"Leave-one-out predictions of {name}",
-            partial(plots.plot_validation, study.model, name),
+            f"Leave-one-out predictions of {output.name}",
+            partial(plots.plot_validation, model, output.name, unit=unit_of(output.name)),
         )
-        for name in study.file.output_names[:MOST_OUTPUTS]
+        for output in specs.shown(result)
     ]
 
 
-def residual_plots(findings: Findings) -> list[Plot]:
+def residual_plots(result: Assessment) -> list[Plot]:
     """Return the worst outputs' residuals: against the inputs that matter most, and their tails."""
-    model, found = findings.assessment.study.model, []
-    for each in residuals.worst_first(findings.assessment)[: residuals.MOST_OUTPUTS]:
+    model, unit_of, found = result.study.model, result.study.file.unit_of, []
+    for each in residuals.worst_first(result)[: residuals.MOST_OUTPUTS]:
         for name in [*each.uneven][: residuals.MOST_INPUTS] or each.inputs[:1]:
-            draw = partial(plots.plot_residuals, model, each.output, name)
+            draw = partial(plots.plot_residuals, model, each.output, name, unit=unit_of(name))
             found.append(Plot(f"Leave-one-out residuals of {each.output} against {name}", draw))
         draw = partial(plots.plot_tails, model, each.output)
         found.append(Plot(f"Normal quantile plot of the residuals of {each.output}", draw))
     return found
 
 
-def rendered(chosen: list[Plot], kind: str) -> bytes:
-    """Return one figure of the plots, two to a row, as "png", "svg" or "pdf"."""
+def rendered(chosen: list[Plot], kind: str, tell: Callable[[str], None] | None = None) -> bytes:
+    """Return one figure of the plots, two to a row, as "png", "svg" or "pdf".
+
+    Only an SVG file leaves its text to the reader's fonts. For the others, `tell` is told of any
+    characters that no installed font has.
+    """
     columns, rows = min(len(chosen), 2), -(-len(chosen) // 2)
+    size = WIDTH * columns, max(plot.height for plot in chosen) * rows
     content = io.BytesIO()
-    with matplotlib.rc_context({"svg.hashsalt": "gprisk", "text.usetex": False, "font.size": 9.5}):
-        figure = Figure((SIZE[0] * columns, SIZE[1] * rows), layout="constrained")
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure = Figure(size, layout="constrained")
         for at, plot in enumerate(chosen, 1):
             plot.draw(ax=figure.add_subplot(rows, columns, at))
+        lacking = find_fonts(figure)
+        part_ticks(figure)
+        figure.set_layout_engine("none")
         nothing = dict.fromkeys(("Date", "Creator", "Type", "Format")) if kind == "svg" else None
         figure.savefig(content, format=kind, dpi=160, metadata=nothing)
+    if lacking and kind != "svg" and tell is not None:
+        tell(
+            f"Matplotlib knows no font with {''.join(sorted(lacking)[:8])}, so the plot has boxes "
+            "for them. Write it as .svg, whose text a browser sets."
+        )
     return content.getvalue()

@@ -24,6 +24,17 @@ class Findings:
         return self.curve_section or self.assessment.study.file.curve()
 
     @property
+    def curve_unit(self) -> str:
+        return self.assessment.study.file.unit_of(self.asked.along)
+
+    @property
+    def event(self) -> str:
+        """The words for what a risk is the probability of."""
+        study = self.assessment.study
+        broken = "a spec" if study.file.system_text is None else "the system"
+        return f"breaking {broken}" + " at any corner" * (len(study.corners or ()) > 1)
+
+    @property
     def warnings(self) -> list[Caveat]:
         parts = self.assessment, self.curve, self.drivers
         return list(dict.fromkeys(text for part in parts if part for text in part.warnings))

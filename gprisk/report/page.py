@@ -3,18 +3,30 @@
 import base64
 import hashlib
 import platform
+from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 import gprisk
-from gprisk.report import curves, figures, plots, residuals, sections
-from gprisk.report.as_csv import runs_csv
+from gprisk.report import figures
+from gprisk.report.as_csv import study_csv
+from gprisk.report.blocks import (
+    corners,
+    curves,
+    drivers,
+    models,
+    overview,
+    regions,
+    residuals,
+    specs,
+)
+from gprisk.report.blocks.block import Block
+from gprisk.report.drawing import plots
 from gprisk.report.figures import Plot
 from gprisk.report.findings import Findings
-from gprisk.report.sections import Block
 from gprisk.report.wording import printable
 from gprisk.study.commands.assess import Assessment
 
@@ -22,49 +34,26 @@ LIBRARIES = ("torch", "gpytorch", "botorch", "numpy", "scipy")
 
 
 class Section(NamedTuple):
-    """One titled part of the page."""
+    """One titled part of the page. The `folded` plots are there for a reader who opens them."""
 
     title: str
-    blocks: list[Block]
-    plots: list[Plot]
+    blocks: Sequence[Block] = ()
+    plots: Sequence[Plot] = ()
+    folded: Sequence[Plot] = ()
+    is_abreast: bool = False  # whether its blocks are small, and may stand side by side
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether it has one plot, which a wide page has room for beside the tables."""
+        return len(self.plots) == 1 and all(len(x.rows[0]) <= 4 for x in self.blocks if x.rows)
 
 
 def page(findings: Findings, command: str) -> str:
     """Return the page's HTML. `command` is the command line that repeats the result."""
-    result, curve, drivers = findings.assessment, findings.curve, findings.drivers
-    risk, study = result.risk, result.study
-    history = [Plot("The risk as runs were added", partial(plots.plot_history, study.history))]
-    parts = [
-        Section(
-            "The curve",
-            curves.blocks(curve, findings.asked) if curve else [],
-            figures.curve_plots(findings),
-        ),
-        Section(
-            "The risk's distribution",
-            [sections.headline(result), sections.uncertainty(result), sections.answers(result)],
-            [Plot("The density of the risk", partial(plots.plot_density, risk))],
-        ),
-        Section("Each spec", [sections.specs(result), sections.regions(risk)], []),
-        Section(
-            "Drivers", sections.drivers(drivers) if drivers else [], figures.driver_plots(findings)
-        ),
-        Section(
-            "Model checks",
-            [
-                _models(result),
-                sections.found(result),
-                residuals.failures(result),
-                sections.checks(result),
-            ],
-            figures.validation_plots(findings) + figures.residual_plots(findings),
-        ),
-        Section(
-            "The study's history",
-            [] if study.history else [Block(["The runs came from a table, so there is none."])],
-            history if study.history else [],
-        ),
-    ]
+    result, curve = findings.assessment, findings.curve
+    study, summary = result.study, overview.summary(result)
+    if curve is not None:
+        summary = curves.summary(curve, findings.asked, findings.curve_unit)
     environment = Environment(
         loader=PackageLoader("gprisk.report", "."),
         autoescape=True,
@@ -74,42 +63,68 @@ def page(findings: Findings, command: str) -> str:
     )
     environment.filters |= {"printable": printable, "image": _image}
     return environment.get_template("page.html").render(
-        heading=sections.heading(study),
+        heading=overview.heading(study),
         skipped=study.file.ledger.sentences(),
         verdict=result.verdict.text[0].upper() + result.verdict.text[1:],
-        summary=curves.summary(curve, findings.asked) if curve else sections.summary(result),
-        sections=[part for part in parts if part.blocks or part.plots],
+        summary=summary,
+        sections=[part for part in _sections(findings) if any(part.blocks) or part.plots],
         warnings=findings.warnings,
         repeat=_repeat(result, command),
         study_text=study.file.text.expandtabs(4),
     )
 
 
+def _sections(findings: Findings) -> Iterator[Section]:
+    result, curve, found = findings.assessment, findings.curve, findings.drivers
+    study = result.study
+    if curve is not None:
+        blocks = curves.blocks(curve, findings.asked, findings.curve_unit, findings.event)
+        yield Section("The curve", blocks, figures.curve_plots(findings))
+    yield Section(
+        "The risk's distribution",
+        [overview.headline(result), overview.uncertainty(result), overview.answers(result)],
+        [Plot("The density of the risk", partial(plots.plot_density, result.risk), 2.3)],
+    )
+    yield Section("The system", [specs.system(study)])
+    yield Section("Corners", [corners.by_specs(result), corners.settings(result)])
+    yield Section(
+        "Each spec",
+        [
+            specs.risks(result, with_checks=False),
+            specs.distributions(result, found.sobol if found else None),
+        ],
+        figures.distribution_plots(result),
+    )
+    yield Section("The likeliest failure", regions.tables(result), is_abreast=True)
+    if found is not None:
+        yield Section("Drivers", drivers.blocks(result, found), figures.driver_plots(findings))
+    failures, checks = residuals.failures(result), figures.residual_plots(result)
+    yield Section(
+        "Model checks",
+        [
+            overview.checks(result),
+            overview.found(result),
+            failures,
+            models.accuracy(result),
+            models.structures(result),
+            models.likeness(result),
+        ],
+        figures.validation_plots(result) + (checks if failures else []),
+        [] if failures else checks,
+    )
+    if study.history:
+        draw = partial(plots.plot_history, study.history)
+        yield Section("The study's history", plots=[Plot("The risk as runs were added", draw)])
+
+
 def _image(plot: Plot) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(figures.rendered([plot], "svg")).decode()
-
-
-def _models(result: Assessment) -> Block:
-    rows = [["Output", "kernel", "directions", "transform", "noise std", "draws"]]
-    for output in (result.outputs[at] for at in sections.shown_specs(result)):
-        model: Any = output.model
-        transform = (
-            "Box-Cox, λ = {power:.2g}".format(**model["transform"])
-            if model["transform"]
-            else "none"
-        )
-        directions = str(len(model["directions"]) or "axes")
-        noise = f"{model['noise_std']:.2g}"
-        rows.append(
-            [output.name, model["kernel"], directions, transform, noise, str(model["draws"])]
-        )
-    return Block([], rows)
 
 
 def _repeat(result: Assessment, command: str) -> dict[str, str]:
     """Return what is needed to repeat the result: the command, seed, versions and runs' hash."""
     study = result.study
-    runs = runs_csv(study.file.input_names, study.file.output_names, study.runs)
+    runs = study_csv(study.file, study.runs)
     libraries = ", ".join(f"{name} {version(name)}" for name in LIBRARIES)
     return {
         "Command": command,

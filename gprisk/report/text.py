@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from gprisk.report import curves, residuals, sections
+from gprisk.report.blocks import corners, curves, drivers, overview, regions, residuals, specs
+from gprisk.report.blocks.block import Block
 from gprisk.report.findings import Findings
-from gprisk.report.sections import Block
 from gprisk.report.wording import aligned, counted, percent, printable
 from gprisk.study.commands.groups import Groups
 from gprisk.study.simulator.checking import Check
@@ -13,23 +13,25 @@ from gprisk.study.simulator.checking import Check
 def findings_text(findings: Findings) -> str:
     """Return the curve or the drivers, if there are any; else the assessment, in one screen."""
     result = findings.assessment
-    blocks = [Block([sections.heading(result.study), *result.study.file.ledger.sentences()])]
+    blocks = [Block([overview.heading(result.study), *result.study.file.ledger.sentences()])]
+    each_spec = [specs.system(result.study), specs.risks(result, with_checks=True)]
     if findings.curve is not None:
-        blocks += [*curves.blocks(findings.curve, findings.asked), sections.specs(result)]
-        blocks += [sections.checks(result)] if result.study.stop_reason else []
+        blocks += curves.blocks(findings.curve, findings.asked, findings.curve_unit, findings.event)
+        blocks += each_spec + ([overview.checks(result)] if result.study.stop_reason else [])
     elif findings.drivers is not None:
-        blocks += sections.drivers(findings.drivers)
+        blocks += drivers.blocks(result, findings.drivers)
     else:
-        blocks += [sections.headline(result), sections.specs(result), sections.regions(result.risk)]
-        blocks += [sections.uncertainty(result)] if result.estimates else []
-        blocks += [sections.answers(result), sections.checks(result)]
-    blocks += [sections.found(result), residuals.failures(result)]
+        blocks += [overview.headline(result), *each_spec, corners.by_specs(result)]
+        blocks += [regions.sentences(result)]
+        blocks += [overview.uncertainty(result)] if result.estimates else []
+        blocks += [overview.answers(result), overview.checks(result)]
+    blocks += [overview.found(result), residuals.failures(result)]
     return _joined([*blocks, Block([f"Verdict: {result.verdict.text}"])])
 
 
 def groups_text(result: Groups) -> str:
     names = result.file.output_names if len(result.file.output_names) > 1 else []
-    is_many = len(names) > sections.MOST_ROWS
+    is_many = len(names) > specs.MOST_ROWS
     names = [f"the riskiest of {len(names):,} specs"] if is_many else names
     rows = [[*result.by, "runs", "yield", "risk", "90% interval", *names]]
     for group in result.groups:
@@ -52,7 +54,10 @@ def groups_text(result: Groups) -> str:
 
 
 def _joined(blocks: Iterable[Block]) -> str:
-    parts = ([*map(printable, block.lines), *aligned(block.rows)] for block in blocks)
+    parts = (
+        [*map(printable, block.lines), *aligned(block.rows), *map(printable, block.notes)]
+        for block in blocks
+    )
     return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
 
@@ -61,8 +66,8 @@ def check_text(result: Check) -> str:
     for name, changes in result.effects.items():
         rows.append([f"{name} + 1 std", *(f"{change:+.3g}" for change in changes.values())])
     more = []
-    if len(result.nominal) > sections.MOST_ROWS:
-        rows = [row[: 1 + sections.FEW_SPECS] for row in rows]
+    if len(result.nominal) > specs.MOST_ROWS:
+        rows = [row[: 1 + specs.FEW_SPECS] for row in rows]
         more = [f"These are the first of {len(result.nominal):,} outputs. --json has them all."]
     findings = [*result.faults, *result.warnings] or [
         "The simulator works, repeats itself, and feels every input."

@@ -4,6 +4,9 @@ import math
 from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any
+from unicodedata import category, east_asian_width
+
+from gprisk.report.units import quantity
 
 
 def printable(text: str) -> str:
@@ -29,12 +32,23 @@ def sigma(share: float) -> float:
     return -NormalDist().inv_cdf(min(max(share, 1e-300), 1 - 1e-16))
 
 
-def limits(spec: Any) -> str:
+def stated(value: float, unit: str) -> str:
+    """Write a value that the user gave, such as a limit, with all the digits that it had."""
+    digits = next((x for x in range(6, 15) if float(f"{value:.{x}g}") == value), 15)
+    return quantity(value, unit, digits)
+
+
+def limits(spec: Any, unit: str = "") -> str:
     """Write the values of the output for which a part is good."""
+    ends = " to ".join(stated(limit, unit) for limit in spec.limits())
     if spec.lower is None or spec.upper is None:
-        return f"≥ {spec.lower:g}" if spec.upper is None else f"≤ {spec.upper:g}"
-    ends = f"{spec.lower:g} to {spec.upper:g}"
-    return f"outside {ends}" if spec.fails((spec.lower + spec.upper) / 2) else ends
+        return f"{'≥' if spec.upper is None else '≤'} {ends}"
+    return f"outside {ends}" if spec.is_outside else ends
+
+
+def level_name(level: float | str) -> str:
+    """Write a category's level, which is a text or a number."""
+    return level if isinstance(level, str) else f"{level:.10g}"
 
 
 def counted(count: int, noun: str) -> str:
@@ -44,8 +58,17 @@ def counted(count: int, noun: str) -> str:
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     """Return the lines of a table, with its columns aligned."""
     cells = [[printable(cell).replace("\n", " ") for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(_padded, row, widths)).rstrip() for row in cells]
+
+
+def _padded(cell: str, width: int) -> str:
+    return cell + " " * (width - _width(cell))
+
+
+def _width(text: str) -> int:
+    """Count a terminal's columns: two for a Chinese character, and none for a combining mark."""
+    return sum(1 + (east_asian_width(c) in "WF") for c in text if category(c) not in ("Mn", "Me"))
 
 
 def moved(result: Any) -> str:
@@ -57,8 +80,8 @@ def moved(result: Any) -> str:
     return f"shift of the {result.moment}, in std"
 
 
-def landmark(value: float | None) -> str:
-    return "not reached" if value is None else f"{value:.5g}"
+def landmark(value: float | None, unit: str = "") -> str:
+    return "not reached" if value is None else quantity(value, unit, 5)
 
 
 def crossing_name(level: float, confidence: float | None = None) -> str:

@@ -13,8 +13,8 @@ from scipy import stats
 
 import gprisk
 from gprisk.errors import InputError
-from gprisk.report import discoveries
 from gprisk.report.as_json import findings_record
+from gprisk.report.blocks import discoveries
 from gprisk.report.findings import Findings
 from gprisk.report.page import page
 from gprisk.report.text import findings_text

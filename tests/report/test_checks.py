@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import gprisk
 from gprisk import report
 from gprisk.numerics.residual_tests import size_trends
-from gprisk.report import curves, residuals
+from gprisk.report.blocks import curves, residuals
 from gprisk.study.config.schema import CurveSection
 
 SIZES = np.geomspace(0.02, 8, 60)

@@ -18,7 +18,7 @@ from gprisk.report.as_csv import csv_text
 
 NAMES = ["<script>document.title='x'</script>", "[red]", "$x_$", "=1+1"]
 HEADINGS = ["The curve", "The risk's distribution", "Each spec", "Drivers", "Model checks"]
-HEADINGS += ["The study's history", "Warnings", "To repeat it"]
+HEADINGS += ["To repeat it"]
 
 
 @pytest.fixture

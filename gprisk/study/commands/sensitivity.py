@@ -1,7 +1,7 @@
 """`gprisk sensitivity`: what drives a study file's risk."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from gprisk.caveats import Caveat
@@ -43,13 +43,15 @@ class Perturbation:
 class Drivers:
     """The sensitivity analyses of a study. `maps` is PLI along the study's curve.
 
-    Correlated inputs have only the `gradient`.
+    Correlated inputs have only the `gradient`. Analyses that the user asked for are told in full,
+    and those that only come with a report in brief.
     """
 
     pli: Pli | None = None
     sobol: SobolIndices | None = None
     maps: Pli | None = None
     gradient: YieldGradient | None = None
+    is_asked_for: bool = False
 
     @property
     def warnings(self) -> list[Caveat]:
@@ -66,21 +68,20 @@ def sensitivity_of(
     with_sobol: bool = True,
 ) -> Drivers:
     problem, section = (study.model, study.inputs, study.specs), study.file.content.curve
-    options: dict[str, Any] = perturbation.keywords() | {
-        "samples": samples,
-        "seed": study.seed,
-        "progress": progress,
-    }
+    shared: dict[str, Any] = {"seed": study.seed, "progress": progress, "corners": study.corners}
+    options: dict[str, Any] = perturbation.keywords() | shared | {"samples": samples}
     scalar, maps = pli(*problem, **options), None
-    if section is not None and len(study.inputs.names) > 1:
+    if section is not None and set(scalar.names) - {section.along}:
         maps = pli(*problem, along=section.along, grid=section.grid(MAP_POINTS), **options)
-    shares = sobol_indices(*problem, seed=study.seed, progress=progress) if with_sobol else None
-    return Drivers(scalar, shares, maps)
+    shares = sobol_indices(*problem, **shared) if with_sobol else None
+    return Drivers(scalar, shares, maps, is_asked_for=True)
 
 
 def drivers_of(study: FittedStudy, progress: Progress | None) -> Drivers:
     """Return a report's default analyses: PLI and Sobol' indices, or the yield's gradient."""
     if study.inputs.correlation is None:
-        is_few = len(study.specs) <= MOST_SOBOL_OUTPUTS
-        return sensitivity_of(study, Perturbation(), None, progress, with_sobol=is_few)
-    return Drivers(gradient=yield_gradient(study.model, study.inputs, study.specs, seed=study.seed))
+        is_few = len(study.file.output_names) <= MOST_SOBOL_OUTPUTS
+        found = sensitivity_of(study, Perturbation(), None, progress, with_sobol=is_few)
+        return replace(found, is_asked_for=False)
+    problem = study.model, study.inputs, study.specs
+    return Drivers(gradient=yield_gradient(*problem, seed=study.seed, corners=study.corners))

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from gprisk.report.sections import Block
+from gprisk.report.blocks.block import Block
 from gprisk.report.wording import counted
 from gprisk.study.commands.assess import Assessment
 
@@ -33,7 +33,7 @@ def records(result: Assessment) -> list[dict[str, Any]]:
         {
             "size_trends": {
                 name: {key: values[output][at] for key, values in trends.items()}
-                for at, name in enumerate(result.study.file.input_names)
+                for at, name in enumerate(result.study.file.column_names)
             },
             "tails": {key: values[output] for key, values in tails.items()},
         }
@@ -48,12 +48,20 @@ def worst_first(result: Assessment) -> list[Residuals]:
     other, and are seldom normal, so the tests would often fail where the risk is right.
     """
     noisy, found = [x.risk.noise != "none" for x in result.outputs], []
+    columns = zip(*(run.inputs for run in result.study.runs), strict=True)
+    pairs = zip(result.study.file.column_names, columns, strict=True)
+    varied = {name for name, values in pairs if len(set(values)) > 1}
     level = FALSE_ALARMS / (2 * max(sum(noisy), 1))
     for output, record, is_noisy in zip(result.outputs, records(result), noisy, strict=True):
         trends, tails = record["size_trends"], record["tails"]
         chances = {name: len(trends) * x["p_value"] for name, x in trends.items()}
-        inputs = sorted(chances, key=chances.__getitem__)
-        uneven = {x: _where(x, trends[x]) for x in inputs if is_noisy and chances[x] < level}
+        inputs = sorted((x for x in chances if x in varied), key=chances.__getitem__)
+        categories = output.model.get("categories", {})
+        uneven = {
+            x: f"at some levels of {x}" if x in categories else _where(x, trends[x])
+            for x in inputs
+            if is_noisy and chances[x] < level
+        }
         shape = _shape(tails) if is_noisy and tails["p_value"] < level else None
         p_value = min(tails["p_value"], *chances.values())
         found.append(Residuals(output.name, inputs, uneven, shape, p_value))

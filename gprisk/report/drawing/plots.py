@@ -7,21 +7,32 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
-from matplotlib.ticker import LogLocator, NullFormatter
 from scipy import stats
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.models.categories.indicators import Categories
 from gprisk.models.core.validation import Validation, inputs_and_scores, runs_and_predictions
 from gprisk.numerics.arguments import find_column
-from gprisk.report.wording import crossing_name, moved, percent, printable
+from gprisk.report.drawing.axes import (
+    BLUE,
+    GREEN,
+    GREY,
+    LEVELS,
+    LONGEST_TICK,
+    ORANGE,
+    as_risks,
+    lettered,
+    measure,
+)
+from gprisk.report.units import quantity
+from gprisk.report.wording import crossing_name, level_name, moved, percent
 from gprisk.risk import RiskCurve, RiskDistribution
 from gprisk.risk.analyses.classic import form_of
 from gprisk.risk.analyses.perturbation import Pli
 from gprisk.risk.analyses.sobol import SobolIndices
 
-BLUE, ORANGE, GREEN, GREY = "#1f5fa8", "#d9730d", "#2a8c5a", "#555555"
-MOST_LINES = 8
+MOST_LINES, MOST_BARS = 8, 12
 MOST_GROUPS, LEAST_IN_A_GROUP = 8, 20
 
 
@@ -45,6 +56,7 @@ def plot_density(risk: RiskDistribution, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="risk", ylabel="density per decade" if logarithmic else "density")
     if not logarithmic:
         ax.locator_params(axis="x", nbins=5)
+    as_risks(ax.xaxis)
     ax.legend(loc="upper right", fontsize="small")
     return ax
 
@@ -56,10 +68,12 @@ def plot_curve(
     level: float = 0.9,
     crossings: Sequence[float] = (0.9,),
     confidence: float = 0.95,
+    unit: str = "",
 ) -> Axes:
     """Draw the mean curve, its three bands at `level`, and the classic fit.
 
     Each probability in `crossings` is marked, with its bound at `confidence`: a90 and a90/95.
+    `unit` is that of the curve's input.
     """
     ax, grid = _axes(ax), _host(curve.grid)
     for source, colour, alpha in (
@@ -77,14 +91,12 @@ def plot_curve(
         ax.plot(grid, _host(classic), "--", color=GREY, lw=1, label=label)
     for height, (sure, marker) in product(crossings, ((None, "o"), (confidence, "s"))):
         if (at := curve.crossing(height, sure)) is not None:
-            label = f"{crossing_name(height, sure)} = {at:.4g}"
+            label = f"{crossing_name(height, sure)} = {lettered(quantity(at, unit))}"
             ax.plot(at, height, marker, color=GREEN, ms=4, label=label)
-    ax.set(xlabel=_text(curve.along), ylabel="probability of breaking a spec")
+    ax.set(ylabel="probability of breaking a spec")
     ax.set(xscale=_scale_of(grid), yscale="log" if 0 < curve.mean.max() < 0.02 else "linear")
-    if _scale_of(grid) == "log" and 5 <= grid.max() / grid.min() < 1000:
-        # Over so few decades, Matplotlib's own labels run into each other.
-        ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
-        ax.xaxis.set_major_formatter("{x:g}")
+    measure(ax.xaxis, lettered(curve.along), unit)
+    as_risks(ax.yaxis)
     ax.legend(fontsize="small")
     return ax
 
@@ -96,7 +108,9 @@ def plot_pli(result: Pli, ax: Axes | None = None, *, at: float | None = None) ->
         distance = result.baseline - 0.5 if at is None else result.grid - at
         place = int(distance.abs().argmin())
         columns = [column[..., place] for column in columns]
-        ax.set_title(_text(f"at {result.along} = {result.grid[place]:.4g}"), fontsize="medium")
+        ax.set_title(
+            f"at {lettered(str(result.along))} = {result.grid[place]:.4g}", fontsize="medium"
+        )
     deltas, lines = np.broadcast_to(_host(result.deltas), columns[0].shape), []
     names = result.ranking()[:MOST_LINES]
     for row in map(result.names.index, names):
@@ -106,12 +120,17 @@ def plot_pli(result: Pli, ax: Axes | None = None, *, at: float | None = None) ->
         ax.fill_between(x, low, high, color=lines[-1].get_color(), alpha=0.15, lw=0)
     ax.axhline(0, color=GREY, lw=0.6)
     ax.set(xlabel=moved(result), ylabel="PLI, with 90% intervals")
-    ax.legend(lines, map(_text, names), fontsize="small", ncols=2)
+    ax.legend(lines, [lettered(x, LONGEST_TICK) for x in names], fontsize="small", ncols=2)
     return ax
 
 
-def plot_pli_map(result: Pli, input: int | str | None = None, ax: Axes | None = None) -> Axes:
-    """Draw one input's index over (a, δ); by default, that of the input that matters most."""
+def plot_pli_map(
+    result: Pli, input: int | str | None = None, ax: Axes | None = None, *, unit: str = ""
+) -> Axes:
+    """Draw one input's index over (a, δ); by default, that of the input that matters most.
+
+    `unit` is that of a.
+    """
     if result.grid is None:
         raise InputError("result: it has no grid. Call pli with along= and grid=.")
     names = result.names
@@ -125,8 +144,11 @@ def plot_pli_map(result: Pli, input: int | str | None = None, ax: Axes | None = 
         grid, deltas[order], values[order], cmap="RdBu_r", norm=CenteredNorm(0, reach)
     )
     ax.figure.colorbar(mesh, ax=ax, label="PLI", extend="both")
-    ax.set(xlabel=_text(str(result.along)), ylabel=moved(result), xscale=_scale_of(grid))
-    ax.set_title(_text(names[row]), fontsize="medium")
+    ax.set(ylabel=moved(result), xscale=_scale_of(grid))
+    if _scale_of(grid) == "log":  # the cells' edges are midway between the abscissae, and may be 0
+        ax.set_xlim(grid.min(), grid.max())
+    measure(ax.xaxis, lettered(str(result.along)), unit)
+    ax.set_title(lettered(names[row]), fontsize="medium")
     return ax
 
 
@@ -136,7 +158,7 @@ def plot_sobol(
     """Draw the first-order and total indices of an output; by default, of the last."""
     outputs = result.outputs
     row = find_column("output", outputs[-1] if output is None else output, outputs, len(outputs))
-    ax, top = _axes(ax), _host(result.total)[row].argsort()[::-1][: 2 * MOST_LINES]
+    ax, top = _axes(ax), _host(result.total)[row].argsort()[::-1][:MOST_BARS]
     for order, offset, colour in (("total", -0.2, BLUE), ("first", 0.2, ORANGE)):
         value, low, high = (
             _host(x)[row, top] for x in (getattr(result, order), *result.interval(0.9, order))
@@ -151,16 +173,18 @@ def plot_sobol(
             ecolor=GREY,
             label=order,
         )
-    ax.set_yticks(range(len(top)), [_text(result.names[at]) for at in top])
-    ax.set(xlabel=_text(f"Sobol' index of {outputs[row]}"), ylim=(len(top) - 0.4, -0.6))
+    ax.set_yticks(range(len(top)), [lettered(result.names[at], LONGEST_TICK) for at in top])
+    ax.set(xlabel=f"Sobol' index of {lettered(outputs[row])}", ylim=(len(top) - 0.4, -0.6))
     ax.legend(fontsize="small", loc="lower right")
     return ax
 
 
-def plot_validation(model: Any, output: int | str = 0, ax: Axes | None = None) -> Axes:
+def plot_validation(
+    model: Any, output: int | str = 0, ax: Axes | None = None, *, unit: str = ""
+) -> Axes:
     """Draw each run's prediction from the others, with its 90% interval, against its value.
 
-    `model` is a model, or the result of its `validate`.
+    `model` is a model, or the result of its `validate`. `unit` is the output's.
     """
     check = model if isinstance(model, Validation) else model.validate()
     names, columns = (
@@ -179,19 +203,26 @@ def plot_validation(model: Any, output: int | str = 0, ax: Axes | None = None) -
         )
     ends, room = np.array([seen.min(), seen.max()]), 0.15 * (np.ptp(seen) or 1) * np.array([-1, 1])
     ax.plot(ends, ends, color=GREY, lw=0.6)
-    name = _text(names[at]) if names else "the output"
-    ax.set(xlabel=f"{name}, as run", ylabel="predicted from the other runs", ylim=ends + room)
+    name = lettered(names[at]) if names else "the output"
+    ax.set(ylim=ends + room)
+    measure(ax.xaxis, f"{name}, as run", unit)
+    measure(ax.yaxis, "predicted from the others", unit)
     ax.legend(fontsize="small", loc="upper left")
     return ax
 
 
 def plot_residuals(
-    model: Any, output: int | str = 0, input: int | str | None = None, ax: Axes | None = None
+    model: Any,
+    output: int | str = 0,
+    input: int | str | None = None,
+    ax: Axes | None = None,
+    *,
+    unit: str = "",
 ) -> Axes:
     """Draw the leave-one-out normal scores against an input, with their size in groups of runs.
 
     By default it is the input along which that size changes most. `model` is a model, or the result
-    of its `validate`.
+    of its `validate`. `unit` is the input's. A category's levels are shown by their labels.
     """
     check, at, name, points, scores = _residuals_of(model, output)
     names, count = getattr(model, "input_names", None), points.shape[1]
@@ -203,18 +234,26 @@ def plot_residuals(
     ax.plot(x, scores, "o", ms=3 if len(x) < 500 else 1.5, color=BLUE, alpha=0.6, mew=0)
     # Runs at one value of the input stay in one group.
     groups = (stats.rankdata(x) - 0.5) * np.clip(len(x) // LEAST_IN_A_GROUP, 1, MOST_GROUPS)
-    members = [groups // len(x) == group for group in np.unique(groups // len(x))]
+    title = lettered(names[column]) if names else f"input {column}"
+    labels = _levels_of(model, column)
+    if labels:  # their codes may be any numbers, and they are drawn side by side
+        x = abs(x[:, None] - np.array(list(labels))).argmin(1)
+    groups = x if labels else groups // len(x)
+    members = [groups == group for group in np.unique(groups)]
     if len(members) > 1:
         places = [np.median(x[own]) for own in members]
         sizes = np.array([2 * np.mean(scores[own] ** 2) ** 0.5 for own in members])
-        ax.plot(places, sizes, color=ORANGE, marker="s", ms=3, label="±2 std, as found")
-        ax.plot(places, -sizes, color=ORANGE, marker="s", ms=3)
+        style = "s" if labels else "s-"
+        ax.plot(places, sizes, style, color=ORANGE, ms=3, label="±2 std, as found")
+        ax.plot(places, -sizes, style, color=ORANGE, ms=3)
     reach = max(np.abs(scores).max(initial=0), 2.5)
-    ax.set(
-        xlabel=_text(names[column]) if names else f"input {column}",
-        ylim=(-1.1 * reach, 1.4 * reach),
-    )
-    ax.set(ylabel="left-out residual, as a normal score")
+    ax.set(ylabel="left-out residual, as a normal score", ylim=(-1.1 * reach, 1.4 * reach))
+    if labels:
+        ax.set_xticks(range(len(labels)), [lettered(x, LONGEST_TICK) for x in labels.values()])
+        ax.set(xlabel=title, xlim=(-0.5, len(labels) - 0.5))
+        ax.xaxis.set_gid(LEVELS)
+    else:
+        measure(ax.xaxis, title, unit)
     ax.set_title(f"{name}: is the size even? {_chance(p_values[column])}", fontsize="medium")
     ax.legend(fontsize="small", loc="upper center", ncols=2)
     return ax
@@ -241,7 +280,7 @@ def plot_tails(model: Any, output: int | str = 0, ax: Axes | None = None) -> Axe
     )
     ax.text(0.97, 0.03, figures, ha="right", va="bottom", fontsize="small", transform=ax.transAxes)
     ax.set(xlabel="normal quantile", ylabel="left-out residual, as a normal score")
-    ax.set_title(f"{name}: are the tails as predicted? {_chance(p_value)}", fontsize="medium")
+    ax.set_title(f"{name}: tails as predicted? {_chance(p_value)}", fontsize="medium")
     ax.legend(fontsize="small", loc="upper left")
     return ax
 
@@ -261,6 +300,7 @@ def plot_history(study: Any, ax: Axes | None = None) -> Axes:
         )
     ax.set(xlabel="runs", ylabel="risk")
     ax.locator_params(axis="x", integer=True)
+    as_risks(ax.yaxis)
     ax.legend(fontsize="small")
     return ax
 
@@ -275,8 +315,20 @@ def _residuals_of(
         getattr(model, "output_names", None),
     )
     at = find_column("output", output, names, scores.shape[1])
-    has_value, name = ~np.isnan(scores[:, at]), _text(names[at]) if names else f"output {at}"
+    has_value, name = (
+        ~np.isnan(scores[:, at]),
+        lettered(names[at], LONGEST_TICK) if names else f"output {at}",
+    )
     return check, at, name, points[has_value], scores[has_value, at]
+
+
+def _levels_of(model: Any, column: int) -> dict[float, str]:
+    """Return the label of each level of the runs, by its code, if the input is a category."""
+    for category in getattr(model, "categories", Categories()).each:
+        if category.column == column:
+            labels = (level_name(x) for x in category.written)
+            return dict(zip(category.levels, labels, strict=True))
+    return {}
 
 
 def _chance(p_value: float) -> str:
@@ -293,12 +345,6 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _host(values: Tensor) -> np.ndarray:
     return values.detach().cpu().numpy()
-
-
-def _text(name: str) -> str:
-    """Return a user's text so that Matplotlib does not take it for mathematics."""
-    text = printable(name if len(name) <= 60 else name[:59] + "…")
-    return text.replace("$", r"\$")
 
 
 def _scale_of(grid: np.ndarray) -> str:

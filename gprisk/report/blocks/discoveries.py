@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from gprisk.report.units import quantity
 from gprisk.report.wording import counted
 from gprisk.study.commands.assess import Assessment, OutputCheck
 from gprisk.study.commands.fitted import FittedStudy
@@ -55,13 +56,14 @@ def _told(output: OutputCheck) -> Iterator[dict[str, Any]]:
 def _finding(finding: dict[str, Any], output: OutputCheck, study: FittedStudy) -> str:
     runs = [study.runs[at].source for at in finding.get("runs", ())]
     count, doubt = counted(len(runs), "run"), f" (probability {finding['probability']:.0%})"
+    unit = study.file.unit_of(output.name)
     if finding["kind"] == "kink":
-        ratio, value = finding["slope_ratio"], finding["value"]
-        text = f"a kink at about {value:.4g}, above which it is {ratio:.2g} times as steep"
+        ratio, value = finding["slope_ratio"], quantity(finding["value"], unit)
+        text = f"a kink at about {value}, above which it is {ratio:.2g} times as steep"
     elif finding["kind"] == "censored":
         text = _censoring(finding["runs"], output.name, study)
     elif finding["kind"] == "varying_noise":
-        text = _noise_size(output.model)
+        text = _noise_size(output.model, unit)
     elif finding["kind"] == "noise_shape":
         text = _noise_shape(output.model)
     else:
@@ -84,20 +86,22 @@ def _censoring(censored: list[int], name: str, study: FittedStudy) -> str:
     seen = sorted(y for at, y in enumerate(values) if at not in places and not math.isnan(y))
     middle, given = seen[len(seen) // 2], study.file.censored_ends().get(name, (None, None))
     sides = [y for y in tied if y < middle], [y for y in tied if y > middle]
+    unit = study.file.unit_of(name)
     parts = [
-        f"{counted(len(own), 'run')} at a {word} of {own[0] if end is None else end:g}"
+        f"{counted(len(own), 'run')} at a {word} of "
+        + quantity(own[0] if end is None else end, unit, 6)
         for word, own, end in zip(("floor", "ceiling"), sides, given, strict=True)
         if own
     ]
     return f"a censored signal, with {' and '.join(parts)}"
 
 
-def _noise_size(model: dict[str, Any]) -> str:
+def _noise_size(model: dict[str, Any], unit: str) -> str:
     text = "noise whose size varies with the inputs"
     if (scatter := model.get("scatter")) is None:  # the likeliest explanation is another
         return text
-    least, most = scatter["least_std"], scatter["most_std"]
-    return f"{text}, from a std of {least:.2g} to {most:.2g}"
+    least, most = (quantity(scatter[key], unit, 2) for key in ("least_std", "most_std"))
+    return f"{text}, from a std of {least} to {most}"
 
 
 def _noise_shape(model: dict[str, Any]) -> str:

@@ -1,0 +1,1 @@
+"""What is drawn of the findings. Only this room and `figures.py` load Matplotlib."""
