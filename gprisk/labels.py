@@ -1,6 +1,7 @@
 """Inputs whose values are text. In a tensor each label is a number, its code."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 
 DECIMAL = re.compile(r"[+-]?[0-9]{1,12}(\.0*)?")
@@ -43,7 +44,7 @@ class Labels(Mapping[str, tuple[str, ...]]):
 def same_label(text: str, labels: Sequence[str]) -> str | None:
     """Return the one of `labels` that `text` is: as written, or else in any letter case.
 
-    A spreadsheet may also have written "01" as 1, or taken off an apostrophe.
+    A spreadsheet may also have written "01" as 1, taken off an apostrophe, or changed a space.
     """
     if text in labels:
         return text
@@ -52,4 +53,6 @@ def same_label(text: str, labels: Sequence[str]) -> str | None:
 
 
 def _loose(label: str) -> str | float:
-    return float(label) if DECIMAL.fullmatch(label) else label.strip("'").casefold()
+    if DECIMAL.fullmatch(label):
+        return float(label)
+    return " ".join(unicodedata.normalize("NFKC", label).strip("'").casefold().split())

@@ -20,34 +20,24 @@ def csv_text(names: Sequence[str], rows: Iterable[Sequence[float | str]]) -> str
 
 
 def study_csv(file: StudyFile, runs: Sequence[Run]) -> str:
-    """Return a study's runs as a table that it can read back: with labels, and corners' names."""
-    rows = [file.columns.row(run.inputs) for run in runs]
-    return _with_outputs(file.columns.header, rows, file.output_names, runs)
+    """Return a study's runs as a table that it can read back, with labels and with every digit.
 
-
-def runs_csv(inputs: Sequence[str], outputs: Sequence[str], runs: Sequence[Run]) -> str:
-    return _with_outputs(inputs, [run.inputs for run in runs], outputs, runs)
-
-
-def _with_outputs(
-    header: Sequence[str],
-    points: Sequence[Sequence[float | str]],
-    outputs: Sequence[str],
-    runs: Sequence[Run],
-) -> str:
-    """Return the runs with every digit, and with any other outputs that they have kept.
-
-    Those are what derived outputs rest on, and whatever else the journal holds. A run has "nan"
-    for what it did not give.
+    After the specs' outputs come those that derived ones rest on, and any others that the journal
+    has kept. A run has "nan" for what it did not give.
     """
+    header, outputs = file.columns.header, file.output_names
     kept = [{**(run.kept if isinstance(run, JournalRun) else {}), **run.readings} for run in runs]
-    named = list(dict.fromkeys([*header, *outputs, *(x for run in runs for x in run.readings)]))
-    taken = {name.casefold() for name in named}
+    operands = [name for name in file.measured_names if name not in outputs]
+    taken = {name.casefold() for name in [*header, *outputs, *operands]}
     extra = dict.fromkeys(x for each in kept for x in each if x.casefold() not in taken)
-    others = [*(x for x in named if x not in {*header, *outputs}), *extra]
+    others = [*operands, *extra]
     rows = (
-        (*point, *run.outputs, *(each.get(name, math.nan) for name in others))
-        for point, run, each in zip(points, runs, kept, strict=True)
+        (
+            *file.columns.row(run.inputs),
+            *run.outputs,
+            *(each.get(name, math.nan) for name in others),
+        )
+        for run, each in zip(runs, kept, strict=True)
     )
     return csv_text([*header, *outputs, *others], rows)
 

@@ -101,6 +101,12 @@ def test_a_listed_label_is_a_runs_although_it_reads_as_a_limit():
     assert len(rows(study(f"{X}\n{level}", table=table))) == 4
 
 
+def test_a_label_is_known_after_a_spreadsheet_has_respelled_it():
+    grade = 'g = { distribution = "choice", values = ["S 235", "Stähl", "01"] }'
+    file = study(f"{X}\n{grade}", table="x,g,y\n1,1,2\n2,s\xa0235,3\n3,Sta\u0308hl,4\n")
+    assert [run.inputs[1] for run in file.table_runs()] == [2, 0, 1]
+
+
 def test_a_constants_column_is_kept_if_the_table_has_it():
     file = study(f'{X}\nvdd = 1.8\nprocess = "tt"', table="x,vdd,y\n1,1.62,2\n")
     assert rows(file) == [[1, 1.62, "tt", 2]]
@@ -214,6 +220,7 @@ def derived(*lines, **others):
 ARRAY = f"ax = {{ {NORMAL}, count = 3 }}"
 MISTAKES = [
     ({"inputs": "x = true"}, "line 3, inputs.x: True is neither"),
+    ({"inputs": 'x = "1.8"'}, "inputs.x: it is a number in quotes"),
     ({"inputs": "x = inf"}, "inputs.x: inf is neither"),
     ({"inputs": "x = [1, 2]"}, 'inputs.x: a list is no law.*"choice"'),
     ({"inputs": 'x = "normal(0, 1)"'}, "inputs.x: text is a constant"),

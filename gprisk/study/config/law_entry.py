@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from gprisk.errors import way_out
 from gprisk.study.config.section import Number, Positive, Section, Value
+from gprisk.study.tables.cells import PLAIN
 
 PARAMETERS: dict[str, list[tuple[str, ...]]] = {
     "normal": [("mean", "std")],
@@ -87,6 +88,10 @@ class LawEntry(Section):
             raise ValueError(
                 'text is a constant, and no law. Write { distribution = "normal", mean = 0, '
                 'std = 1 }; or { value = "..." } if the text is meant.'
+            )
+        if isinstance(data, str) and PLAIN.fullmatch(data):
+            raise ValueError(
+                f'it is a number in quotes. Write {data}; or {{ value = "{data}" }} for a label.'
             )
         return handler(data if isinstance(data, dict | cls) else {"value": data})
 
