@@ -12,10 +12,8 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from benchmarks.harness import header, options, row, workers
-from benchmarks.simulators import log_score
+from benchmarks.harness import options, workers
+from benchmarks.scores import Outcome, outcome_from, table_of
 
 SPECS = {"ok = { lower = 1 }": 0.00921, 'td = { upper = 600e-12, missing = "fail" }': 0.00925}
 STUDY = """
@@ -35,36 +33,23 @@ relative_width = 0.2
 """
 
 
-def outcome(spec: str, device: str, seed: int) -> tuple[bool, float, float, int]:
-    """Return whether the interval holds, its score, the estimate's error and the number of runs."""
+def outcome(spec: str, device: str, seed: int) -> Outcome:
     with tempfile.TemporaryDirectory() as folder:
         shutil.copy(Path(__file__).with_name("latch.cir.in"), folder)
         study = Path(folder, "latch.toml")
         study.write_text(STUDY.format(spec=spec))
         command = "-m", "gprisk", "run", study, "--json", f"--seed={seed}", f"--device={device}"
         done = subprocess.run([sys.executable, *command], capture_output=True, check=True)
-    record, truth = json.loads(done.stdout), SPECS[spec]
-    (low, high), error = record["risk"]["interval"], abs(record["risk"]["mean"] / truth - 1)
-    return low <= truth <= high, log_score(low, high, truth), error, sum(record["runs"].values())
+    risk, runs = (json.loads(done.stdout)[key] for key in ("risk", "runs"))
+    return outcome_from(risk["mean"], risk["interval"], SPECS[spec], sum(runs.values()))
 
 
 def main() -> None:
     given = options(__doc__, first=1000, seeds=10, jobs=2)
-    header("spec", "held", "mean score", "median error", "worst", "median runs", "most")
     seeds = range(given.first, given.first + given.seeds)
     with workers(given.jobs) as pool:
-        for spec in SPECS:
-            each = pool.map(partial(outcome, spec, given.device), seeds)
-            held, score, error, runs = np.array(list(each)).T
-            errors = f"{np.median(error):.1%}", f"{error.max():.1%}"
-            counts = f"{np.median(runs):g}", f"{runs.max():g}"
-            row(
-                f"`{spec}`",
-                f"{held.sum():.0f} of {len(held)}",
-                f"{score.mean():.2f}",
-                *errors,
-                *counts,
-            )
+        each = (pool.map(partial(outcome, spec, given.device), seeds) for spec in SPECS)
+        table_of((f"`{spec}`", list(found)) for spec, found in zip(SPECS, each, strict=True))
 
 
 if __name__ == "__main__":

@@ -155,3 +155,28 @@ def test_noisy_coupled_outputs_are_fitted_and_swept_there(device, outputs, tmp_p
     for ours, theirs in zip(results(there, new), results(here, new.cpu()), strict=True):
         assert ours.device == device
         torch.testing.assert_close(ours.cpu(), theirs, rtol=1e-2, atol=1e-4)
+
+
+@pytest.mark.may_warn("needs_samples", "spec_unresolved", "leave_one_out")
+def test_categories_corners_and_systems_run_there(device):
+    laws = {"a": stats.norm(), "n": stats.poisson(2), "grade": gprisk.Choice(["x", "y", "z"])}
+    runs = gprisk.Inputs(laws | {"t": stats.uniform()}).design(30)
+    values = torch.stack([runs[:, 0] + runs[:, 2] % 2 + runs[:, 3], runs[:, :2].sum(1).sin()], -1)
+    options = {
+        "categories": {"grade": ["z", "y", "x"]},
+        "input_names": [*laws, "t"],
+        "kernel": "rbf",
+    }
+    system = gprisk.AtLeast(1, [Spec(-2, 2, output=0), Spec(upper=0, output=1)])
+    asked = {"corners": {"low": {"t": 0.1}, "high": {"t": 0.9}}, "samples": 512}
+
+    def results(where):
+        model = gprisk.fit(runs, values, device=where, response="smooth", **options, **SINGLE_FIT)
+        return [
+            gprisk.failure_risk(model, laws, system, sampler="rare", **asked).quantile([0.5]),
+            gprisk.pli(model, laws, system, [0.5], paths=4, sampler="plain", **asked).probability,
+        ]
+
+    for ours, theirs in zip(results(device), results("cpu"), strict=True):
+        assert ours.device == device
+        torch.testing.assert_close(ours.cpu(), theirs, rtol=0.02, atol=1e-3)

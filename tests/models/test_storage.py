@@ -140,3 +140,12 @@ def test_the_sample_of_version_3_still_opens():
     first = model.describe()[0]
     assert (first["log_inputs"], first["coupled_with"]) == ([0], [1])
     assert "censored" in [finding["kind"] for finding in first["findings"]]
+
+
+def test_the_sample_of_version_4_still_opens():
+    """It has a category of text, and an output with gaps."""
+    expected = json.loads((SAMPLES / "version4.json").read_text())
+    model = gprisk.load(SAMPLES / "version4.model")
+    predicted = model.predict(expected["X"], noise=True).interval(0.9)
+    np.testing.assert_allclose(predicted, expected["interval"], rtol=1e-4, atol=1e-4)
+    assert model.describe()[0]["categories"]["grade"]["levels"] == ["S355", "S235", "Ω"]

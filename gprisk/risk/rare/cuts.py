@@ -40,7 +40,7 @@ def _cuts(event: Event, is_joint_whole: bool) -> list[Cut]:
 
 def _subject(leaf: OutputEvent) -> Hashable:
     """Return what a leaf is about, whatever its corner."""
-    return type(leaf), leaf.output, repr(leaf.specs)
+    return type(leaf).__name__, leaf.output, repr(leaf.specs)
 
 
 def _all_of(cut: Cut) -> Event:
