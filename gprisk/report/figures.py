@@ -52,6 +52,15 @@ def curve_plots(findings: Findings) -> list[Plot]:
     return [Plot("The risk curve", draw, 3.4)]
 
 
+def density_plot(result: Assessment) -> Plot:
+    """Return the density of the risk, whose height means nothing to a reader and has no ticks."""
+    return Plot(
+        "The density of the risk",
+        lambda ax: plots.plot_density(result.risk, ax).set_yticks([]),
+        2.3,
+    )
+
+
 def distribution_plots(result: Assessment) -> list[Plot]:
     """Return each shown output's distribution over the parts, against its limits."""
     return [_distribution(result, x) for x in specs.shown(result) if x.capability is not None]

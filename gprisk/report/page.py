@@ -27,7 +27,7 @@ from gprisk.report.blocks.block import Block
 from gprisk.report.drawing import plots
 from gprisk.report.figures import Plot
 from gprisk.report.findings import Findings
-from gprisk.report.wording import printable
+from gprisk.report.wording import left_to_right, printable
 from gprisk.study.commands.assess import Assessment
 
 LIBRARIES = ("torch", "gpytorch", "botorch", "numpy", "scipy")
@@ -61,7 +61,7 @@ def page(findings: Findings, command: str) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"printable": printable, "image": _image}
+    environment.filters |= {"printable": printable, "legible": _legible, "image": _image}
     return environment.get_template("page.html").render(
         heading=overview.heading(study),
         skipped=study.file.ledger.sentences(),
@@ -83,7 +83,7 @@ def _sections(findings: Findings) -> Iterator[Section]:
     yield Section(
         "The risk's distribution",
         [overview.headline(result), overview.uncertainty(result), overview.answers(result)],
-        [Plot("The density of the risk", partial(plots.plot_density, result.risk), 2.3)],
+        [figures.density_plot(result)],
     )
     yield Section("The system", [specs.system(study)])
     yield Section("Corners", [corners.by_specs(result), corners.settings(result)])
@@ -115,6 +115,10 @@ def _sections(findings: Findings) -> Iterator[Section]:
     if study.history:
         draw = partial(plots.plot_history, study.history)
         yield Section("The study's history", plots=[Plot("The risk as runs were added", draw)])
+
+
+def _legible(text: str) -> str:
+    return left_to_right(printable(text))
 
 
 def _image(plot: Plot) -> str:

@@ -58,7 +58,7 @@ def quantity(value: float, unit: str, digits: int = 4) -> str:
 
 def mean_and_std(mean: float, std: float, unit: str) -> tuple[str, str]:
     """Write a std to three digits, and the mean as far as the second of those."""
-    scale = Scale.of(max(abs(mean), std), unit)
+    scale = Scale.of(float(f"{max(abs(mean), std):.3g}"), unit)
     if not (0 < std < math.inf and math.isfinite(mean)):
         return quantity(mean, unit), quantity(std, unit, 3)
     decimals = 1 - math.floor(math.log10(std / scale.size))

@@ -1,12 +1,13 @@
 """How numbers and the user's names are written for a reader."""
 
-import math
 from collections.abc import Sequence
+from itertools import pairwise
 from statistics import NormalDist
 from typing import Any
-from unicodedata import category, east_asian_width
+from unicodedata import bidirectional, category, east_asian_width
 
 from gprisk.report.units import quantity
+from gprisk.study.commands.appraisal.shares import percent as percent
 
 
 def printable(text: str) -> str:
@@ -14,13 +15,16 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
-def percent(share: float) -> str:
-    """Write a share with three digits of whichever is smaller, it or its complement."""
-    small = min(share, 1 - share)
-    if 0 < share < 1e-5:
-        return f"{share:.2e}"
-    decimals = 2 - math.floor(math.log10(100 * small)) if small > 0 else 0
-    return f"{100 * share:.{min(max(decimals, 1), 13)}f}%"
+def left_to_right(text: str) -> str:
+    """Keep a name in Arabic or Hebrew from drawing the figures after it into its own order."""
+    kinds = [bidirectional(c) for c in text]
+    ends: list[int] = []
+    for at, kind in enumerate(kinds):
+        if kind in ("R", "AL", "NSM") and ends and set(kinds[ends[-1] : at]) <= {"WS"}:
+            ends[-1] = at + 1
+        elif kind in ("R", "AL"):
+            ends.append(at + 1)
+    return "\N{LEFT-TO-RIGHT MARK}".join(text[a:b] for a, b in pairwise([0, *ends, len(text)]))
 
 
 def ppm(share: float) -> str:

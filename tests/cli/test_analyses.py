@@ -54,7 +54,7 @@ def test_drivers_in_a_designers_words(cli, cli_json):
     )
     assert result["sobol"]["z"]["v"]["first"] == pytest.approx(0.5, abs=0.004)
     assert re.search(
-        r"lowering u by 0.5 std takes the risk from 7.8\d% to 3.8\d%",
+        r"(?s)risk of 7.8\d% .* mean -0.5 std +mean \+0.5 std\n.*u +1 +3.8\d% +14.4%",
         cli("sensitivity", "s.toml")[1],
     )
 

@@ -1,6 +1,7 @@
 """Noisy, censored and coupled outputs, and many of them: in the study file and in the reports."""
 
 import json
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -296,6 +297,7 @@ def test_the_text_has_the_riskiest_of_many_specs_and_the_json_has_all(many):
     assert "These 6 of the 30 specs fail most often. --json has the other 24 too." in lines
     specs = findings_record(Findings(many))["specs"]
     assert specs["v_0"]["mean"] == pytest.approx(stats.norm.sf(2), rel=0.1)
+    assert (specs["v_0"]["cpk"], specs["v_<b>"]["cpk"]) == (None, pytest.approx(1 / 3, abs=0.01))
     assert len(specs) == 1 + len(specs["v_0"]["model"]["coupled_with"]) == 30
 
 
@@ -304,9 +306,12 @@ def test_the_page_of_many_outputs_takes_no_paths_of_each(many, monkeypatch):
     monkeypatch.setattr(sensitivity, "sobol_indices", None)
     monkeypatch.setattr("gprisk.report.figures.rendered", lambda *_: b"")
     html = page(Findings(many, drivers=sensitivity.drivers_of(many.study, None)), "gprisk")
-    assert "lowering x by 0.5 std" in html
+    assert "mean -0.5 std" in html
     assert "their errors move together" in html
-    assert (html.count("v_&lt;b&gt;"), html.count("<b>"), html.count("v_10")) == (2, 0, 1)
+    assert ("v_&lt;b&gt;" in html, "<b>" in html) == (True, False)
+    assert re.findall('alt="The distribution of (.*?) over', html)[1:] == [
+        f"v_{k}" for k in range(28, 23, -1)
+    ]
 
 
 def with_findings(result, count, finding, **scatter):

@@ -1,14 +1,11 @@
 """The page in a real browser, the plots, and names that must stay text everywhere."""
 
 import hashlib
-import os
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from playwright.sync_api import sync_playwright
 from scipy import stats
 from scipy.integrate import trapezoid
 
@@ -35,17 +32,6 @@ def study(tmp_path, monkeypatch):
     return "s.toml"
 
 
-@pytest.fixture
-def phone():
-    chromium = shutil.which("chromium")
-    if chromium is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("chromium is not installed")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium)
-        yield browser.new_page(viewport={"width": 360, "height": 740})
-        browser.close()
-
-
 def test_the_page_stands_alone_fits_a_phone_and_keeps_names_as_text(cli, study, phone):
     assert cli("curve", study, "--report", "r.html", "--samples", 999, "--seed", 7)[0] == 0
     asked = []
@@ -58,7 +44,7 @@ def test_the_page_stands_alone_fits_a_phone_and_keeps_names_as_text(cli, study, 
     assert all(
         name in phone.locator("main").inner_text().split("To repeat it")[0] for name in NAMES
     )
-    assert phone.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 9
+    assert phone.evaluate("[...document.images].filter(image => image.naturalWidth).length") == 10
     assert phone.evaluate("document.documentElement.scrollWidth") <= 360
     digest = hashlib.sha256(cli("export", study)[1].encode()).hexdigest()
     assert all(text in phone.inner_text("dl") for text in (digest, "--seed 7", gprisk.__version__))

@@ -52,7 +52,7 @@ def likeness(result: Assessment) -> Block:
         for name, category in output.model.get("categories", {}).items()
         if len(category["levels"]) > 1
     ]
-    title = "How alike the model finds a category's levels, as a correlation:"
+    title = "The correlation between a category's levels. Near 1, runs at one tell of another:"
     return Block([title, *lines[:MOST_LINES]] if lines else [])
 
 

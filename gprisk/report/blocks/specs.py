@@ -88,8 +88,7 @@ def distributions(result: Assessment, sobol: SobolIndices | None) -> Block:
     for output in shown(result):
         if (own := output.capability) is not None:
             moments = mean_and_std(own.mean, own.std, result.study.file.unit_of(output.name))
-            ends = " to ".join(dict.fromkeys(map(_index, own.cpk_interval or ())))
-            ends += " ± 0.01" * (ends != "" and " to " not in ends and abs(own.cpk or 0) < 100)
+            ends = " to ".join(map(_index, own.cpk_interval or ()))
             causes = _causes(sobol, output.name) if sobol else ""
             rows.append([output.name, own.corner or "", *moments, ends, causes])
     if not rows[1:]:
@@ -97,7 +96,7 @@ def distributions(result: Assessment, sobol: SobolIndices | None) -> Block:
     kept = [column for column in zip(*rows, strict=True) if any(column[1:])]
     notes = [
         "Cpk = min(upper limit − mean, mean − lower limit) / (3 std), over all parts as the model "
-        "predicts them, with any noise that counts. Its interval is the model's doubt."
+        "predicts them, with any noise that counts."
     ]
     if any(own.misleads for output in shown(result) for own in output.capabilities):
         notes[0] += " With a star, the values are too far from normal for it to foretell a risk."

@@ -13,7 +13,7 @@ from matplotlib.ticker import (
 )
 
 from gprisk.report.units import Scale
-from gprisk.report.wording import printable
+from gprisk.report.wording import left_to_right, printable
 
 BLUE, ORANGE, GREEN, GREY, RED = "#1f5fa8", "#d9730d", "#2a8c5a", "#555555", "#b3261e"
 LONGEST_TITLE, LONGEST_TICK = 36, 20
@@ -30,7 +30,7 @@ def lettered(name: str, most: int = LONGEST_TITLE) -> str:
     text = printable(name).replace("\n", " ")
     if len(text) > most:
         text = f"{text[: most // 2]}…{text[most // 2 - most + 1 :]}"
-    return text.replace("$", r"\$")
+    return left_to_right(text).replace("$", r"\$")
 
 
 def name_rows(axis: Axis, names: Sequence[str]) -> None:

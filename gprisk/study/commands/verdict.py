@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from gprisk.risk import RiskDistribution
 from gprisk.risk.sampling.estimate import Estimate, YieldEstimate
+from gprisk.study.commands.appraisal.shares import percent
 
 SETTLED, ROUGH = 0.2, 1.0
 """Relative widths of the 90% interval. Up to the first there are enough runs, and above the second
@@ -46,7 +47,7 @@ def verdict(risk: RiskDistribution, q2: dict[str, float], gate: float = 0.0) -> 
         low, high, mean, what = 1 - high, 1 - low, 1 - mean, "yield"
     width = (high - low) / max(mean, 1e-300)
     worst = min(q2, key=q2.__getitem__, default=None)
-    anywhere = f"the {what} may be anywhere from {low:.2g} to {high:.2g}."
+    anywhere = f"the {what} may be anywhere from {percent(low)} to {percent(high)}."
     if "too_few_runs" in risk.warning_codes:
         return Verdict("too_few_runs", "there are hardly more runs than inputs.")
     if mean <= YieldEstimate.NEGLIGIBLE if what == "yield" else mean <= Estimate.NEGLIGIBLE:
@@ -73,7 +74,7 @@ def verdict(risk: RiskDistribution, q2: dict[str, float], gate: float = 0.0) -> 
     if unsettled:
         return Verdict(
             "missing_unknown",
-            f"if their parts are bad, the risk may reach {gate:.2g}. Set `missing`.",
+            f"if their parts are bad, the risk may reach {percent(gate)}. Set `missing`.",
         )
     if width > SETTLED:
         return Verdict("rough", f"good to about ±{width / 2:.0%} of the {what}. Add runs.")

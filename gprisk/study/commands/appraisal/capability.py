@@ -12,9 +12,9 @@ from scipy import special, stats
 from gprisk.risk import RiskDistribution, Spec
 from gprisk.risk.events.problem import RiskProblem
 
-PATHS, POOLED_PATHS, BINS = 48, 8, 44
+PATHS, POOLED_PATHS, BINS, BATCHES = 48, 8, 32, 8
 
-SAMPLES, LEAST_SAMPLES = 2**13, 2**11
+SAMPLES, LEAST_SAMPLES = 2**12, 2**11
 """The corners share the first number of parts, but each has at least the second."""
 
 SHOWN_TAIL = 5e-4
@@ -37,7 +37,7 @@ class Capability:
     Attributes:
         cpk: The distance from the mean to the nearer limit, over 3 std. It is None for a flag, for
             an `outside` spec, and for an output that does not vary.
-        cpk_interval: Its 90% interval over the posterior paths.
+        cpk_interval: Its 90% interval, for the model's error and the sampling error together.
         misleads: Whether the output is so far from normal that Cpk says little of its risk.
         edges: The edges of a histogram's bins, which hold the `shares` of the parts.
     """
@@ -81,9 +81,7 @@ class Capability:
             kurtosis = float(np.median(stats.kurtosis(scores, 1)))
             if not (is_flag or spec.is_outside):
                 cpk = float(_margins(spec, mean, std).min() / 3)
-                each = _margins(spec, means[varies], stds[varies]).min(0) / 3
-                low, high = np.quantile(each, [0.05, 0.95]).tolist()
-                interval = min(low, cpk), max(high, cpk)
+                interval = _interval(values[varies], spec, cpk)
                 is_odd = abs(skewness) > MOST_SKEWNESS or abs(kurtosis) > MOST_KURTOSIS
                 misleads = is_odd or _normal_law_errs(spec, mean, std, risk)
         edges, shares = _histogram(values[:POOLED_PATHS].ravel())
@@ -111,6 +109,19 @@ def _margins(spec: Spec, mean: float | np.ndarray, std: float | np.ndarray) -> n
     """Return the distance to each limit in stds, along a first axis. It is negative beyond it."""
     sides = (spec.lower, 1), (spec.upper, -1)
     return np.array([sign * (mean - limit) / std for limit, sign in sides if limit is not None])
+
+
+def _interval(values: np.ndarray, spec: Spec, cpk: float) -> tuple[float, float]:
+    """Return Cpk's 90% interval, from its spread over the paths and over batches of the parts."""
+    by_path = _margins(spec, values.mean(1), values.std(1)).min(0) / 3
+    batches = values[0].reshape(BATCHES, -1)
+    # To first order, so that a batch in which nothing varies does no harm.
+    scores = (batches - batches.mean()) / batches.std()
+    by_batch = np.hypot(scores.mean(1).std() / 3, cpk * np.square(scores).mean(1).std() / 2)
+    sampling = special.ndtri(0.95) * by_batch / (BATCHES - 1) ** 0.5
+    low, high = np.quantile(by_path, [0.05, 0.95])
+    below, above = np.hypot(np.maximum([cpk - low, high - cpk], 0), sampling).tolist()
+    return cpk - below, cpk + above
 
 
 def _normal_law_errs(spec: Spec, mean: float, std: float, risk: RiskDistribution) -> bool:

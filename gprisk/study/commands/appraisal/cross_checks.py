@@ -81,7 +81,8 @@ def drawn_from_laws(X: Tensor, inputs: Inputs) -> bool:
             return False
         places = RandomStream(0, "places in steps", X.device).uniform(*X.shape).numpy()
         for at in np.flatnonzero(np.isin(roles, ("discrete", "category"))):
-            below, through = (reference[:, at].searchsorted(X[:, at], x) for x in ("left", "right"))
+            below = reference[:, at].searchsorted(X[:, at].numpy(), "left")
+            through = reference[:, at].searchsorted(X[:, at].numpy(), "right")
             rank = below + places[:, at] * (through - below + 1)
             z[:, at] = special.ndtri(rank / (REFERENCE_SAMPLES + 1))
     z = z[:, ~is_constant]
