@@ -2,7 +2,7 @@
 
 All the indicators of a category share one length scale, which puts its levels equally far apart.
 A learned direction has an entry for each indicator, and so gives each level a place on a line:
-the latent map of Oune and Bostanabad (2021). The evidence decides whether there is one.
+the latent variable of Zhang et al. (2018). The evidence decides whether there is one.
 """
 
 from typing import Any
