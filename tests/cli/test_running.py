@@ -87,7 +87,9 @@ def test_a_simulator_that_misbehaves_on_a_fifth_of_its_runs(cli, cli_json):
     )
     with warns("failed_runs"):
         record = cli_json("run", "study.toml")
-    assert record["runs"]["failed"] == len(list(Path("study.runs").iterdir())) > 0
+    # A run that failed beside another may be tried alone, which leaves it a second folder.
+    kept = {folder.name.split("-")[1] for folder in Path("study.runs").iterdir()}
+    assert record["runs"]["failed"] == len(kept) > 0
     assert sum(record["runs"].values()) == 30
     assert record["risk"]["mean"] == pytest.approx(RISK, rel=0.003)
     assert (

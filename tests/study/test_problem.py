@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from gprisk import InputError
@@ -68,6 +69,12 @@ def test_an_array_is_spelled_out_and_an_element_may_differ():
     assert joint_law(file).quantiles_at([1])[0].tolist() == pytest.approx([1, 5, 1, 1.8])
     assert [file.unit_of(name) for name in file.input_names] == ["V", "V", "V", ""]
     assert list(file.content.bounds) == file.input_names[:3]
+
+
+def test_a_matrix_gives_an_arrays_elements():
+    np.savez("t.npz", y=[5, 6], ax=[[1, 2], [3, 4]])
+    file = study(f"ax = {{ {NORMAL}, count = 2 }}")
+    assert rows(file, table=Path("t.npz")) == [[1, 2, 5], [3, 4, 6]]
 
 
 def test_an_index_is_not_a_unit():

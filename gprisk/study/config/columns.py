@@ -23,7 +23,7 @@ Stated: TypeAlias = float | str
 
 
 @dataclass(frozen=True)
-class RunColumns(InputColumns):
+class StudyColumns(InputColumns):
     """Turns a table's cells into points, and points into what tables and templates hold."""
 
     labels: Labels

@@ -19,7 +19,7 @@ from gprisk.labels import Labels
 from gprisk.study.campaign.journal import Journal
 from gprisk.study.campaign.runs import derived_run
 from gprisk.study.config.agreement import arrays_in, check_sections, input_names, spelled_out
-from gprisk.study.config.columns import RunColumns, Stated, observed_inputs
+from gprisk.study.config.columns import Stated, StudyColumns, observed_inputs
 from gprisk.study.config.ledger import Ledger
 from gprisk.study.config.model_section import BY_OUTPUT
 from gprisk.study.config.patterns import UnfitKey, keys_by_output, listed, matching, outputs_meant
@@ -70,7 +70,7 @@ class StudyFile:
     text: str
     content: Content
     arrays: Mapping[str, Sequence[str]]
-    columns: RunColumns
+    columns: StudyColumns
     expressions: Mapping[str, Expression]  # those under [derived]
     known: Sequence[str] | None = None  # the outputs among which the patterns have been matched
     ledger: Ledger = field(default_factory=Ledger, compare=False, repr=False)
@@ -376,7 +376,7 @@ def _assembled(path: Path, text: str, content: Content) -> StudyFile:
         table = read_table(_beside(path, samples.table), samples.inputs, options)
         observed = observed_inputs(table, samples.inputs)
         ledger.add(table, [table.column(name) for name in samples.inputs])
-    columns = RunColumns.of(content, input_names(content), observed)
+    columns = StudyColumns.of(content, input_names(content), observed)
     return StudyFile(path, text, content, arrays, columns, expressions, ledger=ledger)
 
 

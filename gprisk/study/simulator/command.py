@@ -13,7 +13,7 @@ from typing import Any
 from gprisk.errors import InputError
 from gprisk.study.campaign.entries import Outcome, RunLost
 from gprisk.study.campaign.fingerprints import Fingerprint, after_runs, changes
-from gprisk.study.config.columns import RunColumns
+from gprisk.study.config.columns import StudyColumns
 from gprisk.study.config.schema import OutputEntry
 from gprisk.study.simulator.folder import RunFolder, Ticket
 from gprisk.study.simulator.sources import Sources
@@ -32,7 +32,7 @@ class Command:
     sources: Sources
     templates: dict[str, bytes]
     fingerprint: Fingerprint
-    columns: RunColumns
+    columns: StudyColumns
     outputs: dict[str, OutputEntry]
     folder: Path
     lists_outputs: bool = False  # whether a name that is printed without a number is kept, as NaN

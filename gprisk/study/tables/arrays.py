@@ -172,7 +172,7 @@ def _table(
     path: Path, arrays: Mapping[str, np.ndarray], wanted: Sequence[str], options: TableOptions
 ) -> Table:
     """Return the table of all columns; or, if they differ in length, of those like the `wanted`."""
-    columns = list(_columns(path, arrays))
+    columns = list(_columns(path, dict(_by_element(path, arrays, wanted))))
     keys = set(map(plain_name, wanted))
     lengths = {len(x.values) for x in columns if plain_name(x.name) in keys}
     if len(lengths) == 1:
@@ -185,6 +185,18 @@ def _table(
     names, values = [x.name for x in columns], [x.values.tolist() for x in columns]
     table = of_columns(path, names, values, options, headed=all(x.is_named for x in columns))
     return replace(table, aliases=[column.alias for column in columns])
+
+
+def _by_element(
+    path: Path, arrays: Mapping[str, np.ndarray], wanted: Sequence[str]
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the arrays, with a vector for each column of a matrix `ax` if `ax[0]` is wanted."""
+    for name, array in arrays.items():
+        if array.ndim == 2 and f"{name}[0]" in wanted:
+            check_size(path, columns=array.shape[1])
+            yield from ((f"{name}[{at}]", column) for at, column in enumerate(array.T))
+        else:
+            yield name, array
 
 
 def _columns(path: Path, arrays: Mapping[str, np.ndarray]) -> Iterator[Column]:
