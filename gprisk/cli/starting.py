@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 from typing import Annotated, Literal
 
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
 from gprisk.cli.terminal import tell
 from gprisk.errors import InputError
@@ -56,25 +56,18 @@ def init(
 
 
 def example(
-    context: Context,
     folder: Annotated[Path, Argument(metavar="FOLDER", help="Where to write it.")] = Path(
         "example"
     ),
-    name: Annotated[
-        Literal["opamp", "sram", "mirror"],
-        Option(help="Which circuit. A folder that is named after one gets that one."),
-    ] = "opamp",
+    name: Annotated[Literal["opamp", "sram", "mirror"], Option(help="Which circuit.")] = "opamp",
 ) -> None:
     """Write an example study, with its runs and its netlist, to a folder."""
     from gprisk.study.commands.example import EXAMPLES, write_example
 
-    source = context.get_parameter_source("name")
-    is_given = source is not None and source.name != "DEFAULT"
-    chosen = folder.name if folder.name in EXAMPLES and not is_given else name
     study, table = (
-        shlex.quote(str(x)) for x in (write_example(chosen, folder), folder / "runs.csv")
+        shlex.quote(str(x)) for x in (write_example(name, folder), folder / "runs.csv")
     )
-    if EXAMPLES[chosen] == "assess":
+    if EXAMPLES[name] == "assess":
         tell(f"Now run: gprisk assess {study}")
     else:
         tell(f"Now run: gprisk run {study}")

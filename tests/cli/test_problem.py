@@ -176,7 +176,7 @@ def test_a_draft_has_constants_choices_counts_and_corners(cli):
 
 @pytest.mark.may_warn("needs_samples")
 def test_the_mirrors_runs_give_its_reference_risk(cli, cli_json):
-    assert "gprisk run mirror/mirror.toml" in cli("example", "mirror")[2]
+    assert "gprisk run mirror/mirror.toml" in cli("example", "mirror", "--name", "mirror")[2]
     found = cli_json(
         "assess", "mirror/mirror.toml", "--runs", "mirror/runs.csv", "--samples", 16384
     )
