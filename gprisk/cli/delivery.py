@@ -83,7 +83,9 @@ class Delivery:
         from gprisk.study.commands.sensitivity import drivers_of
 
         result = replace(findings.assessment, study=with_history(findings.assessment.study))
-        with progress_bar("Finding the drivers") as progress:
-            drivers = findings.drivers or drivers_of(result.study, progress)
+        drivers = findings.drivers
+        if drivers is None and not result.is_foregone:
+            with progress_bar("Finding the drivers") as progress:
+                drivers = drivers_of(result.study, progress)
         command = shlex.join(["gprisk", *self.context.obj])
         return page(replace(findings, assessment=result, drivers=drivers), command)

@@ -140,12 +140,13 @@ def residual_plots(result: Assessment) -> list[Plot]:
 
 
 def rendered(chosen: list[Plot], kind: str, tell: Callable[[str], None] | None = None) -> bytes:
-    """Return one figure of the plots, two to a row, as "png", "svg" or "pdf".
+    """Return one figure of the plots, in a row or else in two columns, as "png", "svg" or "pdf".
 
     Only an SVG file leaves its text to the reader's fonts. For the others, `tell` is told of any
     characters that no installed font has.
     """
-    columns, rows = min(len(chosen), 2), -(-len(chosen) // 2)
+    columns = len(chosen) if len(chosen) <= 3 else 2
+    rows = -(-len(chosen) // columns)
     size = WIDTH * columns, max(plot.height for plot in chosen) * rows
     content = io.BytesIO()
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():

@@ -83,7 +83,7 @@ def _sections(findings: Findings) -> Iterator[Section]:
     yield Section(
         "The risk's distribution",
         [overview.headline(result), overview.uncertainty(result), overview.answers(result)],
-        [figures.density_plot(result)],
+        [] if result.is_foregone else [figures.density_plot(result)],
     )
     yield Section("The system", [specs.system(study)])
     yield Section("Corners", [corners.by_specs(result), corners.settings(result)])

@@ -40,7 +40,7 @@ transform = "none"
 response = "smooth"
 """
 NORMAL = '{ distribution = "normal", mean = 0, std = 1 }'
-PASSING = "needs_samples", "no_run_fails", "outside_the_runs", "spec_unresolved"
+PASSING = "needs_samples", "no_run_fails", "outside_the_runs", "spec_unresolved", "every_run_fails"
 SHIFTS = {"tt": 0.0, "ss_hot": 1.5, "ff_cold": -1.0}
 OFFSETS, WEIGHTS = {"S235": 1.0, "S355": -1.0}, [0.3, 0.7]
 
@@ -344,3 +344,23 @@ def test_cpk_misleads_for_a_skewed_output_and_a_flag_has_none():
     assert found.shares == pytest.approx(np.diff(law.cdf(found.edges)), abs=2e-4)
     assert Capability.of(1.0 * (values > 1), spec, risk, is_flag=True).cpk is None
     assert Capability.of(0 * values + 2, spec, risk).cpk is None
+
+
+def test_a_risk_that_is_certain_has_a_page(tmp_path_factory):
+    (u,) = scores(12, 1)
+    text = f"[inputs]\nu = {NORMAL}\n[specs]\ny = {{ upper = -100 }}"
+    result = assessed(tmp_path_factory, {"u": u, "y": u}, text, 2**10)
+    assert result.outputs[0].capability.cpk == pytest.approx(-100 / 3, rel=0.01)
+    html = page(Findings(result), "gprisk")
+    assert "Risk 100%." in html
+    assert "← limit -100" in base64.b64decode(re.search(r'base64,([^"]+)', html)[1]).decode()
+    assert np.isfinite(report.plot_density(result.risk, Figure().subplots()).get_ylim()).all()
+
+
+def test_a_flag_on_its_limit_is_drawn_as_good():
+    spec, flags = gprisk.Spec(upper=0, output="y"), 1.0 * (np.arange(800)[None] % 8 == 0)
+    own = Capability.of(flags, spec, gprisk.RiskDistribution.from_count(1, 8), is_flag=True)
+    ax = Figure().subplots()
+    charts.chart_distribution(spec, [(own, "")], "", "", ax)
+    good, bad = ((x.baseline - x.values).sum() for x in (y.get_data() for y in ax.patches))
+    assert bad / (good + bad) == pytest.approx(1 / 8)

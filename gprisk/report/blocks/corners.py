@@ -28,7 +28,7 @@ def _shown(result: Assessment) -> list[str]:
 def worst(result: Assessment) -> str | None:
     """Name the worst corner with its risk, if there are several."""
     risk = result.risk
-    if len(risk.per_corner) < 2 or risk.worst_corner is None:
+    if len(risk.per_corner) < 2 or risk.worst_corner is None or result.is_foregone:
         return None
     own = risk_cells(risk.per_corner[risk.worst_corner])[0]
     return f"The worst corner is {risk.worst_corner}, where {own} fail."

@@ -41,7 +41,7 @@ def blocks(result: Assessment, drivers: Drivers) -> list[Block]:
         found += [_moves(result, drivers), _levels(result, drivers.pli)]
     if drivers.sobol is not None and drivers.is_asked_for:
         found.append(_shares(drivers.sobol))
-    notes = []
+    notes = ["The risk is only a bound, so its drivers are not known."] * result.is_foregone
     if constants := _with_role(study, "constant"):
         notes.append(f"Constants drive nothing, and are left out: {listed(constants)}.")
     if drivers.pli is not None and drivers.sobol is None:
@@ -68,14 +68,15 @@ def moves(result: Assessment, pli: Pli) -> Moves:
         x: f"variance {x:+.0%}" if pli.moment == "variance" else f"{pli.moment} {x:+g} std"
         for x in chosen
     }
-    order = sorted(risks, key=lambda name: -sizes[name]) if chosen else []
+    is_moved = chosen and not result.is_foregone
+    order = sorted(risks, key=lambda name: -sizes[name]) if is_moved else []
     return Moves(labels, {name: risks[name] for name in order})
 
 
 def levels(result: Assessment, pli: Pli) -> dict[str, dict[str, float]]:
     """Return the risk given each level, the highest first, for the categories that matter most."""
     found = {}
-    for name, own in pli.given_level.items():
+    for name, own in () if result.is_foregone else pli.given_level.items():
         known = {level_name(label): risk for label, risk in own.items() if math.isfinite(risk)}
         order = sorted(known, key=lambda label: -known[label])
         found[name] = {x: _rebased(known[x], pli.baseline, result.risk.mean) for x in order}
@@ -123,13 +124,17 @@ def _moves(result: Assessment, drivers: Drivers) -> Block:
     if rest := [risk for name in [*risks][len(shown) :] for risk in risks[name]]:
         others = counted(len(risks) - len(shown), "other input")
         notes.append(f"{others}: from {percent(min(rest))} to {percent(max(rest))}.")
+    if totals:
+        notes.append("Sobol' total is an input's share in deciding which parts fail, with others.")
     if discrete := [x for x in _with_role(study, "discrete") if x in shown]:
         notes.append(
             f"A discrete input keeps its values, and their probabilities are tilted: "
             f"{listed(discrete)}."
         )
     if by_score := [name for name in shown if pli.methods[name] == FALLBACK]:
-        notes.append(f"A law with no such tilt has its normal score moved: {listed(by_score)}.")
+        notes.append(
+            f"Where a law has no such tilt, its normal score is moved: {listed(by_score)}."
+        )
     title = f"What the risk of {percent(result.risk.mean)} becomes if one input's law is changed:"
     return Block([title], rows, notes)
 

@@ -2,7 +2,7 @@
 
 from gprisk.report.blocks import corners, discoveries
 from gprisk.report.blocks.block import Block
-from gprisk.report.blocks.specs import span
+from gprisk.report.blocks.specs import risk_cells, span
 from gprisk.report.wording import counted, landmark, percent, ppm, sigma
 from gprisk.risk.sampling.estimate import YieldEstimate
 from gprisk.study.commands.assess import Assessment
@@ -39,6 +39,8 @@ def headline(result: Assessment) -> Block:
     ]
     if 1 - risk.mean <= YieldEstimate.NEGLIGIBLE:
         rows[1:] = [["Yield", f"< {YieldEstimate.NEGLIGIBLE:g}", "a bound"], ["Risk", "100%", ""]]
+    elif result.is_foregone:
+        rows[1:] = [["Yield", "100%", ""], ["Risk", *risk_cells(risk)]]
     elif risk.mean > 0.5 and abs(risk.median - risk.mean) > 0.1 * (1 - risk.mean):
         rows.insert(2, ["Median yield", percent(1 - risk.median), ""])
     elif abs(risk.median / risk.mean - 1) > 0.1:
@@ -85,7 +87,7 @@ def uncertainty(result: Assessment) -> Block:
         "the inputs' laws (measure more)": risk.inputs_std**2,
     }
     shares = (f"{x / sum(parts.values()):.0%} {name}" for name, x in parts.items() if x > 0)
-    lines = [f"The uncertainty is {', '.join(shares)}."]
+    lines = [] if result.is_foregone else [f"The uncertainty is {', '.join(shares)}."]
     if result.estimates is None:
         return Block(lines)
     ratio = result.questions.cost_ratio
@@ -123,6 +125,8 @@ def answers(result: Assessment) -> Block:
 
 def summary(result: Assessment) -> str:
     risk = result.risk
+    if result.is_foregone:
+        return " ".join(f"{name} {value}." for name, value, _ in headline(result).rows[1:])
     worst = corners.worst(result)
     return (
         f"Yield {percent(1 - risk.mean)}{' over all corners at once' if worst else ''}. "

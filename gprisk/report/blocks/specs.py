@@ -5,7 +5,7 @@ from gprisk.report.units import mean_and_std
 from gprisk.report.wording import limits, percent
 from gprisk.risk import RiskDistribution
 from gprisk.risk.analyses.sobol import SobolIndices
-from gprisk.risk.sampling.estimate import NEGLIGIBLE_RISK, YieldEstimate
+from gprisk.risk.sampling.estimate import NEGLIGIBLE_RISK, Estimate, YieldEstimate
 from gprisk.study.commands.appraisal.capability import Capability, is_a_bound
 from gprisk.study.commands.assess import Assessment, OutputCheck
 from gprisk.study.commands.fitted import FittedStudy
@@ -23,7 +23,7 @@ def span(risk: RiskDistribution) -> str:
 
 def risk_cells(risk: RiskDistribution) -> tuple[str, str]:
     """Write a risk and its interval; or its bound, if sampling could not resolve it."""
-    if is_a_bound(risk):
+    if is_a_bound(risk) or risk.mean <= Estimate.NEGLIGIBLE:
         return f"< {percent(max(risk.quantile(0.95), NEGLIGIBLE_RISK))}", "a bound"
     if 1 - risk.mean <= YieldEstimate.NEGLIGIBLE:
         return "100%", ""

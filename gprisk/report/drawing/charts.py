@@ -57,14 +57,15 @@ def _histogram(ax: Axes, own: Capability, spec: Spec, base: float, least_width: 
     edges = own.edges
     if edges[-1] - edges[0] < least_width:  # too narrow to see, so it is drawn as one bar
         middle = (edges[0] + edges[-1]) / 2
-        colour = RED if spec.fails(middle) else BLUE
+        colour = RED if own.failing.sum() > 0.5 else BLUE
         ax.bar(middle, -ROW_HEIGHT, least_width, base, color=colour)
     else:
         cuts = np.union1d(edges, [x for x in map(float, spec.limits()) if edges[0] < x < edges[-1]])
         middles = (cuts[1:] + cuts[:-1]) / 2
         bins = (edges.searchsorted(middles) - 1).clip(0, len(own.shares) - 1)
         heights = ROW_HEIGHT * own.shares[bins] / own.shares.max()
-        fails = spec.fails(middles).numpy()
+        # A flag or a plateau may lie on a limit, in a bin whose middle is beyond it.
+        fails = spec.fails(middles).numpy() & (own.failing[bins] > 0)
         for chosen, colour, alpha in ((~fails, BLUE, 0.55), (fails, RED, 0.9)):
             ax.stairs(
                 base - heights * chosen,

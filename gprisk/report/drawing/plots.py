@@ -43,6 +43,8 @@ def plot_density(risk: RiskDistribution, ax: Axes | None = None) -> Axes:
     ax, (low, high), (least, most) = _axes(ax), risk.interval(0.9), risk.interval(0.99)
     logarithmic = high > 8 * low
     least, most = min(least, risk.mean), max(most, risk.mean)
+    if most - least < 1e-12 * most:  # as when every part surely fails: a spike, which needs a width
+        least, most = least * (1 - 1e-3), min(most * (1 + 1e-3), 1)
     edges = (np.geomspace if logarithmic else np.linspace)(max(least, 1e-300), most, 81)
     # Each bin's own probability, so that no spike between two abscissae is missed.
     widths = np.diff(np.log10(edges) if logarithmic else edges)

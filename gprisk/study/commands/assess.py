@@ -16,6 +16,7 @@ from gprisk.risk.analyses.estimators import RiskEstimates, estimates_beside
 from gprisk.risk.analyses.quantiles import OutputQuantile, output_quantile
 from gprisk.risk.events.combinations import as_specs, each_spec
 from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.sampling.estimate import Estimate, YieldEstimate
 from gprisk.risk.sampling.policy import Sampling
 from gprisk.risk.sampling.sweep import Progress
 from gprisk.study.active.crashes import CrashBounds, Unexplained
@@ -102,6 +103,12 @@ class Assessment:
         """Return the places of the `count` specs that fail most often, the worst first."""
         risks = [output.risk.mean for output in self.outputs]
         return sorted(range(len(risks)), key=lambda at: -risks[at])[:count]
+
+    @property
+    def is_foregone(self) -> bool:
+        """Whether the model foresees no bad part or no good one, so that it has only a bound."""
+        mean = self.risk.mean
+        return bool(mean <= Estimate.NEGLIGIBLE or 1 - mean <= YieldEstimate.NEGLIGIBLE)
 
     @property
     def has_a_flag(self) -> bool:

@@ -40,6 +40,7 @@ class Capability:
         cpk_interval: Its 90% interval, for the model's error and the sampling error together.
         misleads: Whether the output is so far from normal that Cpk says little of its risk.
         edges: The edges of a histogram's bins, which hold the `shares` of the parts.
+        failing: The part of each share that breaks the spec.
     """
 
     corner: str | None
@@ -52,6 +53,7 @@ class Capability:
     misleads: bool
     edges: np.ndarray
     shares: np.ndarray
+    failing: np.ndarray
 
     @classmethod
     def of(
@@ -84,8 +86,8 @@ class Capability:
                 interval = _interval(values[varies], spec, cpk)
                 is_odd = abs(skewness) > MOST_SKEWNESS or abs(kurtosis) > MOST_KURTOSIS
                 misleads = is_odd or _normal_law_errs(spec, mean, std, risk)
-        edges, shares = _histogram(values[:POOLED_PATHS].ravel())
-        return cls(corner, mean, std, skewness, kurtosis, cpk, interval, misleads, edges, shares)
+        bins = _histogram(values[:POOLED_PATHS].ravel(), spec)
+        return cls(corner, mean, std, skewness, kurtosis, cpk, interval, misleads, *bins)
 
 
 @torch.no_grad()
@@ -131,9 +133,10 @@ def _normal_law_errs(spec: Spec, mean: float, std: float, risk: RiskDistribution
     return not low / MOST_RATIO <= normal <= high * MOST_RATIO
 
 
-def _histogram(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _histogram(values: np.ndarray, spec: Spec) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    fails = spec.fails(values).numpy()
     low, high = np.quantile(values, [SHOWN_TAIL, 1 - SHOWN_TAIL])
     if high - low <= 1e-12 * abs(high):
-        return np.array([low, high]), np.ones(1)
+        return np.array([low, high]), np.ones(1), fails.mean(keepdims=True)
     counts, edges = np.histogram(values, BINS, (low, high))
-    return edges, counts / len(values)
+    return edges, counts / len(values), np.histogram(values[fails], edges)[0] / len(values)
