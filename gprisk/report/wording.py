@@ -37,8 +37,8 @@ def sigma(share: float) -> float:
 
 
 def stated(value: float, unit: str) -> str:
-    """Write a value that the user gave, such as a limit, with all the digits that it had."""
-    digits = next((x for x in range(6, 15) if float(f"{value:.{x}g}") == value), 15)
+    """Write a value that the user gave, such as a limit, with its own digits, up to ten."""
+    digits = next((x for x in range(6, 11) if float(f"{value:.{x}g}") == value), 10)
     return quantity(value, unit, digits)
 
 
