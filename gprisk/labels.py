@@ -16,6 +16,7 @@ class Labels(Mapping[str, tuple[str, ...]]):
 
     def __init__(self, known: Mapping[str, Sequence[str]] | None = None) -> None:
         self._known = {name: tuple(labels) for name, labels in (known or {}).items()}
+        self._listed = {name: len(labels) for name, labels in self._known.items()}
 
     def __getitem__(self, name: str) -> tuple[str, ...]:
         return self._known[name]
@@ -31,6 +32,11 @@ class Labels(Mapping[str, tuple[str, ...]]):
         if label not in self._known[name]:
             self._known[name] += (label,)
         return float(self._known[name].index(label))
+
+    def are_listed(self, names: Sequence[str], point: Sequence[float]) -> bool:
+        """Whether a point has no label that was added, whose code no simulator knows."""
+        pairs = zip(names, point, strict=True)
+        return all(x < self._listed[name] for name, x in pairs if name in self)
 
     def written(self, names: Sequence[str], point: Sequence[float]) -> dict[str, float | str]:
         """Return a point's values by name, with labels in the place of their codes."""

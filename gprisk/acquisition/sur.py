@@ -59,6 +59,7 @@ class ExcursionSUR(LookaheadAcquisition):
     ) -> None:
         super().__init__(model, X_pending)
         device, names = self._lookaheads.device, getattr(model, "input_names", None)
+        points = model.in_codes(points) if getattr(model, "categories", None) else points
         points = as_tensor(points, "points", names=names, device=device)
         weights = (
             torch.ones_like(points[..., 0])

@@ -26,7 +26,12 @@ class Choice:
                 f"Choice: {values!r} is not a list. Give the values in order, as "
                 '["S235", "S355"], or with their probabilities, as {"S235": 0.7, "S355": 0.3}.'
             )
-        listed = [x.item() if hasattr(x, "item") else x for x in values]
+        if hasattr(values, "to_dict") and _may_be_shares(values):
+            raise InputError(
+                "Choice: this series may hold values, or the probabilities of its index. Give its "
+                ".tolist() for the first, or its .to_dict() for the second."
+            )
+        listed = [x.tolist() if hasattr(x, "tolist") else x for x in values]
         weights = list(values.values()) if isinstance(values, Mapping) else [1.0] * len(listed)
         if not (all(isinstance(x, str) for x in listed) or all(map(is_number, listed))):
             raise InputError(
@@ -49,6 +54,10 @@ class Choice:
     def __repr__(self) -> str:
         pairs = zip(self.values, self.probabilities, strict=True)
         return f"Choice({{{', '.join(f'{value!r}: {share:.4g}' for value, share in pairs)}}})"
+
+
+def _may_be_shares(series: Any) -> bool:
+    return all(map(is_number, series)) and list(series.index) != list(range(len(series)))
 
 
 def is_number(value: Any) -> bool:

@@ -18,6 +18,9 @@ TRIMMED = 0.015
 FEW_VALUES = 4
 """A discrete input with so few values has them run equally often, as a category does."""
 
+OTHER_VALUE = 0.25
+"""A count that the design would never vary gets its next likeliest value in this share of runs."""
+
 
 def design_scores(
     roles: Sequence[Role], count: int, seed: int, correlated: Tensor, widening: float
@@ -38,10 +41,20 @@ def design_scores(
     ordered = max(sum(role.is_ordered for role in roles), 1)
     scores = torch.special.ndtri(trimmed) * (1 + weight * widening / ordered**0.5)
     for at, role in enumerate(roles):
-        if role.steps and (role.kind == "category" or len(role.steps.values) <= FEW_VALUES):
-            middles = torch.from_numpy(role.steps.middles)
+        if role.steps is None:
+            continue
+        middles = torch.from_numpy(role.steps.middles)
+        if is_run_evenly(role):
             scores[:, at] = middles[(u[:, at] * len(middles)).long()]
+        elif len(role.steps.from_normal(scores[:, at]).unique()) == 1:  # it nearly always has one
+            next_likeliest = int(role.steps.masses.argsort()[-2])
+            scores[u[:, at] > 1 - OTHER_VALUE, at] = middles[next_likeliest]
     return scores
+
+
+def is_run_evenly(role: Role) -> bool:
+    """Whether a design gives each of an input's values equally many runs."""
+    return bool(role.steps and (role.kind == "category" or len(role.steps.values) <= FEW_VALUES))
 
 
 def tail_weights(role: Role) -> Tensor:

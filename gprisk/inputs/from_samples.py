@@ -22,7 +22,8 @@ FOR_NORMAL = 1.0
 
 def fit_laws(table: Any) -> tuple[dict[str, Any], np.ndarray]:
     """Return each column's law by name, and the correlation of their normal scores."""
-    labels = Labels({name: () for name, x in (columns_of(table) or {}).items() if is_text(x)})
+    columns = (columns_of(table) or {}).items()
+    labels = Labels({name: () for name, x in columns if is_text("table", name, x)})
     data = as_tensor(coded(table, "table", None, labels), "table").detach().cpu().numpy()
     data = data[:, None] if data.ndim == 1 else data
     if data.ndim != 2 or len(data) < LEAST_ROWS or not data.shape[1]:
@@ -45,7 +46,7 @@ def fit_laws(table: Any) -> tuple[dict[str, Any], np.ndarray]:
 def _law(x: np.ndarray, labels: tuple[str, ...] | None) -> Any:
     """Return the law of a column, which holds the codes of its `labels` if it has any."""
     if labels is None:
-        return float(x[0]) if not np.ptp(x) else separate_law(x) or best_law(x)
+        return float(x[0]) if not np.ptp(x) else separate_law(x, best_law)
     counts = np.bincount(x.astype(int)).tolist()
     return Choice(dict(zip(labels, counts, strict=True))) if labels[1:] else labels[0]
 

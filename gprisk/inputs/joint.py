@@ -10,11 +10,12 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.inputs.copula import CorrelationError, check_correlation
-from gprisk.inputs.design import WIDENING, design_scores
+from gprisk.inputs.design import WIDENING, design_scores, is_run_evenly
 from gprisk.inputs.from_samples import fit_laws
 from gprisk.inputs.margins import normal_from_uniform
 from gprisk.inputs.measured import Measured
 from gprisk.inputs.roles import Role
+from gprisk.inputs.steps import Steps
 from gprisk.labels import Labels
 from gprisk.numerics.arguments import as_tensor, check_count, check_seed
 from gprisk.numerics.devices import find_device
@@ -187,6 +188,12 @@ def roles_of(inputs: Inputs) -> Mapping[str, Role]:
     return MappingProxyType(inputs._roles)
 
 
+def independent_steps(inputs: Inputs) -> dict[int, Steps]:
+    """Return the steps of each input that has separate values and no correlation, by its column."""
+    matrix, each = inputs._correlation, enumerate(role.steps for role in inputs._roles.values())
+    return {at: x for at, x in each if x and (matrix is None or matrix[at].count_nonzero() == 1)}
+
+
 def points_of(inputs: Inputs, X: Any, labels: Labels, after: Sequence[str] = ()) -> Tensor:
     """Return a user's points as a tensor, with the columns `after` those of the inputs.
 
@@ -206,4 +213,8 @@ def widened_design(inputs: Inputs, n: int, seed: int, widening: float) -> Tensor
     matrix = torch.eye(len(inputs.names)) if inputs.correlation is None else inputs.correlation
     roles = list(inputs._roles.values())
     scores = design_scores(roles, n, seed, matrix.count_nonzero(0) > 1, widening)
-    return inputs.from_normal(scores).contiguous()
+    points = inputs.from_normal(scores).contiguous()
+    for at, role in enumerate(roles):
+        if is_run_evenly(role):  # whatever its correlations
+            points[:, at] = role.margin.from_normal(scores[:, at])
+    return points

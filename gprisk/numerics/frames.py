@@ -9,6 +9,9 @@ from gprisk.errors import InputError
 from gprisk.labels import Labels
 from gprisk.numerics.arguments import column_names
 
+MANY_NUMBERS = 8
+"""A column with more different numbers than this, and few words, is one of readings."""
+
 
 def columns_of(data: Any) -> dict[str, Any] | None:
     """Return the columns of a data frame or of a mapping by name, or None for other data."""
@@ -16,16 +19,32 @@ def columns_of(data: Any) -> dict[str, Any] | None:
     return None if names is None else {name: data[name] for name in names}
 
 
-def is_text(column: Any) -> bool:
-    """Whether a column has text that is not a number."""
+def has_words(column: Any) -> bool:
+    """Whether any cell of a column is text, even if that is a number's."""
     if getattr(getattr(column, "dtype", None), "kind", "O") not in "OUT":
         return False
-    words = [cell for cell in np.asarray(column, object).flat if isinstance(cell, str)]
+    return any(isinstance(cell, str) for cell in np.asarray(column, object).flat)
+
+
+def is_text(argument: str, name: str, column: Any) -> bool:
+    """Whether a column has text that is not a number. A stray word among readings is refused."""
+    cells = np.asarray(column, object).ravel().tolist() if has_words(column) else []
+    words = {cell for cell in cells if isinstance(cell, str) and as_number(cell) is None}
+    numbers = len(set(cells) - words)
+    if words and numbers > MANY_NUMBERS and numbers > 4 * len(words):
+        row = min(map(cells.index, words))
+        raise InputError(
+            f'{argument}: "{name}" holds numbers, but row {row + 1} has {cells[row]!r}. Correct '
+            "it, or leave out that row. If they are all labels, name it as a category."
+        )
+    return bool(words)
+
+
+def as_number(text: str) -> float | None:
     try:
-        np.array(words, float)
+        return float(text)
     except ValueError:
-        return True
-    return False
+        return None
 
 
 def coded(data: Any, argument: str, names: Sequence[str] | None, labels: Labels) -> Any:

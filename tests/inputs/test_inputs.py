@@ -73,10 +73,9 @@ def test_a_design_reaches_into_tails_and_keeps_a_uniform_law_even():
 @pytest.mark.parametrize(
     ("law", "message"),
     [
-        (stats.poisson(3), "continuous"),
-        (stats.Binomial(n=5, p=0.5), "continuous"),
+        (stats.poisson, "frozen"),
         (stats.norm, "frozen"),
-        (3.0, "continuous"),
+        (None, "continuous"),
         (stats.norm(0, -1), "impossible"),
         (stats.norm([0, 1], 1), "several numbers"),
     ],

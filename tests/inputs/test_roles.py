@@ -61,6 +61,10 @@ def test_a_design_runs_every_level_equally_often_however_rare():
     assert np.bincount(X[:, 3].astype(int)).tolist() == [10, 10, 10]
     assert X[:, 2].max() > stats.poisson.ppf(0.98, 2)
     assert (X[:, 2] % 1 == 0).all()
+    assert set(Inputs({"n": stats.poisson(0.001), "x": stats.norm()}).design(8)[:, 0].tolist()) == {
+        0,
+        1,
+    }
 
 
 @pytest.mark.parametrize("limit", [20, 34, 46])
@@ -106,6 +110,37 @@ def test_sensitivity_tilts_a_count_and_conditions_on_a_level():
         gprisk.pli(load, MIXED, Spec(upper=22), {"grade": [1]})
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("mass", "limit"), [(2e-5, 0), (0.01, 3.5), (1e-9, 2)])
+def test_a_weak_level_amid_the_others_is_found(mass, limit, seed):
+    def margin(x):
+        return np.where(x[:, 0] == 1, limit - x[:, 1], 5 - x[:, 2])
+
+    grade = Choice({"a": 0.5 - mass, "weak": mass, "c": 0.5})
+    laws = {"grade": grade, "x": stats.norm(), "z": stats.norm()}
+    risk = gprisk.failure_risk(margin, laws, Spec(lower=0), samples=2**14, seed=seed)
+    assert risk.mean == pytest.approx(mass * stats.norm.sf(limit) + stats.norm.sf(5), rel=0.05)
+
+
+def test_the_risk_given_a_strong_or_a_rare_level_is_resolved():
+    laws = {"grade": Choice({"weak": 0.7, "rare": 2e-6, "strong": 0.3}), "x": stats.norm()}
+
+    def margin(x):
+        return np.take([2, 0, 4.5], x[:, 0].astype(int)) - x[:, 1]
+
+    found = gprisk.pli(margin, laws, Spec(lower=0), [0.5]).given_level["grade"]
+    assert list(found.values()) == pytest.approx(stats.norm.sf([2, 0, 4.5]), rel=0.05)
+    with pytest.warns(gprisk.ReliabilityWarning, match="more samples"):
+        best = gprisk.yield_map(margin, laws, Spec(lower=0), {"grade": ["rare", "weak"]})
+    assert (best.best, best.to_dict()["axes"]) == ({"grade": "weak"}, {"grade": ["rare", "weak"]})
+
+
+@pytest.mark.parametrize("counts", [[0, 140, 40, 14, 6], [355, 7, 23, 33, 28, 27, 14], [10] * 3])
+def test_counts_that_no_law_of_counts_fits_keep_their_shares(counts):
+    law = Inputs.from_samples({"n": np.repeat(range(len(counts)), counts)}).laws["n"]
+    assert law.probabilities == pytest.approx([x / sum(counts) for x in counts if x])
+
+
 def test_sensitivity_to_categories_alone():
     found = gprisk.pli(lambda x: x[:, 0], {"g": Choice([1, 2, 5])}, Spec(upper=3), [1], samples=999)
     assert found.ranking() == []
@@ -144,6 +179,10 @@ def test_samples_show_their_roles():
     ("make", "words"),
     [
         (lambda: Choice("ab"), "not a list"),
+        (lambda: Choice(pd.Series({"a": 0.7, "b": 0.3})), "to_dict"),
+        (lambda: Choice(np.eye(2)), "numbers only"),
+        (lambda: Inputs.from_samples({"x": [*map(str, range(12)), "--"]}), "row 13 has '--'"),
+        (lambda: gprisk.failure_risk(np.sin, {"a": 1}, Spec(upper=1)), "all constant"),
         (lambda: Choice([]), "from 1 to"),
         (lambda: Choice([1, "a"]), "numbers only"),
         (lambda: Choice([1, 1]), "each once"),

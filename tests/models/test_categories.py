@@ -161,6 +161,22 @@ def test_mistakes_are_explained(options, words):
         gprisk.fit(as_frame(runs(12)), np.arange(12), **options)
 
 
+@pytest.mark.may_warn("needs_samples")
+@pytest.mark.parametrize("categories", [None, ["case"]])
+def test_labels_that_look_like_numbers_are_matched_by_label(categories):
+    cases, x = np.tile(["0805", "0402", "0603"], 6), stats.norm.ppf((np.arange(18) + 0.5) / 18)
+    frame = pd.DataFrame({"case": cases, "x": 1.5 * x})
+    model = gprisk.fit(frame, frame.x + (cases == "0402"), categories=categories, response="smooth")
+    laws = {"case": Choice({"0603": 0.1, "0402": 0.9}), "x": stats.norm()}
+    risk = gprisk.failure_risk(model, laws, Spec(upper=2), samples=4096)
+    assert risk.mean == pytest.approx(stats.norm.sf([2, 1]) @ [0.1, 0.9], rel=0.05)
+
+
+def test_runs_at_a_new_level_need_a_new_fit(model):
+    with pytest.raises(InputError, match="Fit the model anew"):
+        model.condition_on_observations({"x": [0], "wood": ["teak"], "z": [0]}, [1.0])
+
+
 def test_a_gap_in_a_text_column_is_named():
     frame = as_frame(runs(12))
     frame.loc[4, "wood"] = None

@@ -53,6 +53,21 @@ def test_runs_are_told_by_label_and_without_the_constants():
     assert len(study.X) == 2
 
 
+def test_points_that_wait_at_a_dropped_corner_are_not_run(tmp_path):
+    corners, laws = {x: {"process": x} for x in ("tt", "ss", "ff")}, {"x": stats.norm()}
+    with Study(laws, Spec(upper=2), corners=corners, path=tmp_path / "a.db") as study:
+        assert set(study.ask(10)[:, 1].tolist()) == {0, 1, 2}
+    study = Study(laws, Spec(upper=2), corners={"ss": corners["ss"]}, path=tmp_path / "a.db")
+    assert set(study.ask(10)[:, 1].tolist()) == {0}
+
+
+def test_a_curve_along_a_count_keeps_it_whole():
+    points = Study(LAWS, Spec(upper=18), along="cracks", grid=[2, 5]).ask(12)
+    assert set(points[:, 2].tolist()) == {2, 3, 4, 5}
+    with pytest.raises(InputError, match="category"):
+        Study(LAWS, Spec(upper=18), along="grade", grid=[0, 1])
+
+
 def test_bounds_keep_a_count_whole():
     points = Study(LAWS, Spec(upper=18), bounds={"cracks": (0.5, 3.7)}).ask(10)
     assert set(points[:, 2].tolist()) == {1, 2, 3}

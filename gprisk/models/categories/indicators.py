@@ -85,6 +85,14 @@ class Categories:
             columns[category.column] = 1 - added[-1].sum(-1, keepdim=True) + 0 * codes  # keeps NaN
         return torch.cat([*columns, *added], -1)
 
+    def check_known(self, points: Tensor) -> None:
+        """Refuse new runs, with their indicators, at levels that the kernel has no place for."""
+        for category in (x for x in self.each if points[..., x.column].any()):
+            raise InputError(
+                f"X has a level of input {category.name!r} that the model's first runs lacked. "
+                "Fit the model anew to all the runs."
+            )
+
     def coded(self, points: Tensor) -> Tensor:
         """Undo the call, for points at known levels."""
         if not self.each:

@@ -7,7 +7,7 @@ from gprisk.errors import InputError
 from gprisk.labels import Labels
 from gprisk.models.categories.indicators import Categories, Category
 from gprisk.numerics.arguments import find_column
-from gprisk.numerics.frames import coded, columns_of, is_text
+from gprisk.numerics.frames import coded, columns_of, has_words, is_text
 
 
 def with_codes(X: Any, names: Sequence[str] | None, named: Any) -> tuple[Any, Labels]:
@@ -16,12 +16,14 @@ def with_codes(X: Any, names: Sequence[str] | None, named: Any) -> tuple[Any, La
     `named` is the `categories` of `fit`, which may give labels and their order.
     """
     columns = columns_of(X) or {}
-    labels = {name: () for name in names or () if name in columns and is_text(columns[name])}
-    for key, given in _by_key(named).items() if names else ():
-        assert names is not None
-        name = names[find_column("categories", key, names, len(names))]
-        if given is not None:
-            labels[name] = given
+    names, labels = names or (), dict[str, Sequence[str]]()
+    keys = _by_key(named).items() if names else ()
+    given = {names[find_column("categories", key, names, len(names))]: x for key, x in keys}
+    for name in names:
+        column = columns.get(name)
+        is_labelled = has_words(column) if name in given else is_text("X", name, column)
+        if is_labelled or given.get(name):
+            labels[name] = given.get(name) or ()
     known = Labels(labels)
     return coded(X, "X", names, known), known
 

@@ -20,7 +20,8 @@ class RepeatedTerms(InputError):
     def __init__(self, studies: Tensor) -> None:
         super().__init__(
             "trend: its terms repeat each other at these runs, so they cannot be told apart. "
-            "Use fewer terms, or runs with more distinct values."
+            "Use fewer terms, as a list of the inputs that it is linear in, or runs with more "
+            "distinct values."
         )
         self.studies = studies
 

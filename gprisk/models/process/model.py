@@ -133,6 +133,8 @@ class StudentProcess(ProcessState, FantasizeMixin):
             )
         check_finite("X", X)
         check_finite("Y", Y)
+        if self.categories and Y.shape[:-2] == self.batch_shape:  # a fantasy may be at a new level
+            self.categories.check_known(self._runs(X))
         noise = self._noise_of_new_runs(X, Y, noise)
         targets, variances = self._latent(X, Y, noise)
         nugget = NUGGET_FLOOR + variances * self._noise(torch.ones_like(variances)).detach()
@@ -154,7 +156,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
         """Replace the runs, as in GPyTorch. `targets` are shaped like `train_targets`."""
         X, Y = self.train_X, self.train_Y
         if inputs is not None:
-            X = as_tensor(inputs[0] if isinstance(inputs, tuple) else inputs, "inputs").to(X)
+            X = self.in_codes(inputs[0] if isinstance(inputs, tuple) else inputs)
         if targets is not None:
             Y = (targets.mT if self.num_outputs > 1 else targets[..., None]).to(Y)
             if hasattr(self, "outcome_transform"):
@@ -162,6 +164,8 @@ class StudentProcess(ProcessState, FantasizeMixin):
         if strict and (X.shape, Y.shape) != (self.train_X.shape, self.train_Y.shape):
             raise InputError("set_train_data: the shapes have changed. Pass strict=False.")
         check_runs(X, Y, self.train_Yvar)
+        if self.categories:
+            self.categories.check_known(self._runs(X))
         self.train_X, self.train_Y = X.detach().clone(), Y.detach().clone()
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:

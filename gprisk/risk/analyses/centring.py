@@ -1,7 +1,7 @@
 """Centring a design from one model: the yield over design parameters, and its gradient."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from gprisk.caveats import Caveat, WithWarnings, warn
-from gprisk.errors import InputError
-from gprisk.inputs import Inputs
+from gprisk.errors import InputError, way_out
+from gprisk.inputs import Choice, Inputs
 from gprisk.inputs.tilts import centre_and_spread
+from gprisk.labels import Labels
 from gprisk.numerics.arguments import as_tensor, check_count
+from gprisk.numerics.frames import coded, is_text
 from gprisk.numerics.sobol import MAX_POINTS
 from gprisk.risk.analyses.grids import MAX_GRID
 from gprisk.risk.events.event import SYSTEM
@@ -37,10 +39,14 @@ LEAST_FAILING_SHARE = 0.05
 
 @dataclass(frozen=True, repr=False, eq=False)
 class YieldMap:
-    """The yield on a grid of designs. `risk` has an axis for each of `axes`, in their order."""
+    """The yield on a grid of designs. `risk` has an axis for each of `axes`, in their order.
+
+    An axis of text holds the places of its `labels`.
+    """
 
     axes: dict[str, Tensor]
     risk: RiskDistribution
+    labels: Labels = field(default_factory=Labels)
 
     @property
     def mean(self) -> Tensor:
@@ -48,15 +54,17 @@ class YieldMap:
         return 1 - self.risk.mean
 
     @property
-    def best(self) -> dict[str, float]:
+    def best(self) -> dict[str, Any]:
         """The design with the highest mean yield."""
         place = np.unravel_index(int(self.risk.mean.argmin()), self.risk.mean.shape)
-        return {
-            name: float(axis[at]) for (name, axis), at in zip(self.axes.items(), place, strict=True)
-        }
+        point = [float(axis[at]) for axis, at in zip(self.axes.values(), place, strict=True)]
+        return self.labels.written(list(self.axes), point)
 
     def to_dict(self) -> dict[str, Any]:
-        axes = {name: axis.tolist() for name, axis in self.axes.items()}
+        axes = {
+            name: [self.labels.written([name], [x])[name] for x in axis.tolist()]
+            for name, axis in self.axes.items()
+        }
         return {
             "axes": axes,
             "yield": self.mean.tolist(),
@@ -65,7 +73,9 @@ class YieldMap:
         }
 
     def __repr__(self) -> str:
-        best = ", ".join(f"{name}={value:.4g}" for name, value in self.best.items())
+        best = ", ".join(
+            f"{k}={x}" if k in self.labels else f"{k}={x:.4g}" for k, x in self.best.items()
+        )
         return f"YieldMap(shape={tuple(self.mean.shape)}, best {self.mean.max():.4%} at {best})"
 
 
@@ -101,13 +111,14 @@ def yield_map(
     """Return the yield on a grid of designs, with the same points at each.
 
     `designs` maps inputs to the values of an axis. An input that has a continuous law keeps its
-    shape, and has its mean moved to each value. Any other is held at each; text is given by its
-    codes. The uncertainty about the laws of measured inputs is in each design's interval.
+    shape, and has its mean moved to each value. Any other is held at each, which may be
+    labels. The uncertainty about the laws of measured inputs is in each design's interval.
     `corners` is as in `failure_risk`.
     """
     if not isinstance(designs, Mapping) or not designs:
         raise InputError('designs: give the values of each design parameter, as {"w": [1, 2, 3]}.')
     inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
+    inputs, designs, labels = _coded(inputs, designs)
     held = [name for name in designs if inputs.roles.get(name) != "continuous"]
     problem = RiskProblem.of(model, inputs, specs, held=held, corners=corners)
     inputs = problem.inputs
@@ -136,7 +147,18 @@ def yield_map(
     )
     risk = risk_of_rows(problem, rows, sampling)
     caveats = warn([*risk.warnings, *grid_caveats(problem, axes)])
-    return YieldMap(axes, replace(risk, warnings=caveats))
+    return YieldMap(axes, replace(risk, warnings=caveats), labels)
+
+
+def _coded(inputs: Inputs, designs: Mapping[str, Any]) -> tuple[Inputs, Mapping[str, Any], Labels]:
+    """Return the inputs with a law for each axis of text, the designs in codes, and the labels."""
+    added = [k for k, x in designs.items() if k not in inputs.labels and is_text("designs", k, x)]
+    inputs = inputs.with_laws({name: Choice(designs[name]) for name in added}) if added else inputs
+    labels = Labels({name: own for name, own in inputs.labels.items() if name in designs})
+    for name, known in labels.items():
+        for value in (x for x in np.ravel(designs[name]).tolist() if x not in known):
+            raise InputError(f'designs: "{name}" has no label {value!r}. {way_out(value, known)}')
+    return inputs, coded(designs, "designs", None, labels), labels
 
 
 def yield_gradient(

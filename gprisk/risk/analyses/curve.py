@@ -342,7 +342,7 @@ def _classic(problem: RiskProblem) -> ClassicFit | None:
     sizes = problem.runs_of(*problem.held)
     if runs is None or sizes is None or others or not isinstance(spec, Spec) or spec.limits()[1:]:
         return None
-    if problem.corners[1:]:  # no run tells whether its part fails at some corner
+    if problem.corners:  # the runs are at all of them, and none shows a part at each
         return None
     y = runs.Y[:, problem.event.system.leaves[0].output]
     along, outputs, points = (each[~y.isnan()].cpu().numpy() for each in (sizes, y, runs.X))

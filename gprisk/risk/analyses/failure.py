@@ -63,6 +63,7 @@ def failure_risk(
         progress: Called with the points done and the points aimed at, after each block.
     """
     problem = RiskProblem.of(model, inputs, specs, noise, corners=corners)
+    problem.check_varies()
     if samples is not None:
         samples = check_count("samples", samples, most=MAX_POINTS)
     check_choice("law", law, ("pointwise", "paths"))

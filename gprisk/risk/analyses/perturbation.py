@@ -237,7 +237,7 @@ def pli(
         _log_ratio=ratio.log(),
         _sampling_std=(spread.sqrt() / sums["Mw"]).nan_to_num(0),
         _by_path=_path_ratios(sums) if "path" in sums else None,
-        given_level=given_level(problem.inputs, sums["by_level"] / samples),
+        given_level=given_level(problem, sums["by_level"], sampling),
     )
 
 

@@ -129,6 +129,7 @@ def sobol_indices(
         model, inputs, any_spec(0) if specs is None else specs, corners=corners
     )
     problem.check_single("Sobol' indices")
+    problem.check_varies()
     problem.check_independent("Sobol' indices")
     if problem.model.path_budget:
         raise InputError("Sobol' indices need paths at many points. Fit with a built-in kernel.")

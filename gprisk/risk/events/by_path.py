@@ -63,7 +63,11 @@ class PathFailure:
             return leaves
 
         whole = failure.combined(parts)
-        linked = [at for at, row in enumerate(failure.event.rows.values()) if row.dependence]
+        counted = list(failure.event.rows.values())
+        is_any_linked = any(row.dependence for row in counted)
+        linked = [
+            at for at, x in enumerate(counted) if x.dependence or (x.is_bound and is_any_linked)
+        ]
 
         def tiles() -> Iterator[PathFailures]:
             undecided, tile = is_open.any(0).nonzero()[:, 0], min(x.tile for x in self.outputs)

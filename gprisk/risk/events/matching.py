@@ -9,6 +9,7 @@ from torch import Tensor
 from gprisk.errors import InputError, way_out
 from gprisk.labels import Labels
 from gprisk.models.predictive.protocol import PredictiveModel
+from gprisk.numerics.frames import as_number
 
 
 def model_inputs(
@@ -56,17 +57,35 @@ def recodings(model: PredictiveModel, names: Sequence[str], labels: Labels) -> d
     A label that the model does not know gets a code that none of its runs has.
     """
     found = {}
-    for column, known in model.categories.items():
-        name = names[column]
-        if not known:
-            continue
-        if name not in labels:
+    for column, name in enumerate(names):
+        known = model.categories.get(column)
+        if known and name not in labels:
             raise InputError(
                 f'inputs: "{name}" is text in the model\'s runs, such as "{known[0]}", but is '
                 "given as numbers. Give it its labels, as in gprisk.Choice([...])."
             )
-        own = Labels({name: known})
+        if name not in labels:
+            continue
+        own = Labels({name: known or ()})
         codes = [own.code(name, label) for label in labels[name]]
+        if not known and model.runs is not None:
+            codes = _numbers_or_places(name, labels[name], model.runs.X[..., column])
         if codes != list(range(len(codes))):
             found[column] = torch.tensor(codes, dtype=torch.float64, device=model.device)
     return found
+
+
+def _numbers_or_places(name: str, labels: Sequence[str], runs: Tensor) -> list[float]:
+    """Return the codes for a model without labels, whose runs may have read "0402" as a number."""
+    places, seen = [float(at) for at in range(len(labels))], set(runs.unique().tolist())
+    numbers = [x for x in map(as_number, labels) if x is not None]
+    if len(numbers) < len(labels) or numbers == places:
+        return places
+    if not seen <= set(places):
+        return numbers
+    if seen <= set(numbers):
+        raise InputError(
+            f'inputs: the labels of "{name}" look like numbers, and the runs may hold those or '
+            f'their places. Fit with categories={{"{name}": [...]}}, or give numbers.'
+        )
+    return places

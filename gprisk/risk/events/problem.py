@@ -195,6 +195,14 @@ class RiskProblem:
                 f"{what}: this is for one study, not a batch. Fit one alone, and give plain limits."
             )
 
+    def check_varies(self) -> None:
+        """Refuse inputs that are all constant, for an analysis of how parts differ."""
+        if not self.varies:
+            raise InputError(
+                "inputs: they are all constant, so every part is the same. Give one a law; or for "
+                "a single point, use model.predict."
+            )
+
     def check_independent(self, what: str) -> None:
         """Refuse correlated inputs. `what` names the analysis in the message."""
         if self.inputs.correlation is not None:

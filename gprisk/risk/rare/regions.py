@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gprisk.inputs import Inputs
-from gprisk.inputs.joint import roles_of
+from gprisk.inputs.joint import independent_steps, roles_of
 
 MOST_STARTS, STEPS = 16, 36
 STEP, SAME_POINT, LEAST_SHARE = 1e-2, 0.15, 0.005
@@ -52,11 +52,8 @@ def failure_regions(
     if not len(scores) or margin(0 * scores[:1]) < 0:
         return ()
     moves = scores.new_tensor([role.steps is None for role in roles.values()])
-    for at, role in enumerate(roles.values()):
-        if role.steps and (
-            inputs.correlation is None or inputs.correlation[at].count_nonzero() == 1
-        ):
-            scores[:, at] = role.steps.innermost(scores[:, at])
+    for column, steps in independent_steps(inputs).items():
+        scores[:, column] = steps.innermost(scores[:, column])
     ends = _descended(margin, _starts(scores), moves) if moves.any() else _starts(scores)
     points = ends[:0]
     for end in ends[ends.norm(dim=-1).argsort()]:

@@ -122,7 +122,7 @@ class RiskDistribution(WithWarnings):
     @property
     def worst_corner(self) -> str | None:
         """The corner with the highest mean risk, if there are any; over a batch, on average."""
-        means = {name: np.nanmean(x._mixture.mean()) for name, x in self.per_corner.items()}
+        means = {name: np.nanmean(x._row.asked.share()) for name, x in self.per_corner.items()}
         return max(means, key=means.__getitem__, default=None)
 
     @property

@@ -20,8 +20,8 @@ from gprisk.risk.events.coherence import coherences, with_coherence
 from gprisk.risk.events.event import SYSTEM, row_at
 from gprisk.risk.events.probability import FailureProbability, SystemFailure
 from gprisk.risk.events.problem import RiskProblem
-from gprisk.risk.rare.proposal import find_proposal
 from gprisk.risk.rare.regions import FailureRegion, failure_regions
+from gprisk.risk.rare.search import find_proposal
 from gprisk.risk.sampling.estimate import RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.points import PlainPoints, WeightedPoints

@@ -74,8 +74,10 @@ def _of_fixed_values(
     """Warn of the values of a constant, a category or a setting that the runs do not cover."""
     name, ends = problem.places[problem.columns[column]], (float(seen.min()), float(seen.max()))
     labels, codes = problem.labels.get(name), seen.new_tensor(values)
+    if column in problem.codes:
+        codes = problem.codes[column].cpu()[codes.long()]
     if column not in problem.model.categories:
-        if labels is not None and len(values) > 2:
+        if labels is not None and len(values) > 2 and column not in problem.codes:
             yield Caveat(
                 "category_as_number",
                 f'"{name}" is text, but the model takes its codes for numbers in order. Fit with '
@@ -84,10 +86,8 @@ def _of_fixed_values(
         if values[1:] and ends[0] == ends[1]:
             yield _constant(name, ends[0])
         else:
-            yield from _beyond(name, values, *ends)
+            yield from _beyond(name, codes.tolist(), *ends)
         return
-    if column in problem.codes:
-        codes = problem.codes[column].cpu()[codes.long()]
     is_seen = torch.isclose(codes[:, None], seen.unique(), rtol=SAME, atol=0).any(-1).tolist()
     lacking = [x for x, is_run in zip(values, is_seen, strict=True) if not is_run]
     if lacking:

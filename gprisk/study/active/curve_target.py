@@ -9,6 +9,7 @@ from scipy import stats
 
 from gprisk.errors import InputError, ReliabilityWarning
 from gprisk.inputs import Inputs
+from gprisk.inputs.joint import roles_of
 from gprisk.numerics.arguments import check_level, find_column
 from gprisk.risk import risk_curve
 from gprisk.risk.analyses.grids import as_grid
@@ -47,7 +48,15 @@ class CurveTarget:
 
     def spread_over(self, inputs: Inputs | None, lower: float, upper: float) -> Inputs:
         """Return the inputs with the curve's input uniform from `lower` to `upper`."""
-        law = {self.along: stats.uniform(lower, upper - lower)}
+        law, role = {self.along: stats.uniform(lower, upper - lower)}, None
+        if inputs is not None and self.along in inputs.names:
+            role = roles_of(inputs)[self.along]
+        if role and (role.kind == "category" or role.labels):
+            raise InputError(f'along: "{self.along}" is a category, so there is no curve along it.')
+        if role and role.kind == "discrete":  # it keeps to whole steps
+            assert role.steps is not None
+            values = role.steps.nearest(torch.linspace(lower, upper, 999).double()).unique().numpy()
+            law[self.along] = stats.rv_discrete(values=(values, 0 * values + 1 / len(values)))
         return inputs.with_laws(law) if inputs else Inputs(law)
 
     def narrowed(self, snapshot: Snapshot) -> Integrator:

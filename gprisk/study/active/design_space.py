@@ -116,8 +116,9 @@ class DesignSpace:
         least, most = points.amin(0), points.amax(0)
         low, high = least.clamp(*self.bounds), most.clamp(*self.bounds)
         low, high = torch.where(low < high, torch.stack([low, high]), self.bounds)
-        shrunk = torch.lerp(low, high, ((points - least) / (most - least)).nan_to_num(0.5))
-        return torch.where((low == least) & (high == most), points, shrunk.clamp(*self.bounds))
+        shrunk = torch.lerp(low, high, (points - least) / (most - least))
+        is_kept = ((low == least) & (high == most)) | (least == most)
+        return torch.where(is_kept, points, shrunk).clamp(*self.bounds)
 
 
 def _least_gap(values: Any) -> float:

@@ -87,6 +87,7 @@ class History:
             model = unfitted(self.columns.in_turn(inputs.sample(count)), Y, **self.options)
         problem = RiskProblem.of(model, inputs, outputs.specs, corners=self.columns.corners)
         problem.check_single("Study")
+        problem.check_varies()
 
     def _noted(self) -> dict[int, dict[str, Any]]:
         """Return the journal's steps of this setup and of these runs, by their number of runs."""

@@ -12,7 +12,7 @@ from gprisk.study.active.stopping import StopRule
 from gprisk.study.active.store import Columns, RunStore
 from gprisk.study.campaign.dispatch import Dispatcher, Work
 from gprisk.study.campaign.entries import Entry, Outcome
-from gprisk.study.campaign.outages import FIRST_IN_A_ROW, Watch, suspects_in
+from gprisk.study.campaign.outages import FIRST_IN_A_ROW, Watch, can_be_run, suspects_in
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def _unfinished_business(store: RunStore, plan: Plan) -> list[Entry]:
     """Return what is run before anything is asked: failures to repeat, and runs that had begun."""
     journal = store.journal
     if plan.retry:
-        failed = [run for run in store.runs if run.failed]
+        failed = [run for run in store.runs if run.failed and can_be_run(journal, run.inputs)]
         known = [journal[run.entry] for run in failed if run.entry is not None]
         waiting = {entry.inputs for entry in store.pending}
         listed = [x.inputs for x in failed if x.entry is None and x.inputs not in waiting]

@@ -13,6 +13,7 @@ from gprisk.numerics.arguments import as_tensor, column_names, find_column
 from gprisk.risk.events.combinations import Specs, each_spec, map_specs
 from gprisk.study.campaign.entries import Entry, Outcome, Purpose
 from gprisk.study.campaign.journal import Journal
+from gprisk.study.campaign.outages import can_be_run
 from gprisk.study.campaign.runs import Derive, JournalRun, is_complete, runs_of
 from gprisk.study.tables.runs import Run
 
@@ -89,7 +90,8 @@ class RunStore:
         self.runs = runs_of(
             self.journal, entries, self.table, self.columns.modelled, self.derive
         ).runs
-        self.entries = [entry for entry in entries if entry.counts]
+        counted = (entry for entry in entries if entry.counts)
+        self.entries = [x for x in counted if x.outcome or can_be_run(self.journal, x.inputs)]
         self.pending = [entry for entry in self.entries if entry.outcome is None]
 
     @property

@@ -63,7 +63,12 @@ def record(journal: Journal, entry: Entry, outcome: Outcome, suspects: Sequence[
 
 
 def suspects_in(journal: Journal) -> list[Entry]:
-    return [entry for entry in journal.entries if entry.standing == "suspect"]
+    return [x for x in journal.entries if x.standing == "suspect" and can_be_run(journal, x.inputs)]
+
+
+def can_be_run(journal: Journal, point: Sequence[float]) -> bool:
+    """Whether a point is still one of the study's, and not at a level that has been dropped."""
+    return journal.labels.are_listed(journal.names, point)
 
 
 @dataclass
@@ -106,7 +111,9 @@ class Watch:
             return
         ids = {entry.id for entry in suspects}
         has_met_failures = any(run.failed and run.entry not in ids for run in runs)
-        worked = [run for run in runs[::-1] if _read_in(run)]
+        worked = [
+            run for run in runs[::-1] if _read_in(run) and can_be_run(self.journal, run.inputs)
+        ]
         worked.sort(key=lambda run: -len(_read_in(run)))
         tried: list[Run | None] = [*worked[: MOST_CONTROLS if has_met_failures else 1]]
         for run in tried or [None]:
