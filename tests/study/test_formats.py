@@ -15,7 +15,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from gprisk import InputError
-from gprisk.study.config.draft import draft_study
+from gprisk.study.config.drafting.draft import draft_study
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import read_study
 from gprisk.study.tables import TableOptions, read_table

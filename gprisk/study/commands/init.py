@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from gprisk.study.config.draft import draft_study
+from gprisk.study.config.drafting.draft import draft_study
 from gprisk.study.config.ledger import Ledger
 from gprisk.study.tables import TableOptions
 from gprisk.study.tables.runs import read_tables

@@ -2,16 +2,11 @@
 
 import math
 import os
-import re
-import tomllib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
-
-from pydantic import ValidationError
 
 from gprisk.caveats import Caveat, warn
 from gprisk.errors import InputError, way_out
@@ -22,13 +17,13 @@ from gprisk.study.config.agreement import arrays_in, check_sections, input_names
 from gprisk.study.config.columns import Stated, StudyColumns, observed_inputs
 from gprisk.study.config.ledger import Ledger
 from gprisk.study.config.model_section import BY_OUTPUT
-from gprisk.study.config.patterns import UnfitKey, keys_by_output, listed, matching, outputs_meant
+from gprisk.study.config.parsing import content_of
+from gprisk.study.config.patterns import keys_by_output, listed, matching, outputs_meant
 from gprisk.study.config.schema import Content, CurveSection
-from gprisk.study.config.section import Misfit
+from gprisk.study.config.source import Source
 from gprisk.study.expressions.arithmetic import Expression
-from gprisk.study.expressions.derived import Derivation, DerivedError, Scope
+from gprisk.study.expressions.derived import Derivation, Scope
 from gprisk.study.expressions.logic import Condition, Member, Quorum
-from gprisk.study.expressions.tokens import ExpressionError
 from gprisk.study.tables import TableOptions, read_table
 from gprisk.study.tables.files import decode, read_bytes
 from gprisk.study.tables.runs import Run, read_runs
@@ -39,35 +34,15 @@ if TYPE_CHECKING:
 
 MAX_BYTES = 2**20
 
-TYPE = re.compile(r"^(str|float|constrained-int|SeparateFiles|(list|dict|function-\w+)\[.*)$")
-"""How pydantic names a member of a union, among the keys of a fault."""
-
-PASTED = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|\xa0|^```\w*$""", re.MULTILINE)
-"""Matches quoted text, which is kept, or debris from a web page: a no-break space or a code
-fence."""
-
-EXPECTED = {
-    "float_type": "a number, written without quotes, such as 2e-12",
-    "finite_number": "a finite number",
-    "int_type": "a whole number",
-    "string_type": "text in quotes",
-    "bool_type": "true or false",
-    "list_type": "a list in square brackets",
-    "dict_type": "a [section] of keys",
-    "model_type": "keys in braces, such as { lower = 0 }",
-}
-
 
 @dataclass(frozen=True)
-class StudyFile:
-    """A checked study file, with its text, so that an error can name a line.
+class StudyFile(Source):
+    """A checked study file.
 
     Its `ledger` gains an entry for each table that is read on its behalf. In its `content`, the
     elements of the `arrays` stand in their place.
     """
 
-    path: Path
-    text: str
     content: Content
     arrays: Mapping[str, Sequence[str]]
     columns: StudyColumns
@@ -164,7 +139,7 @@ class StudyFile:
         entries, derived = self.content.specs, list(self.expressions)
         known = [output for output in outputs if output not in derived]
         named = {key: key for key in entries if key in [*found, *derived] or "*" not in key}
-        with self._placing("specs"):
+        with self.placing("specs"):
             keys = keys_by_output(list(entries), [*known, *derived], named)
         specs = {output: entries[key] for output, key in keys.items()}
         study = replace(self, content=self.content.model_copy(update={"specs": specs}), known=known)
@@ -176,19 +151,19 @@ class StudyFile:
         self._derivation_of(self.output_names)
         self.system()
         for key in BY_OUTPUT:
-            with self._placing("model", key):
+            with self.placing("model", key):
                 self.content.model.by_output(key, self.output_names)
 
     def check_expressions(self) -> None:
         """Refuse what is wrong in an expression, even an unused one, whatever the outputs are."""
         self._derivation_of(list(self.expressions))
         if self.content.system is not None:
-            with self._placing("system", "good"):
+            with self.placing("system", "good"):
                 Condition.parse(self.content.system.good)
 
     def _derivation_of(self, outputs: Sequence[str]) -> Derivation:
         names = self.column_names, self.labels, self.arrays, self.known
-        with self._placing("derived"):
+        with self.placing("derived"):
             return Derivation.of(outputs, Scope(self.expressions, *names, matching))
 
     def lacking(self, output: str, cause: str) -> InputError:
@@ -203,7 +178,7 @@ class StudyFile:
         outputs = self.output_names
         if self.content.system is None or self.patterns:
             return Quorum(None, tuple(outputs))
-        with self._placing("system", "good"):
+        with self.placing("system", "good"):
             condition = Condition.parse(self.content.system.good)
             quorum = condition.quorum(lambda name: outputs_meant(name, outputs))
         named = set(quorum.names())
@@ -230,35 +205,6 @@ class StudyFile:
                     f'fewer than two runs have "{name}" between {low:g} and {high:g}. Check those '
                     'ends and their unit, add runs, or use response = "binary".',
                 )
-
-    @contextmanager
-    def _placing(self, *keys: str) -> Iterator[None]:
-        try:
-            yield
-        except UnfitKey as error:
-            raise self.error((*keys, *filter(None, [error.key])), str(error)) from None
-        except DerivedError as error:
-            raise self.error((*keys, error.name), str(error)) from None
-        except ExpressionError as error:
-            raise self.error(keys, str(error)) from None
-
-    def error(self, keys: tuple[Any, ...], cause: str) -> InputError:
-        """Return an error that names the file, these keys and their line."""
-        if keys[:1] == ("inputs",) and keys[1:] and keys[1] not in self.text:
-            keys = "inputs", keys[1].rpartition("[")[0] or keys[1], *keys[2:]
-        return _error(self.path, self.text, keys, cause)
-
-    @contextmanager
-    def blaming(self, *keys: str) -> Iterator[None]:
-        """Name these keys in any mistake that the library finds."""
-        try:
-            yield
-        except InputError as error:
-            raise self.error(keys, str(error)) from None
-
-    def beside(self, name: str) -> Path:
-        """Return a path that the file gives, which is relative to the file."""
-        return _beside(self.path, name)
 
     @property
     def journal_path(self) -> Path:
@@ -343,97 +289,31 @@ class StudyFile:
 
 def read_study(path: Path) -> StudyFile:
     """Read and check a study file."""
-    text = decode(read_bytes(path, MAX_BYTES), path)
-    try:
-        content = Content.model_validate(tomllib.loads(PASTED.sub(_unpasted, text)))
-    except ValidationError as error:
-        raise _explained(path, text, error) from None
-    except (ValueError, RecursionError) as error:
-        raise _syntax_error(path, text, str(error)) from None
-    try:
-        study = _assembled(path, text, content)
-    except Misfit as error:
-        raise _error(path, text, error.keys, str(error)) from None
+    source, ledger = Source(path, decode(read_bytes(path, MAX_BYTES), path)), Ledger()
+    content = content_of(source)
+    with source.placing():
+        arrays = arrays_in(content)
+        content = spelled_out(content, arrays)
+        check_sections(content, arrays)
+    expressions = {}
+    for name, formula in content.derived.items():
+        with source.placing("derived", name):
+            expressions[name] = Expression.parse(formula)
+    observed = _observed(source, content, ledger)
+    columns = StudyColumns.of(content, input_names(content), observed)
+    study = StudyFile(path, source.text, content, arrays, columns, expressions, ledger=ledger)
     study.check_expressions()
     if not study.patterns:
         study.check_outputs()
     return study
 
 
-def _assembled(path: Path, text: str, content: Content) -> StudyFile:
-    arrays, ledger = arrays_in(content), Ledger()
-    content = spelled_out(content, arrays)
-    check_sections(content, arrays)
-    expressions = {}
-    for name, formula in content.derived.items():
-        try:
-            expressions[name] = Expression.parse(formula)
-        except ExpressionError as error:
-            raise Misfit(("derived", name), str(error)) from None
-    observed = {}
-    if (samples := content.from_samples) is not None:
-        options = TableOptions(**content.table.model_dump())
-        table = read_table(_beside(path, samples.table), samples.inputs, options)
-        observed = observed_inputs(table, samples.inputs)
-        ledger.add(table, [table.column(name) for name in samples.inputs])
-    columns = StudyColumns.of(content, input_names(content), observed)
-    return StudyFile(path, text, content, arrays, columns, expressions, ledger=ledger)
-
-
-def _beside(path: Path, name: str) -> Path:
-    written, windows = path.parent / name, path.parent / name.replace("\\", "/")
-    try:
-        return windows if windows.exists() and not written.exists() else written
-    except (OSError, ValueError):
-        return written
-
-
-def _unpasted(match: re.Match[str]) -> str:
-    return match[1] or " "
-
-
-def _explained(path: Path, text: str, error: ValidationError) -> InputError:
-    """Turn pydantic's list of faults into one error, with its line and a way out."""
-    # Of the ways in which a key may be written, the one that was followed furthest has the fault.
-    faults = error.errors()
-    rivals = [fault for fault in faults if fault["loc"][:1] == faults[0]["loc"][:1]]
-    first = max(rivals, key=lambda fault: (len(fault["loc"]), fault["type"] == "value_error"))
-    keys = tuple(key for key in first["loc"] if isinstance(key, str) and not TYPE.search(key))
-    if keys[-1:] == ("value",) and not re.search(r"\bvalue\s*=", text):  # it is a bare constant
-        keys = keys[:-1]
-    raised = first.get("ctx", {}).get("error")
-    if raised is not None:
-        return _error(path, text, (*keys, *filter(None, [getattr(raised, "key", "")])), str(raised))
-    if first["type"] == "missing":
-        return _error(path, text, keys, "it is missing. Add it.")
-    wanted = EXPECTED.get(first["type"])
-    advice = f"Give {wanted}." if wanted else first["msg"].replace("Input", "It", 1) + "."
-    return _error(path, text, keys, f"{repr(first['input'])[:60]} does not fit here. {advice}")
-
-
-def _syntax_error(path: Path, text: str, message: str) -> InputError:
-    place = re.search(r" \(at line (\d+), column (\d+)\)", message)
-    if place is None:
-        return InputError(
-            f"{path}: it is not valid TOML ({message[:80]}). Close all brackets and quotes."
-        )
-    line = text.split("\n")[int(place[1]) - 1].strip()
-    advice = 'Write key = value, with "text" in straight quotes and numbers like 2e-12.'
-    if "\\" in line:
-        advice = "Write a path with / in place of \\."
-    return InputError(
-        f"{path}, line {place[1]}, column {place[2]}: {message[: place.start()].lower()} "
-        f"in `{line[:80]}`. {advice}"
-    )
-
-
-def _error(path: Path, text: str, keys: tuple[Any, ...], cause: str) -> InputError:
-    """Return an error that names the keys, and the line of the last one that the text holds."""
-    position = None
-    for key in keys:
-        pattern = rf"""(?m)^[^#\n]*?(?<![\w-])(["']?{re.escape(key)}["']?)\s*[]=.]"""
-        start = 0 if position is None else text.rfind("\n", 0, position) + 1
-        found = re.compile(pattern).search(text, start)
-        position = found.start(1) if found else position
-    line = "" if position is None else f", line {text.count(chr(10), 0, position) + 1}"
-    return InputError(f"{path}{line}, {'.'.join(keys)}: {cause}")
+def _observed(source: Source, content: Content, ledger: Ledger) -> dict[str, Sequence[Stated]]:
+    """Return the columns of the table under [from_samples], if there is one."""
+    if (samples := content.from_samples) is None:
+        return {}
+    options = TableOptions(**content.table.model_dump())
+    table = read_table(source.beside(samples.table), samples.inputs, options)
+    observed = observed_inputs(table, samples.inputs)
+    ledger.add(table, [table.column(name) for name in samples.inputs])
+    return observed

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from gprisk.errors import InputError
-from gprisk.study.config.roles import (
+from gprisk.study.config.drafting.roles import (
     LEAST_REPEATS,
     derived_inputs,
     guess_corners,
