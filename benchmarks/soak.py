@@ -11,6 +11,7 @@ import random
 import signal
 import sys
 import tempfile
+import threading
 import time
 import traceback
 from collections import Counter
@@ -65,6 +66,20 @@ echo "ended $$ $(date +%s.%N) {version} $1 $2" >> ledger
 FORKS = multiprocessing.get_context("forkserver")
 FORKS.set_forkserver_preload(["gprisk.report.text", "gprisk.study.commands.run"])
 
+POLLING = threading.Lock()
+"""Starting a process polls all the others. One that two threads poll at once has status 255."""
+
+
+def is_alive(process: Any) -> bool:
+    with POLLING:
+        return bool(process.is_alive())
+
+
+def exit_status(process: Any) -> int:
+    while is_alive(process):
+        time.sleep(0.005)
+    return int(process.exitcode)
+
 
 def gprisk_in(home: Path, arguments: list[str]) -> None:
     os.chdir(home)
@@ -102,13 +117,12 @@ class Night:
 
     def start(self, *arguments: str) -> Any:
         process = FORKS.Process(target=gprisk_in, args=(self.home, list(arguments)))
-        process.start()
+        with POLLING:
+            process.start()
         return process
 
     def status(self, *arguments: str) -> int:
-        process = self.start(*arguments)
-        process.join()
-        return process.exitcode
+        return exit_status(self.start(*arguments))
 
     def suffer(self, kind: str) -> None:
         """Start `gprisk run`, and let this mishap strike a few runs later."""
@@ -116,26 +130,26 @@ class Night:
         known = len(self.journal().simulators)
         delay, process = self.luck.uniform(0, 0.25), self.start("run", "study.toml", *self.flags)
         # A run that was left going may log its start before this gprisk has acted on the flags.
-        while self.flags and len(self.journal().simulators) == known and process.is_alive():
+        while self.flags and len(self.journal().simulators) == known and is_alive(process):
             time.sleep(0.02)
-        while len(self.ledger("began")) < calls and process.is_alive():
+        while len(self.ledger("began")) < calls and is_alive(process):
             time.sleep(0.005)
         time.sleep(delay)
         self.flags = []
-        self.counts[kind] += process.is_alive()
+        self.counts[kind] += is_alive(process)
         if kind == "outage":
             (self.home / "down").touch()
         elif kind == "edit in use":
             self.edit()
         elif kind == "timeout":
             (self.home / "hang").touch()
-            while (self.home / "hang").exists() and process.is_alive():
+            while (self.home / "hang").exists() and is_alive(process):
                 time.sleep(0.005)
             time.sleep(self.luck.uniform(0, 3))
-        if kind not in ("outage", "edit in use") and process.is_alive():
+        if kind not in ("outage", "edit in use") and is_alive(process):
             with suppress(ProcessLookupError):
                 os.kill(process.pid, signal.SIGHUP if kind == "hang-up" else signal.SIGKILL)
-        process.join()
+        exit_status(process)
         if kind == "power cut":
             while left := self.processes():  # one may start another before it is killed
                 for other in left:
