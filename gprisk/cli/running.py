@@ -19,10 +19,6 @@ if TYPE_CHECKING:
     from gprisk.report.findings import Findings
     from gprisk.study.commands.fitted import FittedStudy
     from gprisk.study.config.study_file import StudyFile
-    from gprisk.study.simulator.checking import Check
-
-MOST_SHOWN = 8
-"""A table on the terminal has columns for at most this many outputs."""
 
 
 def suggest(
@@ -72,8 +68,6 @@ def check(study: options.StudyPath, json: options.Json = False) -> None:
             tell("Stopped. No run is left going.")
         raise typer.Exit(1) from None
     print(as_json.dumps(as_json.check_record(result)) if json else text.check_text(result))
-    if result.switches and not json:
-        print("", *_switches(result), sep="\n")
     if result.faults:
         raise typer.Exit(2)
 
@@ -155,20 +149,9 @@ def run(
 def export(study: options.StudyPath, runs: options.Runs = None) -> None:
     """Print all runs, from the table and the journal, as CSV."""
     from gprisk.report.as_csv import study_csv
-    from gprisk.study.commands.export import exported_runs
-    from gprisk.study.simulator.naming import open_study
+    from gprisk.study.commands.export import exported
 
-    file = open_study(study, runs)
-    print(study_csv(file, exported_runs(file, runs)), end="")
-
-
-def _switches(result: "Check") -> list[str]:
-    """Return the lines of a table of the outputs' changes at other labels, counts and corners."""
-    from gprisk.report.wording import aligned
-
-    shown = list(result.nominal)[:MOST_SHOWN]
-    rows = [[name, *(f"{own[x]:+.3g}" for x in shown)] for name, own in result.switches.items()]
-    return aligned([["change from nominal at", *shown], *rows])
+    print(study_csv(*exported(study, runs)), end="")
 
 
 def _findings(fitted: "FittedStudy", samples: int | None, cost_ratio: float | None) -> "Findings":

@@ -64,9 +64,7 @@ def example(
     """Write an example study, with its runs and its netlist, to a folder."""
     from gprisk.study.commands.example import EXAMPLES, write_example
 
-    study, table = (
-        shlex.quote(str(x)) for x in (write_example(name, folder), folder / "runs.csv")
-    )
+    study, table = (shlex.quote(str(x)) for x in (write_example(name, folder), folder / "runs.csv"))
     if EXAMPLES[name] == "assess":
         tell(f"Now run: gprisk assess {study}")
     else:

@@ -62,9 +62,12 @@ def _joined(blocks: Iterable[Block]) -> str:
 
 
 def check_text(result: Check) -> str:
+    """Return the nominal outputs, their change at each move or switch, and then the findings."""
     rows = [["", *result.nominal], ["nominal", *(f"{y:.6g}" for y in result.nominal.values())]]
     for name, changes in result.effects.items():
         rows.append([f"{name} + 1 std", *(f"{change:+.3g}" for change in changes.values())])
+    for name, changes in result.switches.items():
+        rows.append([name, *(f"{change:+.3g}" for change in changes.values())])
     more = []
     if len(result.nominal) > specs.MOST_ROWS:
         rows = [row[: 1 + specs.FEW_SPECS] for row in rows]

@@ -70,7 +70,7 @@ def test_check_visits_each_label_and_corner(simulated, cli, cli_json):
     Path("deck.in").write_text("{{x}}|{{grade}}|{{vdd}}|{{process}}|27")
     out = cli("check", "s.toml")[1]
     assert 'The setting "temp" does not reach' in out
-    assert out.split()[-3:] == ["corner", "hot", "-0.5"]
+    assert ["corner", "hot", "-0.5"] in map(str.split, out.splitlines())
 
 
 def test_suggest_writes_labels_whole_numbers_and_the_corner(simulated, cli):
@@ -145,6 +145,15 @@ def test_two_out_of_three_in_each_grade(cli_json):
         assert holds(groups[grade]["specs"]["m_a"], one)
 
 
+def test_a_correlated_input_cannot_be_held_in_groups(cli):
+    Path("t.csv").write_text("x,k,y\n0.5,1,2\n")
+    Path("s.toml").write_text(
+        f'runs = "t.csv"\ncorrelation.x.k = 0.5\nspecs.y.upper = 1\n[inputs]\nx = {NORMAL}\n'
+        'k = { distribution = "poisson", mean = 2 }'
+    )
+    assert "--by k: it is correlated" in cli("assess", "s.toml", "--by", "k")[2]
+
+
 def test_a_draft_has_constants_choices_counts_and_corners(cli):
     random = np.random.default_rng(0)
     columns = {
@@ -161,11 +170,13 @@ def test_a_draft_has_constants_choices_counts_and_corners(cli):
         "y": random.normal(size=90),
         "status": "ok",
         "temper": 25,
+        "mode": ["ductile", "brittle"] * 45,
     }
     pd.DataFrame(columns).to_csv("t.csv", index=False)
     draft = cli("init", "t.csv")[1]
     inputs = tomllib.loads(draft)["inputs"]
     assert inputs.pop("vdd") == 1.8
+    assert '\n# mode = { distribution = "choice"' in draft
     laws = ["choice", "choice", "poisson", "integers", "normal"]
     assert [law["distribution"] for law in inputs.values()] == laws
     assert (inputs["grade"]["weights"], inputs["fy"]["values"]) == ([0.7, 0.3], [235, 355])
@@ -181,6 +192,8 @@ def test_the_mirrors_runs_give_its_reference_risk(cli, cli_json):
         "assess", "mirror/mirror.toml", "--runs", "mirror/runs.csv", "--samples", 16384
     )
     assert found["risk"]["mean"] == pytest.approx(0.0296, rel=0.1)
+    # The current is all but normal, even at the corners whose risk the sample cannot resolve.
+    assert not any(own["specs"]["iout"]["cpk_misleads"] for own in found["corners"].values())
 
 
 def test_the_mirrors_netlist_feels_every_input_and_corner(cli, cli_json, ngspice):

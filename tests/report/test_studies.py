@@ -122,9 +122,9 @@ def test_the_text_has_units_the_corners_and_the_yield_over_all(cornered):
     assert f"The yield over all 3 corners at once is {headline}." in text
 
 
-def test_the_cross_checks_allow_for_all_corners(cornered):
-    assert cornered.linear_risk == pytest.approx(OVER_ALL_CORNERS, rel=0.01)
-    assert cornered.counted_risk is None
+def test_corners_have_neither_a_linear_model_nor_a_count(cornered):
+    assert cornered.linear_risk is cornered.counted_risk is None
+    assert "linear" not in findings_text(Findings(cornered))
 
 
 def test_limits_for_a_yield_hold_at_every_corner(cornered, monkeypatch):
@@ -182,6 +182,14 @@ def test_each_role_has_its_own_kind_of_driver(graded):
     assert figures_of(cracks) == pytest.approx(tilted, rel=0.05)
     assert figures_of(level) == pytest.approx([graded_risk(weights=[1, 0])], rel=0.05)
     assert [x for x in lines if "span" in x] == ["Constants drive nothing, and are left out: span."]
+
+
+def test_a_risk_that_its_sample_cannot_resolve_has_no_digits(graded):
+    pli = replace(graded.drivers.pli, given_level={"grade": {"S235": 0.5, "S355": 1e-33}})
+    text = findings_text(Findings(graded.assessment, drivers=Drivers(pli)))
+    assert re.search(r"S355 +< 0\.0+1%", text)
+    text = findings_text(Findings(replace(graded.assessment, linear_risk=2**-17)))
+    assert "A linear model gives: less than 0.01%." in text
 
 
 def test_drivers_start_from_the_headline_whatever_their_own_sample_gave(graded):
@@ -344,6 +352,13 @@ def test_cpk_misleads_for_a_skewed_output_and_a_flag_has_none():
     assert found.shares == pytest.approx(np.diff(law.cdf(found.edges)), abs=2e-4)
     assert Capability.of(1.0 * (values > 1), spec, risk, is_flag=True).cpk is None
     assert Capability.of(0 * values + 2, spec, risk).cpk is None
+
+
+@pytest.mark.parametrize(("failing", "misleads"), [(135, False), (500, True), (30, True)])
+def test_cpk_misleads_if_the_tail_is_not_a_normal_laws(failing, misleads):
+    values = np.random.default_rng(0).permutation(ndtri((np.arange(4096) + 0.5) / 4096))[None]
+    risk = gprisk.RiskDistribution.from_count(failing, 100_000)
+    assert Capability.of(values, gprisk.Spec(upper=3), risk).misleads == misleads
 
 
 def test_a_risk_that_is_certain_has_a_page(tmp_path_factory):

@@ -10,7 +10,7 @@ import pytest
 
 from gprisk import InputError
 from gprisk.study.campaign.entries import Outcome
-from gprisk.study.commands.export import all_runs
+from gprisk.study.commands.export import all_runs, exported
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.simulator.naming import open_study
 from tests.warned import warns
@@ -212,6 +212,41 @@ def test_a_system_becomes_the_librarys_specs():
     assert file.output_names == ["m1", "m2", "m3", "y"]
 
 
+def test_samples_may_be_labels_alone():
+    Path("p.csv").write_text("grade\n" + "low\nhigh\nhigh\nhigh\n" * 2 + "End of data")
+    inputs = joint_law(study(more='[from_samples]\ntable = "p.csv"\ninputs = ["grade"]'))
+    assert inputs.labels["grade"] == ("low", "high")
+    assert inputs.sample(256)[:, 1].mean() == pytest.approx(0.75, abs=0.01)
+
+
+def test_export_misses_the_samples_only_for_their_labels():
+    Path("p.csv").write_text("r,grade\n1.5,S235\n")
+    study(more='[from_samples]\ntable = "p.csv"\ninputs = ["r"]', table="x,r,y\n1,2,3\n")
+    Path("p.csv").unlink()
+    assert [run.inputs for run in exported(Path("s.toml"), None)[1]] == [(1, 2)]
+    Path("t.csv").write_text("x,r,y\n1,S235,3\n")
+    with pytest.raises(InputError, match=r"p\.csv"):
+        exported(Path("s.toml"), None)
+
+
+@pytest.mark.parametrize(("text", "specs"), [("po / `pi`", Y), ("po / pi", f"{Y}\npi.upper = 9")])
+def test_an_output_may_be_called_pi(text, specs):
+    file = study(specs=specs, more=f'[derived]\ny = "{text}"', table="x,po,pi\n0,1,4\n")
+    assert file.table_runs()[0].outputs[0] == 0.25
+
+
+def test_a_bare_pi_is_refused_if_the_simulator_prints_one():
+    file = study(more='[derived]\ny = "po / pi"')
+    record(file, [0.5], po=1, pi=4)
+    with pytest.raises(InputError, match="`pi` in backticks"):
+        all_runs(file)
+
+
+def test_an_output_may_be_called_corner():
+    file = study(specs="corner.lower = 0", more=CORNERS, table="x,process,temp,corner\n1,tt,27,5\n")
+    assert rows(file) == [[1, "tt", 27, 1.8, 5]]
+
+
 def choice(keys):
     return {"inputs": f'x = {{ distribution = "choice", {keys} }}'}
 
@@ -259,6 +294,12 @@ MISTAKES = [
     (derived('y = "max(`q*`)"', table="x,v\n"), r'derived.y: .*"q\*" matches no output'),
     (derived('y = "max(`v*`)"'), "derived.y: there are no runs yet"),
     (derived('y = "1 / vuot"', table="x,vout\n"), 'derived.y: at character 5 .*mean "vout"'),
+    (derived('Y = "2 * v"'), 'line 5, specs.y: "y" is not the derived output "Y"'),
+    (derived('y = "po / pi"', table="x,po,Pi [W]\n"), "derived.y: at character 6 .*`Pi`"),
+    ({"inputs": GRADE, "more": "[bounds]\ngrade = [0, 1]"}, "line 7, bounds.grade: .*no order"),
+    ({"more": f"{CORNERS}[bounds]\ntemp = [0, 1]"}, "line 10, bounds.temp: it is a setting"),
+    ({"more": f'{CORNERS}[model]\ntrend = ["process"]'}, 'line 10, model.trend: "process" is text'),
+    ({"more": f'{CORNERS}[curve]\nalong = "temp"\nlower = 0\nupper = 1'}, "along: .*a setting"),
     ({"more": '[system]\ngood = "y or yy"'}, 'line 7, system.good: at character 6 .*mean "y"'),
     ({"more": 'z = { upper = 1 }\n[system]\ngood = "y"'}, "system.good: it leaves out z"),
     ({"more": CORNERS, "table": "x,temp,y\n"}, 'no column "process", nor one called "corner"'),

@@ -1,20 +1,16 @@
 """The table of corners by specs, the worst corner, and the yield over all of them at once."""
 
-import math
-
 from gprisk.report.blocks.block import Block
-from gprisk.report.blocks.specs import risk_cells
+from gprisk.report.blocks.specs import below, floor_beside, risk_cells
 from gprisk.report.wording import percent, stated
 from gprisk.risk import RiskDistribution
-from gprisk.risk.sampling.estimate import NEGLIGIBLE_RISK
 from gprisk.study.commands.appraisal.capability import is_a_bound
 from gprisk.study.commands.assess import Assessment
 
 MOST_CORNERS, MOST_SPECS = 12, 5
 
-MARKED_SHARE, NEGLIGIBLE_SHARE = 0.1, 1e-3
-"""The page sets off the cells that hold the first share of the whole risk. Those far below the
-second are given as a bound, so that their digits do not hide the cells that matter."""
+MARKED_SHARE = 0.1
+"""The page sets off the cells that hold this share of the whole risk."""
 
 
 def _shown(result: Assessment) -> list[str]:
@@ -44,7 +40,7 @@ def by_specs(result: Assessment) -> Block:
     table = [(x, risk.per_corner[x], [y.at_corner[x] for y in outputs]) for x in corners]
     if len(corners) > 1:
         table.append(("At any corner", risk, [output.risk for output in outputs]))
-    floor = 10.0 ** math.floor(math.log10(max(NEGLIGIBLE_SHARE * risk.mean, NEGLIGIBLE_RISK)))
+    floor = floor_beside(risk)
     rows = [["Corner", "risk", "90% interval", *(output.name for output in outputs)]]
     rows += [
         [name, *_cells(own, floor), *(_cells(cell, floor)[0] for cell in each)]
@@ -71,9 +67,7 @@ def by_specs(result: Assessment) -> Block:
 
 def _cells(risk: RiskDistribution, floor: float) -> tuple[str, str]:
     """Write a risk and its interval, or only that it is below the `floor`."""
-    if risk.quantile(0.95) >= floor:
-        return risk_cells(risk)
-    return f"< {100 * floor:g}%" if floor >= 1e-5 else f"< {floor:g}", ""
+    return risk_cells(risk) if risk.quantile(0.95) >= floor else (below(floor), "")
 
 
 def settings(result: Assessment) -> Block:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from gprisk.inputs.joint import roles_of
 from gprisk.inputs.tilts import FALLBACK, centre_and_spread
 from gprisk.report.blocks.block import Block
-from gprisk.report.blocks.specs import MOST_ROWS
+from gprisk.report.blocks.specs import MOST_ROWS, below, floor_beside
 from gprisk.report.units import quantity
 from gprisk.report.wording import counted, level_name, percent
 from gprisk.risk.analyses.centring import YieldGradient
@@ -141,12 +141,13 @@ def _moves(result: Assessment, drivers: Drivers) -> Block:
 
 def _levels(result: Assessment, pli: Pli) -> Block:
     found, rows, notes = levels(result, pli), [["Category", "level", "risk"]], []
+    floor = floor_beside(result.risk)
     for name, risks in found.items():
-        rows += [[name, label, percent(risks[label])] for label in [*risks][:MOST_LEVELS]]
+        for label, risk in [*risks.items()][:MOST_LEVELS]:
+            rows.append([name, label, percent(risk) if risk >= floor else below(floor)])
         if rest := [*risks.values()][MOST_LEVELS:]:
-            notes.append(
-                f"{counted(len(rest), 'other level')} of {name}: up to {percent(rest[0])}."
-            )
+            most = percent(max(rest[0], floor))
+            notes.append(f"{counted(len(rest), 'other level')} of {name}: up to {most}.")
     if rest_count := len(pli.given_level) - len(found):
         notes.append(f"gprisk sensitivity --json has the other categories: {rest_count:,}.")
     title = "A category has no mean to move. The risk if all parts had one of its levels:"

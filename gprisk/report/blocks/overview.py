@@ -8,6 +8,9 @@ from gprisk.risk.sampling.estimate import YieldEstimate
 from gprisk.study.commands.assess import Assessment
 from gprisk.study.commands.fitted import FittedStudy
 
+LEAST_LINEAR = 1e-4
+"""Below this risk, the linear model's sample holds too few failures to give a figure."""
+
 NOISE = {
     "counted": "The outputs are noisy, and their noise counts in the risk.",
     "excluded": "The known noise is taken for error of measurement, and is not in the risk.",
@@ -57,7 +60,6 @@ def found(result: Assessment) -> Block:
 
 def checks(result: Assessment) -> Block:
     """Return the cross-checks, and the notes on failed runs, stopping and noise."""
-    linear = "too few runs" if result.linear_risk is None else percent(result.linear_risk)
     count = f"{result.failing_runs} of {result.decided_runs}"
     if result.study.corners:
         count += ", each at its own corner, which is no estimate of the risk"
@@ -65,9 +67,8 @@ def checks(result: Assessment) -> Block:
         count += ", which is no estimate: the runs do not look drawn from the laws"
     else:
         count += f", which alone would say {span(result.counted_risk)}"
-    if result.linear_risk is not None and discoveries.has_censoring(result):
-        linear += ", taking censored values as they stand"
-    lines = [] if result.has_a_flag else [f"A linear model gives: {linear}."]
+    has_a_plane = not (result.has_a_flag or result.study.corners)
+    lines = [f"A linear model gives: {_linear(result)}."] if has_a_plane else []
     broken = "a spec" if result.study.file.system_text is None else "the system"
     lines.append(f"Runs that break {broken}: {count}.")
     if result.crash_bounds is not None:
@@ -76,6 +77,14 @@ def checks(result: Assessment) -> Block:
     if result.study.stop_reason is not None:
         lines.append(STOPS[result.study.stop_reason])
     return Block(lines + ([NOISE[result.risk.noise]] if result.risk.noise in NOISE else []))
+
+
+def _linear(result: Assessment) -> str:
+    risk = result.linear_risk
+    if risk is None:
+        return "too few runs"
+    text = percent(risk) if risk >= LEAST_LINEAR else f"less than {LEAST_LINEAR:.2%}"
+    return text + ", taking censored values as they stand" * discoveries.has_censoring(result)
 
 
 def uncertainty(result: Assessment) -> Block:

@@ -1,5 +1,7 @@
 """Each spec's risk and capability, and the system that the specs make."""
 
+import math
+
 from gprisk.report.blocks.block import Block
 from gprisk.report.units import mean_and_std
 from gprisk.report.wording import limits, percent
@@ -15,6 +17,10 @@ MISSING = {"fail": ", and has a value", "pass": ", or has no value"}
 MOST_ROWS, FEW_SPECS = 12, 6
 MOST_CAUSES, LEAST_CAUSE = 2, 0.1
 
+NEGLIGIBLE_SHARE = 1e-3
+"""The risk at a corner or a level is a bound if it is far below this share of the whole risk: the
+sample does not resolve it, and its digits would hide those that matter."""
+
 
 def span(risk: RiskDistribution) -> str:
     """Write the risk's 90% interval."""
@@ -28,6 +34,15 @@ def risk_cells(risk: RiskDistribution) -> tuple[str, str]:
     if 1 - risk.mean <= YieldEstimate.NEGLIGIBLE:
         return "100%", ""
     return percent(risk.mean), span(risk)
+
+
+def floor_beside(risk: RiskDistribution) -> float:
+    """Return the power of ten below which a part of this risk is given only as a bound."""
+    return 10.0 ** math.floor(math.log10(max(NEGLIGIBLE_SHARE * risk.mean, NEGLIGIBLE_RISK)))
+
+
+def below(floor: float) -> str:
+    return f"< {100 * floor:g}%" if floor >= 1e-5 else f"< {floor:g}"
 
 
 def cpk_cell(capability: Capability | None) -> str:
@@ -84,7 +99,8 @@ def risks(result: Assessment, *, with_checks: bool) -> Block:
 
 def distributions(result: Assessment, sobol: SobolIndices | None) -> Block:
     """Return each output's mean and std over the parts, the doubt about its Cpk, and its causes."""
-    rows = [["Output", "at corner", "mean", "std", "Cpk, 90% interval", "variance from"]]
+    origin = "variance from" + ", over all corners" * (len(result.risk.per_corner) > 1)
+    rows = [["Output", "at corner", "mean", "std", "Cpk, 90% interval", origin]]
     for output in shown(result):
         if (own := output.capability) is not None:
             moments = mean_and_std(own.mean, own.std, result.study.file.unit_of(output.name))

@@ -150,7 +150,7 @@ def assess_study(
     is_decided = fails | ~Y[:, problem.lacking("unknown", "ignore")].isnan().any(-1)
     failing, decided = int(fails.sum()), int(is_decided.sum())
     is_a_sample = not study.corners and drawn_from_laws(X, inputs)
-    linear = linear_risk(X[is_complete], Y[is_complete], study, is_noisy=risk.noise == "counted")
+    linear = linear_risk(X[is_complete], Y[is_complete], problem, study)
     return Assessment(
         study=study,
         risk=risk,

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from gprisk.errors import way_out
+from gprisk.errors import InputError, way_out
 from gprisk.study.campaign.runs import Joined, JournalRun, unmeasured_in
 from gprisk.study.config.patterns import same_name
 from gprisk.study.config.study_file import StudyFile
+from gprisk.study.simulator.naming import open_study
 from gprisk.study.simulator.staleness import current_runs
 from gprisk.study.tables.runs import Run
 
@@ -41,10 +43,24 @@ def _check_derived(file: StudyFile, runs: Sequence[Run], kept: Sequence[str]) ->
                 raise file.lacking(unknown, f"no run in the journal has this output. {advice}")
 
 
-def exported_runs(file: StudyFile, table: Path | None) -> list[Run]:
-    """Return those runs, and any that have only outputs without a spec."""
+def exported(path: Path, table: Path | None) -> tuple[StudyFile, list[Run]]:
+    """Return a study file with those runs, and with any that have only outputs without a spec.
+
+    The table under [from_samples] may have gone. The runs need it only for its labels and its
+    constants, so its fault is raised only if they cannot be read without it.
+    """
+    try:
+        file = open_study(path, table)
+    except InputError as error:
+        with suppress(InputError):
+            return _with_runs(open_study(path, table, with_samples=False), table)
+        raise error
+    return _with_runs(file, table)
+
+
+def _with_runs(file: StudyFile, table: Path | None) -> tuple[StudyFile, list[Run]]:
     runs, _, unrelated = _joined(file, table)
-    return runs + unrelated
+    return file, runs + unrelated
 
 
 def _joined(file: StudyFile, table: Path | None) -> Joined:

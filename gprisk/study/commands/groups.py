@@ -178,6 +178,7 @@ def assess_groups(
     for name in (name for name in members if name not in alone):
         batches[len(members[name])].append(name)
     inputs = joint_law(file)
+    _check_independent(inputs, shared)
     keywords = fit_keywords(file, inputs)
     assessor = Assessor(file, inputs, file.corners, samples, seed, device, executor, keywords)
     found: dict[str, Group] = {}
@@ -204,6 +205,17 @@ def _shared_columns(file: StudyFile, by: Sequence[str]) -> list[str]:
     columns = file.columns
     shared = [name for name in map(columns.called, by) if name is not None]
     return shared + columns.settings * (columns.names_corners and CORNER in map(plain_name, by))
+
+
+def _check_independent(inputs: Inputs, held: Sequence[str]) -> None:
+    """Refuse to hold an input on whose value the laws of the others depend."""
+    matrix = inputs.correlation
+    for at, name in enumerate(inputs.names):
+        if name in held and matrix is not None and matrix[at].count_nonzero() > 1:
+            raise InputError(
+                f"--by {name}: it is correlated with other inputs, so each group would need its "
+                "own laws for them. Write a study for each value, with that input as a constant."
+            )
 
 
 def _figures(risk: RiskDistribution) -> Iterator[dict[str, Any]]:

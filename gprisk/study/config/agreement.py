@@ -71,6 +71,7 @@ def check_sections(content: Content, arrays: Collection[str]) -> None:
     for name in (x for x in content.derived if x in {*inputs, *arrays, *settings}):
         raise Misfit(("derived", name), "an input or a setting has this name. Choose another.")
     _check_uses(content, inputs, settings)
+    _check_orders(content, settings)
 
 
 def _check_curve(content: Content, arrays: Collection[str]) -> None:
@@ -79,6 +80,9 @@ def _check_curve(content: Content, arrays: Collection[str]) -> None:
         raise Misfit(("curve", "along"), f'it is an array. Name one input, such as "{along}[0]".')
     if along in content.inputs and str in map(type, content.inputs[along].levels):
         raise Misfit(("curve", "along"), f'"{along}" is text. Name an input that is a number.')
+    if along not in content.inputs and any(along in own for own in content.corners.values()):
+        cause = f'"{along}" is a setting of the corners. Name an input, or take it out of them.'
+        raise Misfit(("curve", "along"), cause)
 
 
 def _checked_settings(content: Content, inputs: Sequence[str]) -> list[str]:
@@ -114,6 +118,21 @@ def _checked_settings(content: Content, inputs: Sequence[str]) -> list[str]:
         if twin != corner:
             raise Misfit(("corners", corner), f'it has the settings of "{twin}". Remove one.')
     return list(first)
+
+
+def _check_orders(content: Content, settings: Sequence[str]) -> None:
+    """Refuse bounds or a slope for text, which has no order, and bounds on what corners set."""
+    texts = {name for name, entry in content.inputs.items() if str in map(type, entry.levels)}
+    texts |= {x for own in content.corners.values() for x in own if isinstance(own[x].value, str)}
+    for name in content.bounds:
+        if name in settings:
+            raise Misfit(("bounds", name), "it is a setting, which the corners give. Remove it.")
+        if name in texts:
+            cause = "its labels have no order. Remove it, and list only the values that are wanted."
+            raise Misfit(("bounds", name), cause)
+    for name in content.model.trend if isinstance(content.model.trend, list) else ():
+        if name in texts:
+            raise Misfit(("model", "trend"), f'"{name}" is text, and has no slope. Leave it out.')
 
 
 def _check_uses(content: Content, inputs: Sequence[str], settings: Sequence[str]) -> None:

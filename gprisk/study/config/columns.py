@@ -16,7 +16,7 @@ from gprisk.study.tables.runs import InputColumns
 from gprisk.study.tables.table import plain_name
 
 CORNER = "corner"
-"""The column that names each run's corner, unless an input or a setting is called so."""
+"""The column that names each run's corner, unless the study has given that name away."""
 
 Stated: TypeAlias = float | str
 """A value as people write it: a number, or a label in the place of its code."""
@@ -31,10 +31,15 @@ class StudyColumns(InputColumns):
     whole: frozenset[str]  # the columns in which 3 is written so, and not as 3.0
     corners: Mapping[str, Mapping[str, Stated]]
     sampled: Mapping[str, Sequence[Stated]]  # the observed values of the inputs from samples
+    names_corners: bool  # whether tables of these runs may have a column of the corners' names
 
     @classmethod
     def of(
-        cls, content: Content, inputs: Sequence[str], sampled: Mapping[str, Sequence[Stated]]
+        cls,
+        content: Content,
+        inputs: Sequence[str],
+        sampled: Mapping[str, Sequence[Stated]],
+        outputs: Sequence[str],
     ) -> Self:
         """Return those of a file whose arrays are spelled out. `sampled` holds observed inputs."""
         corners = {
@@ -53,16 +58,13 @@ class StudyColumns(InputColumns):
         stated |= {x: own for x, own in observed.items() if _is_text(own) or len(set(own)) == 1}
         levels = {name: list(dict.fromkeys(values)) for name, values in stated.items() if values}
         texts = {name: list(map(str, own)) for name, own in levels.items() if _is_text(own)}
-        return cls([*inputs, *settings], Labels(texts), levels, frozenset(whole), corners, sampled)
+        names = [*inputs, *settings]
+        is_free = bool(corners) and CORNER not in map(plain_name, [*names, *outputs])
+        return cls(names, Labels(texts), levels, frozenset(whole), corners, sampled, is_free)
 
     @property
     def settings(self) -> list[str]:
         return list(next(iter(self.corners.values()), ()))
-
-    @property
-    def names_corners(self) -> bool:
-        """Whether tables of these runs may have a column of the corners' names."""
-        return bool(self.corners) and CORNER not in map(plain_name, self.names)
 
     @property
     def header(self) -> list[str]:

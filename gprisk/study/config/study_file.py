@@ -18,10 +18,17 @@ from gprisk.study.config.columns import Stated, StudyColumns, observed_inputs
 from gprisk.study.config.ledger import Ledger
 from gprisk.study.config.model_section import BY_OUTPUT
 from gprisk.study.config.parsing import content_of
-from gprisk.study.config.patterns import keys_by_output, listed, matching, outputs_meant
+from gprisk.study.config.patterns import (
+    keys_by_output,
+    listed,
+    matching,
+    outputs_meant,
+    same_name,
+    without_unit,
+)
 from gprisk.study.config.schema import Content, CurveSection
 from gprisk.study.config.source import Source
-from gprisk.study.expressions.arithmetic import Expression
+from gprisk.study.expressions.arithmetic import CONSTANTS, Expression
 from gprisk.study.expressions.derived import Derivation, Scope
 from gprisk.study.expressions.logic import Condition, Member, Quorum
 from gprisk.study.tables import TableOptions, read_table
@@ -148,11 +155,32 @@ class StudyFile(Source):
 
     def check_outputs(self) -> None:
         """Refuse expressions, and keys by output under [model], that do not fit the specs."""
-        self._derivation_of(self.output_names)
+        self._check_letter_case()
         self.system()
         for key in BY_OUTPUT:
             with self.placing("model", key):
                 self.content.model.by_output(key, self.output_names)
+
+    def _check_letter_case(self) -> None:
+        """Refuse a measured output whose name is that of an unused derived one, in another case."""
+        unused = [name for name in self.expressions if name not in self.derivation.formulas]
+        for name in self.measured_names:
+            meant = same_name(name, unused)
+            if meant and name not in (x.name for x in self.expressions[meant].operands):
+                cause = f'"{name}" is not the derived output "{meant}", which nothing uses.'
+                raise self.lacking(name, f"{cause} Write both in one letter case, or remove that.")
+
+    def check_constants(self, outputs: Sequence[str]) -> None:
+        """Refuse a constant, such as pi, that could as well mean one of these `outputs`."""
+        for owner, formula in self.derivation.formulas.items():
+            for constant in formula.expression.constants:
+                if (output := same_name(constant.name, outputs)) is not None:
+                    cause = (
+                        f'the runs have an output "{output}" too. Write `{output}` in backticks '
+                        f"for that, or {CONSTANTS[constant.name]} for the number."
+                    )
+                    with self.placing("derived", owner):
+                        raise formula.expression.error(constant, cause)
 
     def check_expressions(self) -> None:
         """Refuse what is wrong in an expression, even an unused one, whatever the outputs are."""
@@ -255,6 +283,7 @@ class StudyFile(Source):
                 cause = f'"{name}" is no input, nor a column of {table_name}. {advice}'
                 raise self.lacking(name, cause) from None
             raise
+        self.check_constants([without_unit(x) for x in self.ledger.tables[paths[-1]].names])
         return [derived_run(run, self.derive) for run in runs] if self.derive else runs
 
     def specs(self) -> list["Spec | AtLeast"]:
@@ -287,25 +316,33 @@ class StudyFile(Source):
             )
 
 
-def read_study(path: Path) -> StudyFile:
-    """Read and check a study file."""
+def read_study(path: Path, *, with_samples: bool = True) -> StudyFile:
+    """Read and check a study file. Without its table under [from_samples], it has no joint law."""
     source, ledger = Source(path, decode(read_bytes(path, MAX_BYTES), path)), Ledger()
     content = content_of(source)
     with source.placing():
         arrays = arrays_in(content)
         content = spelled_out(content, arrays)
         check_sections(content, arrays)
-    expressions = {}
+    expressions, taken = {}, _stated_names(content)
     for name, formula in content.derived.items():
         with source.placing("derived", name):
-            expressions[name] = Expression.parse(formula)
-    observed = _observed(source, content, ledger)
-    columns = StudyColumns.of(content, input_names(content), observed)
+            expressions[name] = Expression.parse(formula, taken)
+    observed = _observed(source, content, ledger) if with_samples else {}
+    outputs = [*content.specs, *(x.name for each in expressions.values() for x in each.operands)]
+    columns = StudyColumns.of(content, input_names(content), observed, outputs)
     study = StudyFile(path, source.text, content, arrays, columns, expressions, ledger=ledger)
     study.check_expressions()
     if not study.patterns:
         study.check_outputs()
     return study
+
+
+def _stated_names(content: Content) -> set[str]:
+    """Return the names that the file gives to inputs, settings and outputs."""
+    settings = next(iter(content.corners.values()), {})
+    printed = content.simulator.outputs if content.simulator else {}
+    return {*input_names(content), *settings, *content.derived, *content.specs, *printed}
 
 
 def _observed(source: Source, content: Content, ledger: Ledger) -> dict[str, Sequence[Stated]]:

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -10,7 +10,7 @@ from gprisk.errors import way_out
 from gprisk.study.expressions.tokens import Cursor, ExpressionError, Token
 
 CONSTANTS = {"pi": math.pi}
-"""What these names mean, unless the user has given them another meaning."""
+"""What these names mean, unless they are in backticks or the user has given them a meaning."""
 
 
 class Operation(NamedTuple):
@@ -77,14 +77,18 @@ class Expression:
 
     text: str
     steps: tuple[float | Operand | Apply, ...]
+    constants: tuple[Operand, ...]  # the names that were read as numbers
 
     @classmethod
-    def parse(cls, text: str) -> Self:
-        """Return the expression in `text`, or raise an `ExpressionError`."""
-        parser = _Parser(Cursor(text))
+    def parse(cls, text: str, taken: Collection[str] = ()) -> Self:
+        """Return the expression in `text`, or raise an `ExpressionError`.
+
+        No name that is `taken` is read as a constant.
+        """
+        parser = _Parser(Cursor(text), taken)
         parser.sum()
         parser.cursor.finish(BETWEEN)
-        return cls(text, tuple(parser.steps))
+        return cls(text, tuple(parser.steps), tuple(parser.constants))
 
     @property
     def operands(self) -> list[Operand]:
@@ -128,8 +132,9 @@ def _applied(operation: Operation, arguments: Sequence[float]) -> float:
 class _Parser:
     """Recursive descent with the usual precedence: -2^2 is -4, and 2^3^2 is 512."""
 
-    def __init__(self, cursor: Cursor) -> None:
-        self.cursor = cursor
+    def __init__(self, cursor: Cursor, taken: Collection[str]) -> None:
+        self.cursor, self.taken = cursor, taken
+        self.constants: list[Operand] = []
         self.steps: list[float | Operand | Apply] = []
 
     def sum(self) -> None:
@@ -167,6 +172,9 @@ class _Parser:
             self.steps.append(float(token.text))
         elif token.kind == "name" and (opening := cursor.accept("(")):
             self._call(token, opening)
+        elif token.kind == "name" and token.text in CONSTANTS and token.text not in self.taken:
+            self.steps.append(CONSTANTS[token.text])
+            self.constants.append(Operand(token.text, token.at))
         elif token.kind in ("name", "quoted"):
             self.steps.append(Operand(token.text, token.at))
         else:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
-from gprisk.study.expressions.arithmetic import CONSTANTS, Expression, NoValue, Operand
+from gprisk.study.expressions.arithmetic import Expression, NoValue, Operand
 from gprisk.study.expressions.tokens import MOST_DEPTH, ExpressionError
 
 
@@ -32,7 +32,7 @@ class Scope:
     def meaning(self, owner: str, operand: Operand) -> Sequence[str]:
         """Return the names that an operand of `owner` stands for, or raise a `ValueError`.
 
-        A constant stands for none, and so does a pattern while no outputs are `known`.
+        A pattern stands for none while no outputs are `known`.
         """
         name, names = operand.name, self._names(owner, operand.name)
         if len(names) > 1 and not operand.may_be_many:
@@ -51,8 +51,6 @@ class Scope:
             return self.arrays[array]
         if elements := self.arrays.get(name.rpartition("[")[0]):
             raise ValueError(f'there is no "{name}". Choose from {elements[0]} to {elements[-1]}.')
-        if name in CONSTANTS:
-            return []
         if "*" not in name or name in (self.known or ()):
             return [name]
         if self.known is None:
@@ -127,7 +125,7 @@ class Derivation:
         values, faults = {**readings, **dict(zip(self.columns, point, strict=True))}, []
         for name, (expression, meanings) in self.formulas.items():
             numbers = {
-                operand: [values[x] for x in names] if names else [CONSTANTS.get(operand, math.nan)]
+                operand: [values[x] for x in names] or [math.nan]
                 for operand, names in meanings.items()
             }
             try:

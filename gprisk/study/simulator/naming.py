@@ -15,9 +15,11 @@ from gprisk.study.tables.runs import read_tables
 from gprisk.study.tables.table import UNIT, plain_name
 
 
-def open_study(path: Path, table: Path | None = None, by: Sequence[str] = ()) -> StudyFile:
+def open_study(
+    path: Path, table: Path | None = None, by: Sequence[str] = (), *, with_samples: bool = True
+) -> StudyFile:
     """Read a study file for a job that needs its outputs' names, and makes no run."""
-    file = named_by_table(read_study(path), table, by)
+    file = named_by_table(read_study(path, with_samples=with_samples), table, by)
     if file.patterns and (ends := _outcomes(file)):
         good = [end for end in ends if not end.message]
         file = _among(file, [name for end in good or ends for name in end.outputs])

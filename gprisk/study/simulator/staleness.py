@@ -7,7 +7,7 @@ from pathlib import Path
 from gprisk.caveats import Caveat
 from gprisk.errors import InputError
 from gprisk.study.campaign.journal import Journal
-from gprisk.study.campaign.runs import Joined, runs_of
+from gprisk.study.campaign.runs import Joined, JournalRun, runs_of
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.simulator.setup import MAX_TEMPLATE
 from gprisk.study.simulator.sources import Sources
@@ -23,6 +23,7 @@ def current_runs(file: StudyFile, listed: Sequence[Run], table: Path | None) -> 
     journal = file.journal()
     found = runs_of(journal, journal.entries, listed, file.output_names, file.derive)
     runs, stale, _ = found
+    file.check_constants([*{x for run in runs if isinstance(run, JournalRun) for x in run.kept}])
     for path in (file.table_paths if table is None else [table]) if stale else ():
         file.ledger.set_aside(path, stale)
     if any(run.entry for run in runs) and (changed := _changes_since(file, journal)):

@@ -49,7 +49,9 @@ def lay_out(
     header, above, body = _header_and_body(path, rows, comments, wanted, is_spaced)
     as_written, body = {row.line: row for row in body}, _masked(body, header, options.words)
     columns = Columns.of(body or [Row(row.line, row.unmarked[0]) for row in comments])
-    runs, others = sifting.sift(path, body, header, columns, place)
+    runs, others = sifting.sift_labels(body)
+    if not (header and _has_only_labels(header, runs, wanted)):
+        runs, others = sifting.sift(path, body, header, columns, place)
     others = [as_written[each.line].skipped(each.kind) for each in others]
     skipped += others + [row.skipped(_kind_above(row, header, columns)) for row in above]
     for row in comments:
@@ -72,6 +74,16 @@ def lay_out(
     return Table(
         path, names, runs, options, header is not None, aliases, place, sorted(skipped), caveats
     )
+
+
+def _has_only_labels(header: Row, body: list[Row], wanted: Sequence[str]) -> bool:
+    """Whether a wanted column stands in a table of words, where no number could mark the runs."""
+    are_words = all(
+        row.width == header.width and row.cells != header.cells and any(map(is_word, row.cells))
+        for row in body
+    )
+    is_wanted = _named(header, set(map(plain_name, wanted))) > 0
+    return is_wanted and are_words and not any(map(_numbers, body))
 
 
 def _masked(body: list[Row], header: Row | None, words: Sequence[str]) -> list[Row]:

@@ -286,6 +286,13 @@ def sift(
     return runs, skipped
 
 
+def sift_labels(rows: Sequence[Row]) -> tuple[list[Row], list[Skipped]]:
+    """Return the same for a table of words alone, in which only a footer can be told from a run."""
+    if rows and CLOSING.match(" ".join(rows[-1].cells)):
+        return list(rows[:-1]), [rows[-1].skipped("footer")]
+    return list(rows), []
+
+
 def _kind_by_itself(row: Row, names: list[str], columns: Columns) -> Kind | None:
     """Return what a row is if its own cells show that it is no run; "text" if it is any prose."""
     cells = row.cells

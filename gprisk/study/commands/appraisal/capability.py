@@ -24,6 +24,9 @@ MOST_SKEWNESS, MOST_KURTOSIS, MOST_RATIO = 0.5, 1.0, 2.0
 """Cpk misleads beyond either of the first two, or if a normal law with the output's mean and std
 would fail this many times more often, or less often, than the risk's interval allows."""
 
+LEAST_FAILURES = 10
+"""Risks are not compared if plain sampling would meet fewer failures than this under both."""
+
 
 def is_a_bound(risk: RiskDistribution) -> bool:
     """Whether sampling met too few failures to give more than an upper bound."""
@@ -82,10 +85,11 @@ class Capability:
             skewness = float(np.median(stats.skew(scores, 1)))
             kurtosis = float(np.median(stats.kurtosis(scores, 1)))
             if not (is_flag or spec.is_outside):
-                cpk = float(_margins(spec, mean, std).min() / 3)
+                margins = _margins(spec, mean, std)
+                cpk = float(margins.min() / 3)
                 interval = _interval(values[varies], spec, cpk)
                 is_odd = abs(skewness) > MOST_SKEWNESS or abs(kurtosis) > MOST_KURTOSIS
-                misleads = is_odd or _normal_law_errs(spec, mean, std, risk)
+                misleads = is_odd or _normal_law_errs(spec, margins, interval, risk)
         bins = _histogram(values[:POOLED_PATHS].ravel(), spec)
         return cls(corner, mean, std, skewness, kurtosis, cpk, interval, misleads, *bins)
 
@@ -126,11 +130,17 @@ def _interval(values: np.ndarray, spec: Spec, cpk: float) -> tuple[float, float]
     return cpk - below, cpk + above
 
 
-def _normal_law_errs(spec: Spec, mean: float, std: float, risk: RiskDistribution) -> bool:
+def _normal_law_errs(
+    spec: Spec, margins: np.ndarray, interval: tuple[float, float], risk: RiskDistribution
+) -> bool:
+    """Whether no Cpk in the `interval` would give a normal output about this risk."""
     if is_a_bound(risk) or spec.missing in ("fail", "pass"):  # the risk is then not the values' own
         return False
-    (low, high), normal = risk.interval(0.9), special.ndtr(-_margins(spec, mean, std)).sum()
-    return not low / MOST_RATIO <= normal <= high * MOST_RATIO
+    most, least = (special.ndtr(margins.min() - margins - 3 * cpk).sum() for cpk in interval)
+    low, high = risk.interval(0.9)
+    if risk.sampler == "plain" and max(least, low) * risk.samples < LEAST_FAILURES:
+        return False
+    return bool(most < low / MOST_RATIO or least > high * MOST_RATIO)
 
 
 def _histogram(values: np.ndarray, spec: Spec) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

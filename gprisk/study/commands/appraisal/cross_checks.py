@@ -16,18 +16,16 @@ LINEAR_SAMPLES, MOST_VALUES = 2**17, 2**20
 SIGNIFICANCE, REFERENCE_SAMPLES = 0.01, 2**12
 
 
-def linear_risk(X: Tensor, Y: Tensor, study: FittedStudy, *, is_noisy: bool) -> float | None:
+def linear_risk(X: Tensor, Y: Tensor, problem: RiskProblem, study: FittedStudy) -> float | None:
     """Return the risk under a least-squares plane with normal residuals, if the runs allow one.
 
     The outputs' residuals are as correlated as they are in the runs. A category has an offset for
-    each level. A part fails if it does at any corner. Its residuals are the same at all of them,
-    unless they are noise.
+    each level. Corners have no such check: an input's slope differs between them, and each has too
+    few runs for a plane of its own.
     """
-    if len(X) < 3:
+    if len(X) < 3 or study.corners:
         return None
     categories, seed = [x.column for x in study.model.categories.each], study.seed
-    corners = [{name: settings} for name, settings in (study.corners or {}).items()] or [{}]
-    problems = [RiskProblem.of(study.model, study.inputs, study.specs, corners=x) for x in corners]
     terms = _terms(X, categories)
     scaled, offsets = terms(X), Y - Y.mean(0)
     rank = int(torch.linalg.matrix_rank(scaled, rtol=1e-10))
@@ -41,15 +39,11 @@ def linear_risk(X: Tensor, Y: Tensor, study: FittedStudy, *, is_noisy: bool) -> 
     random, failing = RandomStream(seed, "linear check", X.device), 0
     sample = study.inputs.sample(LINEAR_SAMPLES, seed=seed)
     for parts in sample.split(MOST_VALUES // Y.shape[1] + 1):
-        fails = torch.zeros(len(parts), dtype=torch.bool)
-        for problem in problems:
-            if is_noisy or problem is problems[0]:
-                rest = Y.mean(0) + random.normal(len(parts), len(factor)) @ factor
-            points = problem.in_model_order(parts)
-            if not all(torch.isin(points[:, at], X[:, at]).all() for at in categories):
-                return None  # a level that no run has
-            fails |= problem.event.system.fails(rest + terms(points) @ slopes)
-        failing += int(fails.sum())
+        points = problem.in_model_order(parts)
+        if not all(torch.isin(points[:, at], X[:, at]).all() for at in categories):
+            return None  # a level that no run has
+        rest = Y.mean(0) + random.normal(len(parts), len(factor)) @ factor
+        failing += int(problem.event.system.fails(rest + terms(points) @ slopes).sum())
     return failing / LINEAR_SAMPLES
 
 

@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -24,6 +24,7 @@ MOST_LEVELS = 12
 
 FORMULA = "  # it follows from the inputs above: delete it, unless it varies on its own"
 LEVELS = "  # if these are only the levels of a design, give its true law"
+RESULT = "  # it stands among the outputs: uncomment it if it is an input"
 
 
 def draft_study(tables: Sequence[Table], paths: Sequence[str], outputs: Sequence[str] = ()) -> str:
@@ -41,9 +42,10 @@ def draft_study(tables: Sequence[Table], paths: Sequence[str], outputs: Sequence
             f"{len(varying)} columns of varying numbers and {len(tables[-1].rows)} runs. If its "
             "inputs and outputs are in separate files, name both: gprisk init INPUTS OUTPUTS."
         )
-    names = tables[0].names
+    names, late = tables[0].names, list[str]()
     if not named:  # a column that is constant among the outputs may well be one of them
         named = guess_outputs(varying)
+        late = _texts_among_outputs(names, varying, named, texts)
         start = names.index(named[0]) or len(names)
         names = [x for at, x in enumerate(names) if at < start or x in varying or x in texts]
     values = {name: x[np.isfinite(x)].tolist() for name, x in columns.items()} | texts
@@ -68,7 +70,8 @@ def draft_study(tables: Sequence[Table], paths: Sequence[str], outputs: Sequence
         "# Write what you know of each input, then remove its `guessed = true`.",
         "# Delete any column that is really an output, or draft again with --output NAME.",
         "[inputs]",
-        *(_entry(name, own, name in formulas) for name, own in laws.items()),
+        *(_entry(name, own, name in formulas) for name, own in laws.items() if name not in late),
+        *(f"# {_entry(name, laws[name], False)}{RESULT}" for name in late if name in laws),
         *(_corner_lines(inputs, *corners) if corners else ()),
         "",
         "# A part is good within its limits. Uncomment the outputs that matter, and fill them in.",
@@ -96,6 +99,22 @@ def _numbers_and_outputs(
     for name in named:
         columns.setdefault(name, np.array(table.numbers(table.column(name), may_fail=True)))
     return columns, named
+
+
+def _texts_among_outputs(
+    names: Sequence[str],
+    numbers: Mapping[str, np.ndarray],
+    outputs: Sequence[str],
+    texts: Collection[str],
+) -> list[str]:
+    """Return the columns of text that follow the inputs and an output, as a failure's mode does.
+
+    A flag does not count as that output, since it may be an input too.
+    """
+    first = next((x for x in outputs if len(np.unique(numbers[x])) > 2), outputs[-1])
+    start = names.index(first)
+    follows_inputs = any(x in numbers and x not in outputs for x in names[:start])
+    return [name for name in names[start:] if name in texts and follows_inputs]
 
 
 def _corner_lines(
