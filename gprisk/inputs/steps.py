@@ -34,8 +34,8 @@ class Steps:
             median = law.median()
         if np.ndim(median) or not np.isfinite(median):
             raise InputError(
-                f'inputs: "{name}" has impossible parameters, or is a law of several numbers. '
-                "Give one law, such as stats.poisson(2)."
+                f'inputs: "{name}" has impossible or huge parameters, or is a law of several '
+                "numbers. Give one law, such as stats.poisson(2); for huge counts, a normal one."
             )
         if hasattr(getattr(law, "dist", None), "xk"):  # it lists its values
             return cls(law.dist.xk + (law.support()[0] - law.dist.xk.min()), law.dist.pk)

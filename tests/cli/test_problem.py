@@ -12,6 +12,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from gprisk.study.config.study_file import read_study
+
 NORMAL = '{ distribution = "normal", mean = 0, std = 1 }'
 LABELS = ["=µ; $HOME", "{{x}} b"]
 STUDY = f"""[inputs]
@@ -102,6 +104,8 @@ def test_an_expression_without_a_value_does_not_spend_the_budget(simulated, cli)
     status, _, err = cli("run", "s.toml")
     assert (status, "Correct [derived]" in err) == (2, True)
     assert len(records(cli("export", "s.toml")[1])) == 10
+    cli("run", "s.toml", "--retry")
+    assert "retry" not in [entry.purpose for entry in read_study(Path("s.toml")).journal().entries]
 
 
 def test_an_outage_is_told_by_the_operands(simulated, cli):

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import ndtr
 
 import gprisk
-from gprisk import InputError, Spec
+from gprisk import Spec
 from gprisk.models.predictive.function import FunctionExceedance, FunctionModel
 from gprisk.models.predictive.protocol import Tails
 from gprisk.risk.events.combinations import Combination

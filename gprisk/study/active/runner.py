@@ -12,7 +12,14 @@ from gprisk.study.active.stopping import StopRule
 from gprisk.study.active.store import Columns, RunStore
 from gprisk.study.campaign.dispatch import Dispatcher, Work
 from gprisk.study.campaign.entries import Entry, Outcome
-from gprisk.study.campaign.outages import FIRST_IN_A_ROW, Watch, can_be_run, suspects_in
+from gprisk.study.campaign.outages import (
+    FIRST_IN_A_ROW,
+    Watch,
+    can_be_run,
+    is_underived,
+    suspects_in,
+)
+from gprisk.study.tables.runs import Run
 
 
 @dataclass(frozen=True)
@@ -109,7 +116,7 @@ def _unfinished_business(store: RunStore, plan: Plan) -> list[Entry]:
     """Return what is run before anything is asked: failures to repeat, and runs that had begun."""
     journal = store.journal
     if plan.retry:
-        failed = [run for run in store.runs if run.failed and can_be_run(journal, run.inputs)]
+        failed = _worth_a_retry(store)
         known = [journal[run.entry] for run in failed if run.entry is not None]
         waiting = {entry.inputs for entry in store.pending}
         listed = [x.inputs for x in failed if x.entry is None and x.inputs not in waiting]
@@ -125,10 +132,16 @@ def _unfinished_business(store: RunStore, plan: Plan) -> list[Entry]:
     return again + begun
 
 
+def _worth_a_retry(store: RunStore) -> list[Run]:
+    """Return the runs in which the simulator failed, at points that are still the study's."""
+    failed = (run for run in store.runs if run.failed and not is_underived(run))
+    return [run for run in failed if can_be_run(store.journal, run.inputs)]
+
+
 def _check_budget(policy: Policy, plan: Plan) -> None:
     """Refuse a budget that could not lead to a fit, even if no more runs failed."""
     runs, least = policy.store.runs, policy.history.least_runs
-    good, failed = policy.store.good_count, sum(run.failed for run in runs)
+    good, failed = policy.store.good_count, len(_worth_a_retry(policy.store))
     again = failed if plan.retry else len(suspects_in(policy.store.journal))
     if good + again + max(plan.max_runs - len(runs), 0) >= least:
         return

@@ -101,7 +101,7 @@ class Watch:
         if self._is_fruitless(runs):
             raise InputError(
                 f"The simulator has worked {self.worked} times, and still no run has every output: "
-                f"{next(x.message for x in runs[::-1] if _is_underived(x))}. Correct [derived]; "
+                f"{next(x.message for x in runs[::-1] if is_underived(x))}. Correct [derived]; "
                 "the runs are kept, and are worked out anew. Or run again to go on."
             )
         names = next((list(run.readings) for run in runs if run.readings), self.outputs)
@@ -137,7 +137,7 @@ class Watch:
         """Whether the simulator works, but an expression has left every run without a value."""
         if self.worked < 2 * FIRST_IN_A_ROW or any(map(is_complete, runs)):
             return False
-        return any(map(_is_underived, runs))
+        return any(map(is_underived, runs))
 
     def _control(self, point: Sequence[float]) -> Outcome:
         return self.runner.alone(*self.journal.add(["control"], [point]))
@@ -167,7 +167,8 @@ def _read_in(run: Run) -> set[int]:
     return _given(list(run.readings.values()) or run.outputs)
 
 
-def _is_underived(run: Run) -> bool:
+def is_underived(run: Run) -> bool:
+    """Whether the simulator gave all that was asked, and only an expression has no value."""
     return bool(run.readings) and len(_read_in(run)) == len(run.readings) and run.failed
 
 
