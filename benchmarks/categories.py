@@ -104,7 +104,8 @@ def by_smt(kernel: str, X: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[
     with contextlib.redirect_stdout(io.StringIO()):
         model.set_training_values(X, y)
         model.train()
-        return _normal_band(model.predict_values(new), model.predict_variances(new))
+        noise = kriging.optimal_par["sigma2"] * kriging.optimal_noise  # its variances leave it out
+        return _normal_band(model.predict_values(new), model.predict_variances(new) + noise)
 
 
 def _normal_band(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:
