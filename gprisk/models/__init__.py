@@ -1,8 +1,8 @@
 """The model of the response: kernels, trends, kriging, the Student process and its fit."""
 
+from gprisk.models.entry.fitting import fit
+from gprisk.models.entry.loading import load
 from gprisk.models.paths import sample_paths
-from gprisk.models.piecewise.fitting import fit
-from gprisk.models.piecewise.loading import load
 from gprisk.models.process.likelihood import StudentMarginalLogLikelihood
 from gprisk.models.process.model import StudentProcess
 

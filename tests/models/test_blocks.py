@@ -10,7 +10,7 @@ import gprisk
 from benchmarks.harness import SINGLE_FIT
 from gprisk.models.core.blocks import BLOCKS
 from gprisk.models.core.parameters import Block, Prior
-from gprisk.models.piecewise.fitting import refit
+from gprisk.models.entry.fitting import refit
 from gprisk.models.process.training import objective_of
 
 RNG = np.random.default_rng(1)

@@ -9,7 +9,7 @@ from gpytorch.priors import LogNormalPrior
 from scipy import stats
 
 import gprisk
-from gprisk.models.piecewise.fitting import refit
+from gprisk.models.entry.fitting import refit
 from tests.warned import may_warn
 
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.norm()})

@@ -12,7 +12,7 @@ from scipy import stats
 import gprisk
 from gprisk import InputError, Spec
 from gprisk.acquisition import Entropy, UFunction
-from gprisk.models.piecewise.fitting import refit
+from gprisk.models.entry.fitting import refit
 from gprisk.models.search import modes
 
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.uniform(0, 100)})

@@ -1,1 +1,1 @@
-"""The model that `fit` returns when a response is not smooth, and `fit` and `load` themselves."""
+"""The model that `fit` returns when a response is not smooth."""

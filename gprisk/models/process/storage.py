@@ -2,7 +2,7 @@
 
 It holds "header"; the runs "X", "Y" and perhaps "Yvar"; each entry of the state dictionary under
 "state/"; and "check", a few predictions that the loaded model must repeat. Version 2 adds kinks and
-blind terms to the state, and responses in pieces: see `piecewise/loading.py`. Version 3 adds the
+blind terms to the state, and responses in pieces: see `entry/loading.py`. Version 3 adds the
 coupling of the outputs, logarithms of inputs, and pieces with scatter. Version 4 adds categories,
 with their levels and labels, to the header.
 """

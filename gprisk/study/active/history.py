@@ -13,8 +13,8 @@ from gprisk.errors import InputError
 from gprisk.inputs import Inputs
 from gprisk.inputs.joint import roles_of
 from gprisk.models.core.trends import runs_to_fit
-from gprisk.models.piecewise.fitting import unfitted
-from gprisk.models.piecewise.options import values_within_ends
+from gprisk.models.entry.fitting import unfitted
+from gprisk.models.entry.options import values_within_ends
 from gprisk.risk.events.combinations import Specs
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.study.active.columns import RunColumns

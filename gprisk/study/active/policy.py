@@ -12,7 +12,7 @@ from gprisk.errors import check_choice
 from gprisk.inputs import Inputs
 from gprisk.labels import Labels
 from gprisk.models.core.trends import runs_for_variance, term_count
-from gprisk.models.piecewise.fitting import check_fit_options
+from gprisk.models.entry.fitting import check_fit_options
 from gprisk.models.process.checks import check_input_count
 from gprisk.numerics.arguments import check_seed
 from gprisk.numerics.random_stream import RandomStream

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gprisk.caveats import Caveat
 from gprisk.models import StudentProcess
-from gprisk.models.piecewise.fitting import refit
+from gprisk.models.entry.fitting import refit
 from gprisk.models.piecewise.model import PiecewiseProcess
 from gprisk.risk import RiskDistribution
 from gprisk.risk.events.combinations import Specs

@@ -12,8 +12,8 @@ from gprisk.models.core.kinds import KINDS
 from gprisk.models.core.profiles import KERNELS
 from gprisk.models.core.trends import TrendChoice
 from gprisk.models.discovery.studies import OUTLIERS, Discovery
+from gprisk.models.entry.options import NOISES, censors_of, noises_of, responses_of
 from gprisk.models.piecewise.model import fitted, with_levels
-from gprisk.models.piecewise.options import NOISES, censors_of, noises_of, responses_of
 from gprisk.models.process.checks import check_names, check_shapes
 from gprisk.models.process.fitting import Fitter, Observed
 from gprisk.models.process.model import StudentProcess

@@ -1,0 +1,1 @@
+"""`fit` and `load`: checking what a user gives, and choosing the kind of model."""
