@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.numerics.arguments import as_tensor, column_names
+from gprisk.numerics.devices import HOST
 
 LEAST_EIGENVALUE = 1e-10
 
@@ -25,13 +26,13 @@ def check_correlation(correlation: Any, names: Sequence[str]) -> Tensor | None:
         return None
     if column_names(correlation) and set(names) <= set(getattr(correlation, "index", ())):
         correlation = correlation.loc[list(names)]
-    matrix = as_tensor(correlation, "correlation", names=names).detach().cpu()
+    matrix = as_tensor(correlation, "correlation", names=names, device=HOST).detach()
     if matrix.shape != (len(names),) * 2:
         raise CorrelationError(
             f"it has the shape {tuple(matrix.shape)}. Give a {len(names)} x "
             f"{len(names)} matrix, in the order of the inputs."
         )
-    eye = torch.eye(len(names), dtype=torch.float64)
+    eye = torch.eye(len(names), dtype=torch.float64, device=HOST)
     faults = {
         "is not between −1 and 1": ~(matrix.abs() <= 1 + 1e-9),
         "is not 1": (matrix - 1).abs() * eye > 1e-9,

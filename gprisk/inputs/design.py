@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gprisk.inputs.roles import Role
+from gprisk.numerics.devices import HOST
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import Sobol
 
@@ -59,6 +60,6 @@ def is_run_evenly(role: Role) -> bool:
 
 def tail_weights(role: Role) -> Tensor:
     """Return the weights of the lower and the upper tail, `2`: 1 if normal, near 0 at a bound."""
-    z = torch.tensor([[0, 1, 2.5, 3.5]], dtype=torch.float64)
+    z = torch.tensor([[0, 1, 2.5, 3.5]], dtype=torch.float64, device=HOST)
     x = role.margin.from_normal(torch.cat([-z, z]))
     return ((x[:, 3] - x[:, 2]) / (x[:, 1] - x[:, 0])).nan_to_num(0).clamp(0, 1)

@@ -18,12 +18,12 @@ from gprisk.inputs.roles import Role
 from gprisk.inputs.steps import Steps
 from gprisk.labels import Labels
 from gprisk.numerics.arguments import as_tensor, check_count, check_seed
-from gprisk.numerics.devices import find_device
+from gprisk.numerics.devices import HOST, find_device
 from gprisk.numerics.frames import coded, columns_of
 from gprisk.numerics.linalg import whiten
 from gprisk.numerics.sobol import Sobol
 
-MAX_INPUTS = 1000
+MAX_INPUTS = 2000
 MAX_VALUES = 2**30
 """The most numbers in one sample that is handed back whole: 8 GB. A sweep has no such limit."""
 
@@ -116,7 +116,7 @@ class Inputs:
         """Return the inputs with some laws replaced, or added as independent ones."""
         every, matrix = self._laws | self._measured | dict(laws), None
         if self._correlation is not None:
-            added = torch.eye(len(every) - len(self._laws), dtype=torch.float64)
+            added = torch.eye(len(every) - len(self._laws), dtype=torch.float64, device=HOST)
             matrix = torch.block_diag(self._correlation, added)
         return Inputs(every, correlation=matrix)
 
@@ -148,7 +148,7 @@ class Inputs:
 
     def quantiles_at(self, scores: Sequence[float]) -> Tensor:
         """Return each input's own quantile at Φ(score), `scores x D`."""
-        z = torch.tensor(scores, dtype=torch.float64)
+        z = torch.tensor(scores, dtype=torch.float64, device=HOST)
         return torch.stack([role.margin.from_normal(z) for role in self._roles.values()], -1)
 
     def to_normal(self, X: Any) -> Tensor:
@@ -210,8 +210,8 @@ def points_of(inputs: Inputs, X: Any, labels: Labels, after: Sequence[str] = ())
 
 def widened_design(inputs: Inputs, n: int, seed: int, widening: float) -> Tensor:
     """Return the `n x D` points of `Inputs.design` on the CPU, with this widening of the tails."""
-    matrix = torch.eye(len(inputs.names)) if inputs.correlation is None else inputs.correlation
-    roles = list(inputs._roles.values())
+    roles, matrix = list(inputs._roles.values()), inputs.correlation
+    matrix = torch.eye(len(roles), device=HOST) if matrix is None else matrix
     scores = design_scores(roles, n, seed, matrix.count_nonzero(0) > 1, widening)
     points = inputs.from_normal(scores).contiguous()
     for at, role in enumerate(roles):

@@ -13,6 +13,7 @@ from gprisk.inputs.families import FAMILIES, Family
 from gprisk.inputs.laws import as_law
 from gprisk.inputs.mixture_law import Parameters, mixture_law
 from gprisk.numerics.arguments import as_tensor
+from gprisk.numerics.devices import HOST, on_the_host
 from gprisk.numerics.quadrature import fitted_grid
 
 KINDS = ("posterior", "maximum_likelihood", "normal", "prior")
@@ -70,7 +71,7 @@ class Measured:
         """Return the parameters at the nodes of a quadrature, by name, and the nodes' weights."""
         location, scale, weights = self._posterior
         named = self._family.named(location, scale)
-        return {name: torch.tensor(x) for name, x in named.items()}, torch.tensor(weights)
+        return {name: _tensor(x) for name, x in named.items()}, _tensor(weights)
 
     def law(self, kind: str = "posterior") -> Any:
         """Return one SciPy law for the input.
@@ -110,7 +111,7 @@ class Measured:
         return centre + spread * location, spread * scale
 
     def _log_likelihood(self, location: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        m, s = (torch.tensor(x)[..., None] for x in (location, scale))
+        m, s = (_tensor(x)[..., None] for x in (location, scale))
         parts = torch.from_numpy(self._t).split(64)
         total = sum(self._family.log_density((t - m) / s).sum(-1).numpy() for t in parts)
         return total - len(self._t) * np.log(scale)
@@ -176,10 +177,15 @@ class Measured:
         def loss(x: torch.Tensor) -> torch.Tensor:
             return (x[1] - self._family.log_density((e - x[0]) / x[1].exp())).sum()
 
-        information = torch.autograd.functional.hessian(loss, e.new_zeros(2))[:count, :count]
+        with on_the_host():
+            information = torch.autograd.functional.hessian(loss, e.new_zeros(2))[:count, :count]
         z = np.stack(np.meshgrid(*[np.linspace(-8, 8, 49)] * count)).reshape(count, -1)
         u, *s = np.linalg.cholesky(np.linalg.inv(information.numpy())) @ z
         weights = stats.norm.pdf(z).prod(0)
         return Parameters(
             centre + unit * u, unit * np.exp(s[0] if s else 0 * u), weights / weights.sum()
         )
+
+
+def _tensor(values: np.ndarray) -> torch.Tensor:
+    return torch.tensor(values, device=HOST)

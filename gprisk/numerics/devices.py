@@ -1,17 +1,24 @@
 """Finding a device, and the size of a tile: the part of a large tensor that is computed at once."""
 
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 
 import torch
 
 from gprisk.errors import InputError
+from gprisk.numerics.memory import present_allowance
+
+HOST = torch.device("cpu")
+"""What is worked out beside NumPy and SciPy names this device, whatever torch's default is."""
 
 CPU_TILE = 2**17
 """Numbers in one tile on a CPU: a tile and its temporaries stay in the cores' caches."""
 
 TILES_IN_MEMORY = 128
-"""On an accelerator, the memory holds this many tiles, which leaves room for temporaries."""
+"""On an accelerator, the free memory holds this many tiles, which leaves room for temporaries."""
+
+LEAST_TILE = 2**9
 
 REFUSALS = (RuntimeError, AssertionError, ImportError, TypeError, torch.cuda.DeferredCudaCallError)
 """What torch raises for a device that it cannot use."""
@@ -29,7 +36,7 @@ def find_device(device: torch.device | str | None) -> torch.device | None:
     except (RuntimeError, TypeError):
         raise InputError(f'device: {device!r} is not a device. Write "cpu" or "cuda".') from None
     if found.type == "cpu":
-        return torch.device("cpu")
+        return HOST
     # Some reasons, such as a card that is too old for this build, are given only as warnings.
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
@@ -47,6 +54,11 @@ def find_device(device: torch.device | str | None) -> torch.device | None:
     for warning in heard:
         warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
     return found
+
+
+def on_the_host() -> AbstractContextManager[object]:
+    """Return a context in which torch's own code makes its tensors on the CPU by default."""
+    return nullcontext() if torch.get_default_device() == HOST else torch.device(HOST)
 
 
 def check_worker_device(device: torch.device) -> None:
@@ -76,12 +88,16 @@ def _reasons(*messages: object) -> str:
 
 
 def tile_size(device: torch.device) -> int:
-    """Return how many float64 numbers one temporary tensor should hold on `device`."""
+    """Return how many float64 numbers one temporary tensor should hold on `device`.
+
+    It varies with the free memory, and shrinks when that runs out, so no result may depend on it.
+    """
+    allowance, size = present_allowance(), CPU_TILE
     if device.type == "cpu":
         _keep_freed_memory()
-        return CPU_TILE
-    memory = torch.get_device_module(device).get_device_properties(device).total_memory
-    return int(memory) // (8 * TILES_IN_MEMORY)
+    else:
+        size = allowance.free_bytes(device) // (8 * TILES_IN_MEMORY)
+    return max(size // allowance.shrinkage, LEAST_TILE)
 
 
 @cache
@@ -91,4 +107,4 @@ def _keep_freed_memory() -> None:
     glibc then keeps freed blocks up to that size for reuse. Until it has seen one, it hands each
     tile back to the system, and the page faults cost more than the arithmetic.
     """
-    torch.empty(31 * 2**20, dtype=torch.uint8)
+    torch.empty(31 * 2**20, dtype=torch.uint8, device=HOST)

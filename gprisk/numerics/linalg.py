@@ -8,6 +8,10 @@ from torch import Tensor
 
 JITTERS = tuple(10.0**power for power in range(-12, 1))
 
+MOST_SIDES = 2**18
+"""The most right-hand sides in one solve on an accelerator. A batched solve on CUDA is reported to
+be silently wrong above 524,280 of them, through CUDA 13.1 (PyTorch's pull request 187717)."""
+
 
 def cholesky_or_nan(matrix: Tensor) -> Tensor:
     """Return the lower factor of `batch x n x n`, with NaN for a member that has none."""
@@ -42,12 +46,19 @@ def whiten(factor: Tensor, rows: Tensor) -> Tensor:
         moved = rows.movedim(leading, inner)
         solved = whiten(factor, moved.flatten(-2 - extra, -2))
         return solved.unflatten(-2, moved.shape[-2 - extra : -1]).movedim(inner, leading)
-    return torch.linalg.solve_triangular(factor, rows.mT, upper=False).mT
+    return _solved(factor, rows, upper=False)
 
 
 def unwhiten(factor: Tensor, rows: Tensor) -> Tensor:
     """Return L⁻ᵀv for each row v of `rows`: after `whiten`, this completes a solve with LLᵀ."""
-    return torch.linalg.solve_triangular(factor.mT, rows.mT, upper=True).mT
+    return _solved(factor.mT, rows, upper=True)
+
+
+def _solved(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
+    """Return T⁻¹v for each row v of `rows`, `... x m x n`."""
+    if rows.shape[-2] <= MOST_SIDES or rows.device.type == "cpu":
+        return torch.linalg.solve_triangular(triangle, rows.mT, upper=upper).mT
+    return torch.cat([_solved(triangle, x, upper=upper) for x in rows.split(MOST_SIDES, -2)], -2)
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from gprisk.errors import InputError
 from gprisk.numerics.depots import DaskDepot, Depot, FolderDepot, collect
 from gprisk.numerics.devices import check_worker_device
 from gprisk.numerics.forks import call_in_worker, guard_later_forks
+from gprisk.numerics.memory import within_memory
 from gprisk.numerics.packing import pack, unpack
 
 T = TypeVar("T")
@@ -152,4 +153,4 @@ def _run(
         if len(pieces) < len(receipts):
             return None
         _HELD.work, _HELD.name = unpack(pieces), name
-    return pack(_HELD.work(unpack(task)))
+    return pack(within_memory(lambda: _HELD.work(unpack(task))))

@@ -5,6 +5,8 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from gprisk.numerics.devices import HOST, on_the_host
+
 BITS = SobolEngine.MAXBIT
 MAX_POINTS = 2**BITS
 
@@ -18,8 +20,9 @@ class Sobol:
     """
 
     def __init__(self, dimension: int, seed: int, device: torch.device | None = None) -> None:
-        engine = SobolEngine(dimension, scramble=True, seed=seed)
-        self.device = device or torch.device("cpu")
+        with on_the_host():
+            engine = SobolEngine(dimension, scramble=True, seed=seed)
+        self.device = device or HOST
         self.directions = engine.sobolstate.int().to(self.device)  # D x BITS
         self.table = engine.shift.int().to(self.device)[:, None]  # D x 2^k
 

@@ -1,7 +1,8 @@
 """A stand-in for a GPU: a torch back end whose tensors wrap CPU data.
 
 It gives real numbers, refuses to mix its tensors with the CPU's as CUDA does, and counts what
-would make a GPU wait or work. A process can register it only once, before its first backward.
+would make a GPU wait or work. It can be short of memory. A process can register it only once,
+before its first backward.
 """
 
 from collections import Counter
@@ -15,6 +16,9 @@ aten = torch.ops.aten
 NAME = "simulated"
 COUNTS = Counter()
 
+MOST_SIDES = 524_280
+"""A batched triangular solve is silently wrong beyond so many right-hand sides, as on CUDA."""
+
 TRANSFERS = {aten._to_copy, aten.copy_}
 TAKE_CPU_INDICES = {aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_}
 READ_BACK = {
@@ -25,9 +29,27 @@ READ_BACK = {
 
 class Module(backend_registration._DummyBackendModule):
     memory = 2**31
+    others = 0  # the bytes that other programs hold
+    cached = 0  # the bytes that torch holds for reuse
+    largest = 2**62  # the bytes in the largest tensor that can be made, whatever is said to be free
 
     def get_device_properties(self, device=None):
         return SimpleNamespace(total_memory=self.memory)
+
+    def mem_get_info(self, device=None):
+        return self.memory - self.others - self.cached, self.memory
+
+    def memory_reserved(self, device=None):
+        return self.cached
+
+    def memory_allocated(self, device=None):
+        return 0
+
+    def empty_cache(self):
+        pass
+
+
+MODULE = Module()
 
 
 class OnDevice(torch.Tensor):
@@ -96,6 +118,14 @@ def run(func, *args, **kwargs):
     originals = {id(t.held if isinstance(t, OnDevice) else t): t for t in tensors}
     args, kwargs = tree_map(lambda x: x.held if isinstance(x, OnDevice) else x, (args, kwargs))
     result = func(*args, **kwargs)
+    if kind is aten.linalg_solve_triangular and result.dim() > 2:
+        result[..., MOST_SIDES:] = 0
+    if not func.is_view and not func._schema.is_mutable and not leaves:
+        made = (leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor))
+        COUNTS["largest"] = max(COUNTS["largest"], size := max((t.nbytes for t in made), default=0))
+        if size > MODULE.largest:
+            COUNTS["refusals"] += 1
+            raise torch.cuda.OutOfMemoryError(f"{NAME} out of memory. Tried {size} bytes.")
     if not func.is_view and kind not in (aten.empty, aten.empty_like, aten.empty_strided):
         COUNTS["launches"] += 1
         touched = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, torch.Tensor)]
@@ -120,7 +150,7 @@ def run(func, *args, **kwargs):
 
 def register():
     """Register the back end, and return its device and the library that must stay alive."""
-    backend_registration._setup_privateuseone_for_python_backend(NAME, Module())
+    backend_registration._setup_privateuseone_for_python_backend(NAME, MODULE)
     library = torch.library.Library("aten", "IMPL")
     factories = (aten.empty.memory_format, aten.empty_strided.default, aten.arange.start_step)
     factories += (aten.arange.default, aten.arange.start, aten.eye.default, aten.eye.m)

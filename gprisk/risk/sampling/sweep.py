@@ -1,6 +1,6 @@
 """The sweep: blocks of points are reduced to summaries, which are added up."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Protocol, Self, TypeVar
 
@@ -8,11 +8,9 @@ import torch
 from torch import Tensor
 
 from gprisk.numerics.devices import tile_size
+from gprisk.numerics.memory import keeping_allowance, present_allowance, within_memory
+from gprisk.numerics.progress import Progress
 from gprisk.numerics.remote import Workers, mapped
-
-Progress = Callable[[int, int], None]
-"""A callback that is given the work done so far, and the work now aimed at."""
-
 
 STRETCHES = 32
 """With workers, a sweep is cut into at most this many tasks."""
@@ -50,18 +48,36 @@ def sweep(
 
     A block depends on its range alone, so the sum does not depend on how it is cut. Within a
     block, torch spreads each operation over its threads. `workers` each sweep a stretch of blocks.
+    When memory runs out, the sum so far is kept, and the sweep goes on in smaller blocks.
     """
-    step = block if workers is None else block * -(-len(points) // (block * STRETCHES))
-    spans = (range(start, min(start + step, points.stop)) for start in points[::step])
     if workers is None:
-        parts: Iterable[S] = (summarise(span.start, len(span)) for span in spans)
+        parts = _in_blocks(summarise, points, block)
     else:
-        parts = mapped(partial(sweep, summarise, block=block), spans, workers)
+        step = block * -(-len(points) // (block * STRETCHES))
+        spans = [range(start, min(start + step, points.stop)) for start in points[::step]]
+        sums = mapped(partial(sweep, summarise, block=block), spans, workers)
+        parts = zip((span.stop for span in spans), sums, strict=True)
     total: S | None = None
-    with torch.no_grad():
-        for start, part in zip(points[::step], parts, strict=True):
+    with torch.no_grad(), keeping_allowance():
+        for end, part in parts:
             total = part if total is None else total + part
             if progress is not None:
-                progress(min(start + step, points.stop), points.stop)
+                progress(end, points.stop)
     assert total is not None
     return total
+
+
+def _in_blocks(
+    summarise: Callable[[int, int], S], points: range, block: int
+) -> Iterator[tuple[int, S]]:
+    """Yield the end and the summary of each block. The blocks shrink when the tiles do."""
+    allowance, start = present_allowance(), points.start
+    unshrunk = block * allowance.shrinkage
+
+    def next_block() -> tuple[int, S]:
+        count = min(max(unshrunk // allowance.shrinkage, 1), points.stop - start)
+        return start + count, summarise(start, count)
+
+    while start < points.stop:
+        start, summary = within_memory(next_block)
+        yield start, summary

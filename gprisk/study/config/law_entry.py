@@ -33,7 +33,7 @@ DISCRETE: dict[str, list[tuple[str, ...]]] = {
 
 FAMILIES = PARAMETERS | DISCRETE
 
-MOST_ELEMENTS = 1000
+MOST_ELEMENTS = 2000
 """An array has at most this many inputs."""
 
 MEASURABLE = ("normal", "lognormal", "exponential", "weibull", "gumbel")
