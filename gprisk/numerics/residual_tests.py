@@ -54,9 +54,12 @@ class ResidualTails(NamedTuple):
 def size_trends(scores: Tensor, points: Tensor) -> SizeTrends:
     """Test `studies x outputs x n` scores against the runs' inputs, `studies x n x D`.
 
-    The inputs are ranked once, among all the runs, whichever of them an output lacks.
+    The inputs are ranked once, among all the runs that have any score.
     """
     sizes, inputs = scores.detach().abs().cpu().numpy(), points.detach().cpu().numpy()
+    has_any = ~np.isnan(sizes).reshape(-1, sizes.shape[-1]).all(0)
+    if has_any.any():
+        sizes, inputs = sizes[..., has_any], inputs[..., has_any, :]
     is_known = ~np.isnan(sizes)
     size_ranks = stats.rankdata(np.where(is_known, sizes, np.inf), axis=-1)
     ranks = stats.rankdata(inputs, axis=-2) - (inputs.shape[-2] + 1) / 2

@@ -11,6 +11,7 @@ from gprisk.report.findings import Findings
 from gprisk.report.wording import sigma
 from gprisk.risk import RiskCurve, RiskDistribution
 from gprisk.study.commands.appraisal.capability import Capability, is_a_bound
+from gprisk.study.commands.appraisal.counting import PlainCount
 from gprisk.study.commands.assess import Assessment
 from gprisk.study.commands.curve import crossings_of
 from gprisk.study.commands.groups import Groups
@@ -83,7 +84,6 @@ def _curve_record(curve: RiskCurve, asked: CurveSection) -> dict[str, Any]:
 
 def _assessment_record(result: Assessment) -> dict[str, Any]:
     risk, study = result.risk, result.study
-    counted = None if result.counted_risk is None else brief(result.counted_risk)
     return {
         "format": FORMAT,
         "runs": {"used": study.used, "failed": len(study.failed)},
@@ -103,7 +103,7 @@ def _assessment_record(result: Assessment) -> dict[str, Any]:
         "checks": {
             "linear": result.linear_risk,
             "failing_runs": result.failing_runs,
-            "count": counted,
+            "count": result.count and _count_record(result.count),
         },
         "crash_bounds": result.crash_bounds and result.crash_bounds._asdict(),
         "gate": result.gate,
@@ -119,6 +119,11 @@ def _assessment_record(result: Assessment) -> dict[str, Any]:
             for name, sides in result.limits.items()
         },
     }
+
+
+def _count_record(count: PlainCount) -> dict[str, Any]:
+    exact = {"runs": count.runs, "share": count.share, "exact_interval": list(count.interval(0.9))}
+    return brief(count.distribution) | exact
 
 
 def _risk_record(risk: RiskDistribution) -> dict[str, Any]:

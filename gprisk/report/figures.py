@@ -2,15 +2,17 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gprisk.models.categories.indicators import Categories
+from gprisk.models.core.validation import Validation
 from gprisk.report.blocks import drivers, residuals, specs
 from gprisk.report.drawing import charts, plots
 from gprisk.report.drawing.axes import LONGEST_TICK, lettered
@@ -37,6 +39,23 @@ class Plot(NamedTuple):
     caption: str
     draw: Callable[..., Any]  # takes ax=
     height: float = HEIGHT
+
+
+class Checked(NamedTuple):
+    """What the plots ask of a model, with its validation done once for all of them."""
+
+    validation: Validation
+    input_names: Sequence[str] | None
+    output_names: Sequence[str] | None
+    categories: Categories
+
+    @classmethod
+    def of(cls, result: Assessment) -> Self:
+        model = result.study.model
+        return cls(result.validation, model.input_names, model.output_names, model.categories)
+
+    def validate(self) -> Validation:
+        return self.validation
 
 
 def curve_plots(findings: Findings) -> list[Plot]:
@@ -117,7 +136,7 @@ def driver_plots(findings: Findings) -> list[Plot]:
 
 
 def validation_plots(result: Assessment) -> list[Plot]:
-    model, unit_of = result.study.model, result.study.file.unit_of
+    model, unit_of = Checked.of(result), result.study.file.unit_of
     return [
         Plot(
             f"Leave-one-out predictions of {output.name}",
@@ -129,7 +148,7 @@ def validation_plots(result: Assessment) -> list[Plot]:
 
 def residual_plots(result: Assessment) -> list[Plot]:
     """Return the worst outputs' residuals: against the inputs that matter most, and their tails."""
-    model, unit_of, found = result.study.model, result.study.file.unit_of, []
+    model, unit_of, found = Checked.of(result), result.study.file.unit_of, []
     for each in residuals.worst_first(result)[: residuals.MOST_OUTPUTS]:
         for name in [*each.uneven][: residuals.MOST_INPUTS] or each.inputs[:1]:
             draw = partial(plots.plot_residuals, model, each.output, name, unit=unit_of(name))

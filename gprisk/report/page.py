@@ -12,7 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 import gprisk
 from gprisk.report import figures
-from gprisk.report.as_csv import study_csv
+from gprisk.report.as_csv import study_csv_pieces
 from gprisk.report.blocks import (
     corners,
     curves,
@@ -127,15 +127,14 @@ def _image(plot: Plot) -> str:
 
 def _repeat(result: Assessment, command: str) -> dict[str, str]:
     """Return what is needed to repeat the result: the command, seed, versions and runs' hash."""
-    study = result.study
-    runs = study_csv(study.file, study.runs)
+    study, digest = result.study, hashlib.sha256()
+    for piece in study_csv_pieces(study.file, study.runs):
+        digest.update(piece.encode())
     libraries = ", ".join(f"{name} {version(name)}" for name in LIBRARIES)
     return {
         "Command": command,
         "Seed": str(study.seed),
         "Samples": f"{result.risk.samples:,}, {result.risk.sampler}",
         "Versions": f"gprisk {gprisk.__version__}, Python {platform.python_version()}, {libraries}",
-        "SHA-256 of the runs, as gprisk export prints them": hashlib.sha256(
-            runs.encode()
-        ).hexdigest(),
+        "SHA-256 of the runs, as gprisk export prints them": digest.hexdigest(),
     }

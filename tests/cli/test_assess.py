@@ -51,7 +51,9 @@ def test_a_failed_run_is_counted_and_reported(cli, cli_json):
     low, high = record["specs"]["[red]g"]["interval"]
     assert low < RISK < high
     assert record["checks"]["linear"] == pytest.approx(RISK, rel=0.003)
-    assert record["checks"]["count"] is not None
+    count, failing = record["checks"]["count"], record["checks"]["failing_runs"]
+    assert (count["runs"], count["share"]) == (30, failing / 30)
+    assert stats.binom.cdf(failing, 30, count["exact_interval"][1]) == pytest.approx(0.05)
     err = cli("assess", "study.toml", "--runs", "other.csv")[2]
     assert err.splitlines() == [f"warning: {text}" for text in record["warnings"]]
     assert "other.csv, line 32" in err

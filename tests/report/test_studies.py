@@ -23,7 +23,7 @@ from gprisk.report.findings import Findings
 from gprisk.report.page import page
 from gprisk.report.text import findings_text
 from gprisk.study.commands.appraisal.capability import Capability
-from gprisk.study.commands.appraisal.cross_checks import drawn_from_laws
+from gprisk.study.commands.appraisal.counting import drawn_from_laws
 from gprisk.study.commands.assess import Questions, assess_study
 from gprisk.study.commands.export import all_runs
 from gprisk.study.commands.fitted import fit_study
@@ -123,7 +123,7 @@ def test_the_text_has_units_the_corners_and_the_yield_over_all(cornered):
 
 
 def test_corners_have_neither_a_linear_model_nor_a_count(cornered):
-    assert cornered.linear_risk is cornered.counted_risk is None
+    assert cornered.linear_risk is cornered.count is None
     assert "linear" not in findings_text(Findings(cornered))
 
 
@@ -209,7 +209,7 @@ def test_drivers_start_from_the_headline_whatever_their_own_sample_gave(graded):
 def test_the_cross_checks_allow_for_every_role(graded):
     result = graded.assessment
     assert result.linear_risk == pytest.approx(graded_risk(), rel=0.02)
-    assert result.counted_risk is not None
+    assert result.count is not None
 
 
 @pytest.mark.parametrize(

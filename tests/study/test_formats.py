@@ -125,11 +125,10 @@ def bomb(path):
 @pytest.mark.parametrize(
     ("write", "message"),
     [
-        (lambda path: os.truncate(path, 2**33), "64 MB"),
-        (lambda path: path.write_text("1\n" * 2**24), "500,000 rows"),
+        (lambda path: os.truncate(path, 2**33), "512 MB"),
+        (lambda path: path.write_text("1\n" * 2**24), "1,100,000 rows"),
         (lambda path: path.write_text(("1," * 4999 + "1\n") * 5000), "cells"),
-        (lambda path: path.write_text(("1 " * 2999 + "1\n") * 5), "2,000 columns"),
-        (lambda path: path.write_text("a,y\n" + "1,2\n" * 400_000), "at most 5,000"),
+        (lambda path: path.write_text(("1 " * 5999 + "1\n") * 5), "5,000 columns"),
         (bomb, "when unpacked"),
     ],
 )

@@ -3,6 +3,7 @@
 from itertools import combinations
 from typing import Any
 
+from gprisk.models.core.validation import inputs_and_scores
 from gprisk.report.blocks import specs
 from gprisk.report.blocks.block import Block
 from gprisk.report.units import quantity
@@ -20,7 +21,9 @@ def accuracy(result: Assessment) -> Block:
         noise = quantity(output.model["noise_std"], result.study.file.unit_of(output.name), 2)
         noise = "none" if output.risk.noise == "none" else noise
         rows.append([output.name, f"{output.q2:.4f}", f"{output.coverage:.0%}", noise])
-    note = "Each run is predicted from the others. Q² is 1 at best, and the band should hold 90%."
+    checked = int((~inputs_and_scores(result.validation)[1].isnan()).any(-1).sum())
+    runs = "Each run" if checked >= result.study.used else f"Each of {checked:,} checked runs"
+    note = f"{runs} is predicted from the others. Q² is 1 at best, and the band should hold 90%."
     return Block([], rows, [note])
 
 

@@ -5,6 +5,7 @@ from gprisk.report.blocks.block import Block
 from gprisk.report.blocks.specs import risk_cells, span
 from gprisk.report.wording import counted, landmark, percent, ppm, sigma
 from gprisk.risk.sampling.estimate import YieldEstimate
+from gprisk.study.commands.appraisal.counting import PlainCount
 from gprisk.study.commands.assess import Assessment
 from gprisk.study.commands.fitted import FittedStudy
 
@@ -23,14 +24,14 @@ STOPS = {
 
 
 def heading(study: FittedStudy) -> str:
-    failed = f" ({len(study.failed)} more failed)" if study.failed else ""
+    failed = f" ({len(study.failed):,} more failed)" if study.failed else ""
     inputs = counted(len(study.file.input_names), "input")
     each = f", {counted(len(study.corners), 'corner')}" if study.corners else ""
     return f"{study.file.path.name}: {counted(study.used, 'run')}{failed}, {inputs}{each}"
 
 
 def headline(result: Assessment) -> Block:
-    """Return the table of the yield and the risk, with their intervals."""
+    """Return the table of the yield and the risk, and of any plain count, with intervals."""
     risk, file = result.risk, result.study.file
     low, high = risk.interval(0.9)
     rows = [
@@ -48,8 +49,14 @@ def headline(result: Assessment) -> Block:
         rows.insert(2, ["Median yield", percent(1 - risk.median), ""])
     elif abs(risk.median / risk.mean - 1) > 0.1:
         rows.insert(3, ["Median risk", percent(risk.median), ""])
+    if result.count is not None:
+        rows.append(["Plain count", percent(result.count.share), _exact_span(result.count)])
     uniform = f"{file.lawless} has no law, so these figures are means over the curve's range."
     return Block([uniform] if file.lawless else [], rows)
+
+
+def _exact_span(count: PlainCount) -> str:
+    return " to ".join(map(percent, count.interval(0.9)))
 
 
 def found(result: Assessment) -> Block:
@@ -60,13 +67,13 @@ def found(result: Assessment) -> Block:
 
 def checks(result: Assessment) -> Block:
     """Return the cross-checks, and the notes on failed runs, stopping and noise."""
-    count = f"{result.failing_runs} of {result.decided_runs}"
+    count = f"{result.failing_runs:,} of {result.decided_runs:,}"
     if result.study.corners:
         count += ", each at its own corner, which is no estimate of the risk"
-    elif result.counted_risk is None:
+    elif result.count is None:
         count += ", which is no estimate: the runs do not look drawn from the laws"
     else:
-        count += f", which alone would say {span(result.counted_risk)}"
+        count += f", which alone would say {_exact_span(result.count)}"
     has_a_plane = not (result.has_a_flag or result.study.corners)
     lines = [f"A linear model gives: {_linear(result)}."] if has_a_plane else []
     broken = "a spec" if result.study.file.system_text is None else "the system"
@@ -135,7 +142,7 @@ def answers(result: Assessment) -> Block:
 def summary(result: Assessment) -> str:
     risk = result.risk
     if result.is_foregone:
-        return " ".join(f"{name} {value}." for name, value, _ in headline(result).rows[1:])
+        return " ".join(f"{name} {value}." for name, value, _ in headline(result).rows[1:3])
     worst = corners.worst(result)
     return (
         f"Yield {percent(1 - risk.mean)}{' over all corners at once' if worst else ''}. "

@@ -1,7 +1,9 @@
 """Which checks of the leave-one-out residuals fail, and which outputs are worth a look."""
 
+from itertools import compress
 from typing import Any, NamedTuple
 
+from gprisk.models.core.validation import inputs_and_scores
 from gprisk.report.blocks.block import Block
 from gprisk.report.wording import counted
 from gprisk.study.commands.assess import Assessment
@@ -48,9 +50,8 @@ def worst_first(result: Assessment) -> list[Residuals]:
     other, and are seldom normal, so the tests would often fail where the risk is right.
     """
     noisy, found = [x.risk.noise != "none" for x in result.outputs], []
-    columns = zip(*(run.inputs for run in result.study.runs), strict=True)
-    pairs = zip(result.study.file.column_names, columns, strict=True)
-    varied = {name for name, values in pairs if len(set(values)) > 1}
+    least, most = inputs_and_scores(result.validation)[0].aminmax(dim=0)
+    varied = set(compress(result.study.file.column_names, (least < most).tolist()))
     level = FALSE_ALARMS / (2 * max(sum(noisy), 1))
     for output, record, is_noisy in zip(result.outputs, records(result), noisy, strict=True):
         trends, tails = record["size_trends"], record["tails"]

@@ -35,6 +35,9 @@ from gprisk.risk.analyses.sobol import SobolIndices
 MOST_LINES, MOST_BARS = 8, 12
 MOST_GROUPS, LEAST_IN_A_GROUP = 8, 20
 
+MOST_POINTS, KEPT_AT_ENDS = 1000, 25
+"""Of more runs than the first number, a plot draws so many, with the second number at each end."""
+
 
 def plot_density(risk: RiskDistribution, ax: Axes | None = None) -> Axes:
     """Draw the density of the risk, with its mean and its 90% interval."""
@@ -194,12 +197,12 @@ def plot_validation(
         [*map(_host, runs_and_predictions(check))],
     )
     at = find_column("output", output, names, columns[0].shape[1])
-    has_value = ~np.isnan(columns[0][:, at])
+    has_value = ~np.isnan(columns[0][:, at] + columns[1][:, at])
     ax, (seen, middle, low, high) = _axes(ax), (column[has_value, at] for column in columns)
     held = (low <= seen) & (seen <= high)
-    for chosen, colour, word in ((held, BLUE, "inside"), (~held, ORANGE, "outside")):
+    for group, colour, word in ((held, BLUE, "inside"), (~held, ORANGE, "outside")):
+        chosen, label = group & _drawn(seen), f"{word} its 90% interval: {group.mean():.0%}"
         errors = np.maximum([middle - low, high - middle], 0)[:, chosen]
-        label = f"{word} its 90% interval: {chosen.mean():.0%}"
         ax.errorbar(
             seen[chosen], middle[chosen], errors, fmt="o", ms=3, lw=0.7, color=colour, label=label
         )
@@ -233,7 +236,10 @@ def plot_residuals(
     column = find_column("input", strongest if input is None else input, names, count)
     ax, x = _axes(ax), points[:, column]
     ax.axhspan(-2, 2, color=GREY, alpha=0.12, lw=0, label="±2 std, as predicted")
-    ax.plot(x, scores, "o", ms=3 if len(x) < 500 else 1.5, color=BLUE, alpha=0.6, mew=0)
+    drawn = _drawn(scores)
+    ax.plot(
+        x[drawn], scores[drawn], "o", ms=3 if len(x) < 500 else 1.5, color=BLUE, alpha=0.6, mew=0
+    )
     # Runs at one value of the input stay in one group.
     groups = (stats.rankdata(x) - 0.5) * np.clip(len(x) // LEAST_IN_A_GROUP, 1, MOST_GROUPS)
     title = lettered(names[column]) if names else f"input {column}"
@@ -268,14 +274,15 @@ def plot_tails(model: Any, output: int | str = 0, ax: Axes | None = None) -> Axe
     """
     check, at, name, _, scores = _residuals_of(model, output)
     skewness, kurtosis, below, above, p_value = (_host(x).reshape(-1)[at] for x in check.tails)
-    ax, ranks = _axes(ax), np.arange(1, len(scores) + 1)
+    ax, scores = _axes(ax), np.sort(scores)
+    ranks = np.flatnonzero(_drawn(scores)) + 1
     # The k-th least of n uniform values is Beta(k, n + 1 − k).
     low, middle, high = stats.norm.ppf(
-        stats.beta.ppf([[0.005], [0.5], [0.995]], ranks, ranks[::-1])
+        stats.beta.ppf([[0.005], [0.5], [0.995]], ranks, len(scores) + 1 - ranks)
     )
     ax.fill_between(middle, low, high, color=GREY, alpha=0.15, lw=0, label="99% band of each run")
     ax.plot(middle, middle, color=GREY, lw=0.6)
-    ax.plot(middle, np.sort(scores), "o", ms=3, color=BLUE, mew=0)
+    ax.plot(middle, scores[ranks - 1], "o", ms=3, color=BLUE, mew=0)
     figures = (
         f"skewness {skewness:.2f}, excess kurtosis {kurtosis:.2f}\n"
         f"below the 1% point: {below:.1%}\nabove the 99% point: {above:.1%}"
@@ -305,6 +312,16 @@ def plot_history(study: Any, ax: Axes | None = None) -> Axes:
     as_risks(ax.yaxis)
     ax.legend(fontsize="small")
     return ax
+
+
+def _drawn(values: np.ndarray) -> np.ndarray:
+    """Mark the runs to draw: those at evenly spaced ranks of the values, and the most extreme."""
+    if len(values) <= MOST_POINTS:
+        return np.ones(len(values), bool)
+    order, marks = values.argsort(kind="stable"), np.zeros(len(values), bool)
+    ranks = np.linspace(0, len(values) - 1, MOST_POINTS - 2 * KEPT_AT_ENDS).astype(int)
+    marks[order[ranks]] = marks[order[:KEPT_AT_ENDS]] = marks[order[-KEPT_AT_ENDS:]] = True
+    return marks
 
 
 def _residuals_of(

@@ -21,7 +21,8 @@ from gprisk.risk.sampling.policy import Sampling
 from gprisk.risk.sampling.sweep import Progress
 from gprisk.study.active.crashes import CrashBounds, Unexplained
 from gprisk.study.commands.appraisal.capability import Capability, output_values
-from gprisk.study.commands.appraisal.cross_checks import drawn_from_laws, linear_risk
+from gprisk.study.commands.appraisal.counting import PlainCount, drawn_from_laws
+from gprisk.study.commands.appraisal.cross_checks import linear_risk
 from gprisk.study.commands.fitted import FittedStudy
 from gprisk.study.commands.verdict import Verdict, verdict
 
@@ -89,7 +90,7 @@ class Assessment:
     linear_risk: float | None
     failing_runs: int
     decided_runs: int  # those that are known to be good or bad
-    counted_risk: RiskDistribution | None  # None unless the runs look drawn from the laws
+    count: PlainCount | None  # None unless the runs look drawn from the laws
     crash_bounds: CrashBounds | None
     gate: float  # the interval's upper end, with the parts of unexplained failed runs as bad
     verdict: Verdict
@@ -149,7 +150,7 @@ def assess_study(
     is_complete, fails = ~Y.isnan().any(-1), system.fails(Y)
     is_decided = fails | ~Y[:, problem.lacking("unknown", "ignore")].isnan().any(-1)
     failing, decided = int(fails.sum()), int(is_decided.sum())
-    is_a_sample = not study.corners and drawn_from_laws(X, inputs)
+    is_a_sample = decided > 0 and not study.corners and drawn_from_laws(X, inputs)
     linear = linear_risk(X[is_complete], Y[is_complete], problem, study)
     return Assessment(
         study=study,
@@ -159,7 +160,7 @@ def assess_study(
         linear_risk=linear,
         failing_runs=failing,
         decided_runs=decided,
-        counted_risk=RiskDistribution.from_count(failing, decided) if is_a_sample else None,
+        count=PlainCount(failing, decided) if is_a_sample else None,
         crash_bounds=bounds,
         gate=gate,
         verdict=verdict(risk, {x.name: x.q2 for x in outputs if x.is_judged_by_q2}, gate),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from gprisk.errors import InputError
@@ -37,7 +38,7 @@ class FittedStudy:
         """Each corner's settings, as the library takes them; None if the study has no corners."""
         return self.file.corners
 
-    @property
+    @cached_property
     def failed(self) -> list[Run]:
         return [run for run in self.runs if run.failed]
 

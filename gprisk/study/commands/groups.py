@@ -4,6 +4,7 @@ import csv
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 from typing import Any, Self
 
 import torch
@@ -175,7 +176,7 @@ def assess_groups(
     batches: dict[int, list[str]] = defaultdict(list)
     shared = _shared_columns(file, by)
     alone = [name for name, own in members.items() if shared or any(run.failed for run in own)]
-    for name in (name for name in members if name not in alone):
+    for name in filterfalse(set(alone).__contains__, members):
         batches[len(members[name])].append(name)
     inputs = joint_law(file)
     _check_independent(inputs, shared)

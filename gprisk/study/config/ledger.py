@@ -9,7 +9,7 @@ from typing import Any
 from gprisk.caveats import Caveat, warn
 from gprisk.study.tables import Table
 from gprisk.study.tables.cells import suffix_of, suffix_powers
-from gprisk.study.tables.table import Kind
+from gprisk.study.tables.table import Kind, Skipped
 
 NOUNS: dict[Kind, tuple[str, str]] = {
     "commented_run": ("commented-out run", "commented-out runs"),
@@ -49,19 +49,23 @@ class Ledger:
     def __init__(self) -> None:
         self.tables: dict[Path, Table] = {}
         self.notes: list[Caveat] = []
+        self._rows: dict[Path, tuple[Sequence[int], list[str]]] = {}  # their lines and texts
 
     def add(self, table: Table, columns: Sequence[int]) -> None:
         """Enter a table whose `columns` are used.
 
-        Its warnings are issued at once, since they may explain an error that follows.
+        Its warnings are issued at once, since they may explain an error that follows. Its rows are
+        not kept, as their cells take far more memory than the runs do.
         """
         earlier = self.tables.get(table.path, table).caveats  # a file may be read for two ends
-        self._enter(table, [*earlier, *table.caveats, *_capital_m(table, columns)], LIKE_RUNS)
+        caveats = [*earlier, *table.caveats, *_capital_m(table, columns)]
+        self._rows[table.path] = table.lines(), [row.excerpt for row in table.rows]
+        self._enter(replace(table, rows=[]), caveats, LIKE_RUNS)
 
     def set_aside(self, path: Path, places: Collection[int]) -> None:
         """Enter the rows at these places of a table as copies of an earlier simulator's runs."""
-        table = self.tables[path]
-        stale = [table.rows[at].skipped("stale_run") for at in places]
+        table, (lines, texts) = self.tables[path], self._rows[path]
+        stale = [Skipped(lines[at], "stale_run", texts[at]) for at in places]
         skipped = sorted({*table.skipped, *stale})
         self._enter(replace(table, skipped=skipped), list(table.caveats), ["stale_run"])
 

@@ -8,13 +8,14 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from gprisk.errors import InputError
-from gprisk.study.tables.binary import of_columns, reading
+from gprisk.study.tables.binary import in_stretches, of_columns, reading
 from gprisk.study.tables.files import MAX_UNPACKED, check_size
 from gprisk.study.tables.table import Table, TableOptions, plain_name
 
@@ -182,7 +183,8 @@ def _table(
         listed = ", ".join(f'"{name}" has {size:,}' for size, name in list(by_length.items())[:4])
         cause = f"its arrays differ in length ({listed})" if columns else "it holds no runs"
         raise InputError(f"{path}: {cause}. Save only arrays with one entry for each run.")
-    names, values = [x.name for x in columns], [x.values.tolist() for x in columns]
+    names = [column.name for column in columns]
+    values = [chain.from_iterable(x.tolist() for x in in_stretches(own.values)) for own in columns]
     table = of_columns(path, names, values, options, headed=all(x.is_named for x in columns))
     return replace(table, aliases=[column.alias for column in columns])
 

@@ -3,10 +3,10 @@
 import io
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from itertools import repeat
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,8 @@ from gprisk.study.tables.summaries import find_summaries
 from gprisk.study.tables.table import Row, Table, TableOptions
 from gprisk.study.tables.text import MARK, without_mark
 
+STRETCH = 4096
+
 
 def read_parquet(path: Path, content: bytes, options: TableOptions) -> Table:
     parquet = needs_extra("pyarrow.parquet", "parquet", f"{path}: reading Parquet")
@@ -28,8 +30,16 @@ def read_parquet(path: Path, content: bytes, options: TableOptions) -> Table:
         size = sum(facts.row_group(at).total_byte_size for at in range(facts.num_row_groups))
         check_size(path, rows=facts.num_rows, columns=facts.num_columns, unpacked=size)
         table = file.read(use_threads=False)
-        columns = [column.to_pylist() for column in table.columns]
+        columns = [
+            chain.from_iterable(x.to_pylist() for x in in_stretches(column))
+            for column in table.columns
+        ]
         return of_columns(path, table.column_names, columns, options)
+
+
+def in_stretches(column: Any) -> Iterator[Any]:
+    """Yield slices of an array, so that few of its values are Python's objects at once."""
+    return (column[start : start + STRETCH] for start in range(0, len(column), STRETCH))
 
 
 @contextmanager
@@ -53,13 +63,14 @@ def _cell(value: Any, options: TableOptions) -> str:
     if not isinstance(value, float):
         return "" if value is None else str(value).strip()
     text = repr(value).replace(".", options.decimal or ".")
-    return f"{text}e0" if len(decimal_marks(text)) > 1 and "e" not in text else text
+    may_be_grouped = len(text) < 9 and "e" not in text  # as -123.456 is, and nothing longer
+    return f"{text}e0" if may_be_grouped and len(decimal_marks(text)) > 1 else text
 
 
 def of_columns(
     path: Path,
     names: list[str],
-    columns: list[list[Any]],
+    columns: Sequence[Iterable[Any]],
     options: TableOptions,
     *,
     headed: bool = True,

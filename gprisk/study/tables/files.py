@@ -1,13 +1,15 @@
 """A user's files: reading one in any encoding and within limits, and writing one without harm."""
 
 import codecs
+import os
 from pathlib import Path
 
 from gprisk.errors import InputError
 
-MAX_BYTES, MAX_UNPACKED = 64 * 2**20, 256 * 2**20
-MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 500_000, 2000, 10_000_000
-"""The limits on a table. They are far above real use, and checked before costly work."""
+MAX_BYTES, MAX_UNPACKED = 512 * 2**20, 256 * 2**20
+MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 1_100_000, 5000, 20_000_000
+"""The limits on a table, which are checked before costly work. The rows leave room for a million
+runs with other lines among them, and the columns for 2,000 inputs and as many outputs."""
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,13 +23,14 @@ def read_bytes(path: Path, limit: int) -> bytes:
     """Return the file's content, if it can be read and has at most `limit` bytes."""
     try:
         with path.open("rb") as file:
-            content = file.read(limit + 1)
+            is_too_large = os.fstat(file.fileno()).st_size > limit  # a pipe tells no size
+            content = b"" if is_too_large else file.read(limit + 1)
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check its name and folder.") from None
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
         raise InputError(f"{path}: it cannot be read ({cause}). Name a readable file.") from None
-    if len(content) > limit:
+    if is_too_large or len(content) > limit:
         raise InputError(
             f"{path}: it is above the limit of {limit // 2**20} MB. Use a smaller file."
         )

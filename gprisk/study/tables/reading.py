@@ -38,6 +38,7 @@ def read_table(
 
         return read_mat(path, content, wanted, options)
     lines = lines_of(decode(content, path), path)
+    del content  # it is as large as the lines
     if (measures := read_measures(path, lines, options)) is not None:
         return measures
     rows, is_spaced = split_lines(lines, path)

@@ -1,7 +1,7 @@
 """The runs of a study, as numbers."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -10,13 +10,16 @@ from gprisk.errors import InputError
 from gprisk.study.tables import Table, TableOptions, read_table
 from gprisk.study.tables.table import NoColumn, Row
 
-MOST_ROWS = 10_000
-"""A table with more rows is refused before its numbers are parsed. A fit takes half as many."""
+MOST_RUNS = 1_000_000
+"""A fit takes no more, so a table with more runs is refused before its numbers are parsed."""
 
 SET_ASIDE = ("commented_run", "voided_run")
 
+Numbers = list[list[float]]
+"""The values of some columns, one column after another."""
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, slots=True)
 class Run:
     """One run. A failed run has NaN among its outputs. `source` says where it is recorded.
 
@@ -33,7 +36,7 @@ class Run:
 
     @property
     def failed(self) -> bool:
-        return any(math.isnan(value) for value in self.outputs)
+        return any(map(math.isnan, self.outputs))
 
 
 @dataclass(frozen=True)
@@ -56,9 +59,7 @@ class InputColumns:
         """Return the names of the columns to read in a table, which has so many `others` too."""
         return list(self.names)
 
-    def read(
-        self, table: Table, places: Mapping[str, int]
-    ) -> tuple[list[list[float]], list[Caveat]]:
+    def read(self, table: Table, places: Mapping[str, int]) -> tuple[Numbers, list[Caveat]]:
         """Return each input's values and any warnings, given the places of the needed columns."""
         return [table.numbers(places[name], may_fail=False) for name in self.names], []
 
@@ -87,37 +88,63 @@ def read_runs(
     layout = inputs if isinstance(inputs, InputColumns) else InputColumns(inputs)
     options = options._replace(words=tuple(layout.words))
     tables = read_tables(paths, [[*layout.header, *by], outputs], options)
-    first, last = tables[0], tables[-1]
-    if len(first.rows) > MOST_ROWS and not by:
+    if len(tables[0].rows) > MOST_RUNS and not by:
         raise InputError(
-            f"{first.path}: it has {len(first.rows):,} runs, and a fit takes at most 5,000. Keep "
-            "a subset, with the runs near the limits; if it holds many designs, use --by."
+            f"{tables[0].path}: it has {len(tables[0].rows):,} runs, and a fit takes at most "
+            f"{MOST_RUNS:,}. Keep a subset; if it holds many designs, use --by."
         )
-    needed, count = layout.needed(first, len(outputs) * (first is last)), len(layout.names)
-    if first is last:
-        found = [_positions(first, [*needed, *outputs], ordered and first.place == "row")]
-    else:
-        found = [_positions(first, needed, ordered), _positions(last, outputs, True)]
-    positions = [at for own, _ in found for at in own]
-    columns, doubts = layout.read(first, dict(zip(needed, positions, strict=False)))
-    columns += [last.numbers(at, may_fail=True) for at in positions[len(needed) :]]
-    found[0] = found[0][0], (*found[0][1], *doubts)
-    runs, groups = [], {name: first.find(name) for name in by}
-    for row, values in zip(first.rows, zip(*columns, strict=True), strict=True):
-        source = f"{first.path.name}, {first.place} {row.line}"
-        labels = [layout.group(x, values[:count]) or _label(first, row, x, groups[x]) for x in by]
-        runs.append(Run(values[:count], values[count:], source, group=_group(labels)))
-    for table, (own, caveats) in zip(tables, found, strict=True):
-        for run, row in zip(runs, table.rows, strict=True):
-            if len(row.cells) < len(table.names) and table.place == "line" and not run.failed:
-                raise InputError(
-                    f"{table.path}, line {row.line}: it has {len(row.cells)} cells, and the header "
-                    f"has {len(table.names)}, so its values may be in the wrong "
-                    "columns. Complete it."
-                )
+    X, Y, used = _columns(tables, layout, outputs, ordered)
+    groups = _groups(tables[0], layout, by, X)
+    for table, (own, caveats) in zip(tables, used, strict=True):
+        _check_whole(table, Y)
         if record is not None:
             record(replace(table, caveats=[*table.caveats, *caveats]), own)
-    return runs
+    start, lines = f"{tables[0].path.name}, {tables[0].place}", tables[0].lines()
+    del tables, table  # the runs of a large table take the place of its cells in memory
+    rows = zip(_by_row(X, len(lines)), _by_row(Y, len(lines)), lines, groups, strict=True)
+    none: dict[str, float] = {}
+    return [Run(x, y, f"{start} {line}", group=name, readings=none) for x, y, line, name in rows]
+
+
+def _columns(
+    tables: Sequence[Table], layout: InputColumns, outputs: Sequence[str], ordered: bool
+) -> tuple[Numbers, Numbers, list[tuple[list[int], tuple[Caveat, ...]]]]:
+    """Return the inputs' and the outputs' values, and each table's used columns and warnings."""
+    first, last = tables[0], tables[-1]
+    needed = layout.needed(first, len(outputs) * (first is last))
+    if first is last:
+        used = [_positions(first, [*needed, *outputs], ordered and first.place == "row")]
+    else:
+        used = [_positions(first, needed, ordered), _positions(last, outputs, True)]
+    positions = [at for own, _ in used for at in own]
+    X, caveats = layout.read(first, dict(zip(needed, positions, strict=False)))
+    used[0] = used[0][0], (*used[0][1], *caveats)
+    return X, [last.numbers(at, may_fail=True) for at in positions[len(needed) :]], used
+
+
+def _by_row(columns: Numbers, count: int) -> Iterable[tuple[float, ...]]:
+    return zip(*columns, strict=True) if columns else [()] * count
+
+
+def _groups(table: Table, layout: InputColumns, by: Sequence[str], X: Numbers) -> list[str]:
+    """Return the name of each run's group, which is empty unless they are grouped `by` columns."""
+    if not by:
+        return [""] * len(table.rows)
+    places = {name: table.find(name) for name in by}
+    return [
+        _group([layout.group(name, point) or _label(table, row, name, places[name]) for name in by])
+        for row, point in zip(table.rows, _by_row(X, len(table.rows)), strict=True)
+    ]
+
+
+def _check_whole(table: Table, Y: Numbers) -> None:
+    """Refuse a line that lacks cells, unless its run has failed."""
+    for at, row in enumerate(table.rows if table.place == "line" else ()):
+        if len(row.cells) < len(table.names) and not any(math.isnan(y[at]) for y in Y):
+            raise InputError(
+                f"{table.path}, line {row.line}: it has {len(row.cells)} cells, and the header "
+                f"has {len(table.names)}, so its values may be in the wrong columns. Complete it."
+            )
 
 
 def _label(table: Table, row: Row, name: str, at: int | None) -> str:
@@ -163,7 +190,7 @@ def _paired(*tables: Table) -> Sequence[Table]:
         sorted([*own, *(row.line for row in table.rows)])
         for table, own in zip(tables, aside, strict=True)
     ]
-    if len(lines[0]) != len(lines[1]):
+    if len(lines[0]) != len(lines[1]) or not any(aside):
         return tables
     lost = [x for x in zip(*lines, strict=True) if x[0] in aside[0] or x[1] in aside[1]]
     paired = []

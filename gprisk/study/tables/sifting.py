@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import filterfalse
 from pathlib import Path
 from typing import NamedTuple
 
@@ -57,7 +58,8 @@ class Columns(NamedTuple):
             cells = [row.cells[at] for row in sample if at < len(row.cells)]
             if any(map(_is_value, cells)) and 2 * sum(map(is_word, cells)) <= len(cells):
                 numeric.append(at)
-        labels = Counter(shape_of(row.cells[0]) for row in rows if is_word(row.cells[0]))
+        firsts = filterfalse(PLAIN.fullmatch, (row.cells[0] for row in rows))
+        labels = Counter(map(shape_of, filter(is_word, firsts)))
         return cls(width, numeric, labels, all(row.cells[0].isdecimal() for row in sample))
 
     def tally(self, cells: Sequence[str]) -> tuple[int, int]:

@@ -4,9 +4,11 @@ import math
 import re
 import statistics
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
-from itertools import islice, pairwise, takewhile
+from itertools import pairwise, takewhile
+
+import numpy as np
 
 from gprisk.study.tables.cells import (
     PLAIN,
@@ -63,9 +65,12 @@ FIGURES = {
 }
 """The statistics that a label with one of these words may hold. Any other label may hold any."""
 
-MOST_ROWS, MOST_COLUMNS, LAST_ROWS, MOST_TRIES = 20_000, 8, 12, 50
-"""Numbers are compared in tables of so many rows, in so many columns. A row with no label is
-compared only among the last rows, and the search among the others ends after so many misses."""
+MOST_COLUMNS, LAST_ROWS, MOST_TRIES, LEAST_TRIES = 8, 12, 50, 5
+"""Numbers are compared in so many columns. A row with no label is compared only among the last
+rows, and the search among the others ends after so many misses."""
+
+MANY_ROWS = 20_000
+"""Beyond so many rows, fewer misses are allowed, and a sample shows whether values repeat."""
 
 NEARLY = 0.15
 """A statistic that was taken before a run or two were removed is within so many deviations."""
@@ -97,8 +102,6 @@ def find_summaries(rows: Sequence[Row], numeric: Sequence[int]) -> dict[int, Kin
     """
     labels = [_label(row) for row in rows]
     named = {at: kind for at, label in enumerate(labels) if (kind := _kind_of(label))}
-    if not named and len(rows) > MOST_ROWS:
-        return {}
     shapes = Counter(map(shape_of, labels))
     numbers = _Numbers(rows, numeric)
     for group in list(_groups(labels, named, numbers)):
@@ -139,7 +142,8 @@ def find_summaries(rows: Sequence[Row], numeric: Sequence[int]) -> dict[int, Kin
 
 def _label(row: Row) -> str:
     """Return a row's label, in small letters and without punctuation."""
-    return _joined(tuple(_words(row)))
+    words = _words(row)
+    return _joined(tuple(words)) if words else ""
 
 
 @lru_cache(maxsize=4096)
@@ -157,7 +161,7 @@ def _words(row: Row) -> list[str]:
     if first.isdecimal():
         return []
     if PLAIN.fullmatch(first):
-        return [last] if is_word(last) else []
+        return [last] if not PLAIN.fullmatch(last) and is_word(last) else []
     return [cell for cell in takewhile(_is_label, row.cells[:4]) if cell]
 
 
@@ -204,11 +208,12 @@ def _by_numbers(
     found: dict[int, Kind] = {}
     runs: list[int] = []
     start, misses = 0, Counter[bool]()
-    for at, row in enumerate(rows if len(rows) <= MOST_ROWS else ()):
+    tries = max(MOST_TRIES * MANY_ROWS // max(len(rows), MANY_ROWS), LEAST_TRIES)
+    for at, row in enumerate(rows):
         is_named = at in named or bool(labels[at] and _mentions_a_statistic(row))
-        is_odd = shapes[shape_of(labels[at])] < 3 and bool(labels[at])
+        is_odd = bool(labels[at]) and shapes[shape_of(labels[at])] < 3
         is_last = at >= len(rows) - LAST_ROWS and (is_odd or not labels[at])
-        if is_last or ((is_named or is_odd) and misses[is_named] < MOST_TRIES):
+        if is_last or ((is_named or is_odd) and misses[is_named] < tries):
             if numbers.sums_up(at, runs, start, is_named=is_named):
                 found[at] = "summary"
                 continue
@@ -235,20 +240,28 @@ class _Numbers:
 
     def __init__(self, rows: Sequence[Row], numeric: Sequence[int]) -> None:
         self.rows, self.numeric = rows, numeric[:MOST_COLUMNS]
-        self.columns: dict[int, list[float | None]] = {}
+        self.columns: dict[int, np.ndarray] = {}
 
     def sums_up(self, at: int, runs: list[int], start: int, *, is_named: bool) -> bool:
         """Whether the row is a statistic of the `runs`: all, those from `start`, or its group's."""
         words = {x for word in _words(self.rows[at]) for x in (word, word.rsplit(" ", 1)[0])}
-        peers = [run for run in runs if words & set(self.rows[run].cells[:4])] if words else []
-        blocks = [runs[start:] * bool(start), peers, runs]
-        label = _label(self.rows[at])
+        label, latest = _label(self.rows[at]), runs[start:] if start else []
         meant = _figures_named(label)
-        may_be_corner = meant in ({"min"}, {"max"}, {"min", "max"}) and not (
-            peers or _kind_of(label)
-        )
+
+        def peers(among: Iterable[int]) -> Iterator[int]:
+            return (
+                run for run in among if words and not words.isdisjoint(self.rows[run].cells[:4])
+            )
+
+        is_an_end = meant in ({"min"}, {"max"}, {"min", "max"}) and not _kind_of(label)
+        may_be_corner = is_an_end and next(peers(reversed(runs)), None) is None
         limit = CORNER_COINCIDENCE if may_be_corner else math.inf
-        return any(self._chance(at, block, meant, is_named=is_named) < limit for block in blocks)
+
+        def matches(block: list[int]) -> bool:
+            return self._chance(at, block, meant, is_named=is_named) < limit
+
+        # The latest runs come first, so that many subtotals cost one pass over the table in all.
+        return matches(latest) or matches(list(peers(runs if words else ()))) or matches(runs)
 
     def is_like_a_run(self, at: int, runs: Sequence[int], label: str) -> bool:
         """Whether the row is written like the `runs`, and is not the statistic in its `label`.
@@ -257,18 +270,19 @@ class _Numbers:
         """
         is_fine = False
         are_near: dict[bool, list[bool]] = {True: [], False: []}  # by whether a column is scattered
-        for column in self.numeric if len(self.rows) <= MOST_ROWS else ():
+        places = np.array(runs, int)
+        for column in self.numeric:
             values = self._column(column)
-            held = {run: x for run in runs if (x := values[run]) is not None}
-            cell, value = "".join(self.rows[at].cells[column : column + 1]), values[at]
+            held = places[~np.isnan(values[places])]
+            cell, value = "".join(self.rows[at].cells[column : column + 1]), float(values[at])
             if is_word(cell) or (not cell and len(held) == len(runs)):
                 return False
-            if value is None or len(held) < 2:
+            if math.isnan(value) or len(held) < 2:
                 continue
-            sampled = (self.rows[run].cells[column] for run in islice(held, 50))
+            sampled = (self.rows[run].cells[column] for run in held[:50])
             usual = statistics.median(map(significant_digits, sampled))
             is_fine |= significant_digits(cell) >= max(usual - 1, min(usual, 4), 3)
-            others = list(held.values())
+            others = values[held]
             are_near[_is_scattered(others)].append(_is_near(label, value, others))
         telling = are_near[True] or are_near[False]  # a corner shares its inputs with a grid's end
         return is_fine and 2 * sum(telling) <= len(telling)
@@ -280,15 +294,17 @@ class _Numbers:
         if its label names none, and the match is not beyond chance.
         """
         cells = self.rows[at].cells
-        if len(runs) < (2 if is_named else 5) or len(self.rows) > MOST_ROWS:
+        if len(runs) < (2 if is_named else 5):
             return math.inf
         chances: dict[str, float] | None = None
+        places = np.array(runs, int)
         for column in self.numeric:
             values = self._column(column)
-            above, value = [x for run in runs if (x := values[run]) is not None], values[at]
-            if value is None or len(above) < 2 or not (is_named or _is_scattered(above)):
+            has_value = ~np.isnan(values[places])
+            above, value = values[places[has_value]], float(values[at])
+            if math.isnan(value) or len(above) < 2 or not (is_named or _is_scattered(above)):
                 continue
-            sampled = (self.rows[run].cells[column] for run in runs[:20] if values[run] is not None)
+            sampled = (self.rows[run].cells[column] for run in places[:20][has_value[:20]])
             rounding = min(map(_last_digit, sampled), default=0)
             own = _matches(value, above, _last_digit(cells[column]) / 2, rounding)
             own = {name: chance for name, chance in own.items() if name in meant or not meant}
@@ -300,56 +316,56 @@ class _Numbers:
         chance = min(chances.values()) if chances else math.inf
         if is_named or not chances:
             return chance
-        columns = [self._column(column) for column in self.numeric]
-        is_repeat = any(
-            all(x[run] == x[at] for x in columns if _is_scattered([x[k] or 0 for k in runs[:50]]))
-            for run in runs
-        )
+        repeats = places
+        for values in map(self._column, self.numeric):
+            if _is_scattered(np.nan_to_num(values[places[:50]])):
+                both_lack = np.isnan(values[repeats]) & np.isnan(values[at])
+                repeats = repeats[(values[repeats] == values[at]) | both_lack]
         below = min(len(self.rows) - at, LAST_ROWS)  # a summary is likeliest at the very end
-        return chance if chance * below**2 < COINCIDENCE and not is_repeat else math.inf
+        return chance if chance * below**2 < COINCIDENCE and not len(repeats) else math.inf
 
-    def _column(self, column: int) -> list[float | None]:
+    def _column(self, column: int) -> np.ndarray:
+        """Return a column's values, with NaN where a cell holds none."""
         if column not in self.columns:
-            self.columns[column] = [
-                _value("".join(x.cells[column : column + 1])) for x in self.rows
-            ]
+            cells = (x.cells[column] if column < len(x.cells) else "" for x in self.rows)
+            self.columns[column] = np.array(list(map(_value, cells)), float)
         return self.columns[column]
 
 
-def _is_scattered(values: list[float]) -> bool:
+def _is_scattered(values: np.ndarray) -> bool:
     """Whether few values repeat, and they are not placed evenly about their mean as by a design."""
-    low, high = min(values), max(values)
-    off_centre = abs(math.fsum(x / len(values) for x in values) - (low / 2 + high / 2))
-    return len(set(values)) > 0.8 * len(values) and off_centre > 1e-4 * (high - low)
+    values = values[:: -(-len(values) // MANY_ROWS)]
+    low, high = values.min(), values.max()
+    is_off_centre = abs(values.mean() - (low / 2 + high / 2)) > 1e-4 * (high - low)
+    return bool(len(np.unique(values)) > 0.8 * len(values) and is_off_centre)
 
 
-def _is_near(label: str, value: float, others: list[float]) -> bool:
+def _is_near(label: str, value: float, others: np.ndarray) -> bool:
     """Whether a value is about the statistic of the `others` that the label names."""
-    mean = math.fsum(others) / len(others)
-    std = math.sqrt(math.fsum((x - mean) ** 2 for x in others) / (len(others) - 1))
+    mean, std = others.mean(), others.std(ddof=1)
     if sigmas := SIGMAS.fullmatch(label):
         spread = float(sigmas[2]) * std
         figures = [spread, mean - spread if sigmas[1] == "−" else mean + spread]
     elif label.startswith(("min", "low")):
-        figures = [min(others)]
+        figures = [others.min()]
     elif label.startswith(("max", "high", "upper")):
-        figures = [max(others)]
+        figures = [others.max()]
     else:
-        figures = {"mean": [mean], "median": [statistics.median(others)]}.get(label, [])
+        figures = {"mean": [mean], "median": [np.median(others)]}.get(label, [])
     return any(abs(value - figure) <= NEARLY * std for figure in figures)
 
 
-def _matches(value: float, above: list[float], shown: float, rounding: float) -> dict[str, float]:
+def _matches(value: float, above: np.ndarray, shown: float, rounding: float) -> dict[str, float]:
     """Return the statistics of `above` that equal `value`, each with the chance of such a match.
 
     `shown` is the error of the value as it is written, and `rounding` that of the others.
     """
-    count, low, high = len(above), min(above), max(above)
-    mean = math.fsum(above) / count
-    squares = math.fsum((x - mean) ** 2 for x in above)
+    count, low, high = len(above), float(above.min()), float(above.max())
+    mean = math.fsum(above.tolist()) / count
+    squares = float(np.square(above - mean).sum())
     figures = {
         "mean": mean,
-        "median": statistics.median(above),
+        "median": float(np.median(above)),
         "min": low,
         "max": high,
         "range": high - low,

@@ -2,8 +2,11 @@
 
 import math
 import re
+from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import filterfalse
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -81,9 +84,13 @@ class Row(NamedTuple):
             return len(self.cells)
         return next((at for at in range(len(self.cells), 0, -1) if self.cells[at - 1]), 0)
 
+    @property
+    def excerpt(self) -> str:
+        """The start of the row's text."""
+        return (self.text or ", ".join(self.cells[: self.width])).strip()[:200]
+
     def skipped(self, kind: Kind) -> "Skipped":
-        text = self.text or ", ".join(self.cells[: self.width])
-        return Skipped(self.line, kind, text.strip()[:200])
+        return Skipped(self.line, kind, self.excerpt)
 
 
 class Skipped(NamedTuple):
@@ -127,9 +134,8 @@ class Table:
 
     def find(self, name: str) -> int | None:
         """Return the column of this name: as written, else in any case, else without its unit."""
-        for form in (str, plain_name, lambda text: plain_name(UNIT.sub("", text))):
-            wanted = name if form is str else plain_name(name)
-            found = [at for at, held in enumerate(self.names) if form(held) == wanted]
+        for places, wanted in zip(self._places, (name, *[plain_name(name)] * 2), strict=True):
+            found = places.get(wanted, [])
             if len({self.names[at] for at in found if INDEX.search(self.names[at])}) > 1:
                 found = [at for at in found if not INDEX.search(self.names[at])]
             if len(found) > 1:
@@ -141,12 +147,30 @@ class Table:
                 return found[0]
         return list(self.aliases).index(name) if name in self.aliases else None
 
+    @cached_property
+    def _places(self) -> list[dict[str, list[int]]]:
+        """The columns of each name, in each of the three forms that `find` tries."""
+        forms: list[dict[str, list[int]]] = [{}, {}, {}]
+        for at, name in enumerate(self.names):
+            keys = name, plain_name(name), plain_name(UNIT.sub("", name))
+            for places, key in zip(forms, keys, strict=True):
+                places.setdefault(key, []).append(at)
+        return forms
+
     def column(self, name: str) -> int:
         """Return the column of this name, as `find` does, or raise an `InputError`."""
         at = self.find(name)
         if at is None:
             raise NoColumn(self, name)
         return at
+
+    def lines(self) -> Sequence[int]:
+        """Return the rows' line numbers.
+
+        They are packed, as the rows' own numbers lie among the cells in memory, and any that were
+        kept would stop Python from handing that memory back.
+        """
+        return array("q", (row.line for row in self.rows))
 
     def cells(self, at: int) -> list[str]:
         return [row.cells[at] if at < len(row.cells) else "" for row in self.rows]
@@ -169,11 +193,8 @@ class Table:
     def numbers(self, at: int, *, may_fail: bool) -> list[float]:
         """Return a column's values. If it `may_fail`, a cell that marks a failed run gives NaN."""
         cells = self.cells(at)
-        if self.options.decimal != "," and all(map(PLAIN.fullmatch, cells)):
-            values = [float(cell) for cell in cells]
-            sure = any(not GROUPED.fullmatch(cell) for cell in cells if "." in cell)
-            if (sure or not any("." in cell for cell in cells)) and all(map(math.isfinite, values)):
-                return values
+        if (values := _plain_numbers(cells, self.options.decimal, may_fail)) is not None:
+            return values
         words = flag_words(cells)
         marks = _evidence(cells) or _evidence([c for row in self.rows[:200] for c in row.cells])
         values = []
@@ -210,6 +231,30 @@ class Table:
             'could have a decimal mark or a thousands separator. Set decimal = "." or '
             'decimal = "," under [table] in the study file.'
         )
+
+
+def _plain_numbers(cells: list[str], decimal: str | None, may_fail: bool) -> list[float] | None:
+    """Return the values of cells that leave nothing to decide, as most do, and otherwise None.
+
+    They are plain numbers with one sure decimal mark. If the column `may_fail`, some may mark a
+    failed run.
+    """
+    whole = "".join(cells)
+    if decimal == "," or (decimal is None and "," in whole):
+        if "." in whole:
+            return None
+        written, cells = cells, [cell.replace(",", ".") for cell in cells]
+        if any("," in x and not PLAIN.fullmatch(y) for x, y in zip(written, cells, strict=True)):
+            return None
+    others = set(filterfalse(PLAIN.fullmatch, cells))
+    if others and not (may_fail and all(map(FAILED.fullmatch, others))):
+        return None
+    marked = (cell for cell in cells if "." in cell and cell not in others)
+    first = next(marked, None)
+    if first and GROUPED.fullmatch(first) and all(map(GROUPED.fullmatch, marked)):
+        return None
+    values = list(map(float, ("nan" if x in others else x for x in cells) if others else cells))
+    return None if any(map(math.isinf, values)) else values
 
 
 def _evidence(cells: list[str]) -> set[str]:

@@ -1,19 +1,16 @@
-"""Cross-checks of the risk that do not use the Student process: a linear model, and a count."""
+"""A cross-check of the risk that does not use the Student process: a linear model."""
 
 from collections.abc import Callable, Collection
 
-import numpy as np
 import torch
-from scipy import special, stats
 from torch import Tensor
 
-from gprisk.inputs import Inputs
 from gprisk.numerics.random_stream import RandomStream
+from gprisk.numerics.sobol import Sobol
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.study.commands.fitted import FittedStudy
 
 LINEAR_SAMPLES, MOST_VALUES = 2**17, 2**20
-SIGNIFICANCE, REFERENCE_SAMPLES = 0.01, 2**12
 
 
 def linear_risk(X: Tensor, Y: Tensor, problem: RiskProblem, study: FittedStudy) -> float | None:
@@ -37,10 +34,12 @@ def linear_risk(X: Tensor, Y: Tensor, problem: RiskProblem, study: FittedStudy) 
     factor = torch.linalg.qr(offsets - scaled @ slopes).R / spare**0.5
     factor = torch.where(factor.diagonal()[:, None] < 0, -factor, factor)
     random, failing = RandomStream(seed, "linear check", X.device), 0
-    sample = study.inputs.sample(LINEAR_SAMPLES, seed=seed)
-    for parts in sample.split(MOST_VALUES // Y.shape[1] + 1):
+    sobol = Sobol(len(study.inputs.names), seed)
+    step = min(MOST_VALUES // Y.shape[1], 4 * MOST_VALUES // X.shape[1]) + 1
+    for start in range(0, LINEAR_SAMPLES, step):
+        parts = study.inputs.from_uniform(sobol.block(start, min(step, LINEAR_SAMPLES - start)))
         points = problem.in_model_order(parts)
-        if not all(torch.isin(points[:, at], X[:, at]).all() for at in categories):
+        if not all(torch.isin(points[:, at], X[:, at].unique()).all() for at in categories):
             return None  # a level that no run has
         rest = Y.mean(0) + random.normal(len(parts), len(factor)) @ factor
         failing += int(problem.event.system.fails(rest + terms(points) @ slopes).sum())
@@ -59,30 +58,3 @@ def _terms(X: Tensor, categories: Collection[int]) -> Callable[[Tensor], Tensor]
     centre, spread = expanded(X).mean(0), expanded(X).std(0)
     inverse = torch.where(spread > 1e-14 * centre.abs(), 1 / spread, 0)
     return lambda points: (expanded(points) - centre) * inverse
-
-
-def drawn_from_laws(X: Tensor, inputs: Inputs) -> bool:
-    """Whether the runs could be a sample of the laws: only then is a count an estimate.
-
-    A constant has only to keep its value. A discrete value or a level takes a random place within
-    its step of the cdf, which makes its normal score continuous.
-    """
-    roles = np.array(list(inputs.roles.values()))
-    z, is_constant = inputs.to_normal(X).numpy().copy(), roles == "constant"
-    if (roles != "continuous").any():
-        reference = np.sort(inputs.sample(REFERENCE_SAMPLES).numpy(), 0)
-        if not np.allclose(X.numpy()[:, is_constant], reference[0, is_constant], 1e-6, 0):
-            return False
-        places = RandomStream(0, "places in steps", X.device).uniform(*X.shape).numpy()
-        for at in np.flatnonzero(np.isin(roles, ("discrete", "category"))):
-            below = reference[:, at].searchsorted(X[:, at].numpy(), "left")
-            through = reference[:, at].searchsorted(X[:, at].numpy(), "right")
-            rank = below + places[:, at] * (through - below + 1)
-            z[:, at] = special.ndtri(rank / (REFERENCE_SAMPLES + 1))
-    z = z[:, ~is_constant]
-    if not z.size:
-        return True
-    each = min(stats.kstest(column, "norm").pvalue for column in z.T) * z.shape[1]
-    spread = stats.chi2(z.size)
-    total = float(np.square(z).sum())
-    return bool(min(each, 2 * spread.cdf(total), 2 * spread.sf(total)) > SIGNIFICANCE)
