@@ -1,10 +1,12 @@
 """Reasons to distrust a result. Each is a sentence for people, with a code for programs."""
 
+import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, Literal, Self, TypeAlias
 
 from gprisk.errors import ReliabilityWarning
+from gprisk.studies import shown_labels
 
 Code: TypeAlias = Literal[
     # The model
@@ -54,17 +56,36 @@ Code: TypeAlias = Literal[
 
 
 class Caveat(str):
-    """The text of a warning, which also knows its `code`."""
+    """The text of a warning, which also knows its `code`.
+
+    In a batch, `marks` may be a mask of the studies that it is about. Once the text names them,
+    `unnamed` is what it was before.
+    """
 
     code: Code
+    unnamed: str
+    marks: Any = None
 
     def __new__(cls, code: Code, text: str) -> Self:
         caveat = super().__new__(cls, text)
-        caveat.code = code
+        caveat.code, caveat.unnamed = code, str(text)
         return caveat
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Caveat, (self.code, str(self))
+        return Caveat, (self.code, str(self)), vars(self)
+
+    def about(self, marks: Any) -> "Caveat":
+        """Return the same warning, about the studies that a NumPy mask marks."""
+        caveat = Caveat(self.code, self)
+        caveat.unnamed, caveat.marks = self.unnamed, marks
+        return caveat
+
+    def naming(self, labels: Sequence[Hashable], one: str, many: str) -> "Caveat":
+        """Return the warning with these labels before it. `one` and `many` say what they label."""
+        start = f"{one if len(labels) == 1 else many} {shown_labels(labels)}"
+        caveat = Caveat(self.code, f"{start}: {self.unnamed}")
+        caveat.unnamed, caveat.marks = self.unnamed, self.marks
+        return caveat
 
 
 class WithWarnings:
@@ -80,10 +101,31 @@ class WithWarnings:
 
 def warn(caveats: Iterable[Caveat]) -> tuple[Caveat, ...]:
     """Issue each distinct caveat as a `ReliabilityWarning`, and return them for the result."""
-    distinct = tuple(dict.fromkeys(caveats))
+    distinct, frame, level = tuple(dict.fromkeys(caveats)), inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("gprisk."):
+        frame, level = frame.f_back, level + 1  # a warning points at the user's own line
     for caveat in distinct:
-        warnings.warn(ReliabilityWarning(caveat), stacklevel=3)
+        warnings.warn(ReliabilityWarning(caveat), stacklevel=level)
     return distinct
+
+
+def of_groups(
+    found: Iterable[tuple[Hashable, Caveat]], most: int | None = None
+) -> Iterator[Caveat]:
+    """Yield the warnings of groups, given with their labels. Each names the groups that have it.
+
+    Of one code, only the `most` first texts are given, and then one warning stands for the rest.
+    """
+    by_code: dict[Code, dict[str, list[Hashable]]] = {}
+    for label, caveat in found:
+        by_code.setdefault(caveat.code, {}).setdefault(caveat.unnamed, []).append(label)
+    for code, texts in by_code.items():
+        given = list(texts.items())[:most]
+        if rest := [label for labels in list(texts.values())[len(given) :] for label in labels]:
+            text = f'See risk[label].warnings for more warnings of the kind "{code}".'
+            given.append((text, rest))
+        for text, labels in given:
+            yield Caveat(code, text).naming(list(dict.fromkeys(labels)), "Group", "Groups")
 
 
 def warnings_record(caveats: Iterable[Caveat]) -> dict[str, list[str]]:

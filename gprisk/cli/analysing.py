@@ -9,8 +9,8 @@ from typer import Context, Option
 from gprisk.cli import options
 from gprisk.cli.cluster import connected
 from gprisk.cli.delivery import Delivery
-from gprisk.cli.terminal import progress_bar
 from gprisk.errors import InputError
+from gprisk.numerics.progress import reported
 
 if TYPE_CHECKING:
     from gprisk.study.commands.fitted import FittedStudy
@@ -61,7 +61,7 @@ def assess(
         from gprisk.study.commands.assess import Questions, assess_study
 
         questions = Questions(cost_ratio, wanted_yield)
-        with progress_bar("Sampling") as progress:
+        with reported("Sampling") as progress:
             result = assess_study(fitted, samples, progress, questions, cluster)
     return delivery.deliver(Findings(result))
 
@@ -101,7 +101,7 @@ def curve(
     from gprisk.study.commands.assess import assess_study
     from gprisk.study.commands.curve import curve_of
 
-    with progress_bar("Sampling") as progress:
+    with reported("Sampling") as progress:
         found = curve_of(fitted, samples, progress)
     delivery.deliver(Findings(assess_study(fitted, None, None), curve=found, curve_section=asked))
 
@@ -142,7 +142,7 @@ def sensitivity(
     from gprisk.study.commands.sensitivity import Perturbation, sensitivity_of
 
     perturbation = Perturbation(moment, level, deltas or (), convention)
-    with progress_bar("Sampling") as progress:
+    with reported("Sampling") as progress:
         found = sensitivity_of(fitted, perturbation, samples, progress)
     delivery.deliver(Findings(assess_study(fitted, samples, None), drivers=found))
 
@@ -182,7 +182,7 @@ def _by_group(
     from gprisk.report import as_json, text
     from gprisk.study.commands.groups import assess_groups
 
-    with progress_bar("Groups") as progress:
+    with reported("Groups") as progress:
         result = assess_groups(file, found, by, progress=progress, **keywords)
     print(
         as_json.dumps(as_json.groups_record(result)) if delivery.json else text.groups_text(result)

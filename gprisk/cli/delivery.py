@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 import typer
 
 from gprisk.atomic import write_atomically
-from gprisk.cli.terminal import progress_bar, tell
+from gprisk.cli.terminal import tell
 from gprisk.errors import InputError
+from gprisk.numerics.progress import reported
 
 if TYPE_CHECKING:
     from gprisk.report.findings import Findings
@@ -85,7 +86,7 @@ class Delivery:
         result = replace(findings.assessment, study=with_history(findings.assessment.study))
         drivers = findings.drivers
         if drivers is None and not result.is_foregone:
-            with progress_bar("Finding the drivers") as progress:
+            with reported("Finding the drivers") as progress:
                 drivers = drivers_of(result.study, progress)
         command = shlex.join(["gprisk", *self.context.obj])
         return page(replace(findings, assessment=result, drivers=drivers), command)

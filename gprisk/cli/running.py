@@ -12,8 +12,9 @@ from gprisk.cli import options
 from gprisk.cli.cluster import connected
 from gprisk.cli.delivery import Delivery
 from gprisk.cli.signals import ending_as_interrupt
-from gprisk.cli.terminal import progress_bar, tell
+from gprisk.cli.terminal import tell
 from gprisk.errors import InputError
+from gprisk.numerics.progress import reported
 
 if TYPE_CHECKING:
     from gprisk.report.findings import Findings
@@ -61,7 +62,7 @@ def check(study: options.StudyPath, json: options.Json = False) -> None:
             from gprisk.report import as_json, text
             from gprisk.study.simulator.checking import check_simulator
 
-            with progress_bar("Running") as progress:
+            with reported("Running") as progress:
                 result = check_simulator(file, command, progress)
     except KeyboardInterrupt:
         with suppress(OSError):  # after a hang-up there is no terminal
@@ -119,7 +120,7 @@ def run(
                 rehearse(file, seed, device)
             with connected(scheduler) as cluster:
                 work = JournalCommand.resumed(command, held, old_runs)
-                with work.in_use(held), progress_bar("Running") as progress:
+                with work.in_use(held), reported("Running") as progress:
                     from gprisk.study.commands.run import run_study
 
                     fitted = run_study(

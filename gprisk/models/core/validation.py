@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import cycle
 from typing import Any
 
 import torch
@@ -28,6 +29,7 @@ class Validation:
     predictions: Marginals
     _observed: Tensor
     _inputs: Tensor  # the runs': studies x n x D
+    output_names: tuple[str, ...] | None = None
 
     @property
     def q2(self) -> Tensor | float:
@@ -96,8 +98,9 @@ class Validation:
         q2, coverage = (
             torch.as_tensor(x).flatten()[:8].tolist() for x in (self.q2, self.coverage())
         )
+        names = cycle([f"{name} " for name in self.output_names or ()] or [""])
         return (
-            f"Validation(Q² {', '.join(f'{x:.4f}' for x in q2)}; "
+            f"Validation(Q² {', '.join(f'{next(names)}{x:.4f}' for x in q2)}; "
             f"90% intervals hold {', '.join(f'{x:.0%}' for x in coverage)} of the runs)"
         )
 

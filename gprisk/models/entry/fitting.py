@@ -12,6 +12,7 @@ from gprisk.models.core.kinds import KINDS
 from gprisk.models.core.profiles import KERNELS
 from gprisk.models.core.trends import TrendChoice
 from gprisk.models.discovery.studies import OUTLIERS, Discovery
+from gprisk.models.entry.grouping import fit_groups
 from gprisk.models.entry.options import NOISES, censors_of, noises_of, responses_of
 from gprisk.models.piecewise.model import fitted, with_levels
 from gprisk.models.process.checks import check_names, check_shapes
@@ -20,6 +21,8 @@ from gprisk.models.process.model import StudentProcess
 from gprisk.models.search.choices import OPTIONS, Choices
 from gprisk.numerics.arguments import as_tensor, check_seed, column_names, find_column
 from gprisk.numerics.devices import find_device
+from gprisk.numerics.memory import within_memory
+from gprisk.numerics.progress import Progress, reported
 from gprisk.numerics.remote import as_executor
 
 CHOICES = {
@@ -55,7 +58,9 @@ def fit(
     device: torch.device | str | None = None,
     seed: int = 0,
     executor: Any = None,
-) -> StudentProcess:
+    by: Any = None,
+    progress: Progress | bool | None = None,
+) -> StudentProcess | Any:
     """Fit a field to each output. Data may be in any units.
 
     Leading axes make a batch of studies. One that cannot be fitted, such as one with a NaN, is
@@ -102,6 +107,11 @@ def fit(
         device: Where to compute; by default, where X is.
         seed: Decides the draws, and the subsets on which a fit to many runs starts.
         executor: A `concurrent.futures` executor or a Dask client, for the chunks of a batch.
+        by: A label for each run, or the name of a data frame's column that holds them, or several
+            names. The result is then a `GroupedProcess`, with a model for each group of any size.
+        progress: By default, a long fit draws bars on a terminal or in a notebook. False draws
+            none. A function is called instead, with the work done and the work in all: of the
+            groups, or else of each stage in turn.
     """
     options: dict[str, Any] = {
         "kernel": kernel,
@@ -119,16 +129,18 @@ def fit(
         "device": device,
         "executor": executor,
     }
-    return refit(
-        X, Y, None, input_names=input_names, output_names=output_names, seed=seed, **options
-    )[0]
+    options |= {"input_names": input_names, "output_names": output_names}
+    options |= {"seed": seed, "progress": progress}
+    if by is not None:
+        return fit_groups(X, Y, by, options, _prepared, fit)
+    return refit(X, Y, None, **options)[0]
 
 
 def check_fit_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
     """Return `options`, if `fit` takes them. Faults that need no data to be seen are raised now."""
     options = dict(options or {})
     for name, value in options.items():
-        check_choice("fit_options", name, fit.__kwdefaults__ or ())
+        check_choice("fit_options", name, (x for x in fit.__kwdefaults__ or () if x != "by"))
         if name in CHOICES and isinstance(value, str):
             check_choice(name, value, CHOICES[name])
     find_device(options.get("device"))
@@ -137,7 +149,10 @@ def check_fit_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
 
 def refit(X: Any, Y: Any, warm_start: Any, **given: Any) -> tuple[StudentProcess, Any]:
     """Run `fit` from a warm start, or from None. Return the model and the next warm start."""
-    return fitted(*_prepared(X, Y, given), warm_start)
+    with reported("Fitting", given.get("progress")) as report:
+        found = within_memory(lambda: fitted(*_prepared(X, Y, given), warm_start))
+        report(1, 1)
+    return found
 
 
 def unfitted(X: Any, Y: Any, **given: Any) -> StudentProcess:

@@ -5,7 +5,7 @@ A model with responses in pieces has "pieces" in its header: the `root` and the 
 process whose arrays begin with "pieces/k/". "pieces/check" holds `PiecewiseProcess.check`.
 """
 
-from functools import cache
+from functools import cache, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ import torch
 from gpytorch.kernels import Kernel
 
 from gprisk.errors import InputError
+from gprisk.models.entry.grouped import GroupedProcess, loaded_groups
 from gprisk.models.piecewise.codec import decode
 from gprisk.models.piecewise.model import PiecewiseProcess
 from gprisk.models.process.model import StudentProcess
@@ -29,7 +30,7 @@ def load(
     input_transform: Any = None,
     outcome_transform: Any = None,
     device: torch.device | str | None = None,
-) -> StudentProcess:
+) -> StudentProcess | Any:
     """Open a saved model. The file holds no code, so hand back any part that was your own.
 
     A kernel or a transform is handed back newly built: the file has its parameters.
@@ -42,6 +43,8 @@ def load(
         "outcome_transform": outcome_transform,
     }
     header, tensors = read(Path(path))
+    if "groups" in header:
+        return _groups(path, header["groups"], tensors, partial(load, device=target, **own_parts))
     model = unpacked(StudentProcess, path, header, tensors, own_parts)
 
     @cache
@@ -73,3 +76,12 @@ def load(
         ):
             raise damaged(path) from None
     return model if target is None else model.to(target)
+
+
+def _groups(path: str | PathLike[str], *saved: Any) -> GroupedProcess:
+    try:
+        return loaded_groups(*saved)
+    except InputError as error:
+        raise InputError(f"{path}, {error}") from None
+    except (KeyError, TypeError):
+        raise damaged(path) from None

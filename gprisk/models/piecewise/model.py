@@ -19,6 +19,7 @@ from gprisk.models.piecewise.codec import decode, encode
 from gprisk.models.piecewise.joining import joined
 from gprisk.models.piecewise.posterior import PiecewisePosterior, Place, ResponseSampler, of_study
 from gprisk.models.process.batches import cut
+from gprisk.models.process.description import with_names
 from gprisk.models.process.fitting import Fitter, Observed
 from gprisk.models.process.model import StudentProcess, copy_of
 from gprisk.models.process.posterior import StudentPosterior
@@ -87,7 +88,7 @@ class PiecewiseProcess(StudentProcess):
         else:
             X, placed = self.explained[0].runs.X, self.explained[0].observed.X
         predictions = self._overlaid(smooth, placed, left_out).marginals(self._flat)
-        return Validation(predictions, Y[..., 0] if self._flat else Y, X)
+        return Validation(predictions, Y[..., 0] if self._flat else Y, X, self.output_names)
 
     def describe(self) -> list[dict[str, Any]]:
         """Return, for each output, what was found and the hyperparameters of its main surface."""
@@ -103,7 +104,7 @@ class PiecewiseProcess(StudentProcess):
             records = [vars(each) | {"runs": list(each.runs)} for each in found]
             shared = {key: described[output][key] for key in ("log_inputs", "coupled_with")}
             described[output] = own | shared | {"findings": [*own["findings"], *records]}
-        return described
+        return with_names(described, self.input_names, self.output_names)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model to a file that `gprisk.load` opens without running any code."""

@@ -59,13 +59,15 @@ class PiecewiseBatch(StudentModel):
 
     def caveats(self, points: Tensor) -> Iterator[Caveat]:
         yield from super().caveats(points)
-        each = (sum(study.findings, ()) for study in self.process.explained.values())
-        if count := sum(any(map(_is_wild, findings)) for findings in each):
+        marks = np.zeros(self.batch_shape, bool)
+        for at, study in self.process.explained.items():
+            marks.flat[at] = any(map(_is_wild, sum(study.findings, ())))
+        if marks.any():
             yield Caveat(
                 "wild_runs",
-                f"{count} of the studies have runs that lie far from the others, and that may not "
-                "be real. Fit one alone to see which.",
-            )
+                "Some runs lie far from the others, and may not be real. Fit one study alone to "
+                "see which.",
+            ).about(marks)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A fitted model's hyperparameters, in the user's units."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from gpytorch.kernels import Kernel
@@ -31,6 +32,19 @@ def describe(field: Field, kernel: Kernel, categories: Categories) -> list[dict[
         }
         for output, draw in enumerate(heaviest)
     ]
+
+
+def with_names(
+    described: list[dict[str, Any]], inputs: Sequence[str] | None, outputs: Sequence[str] | None
+) -> list[dict[str, Any]]:
+    """Add each output's name or else its index, and its length scales by the inputs' names."""
+    named = []
+    for at, own in enumerate(described):
+        lengths = own["length_scales"] or []
+        is_by_input = inputs is not None and len(inputs) == len(lengths)  # a user's may not be
+        by_input = dict(zip(inputs or (), lengths, strict=True)) if is_by_input else None
+        named.append(own | {"output": outputs[at] if outputs else at, "length_scale_of": by_input})
+    return named
 
 
 def _by_input(facts: dict[str, Any], categories: Categories) -> dict[str, Any]:

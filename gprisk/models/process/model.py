@@ -16,7 +16,7 @@ from gprisk.models.core.blocks import NUGGET_FLOOR
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import Validation, leave_one_out
 from gprisk.models.process.checks import check_finite, check_runs, check_variances
-from gprisk.models.process.description import describe
+from gprisk.models.process.description import describe, with_names
 from gprisk.models.process.posterior import StudentPosterior, joint_posterior
 from gprisk.models.process.state import Process, ProcessState, by_output
 from gprisk.models.process.storage import packed, write
@@ -60,7 +60,8 @@ class StudentProcess(ProcessState, FantasizeMixin):
         """Return how well each run is predicted from the others."""
         field = self.field()
         blanked = replace(field, targets=self._blanked(field.targets))
-        return leave_one_out(blanked, self.train_Y, self._flat, self.train_X)
+        check = leave_one_out(blanked, self.train_Y, self._flat, self.train_X)
+        return replace(check, output_names=self.output_names)
 
     def describe(self) -> list[dict[str, Any]]:
         """Return each output's kernel, length scales and noise, in the user's units."""
@@ -80,7 +81,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
             others = (at for at, is_linked in enumerate(row) if is_linked and at != output)
             own["log_inputs"] = logs
             own["coupled_with"] = [names[at] if names else at for at in others]
-        return described
+        return with_names(described, self.input_names, names)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model to a file that `gprisk.load` opens without running any code."""

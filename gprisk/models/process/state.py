@@ -33,6 +33,7 @@ from gprisk.models.search.choices import Choices
 from gprisk.numerics.arguments import as_tensor
 from gprisk.numerics.frames import coded
 from gprisk.numerics.spread import mean_and_std
+from gprisk.studies import shown_labels
 
 
 def by_output(values: Tensor) -> Tensor:
@@ -137,6 +138,15 @@ class ProcessState(Model, GP):
         """After any outcome transform: `batch x n`, or `batch x outputs x n`, as in BoTorch."""
         Y = self._outcomes(self.train_X, self.train_Y, None)[0]
         return Y.mT if self.num_outputs > 1 else Y[..., 0]
+
+    def extra_repr(self) -> str:
+        """Return the line of the module's `repr` with the runs, the inputs and the outputs."""
+        inputs, outputs = (
+            f"({shown_labels(names)})" if names else data.shape[-1]
+            for names, data in ((self.input_names, self.train_X), (self.output_names, self.train_Y))
+        )
+        batch = f", batch_shape={tuple(self.batch_shape)}" if self.batch_shape else ""
+        return f"runs={self.train_X.shape[-2]}, inputs={inputs}, outputs={outputs}{batch}"
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """Return the prior at `x`, for σ = 1 and no trend. Its batch ends in `outputs x draws`."""

@@ -27,6 +27,7 @@ from gprisk.models.search.modes import search
 from gprisk.models.search.objective import Objective
 from gprisk.models.search.pooling import pooled_if_cheaper
 from gprisk.numerics.devices import tile_size
+from gprisk.numerics.progress import counted
 from gprisk.numerics.remote import mapped, workers_of
 
 NUGGET_STARTS = (None, -4.0)
@@ -87,7 +88,8 @@ def train_radial(
     tasks = zip(chunks, chain(earlier, repeat(None)), strict=False)
     work = partial(_draws_of, model._choices, seed)
     with workers_of(executor, device) as workers:
-        parts, starts = zip(*mapped(work, tasks, workers), strict=True)
+        count = sum(-(-len(problems) // size) for _, problems in groups)
+        parts, starts = zip(*counted("Searching", mapped(work, tasks, workers), count), strict=True)
     back = torch.cat([problems for _, problems in groups]).argsort()
     forms = np.concatenate([part.draws.forms for part in parts])[back.cpu().numpy()]
     _adopt(model, objective, forms, torch.cat([part.draws.raw for part in parts])[back])

@@ -1,16 +1,25 @@
-"""The risk of a batch of studies: one sweep for each chunk of them, on the same points."""
+"""The risk of a batch of studies: one sweep for each chunk of them, on the same points.
 
-from collections.abc import Callable, Iterator
+Groups of different sizes share no tensors, and are integrated one by one.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+import torch
 
 from gprisk.caveats import Caveat
+from gprisk.errors import InputError
+from gprisk.models import GroupedProcess
 from gprisk.numerics.devices import tile_size
+from gprisk.numerics.progress import Progress
+from gprisk.risk.events.combinations import Specs, as_specs, map_specs
 from gprisk.risk.events.event import SYSTEM
 from gprisk.risk.events.problem import RiskProblem
-from gprisk.risk.sampling.distribution import RiskDistribution
+from gprisk.risk.sampling.distribution import RiskDistribution, positions
 from gprisk.risk.sampling.integrator import Rows
 from gprisk.risk.sampling.policy import (
     Sampling,
@@ -20,7 +29,7 @@ from gprisk.risk.sampling.policy import (
     with_specs_of_a_batch_resolved,
     with_specs_resolved,
 )
-from gprisk.risk.sampling.results import risk_of_rows
+from gprisk.risk.sampling.results import risk_of_groups, risk_of_rows
 
 MOST_WORK = 2**27
 """By default, a batch's points grow no further than this many, counted over all its studies."""
@@ -48,6 +57,34 @@ def batch_risk(problem: RiskProblem, sampling: Sampling) -> RiskDistribution:
     rows = _with_own(rows, apart, problem, own, sampling, _resolved_rows)
     risk = risk_of_rows(problem, rows, sampling)
     return replace(risk, warnings=(*_not_fitted(failed), *risk.warnings))
+
+
+def groups_risk(
+    model: GroupedProcess,
+    specs: Any,
+    risk_of: Callable[[Any, Specs], RiskDistribution],
+    progress: Progress | None,
+) -> RiskDistribution:
+    """Return the batch of `risk_of` each group's model, with that group's entry of any limits."""
+    specs, members = as_specs(specs), dict[Hashable, RiskDistribution | None]()
+    for at, label in enumerate(model.labels):
+        own = _specs_of_group(specs, at, len(model))
+        members[label] = None if label in model.faults else risk_of(model[label], own)
+        if progress is not None:
+            progress(at + 1, len(model))
+    return risk_of_groups(members, model.faults)
+
+
+def _specs_of_group(specs: Specs, at: int, groups: int) -> Specs:
+    def own(limit: Any) -> Any:
+        if torch.is_tensor(limit) and limit.shape not in ((), (1,), (groups,)):
+            raise InputError(
+                f"specs: limits of the shape {tuple(limit.shape)} do not suit {groups} groups. "
+                "Give one limit, or one for each group in the order of model.labels."
+            )
+        return float(limit.expand(groups)[at]) if torch.is_tensor(limit) else limit
+
+    return map_specs(lambda x: replace(x, lower=own(x.lower), upper=own(x.upper)), specs)
 
 
 def _with_own(
@@ -90,17 +127,18 @@ def _chunks(problem: RiskProblem) -> list[slice]:
     """Return the stretches of the flattened batch that are swept together."""
     if not problem.separable:
         return [slice(None)]
-    size = max(tile_size(problem.device) // (4096 * problem.model.components), 4)
+    rows = max(problem.model.components, len(problem.event.spec_rows))  # for each study and point
+    size = max(tile_size(problem.device) // (4096 * rows), 4)
     return [slice(start, start + size) for start in range(0, problem.studies.numel(), size)]
 
 
 def _not_fitted(failed: np.ndarray) -> Iterator[Caveat]:
     """Warn of the studies that could not be fitted, and name the first `NAMED` of them."""
-    places = [str(at[0] if len(at) == 1 else tuple(at)) for at in np.argwhere(failed).tolist()]
+    places = list(map(str, positions(failed)))
     listed = ", ".join(places[:NAMED]) + (" and others" if places[NAMED:] else "")
     if places:
         yield Caveat(
             "studies_not_fitted",
             f"{len(places)} of {failed.size} studies could not be fitted ({listed}): their risk "
             "is NaN.",
-        )
+        ).about(failed)

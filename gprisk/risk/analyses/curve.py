@@ -19,6 +19,7 @@ from gprisk.caveats import Caveat, WithWarnings, warn, warnings_record
 from gprisk.errors import InputError, check_choice
 from gprisk.inputs.laws import as_law
 from gprisk.numerics.arguments import MAX_PATHS, check_count, check_level
+from gprisk.numerics.progress import Progress, with_progress
 from gprisk.numerics.sobol import MAX_POINTS
 from gprisk.risk.analyses import bands
 from gprisk.risk.analyses.classic import ClassicFit, classic_fit
@@ -31,7 +32,6 @@ from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.estimate import Estimate, RowEstimate
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.risk.sampling.policy import Sampling, integrators_for
-from gprisk.risk.sampling.sweep import Progress
 
 USUAL_SAMPLES, USUAL_PATHS = 2**13, 1000
 SOURCES = ("total", "model", "sampling")
@@ -227,6 +227,7 @@ class RiskCurve(WithWarnings):
         return np.stack([every.min(0), every.max(0)])
 
 
+@with_progress("Sampling the curve")
 def risk_curve(
     model: Any,
     inputs: Any,

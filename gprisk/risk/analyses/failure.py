@@ -1,25 +1,29 @@
 """`failure_risk`: from a model and the laws of its inputs to the distribution of the risk."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from gprisk.caveats import warn
 from gprisk.errors import InputError, check_choice
 from gprisk.inputs import Inputs
+from gprisk.models import GroupedProcess
 from gprisk.numerics.arguments import MAX_PATHS, check_count
+from gprisk.numerics.memory import within_memory
+from gprisk.numerics.progress import Progress, with_progress
 from gprisk.numerics.remote import as_executor, workers_of
 from gprisk.numerics.sobol import MAX_POINTS
-from gprisk.risk.analyses.batches import batch_risk
+from gprisk.risk.analyses.batches import batch_risk, groups_risk
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.histogram import tolerance_weights
 from gprisk.risk.sampling.policy import Sampling, integrate
 from gprisk.risk.sampling.results import risk_of_tally
-from gprisk.risk.sampling.sweep import Progress
 
 USUAL_PATHS = 1000
 
 
+@with_progress("Sampling")
 def failure_risk(
     model: Any,
     inputs: Inputs,
@@ -34,12 +38,12 @@ def failure_risk(
     noise: bool | None = None,
     seed: int = 0,
     executor: Any = None,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> RiskDistribution:
     """Return the distribution of the share of parts that break any spec (Oger et al. 2015, §3).
 
     Args:
-        model: A fitted model, perhaps of a batch of studies. Or a cheap exact function, from an
+        model: A fitted model, perhaps of a batch or of groups. Or a cheap exact function, from an
             `(m, D)` NumPy array in the order of `inputs` to Y.
         inputs: The laws of its inputs, matched by name if the model has names.
         specs: One `Spec` or several, or an `AtLeast`. Limits may be tensors with an entry for
@@ -60,10 +64,9 @@ def failure_risk(
             known noise, which is an error of measurement, does not.
         seed: Scrambles the points.
         executor: A `concurrent.futures` executor or a Dask client, to share out the work.
-        progress: Called with the points done and the points aimed at, after each block.
+        progress: By default, a long sweep draws a bar on a terminal or in a notebook. False draws
+            none. A function is called instead, with the points or the studies done and aimed at.
     """
-    problem = RiskProblem.of(model, inputs, specs, noise, corners=corners)
-    problem.check_varies()
     if samples is not None:
         samples = check_count("samples", samples, most=MAX_POINTS)
     check_choice("law", law, ("pointwise", "paths"))
@@ -74,18 +77,31 @@ def failure_risk(
     executor, count = as_executor(executor), 0
     if law == "paths":
         count = check_count("paths", USUAL_PATHS if paths is None else paths, most=MAX_PATHS)
-        if problem.model.path_budget:  # such paths remember their points, so they stay here
-            samples, executor = samples or problem.model.path_budget, None
-    cells = tolerance_weights(tolerance)
-    with workers_of(executor, problem.device) as workers:
-        sampling = Sampling(
-            seed, sampler, samples, paths=count, cells=cells, workers=workers, progress=progress
-        )
-        if problem.studies:
-            if law == "paths" or problem.inputs.measured:
-                problem.check_single("Paths and measured inputs")
-            risk = batch_risk(problem, sampling)
-        else:
-            risk = risk_of_tally(*integrate(problem, sampling), sampling)
+    sampling = Sampling(seed, sampler, samples, paths=count, cells=tolerance_weights(tolerance))
+
+    def risk_of(model: Any, specs: Any, progress: Progress | None = None) -> RiskDistribution:
+        problem = RiskProblem.of(model, inputs, specs, noise, corners=corners)
+        return within_memory(lambda: _risk(problem, replace(sampling, progress=progress), executor))
+
+    report = progress if callable(progress) else None
+    if isinstance(model, GroupedProcess):
+        risk = groups_risk(model, specs, risk_of, report)
+    else:
+        risk = risk_of(model, specs, report)
     warn(risk.warnings)
     return risk
+
+
+def _risk(problem: RiskProblem, sampling: Sampling, executor: Any) -> RiskDistribution:
+    """Return the risk of one study or of a batch. Its warnings are kept, but not yet issued."""
+    problem.check_varies()
+    if sampling.paths and problem.model.path_budget:  # such paths remember their points
+        samples, executor = sampling.samples or problem.model.path_budget, None
+        sampling = replace(sampling, samples=samples)
+    with workers_of(executor, problem.device) as workers:
+        sampling = replace(sampling, workers=workers)
+        if not problem.studies:
+            return risk_of_tally(*integrate(problem, sampling), sampling)
+        if sampling.paths or problem.inputs.measured:
+            problem.check_single("Paths and measured inputs")
+        return batch_risk(problem, sampling)

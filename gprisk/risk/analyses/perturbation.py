@@ -20,6 +20,7 @@ from gprisk.inputs.joint import roles_of
 from gprisk.inputs.tilts import FALLBACK, MOMENTS, Tilts, as_deltas, density_ratios, tilts
 from gprisk.numerics.arguments import MAX_PATHS, as_tensor, check_count, check_level, find_column
 from gprisk.numerics.devices import tile_size
+from gprisk.numerics.progress import Progress, with_progress
 from gprisk.numerics.sobol import MAX_POINTS
 from gprisk.risk.analyses.grids import along_grid, as_grid
 from gprisk.risk.events.problem import RiskProblem
@@ -28,7 +29,7 @@ from gprisk.risk.sampling.integrator import Integrator
 from gprisk.risk.sampling.levels import given_level, sums_by_level
 from gprisk.risk.sampling.points import PointBlock
 from gprisk.risk.sampling.policy import Sampling, integrators_for
-from gprisk.risk.sampling.sweep import Progress, Sums, block_size, sweep
+from gprisk.risk.sampling.sweep import Sums, block_size, sweep
 
 CONVENTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "symmetric": lambda ratio: torch.where(ratio >= 1, ratio - 1, 1 - 1 / ratio),
@@ -147,6 +148,7 @@ def _plain(figure: Any) -> Any:
     return torch.as_tensor(figure, dtype=torch.float64).tolist()
 
 
+@with_progress("Perturbing the laws")
 def pli(
     model: Any,
     inputs: Any,

@@ -16,6 +16,7 @@ from gprisk.caveats import Caveat, WithWarnings, warn
 from gprisk.errors import InputError, check_choice
 from gprisk.models.predictive.protocol import ValuePaths
 from gprisk.numerics.arguments import MAX_PATHS, check_count, check_level
+from gprisk.numerics.progress import Progress, with_progress
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import MAX_POINTS, Sobol
 from gprisk.numerics.spread import mean_and_std
@@ -26,7 +27,7 @@ from gprisk.risk.sampling.caveats import problem_caveats, stall_caveats
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.risk.sampling.points import PointBlock
 from gprisk.risk.sampling.policy import Sampling, integrator_for
-from gprisk.risk.sampling.sweep import Progress, Sums, block_size, sweep
+from gprisk.risk.sampling.sweep import Sums, block_size, sweep
 
 USUAL_SAMPLES, USUAL_PATHS = 2**12, 64
 LEAST_FAILING_SHARE = 1 / 8
@@ -99,6 +100,7 @@ class SobolIndices(WithWarnings):
         return self._by_path.nanquantile(0.5, 0).nan_to_num(0)
 
 
+@with_progress("Sobol' indices")
 def sobol_indices(
     model: Any,
     inputs: Any,

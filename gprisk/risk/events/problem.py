@@ -12,6 +12,7 @@ from gprisk.errors import InputError
 from gprisk.inputs import Inputs
 from gprisk.inputs.corners import Corners
 from gprisk.labels import Labels
+from gprisk.models import GroupedProcess
 from gprisk.models.predictive.adapters import lacking_outputs, predictive_model
 from gprisk.models.predictive.protocol import PredictiveModel
 from gprisk.numerics.arguments import find_column
@@ -56,6 +57,8 @@ class RiskProblem:
         corners: Any = None,
     ) -> Self:
         """Check a user's arguments. The `held` inputs, by name or index, lose any law."""
+        if isinstance(model, GroupedProcess):
+            raise InputError("model: this analysis is for one study. Choose one with model[label].")
         if not isinstance(inputs, Inputs) and (inputs or not held):
             inputs = Inputs(inputs)
         if noise not in (None, True, False):

@@ -1,7 +1,8 @@
 """The reasons to distrust a risk: in the problem, in the points, and in the estimate."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,8 +11,8 @@ from gprisk.inputs.joint import roles_of
 from gprisk.risk.events.probability import NEGLIGIBLE_RISK
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import Spec
-from gprisk.risk.sampling.distribution import RiskDistribution
-from gprisk.risk.sampling.estimate import MERE_BOUND, Estimate, RowEstimate
+from gprisk.risk.sampling.distribution import RiskDistribution, positions
+from gprisk.risk.sampling.estimate import MERE_BOUND, ROUGH, Estimate, RowEstimate
 from gprisk.risk.sampling.integrator import PILOT, Integrator
 from gprisk.risk.sampling.policy import FEW_FAILURES, Sampling
 from gprisk.risk.sampling.run_caveats import run_caveats
@@ -51,6 +52,17 @@ def problem_caveats(
             f"This analysis takes the predictive laws of {', '.join(problem.inputs.measured)}, "
             "and leaves out the uncertainty about those laws.",
         )
+
+
+def naming_studies(problem: RiskProblem, caveats: Iterable[Caveat]) -> tuple[Caveat, ...]:
+    """Return the distinct warnings. In a batch, one that is about some studies names them."""
+    named, failed = [], np.broadcast_to(problem.model.failed, problem.studies)
+    for caveat in caveats:
+        if caveat.marks is None or not problem.studies:
+            named.append(caveat)
+        elif (marks := np.broadcast_to(caveat.marks, problem.studies) & ~failed).any():
+            named.append(caveat.about(marks).naming(positions(marks), "Study", "Studies"))
+    return tuple(dict.fromkeys(named))
 
 
 def grid_caveats(problem: RiskProblem, grids: Mapping[str, Tensor]) -> Iterator[Caveat]:
@@ -112,7 +124,7 @@ def estimate_caveats(
         yield Caveat(
             "needs_samples",
             f"Sampling noise shapes this interval: more samples are needed than {risk.samples:,}.",
-        )
+        ).about(row.whole.shortfalls(ROUGH) > 1)
     yield from stall_caveats(row.stalled)
     if isinstance(risk.mean, Tensor):
         return
@@ -143,7 +155,7 @@ def spec_caveats(
             f"In {unresolved.sum()} of {unresolved.size} cases, too few points break {what}{place} "
             "to estimate its risk, so only the upper end of its interval means anything. Ask for "
             "that spec alone, or use more samples.",
-        )
+        ).about(unresolved)
     elif unresolved.any():
         yield Caveat(
             "spec_unresolved",
@@ -198,13 +210,14 @@ def _one_sided_runs(problem: RiskProblem) -> Iterator[Caveat]:
     """Warn if every run fails, or if none does."""
     if (fails := problem.failing_runs()) is None:
         return
-    if fails.all(0).any():
+    all_fail, none_fails = fails.all(0).cpu().numpy(), ~fails.any(0).cpu().numpy()
+    if all_fail.any():
         yield Caveat(
             "every_run_fails",
             "Every run fails, so the yield is an extrapolation. Check the limits and their units.",
-        )
-    elif not fails.any(0).all():
+        ).about(all_fail)
+    if none_fails.any():
         yield Caveat(
             "no_run_fails",
             "No run fails, so the risk is an extrapolation. Confirm it near the limits.",
-        )
+        ).about(none_fails)

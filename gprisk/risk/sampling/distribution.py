@@ -1,8 +1,9 @@
 """The distribution of the failure risk (Oger et al. 2015, §3)."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from importlib import import_module
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from gprisk.numerics.arguments import as_tensor, check_count, check_level
 from gprisk.numerics.beta_mixture import BetaMixture
 from gprisk.risk.rare.regions import FailureRegion
 from gprisk.risk.sampling.estimate import ROUGH, Estimate, RowEstimate
+from gprisk.studies import place_of_study
 
 Figure = Any
 """A float, or a tensor with an entry for each study of a batch."""
@@ -43,9 +45,28 @@ class Beside(Protocol):
     def worst_case(self) -> "RiskDistribution | None": ...
 
 
+@dataclass(frozen=True)
+class BesideOneStudy:
+    """The risks beside the system's, in one study of a batch."""
+
+    batch: Beside
+    place: int  # in the flattened batch
+
+    @property
+    def specs(self) -> tuple["RiskDistribution", ...]:
+        return tuple(each._of_study(self.place) for each in self.batch.specs)
+
+    @property
+    def worst_case(self) -> "RiskDistribution | None":
+        return self.batch.worst_case and self.batch.worst_case._of_study(self.place)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class RiskDistribution(WithWarnings):
     """What is known about the share of parts that fail: a mixture of Beta distributions.
+
+    For a batch, each figure is a tensor with an entry for each study, `risk[label]` is one study's
+    result, and `to_frame` gives a row for each.
 
     Attributes:
         noise: Whether the outputs' noise was "counted" in the risk or "excluded", or "none".
@@ -173,6 +194,45 @@ class RiskDistribution(WithWarnings):
         """Whether sampling noise shapes the interval, and exceeds 2% of the risk."""
         return self._row.whole.shortfall(ROUGH) > 1
 
+    @property
+    def labels(self) -> tuple[Hashable, ...]:
+        """The labels of a batch's groups, or else its studies' positions. One study has none."""
+        return tuple(positions(np.ones(self._shape, bool))) if self._shape else ()
+
+    def __getitem__(self, key: Any) -> "RiskDistribution":
+        """Return one study's result by its label, or by its position unless labels are numbers."""
+        if not self._shape:
+            raise InputError(f"risk[{key!r}]: this result is of one study. Use it as it is.")
+        if len(self._shape) > 1 and not isinstance(key, tuple):
+            raise InputError(f"risk[{key!r}]: give a position on each of the axes {self._shape}.")
+        return self._of_study(place_of_study(key, self.labels))
+
+    def __iter__(self) -> Iterator["RiskDistribution"]:
+        """Go through the results of a batch's studies, in the order of `labels`."""
+        if not self._shape:
+            raise TypeError("The risk of one study is not iterable.")
+        return map(self._of_study, range(len(self.labels)))
+
+    def to_frame(self, level: float = 0.9) -> Any:
+        """Return a pandas data frame with a row for each study, under its label.
+
+        `lower` and `upper` are the ends of the interval at `level`, and `warning_codes` those of
+        the study's own warnings.
+        """
+        try:
+            pandas = import_module("pandas")
+        except ImportError:
+            raise InputError("to_frame needs pandas. Install it, or use to_dict.") from None
+        figures = {name: getattr(self, name) for name in ("mean", "median", "std")}
+        figures["lower"], figures["upper"] = self.interval(level)
+        figures |= {name: getattr(self, name) for name in ("model_std", "sampling_std", "plug_in")}
+        columns: dict[str, Any] = {
+            name: x.cpu().numpy().ravel() if isinstance(x, Tensor) else [x]
+            for name, x in figures.items()
+        }
+        columns["warning_codes"] = [own.warning_codes for own in (self if self._shape else [self])]
+        return pandas.DataFrame(columns, pandas.Index(list(self.labels or [0])))
+
     def to_dict(self) -> dict[str, Any]:
         def plain(value: Figure) -> Any:
             return value.tolist() if isinstance(value, Tensor) else value
@@ -207,12 +267,33 @@ class RiskDistribution(WithWarnings):
         noted += f", warnings={len(self.warnings)}" if self.warnings else ""
         return f"RiskDistribution(mean={self.mean:.4g}, 90% in [{low:.4g}, {high:.4g}]{noted})"
 
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self._row.asked.failures.shape[:-1]
+
+    def _of_study(self, at: int) -> "RiskDistribution":
+        """Return the result at this place of the flattened batch, with the warnings that apply."""
+        place = tuple(map(int, np.unravel_index(at, self._shape)))
+        return RiskDistribution(
+            self._row.of_study(place),
+            self._device,
+            self._beside and BesideOneStudy(self._beside, at),
+            self.noise,
+            tuple(x for x in self.warnings if x.marks is None or x.marks[place]),
+            per_corner={name: own._of_study(at) for name, own in self.per_corner.items()},
+        )
+
     @cached_property
     def _mixture(self) -> BetaMixture:
         return self._row.whole.mixture()
 
     def _figure(self, value: np.ndarray) -> Figure:
         return torch.tensor(value, device=self._device) if np.ndim(value) else float(value)
+
+
+def positions(marks: np.ndarray) -> list[Hashable]:
+    """Return the position of each study that a mask marks: a number, or a tuple of several."""
+    return [at[0] if len(at) == 1 else tuple(at) for at in np.argwhere(marks).tolist()]
 
 
 def _probabilities(argument: str, value: Any) -> np.ndarray:

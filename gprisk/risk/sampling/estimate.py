@@ -23,6 +23,9 @@ MERE_BOUND = 3.0
 ROUGH = 0.02
 """A sampling error above this share of the risk is worth a warning, if it shapes the interval."""
 
+NOMINAL = 2**53
+"""So many points put no floor and no ceiling on a risk that is given as a count of them."""
+
 NEGLIGIBLE_SAMPLING = 1 / 3
 """A sampling std below this share of the model's widens the interval by about 5%."""
 
@@ -180,6 +183,26 @@ class Estimate:
             sampler=sampler,
         )
 
+    def of_study(self, place: tuple[int, ...]) -> Self:
+        """Return the estimate of one study of a batch."""
+        shape = self.failures.shape[:-1]
+        return replace(
+            self,
+            failures=self.failures[place],
+            noise_variance=np.asarray(np.broadcast_to(self.noise_variance, shape)[place]),
+            plug_in=np.asarray(np.broadcast_to(self.plug_in, shape)[place]),
+            variances=None if self.variances is None else self.variances[place],
+        )
+
+    def in_common_form(self) -> "Estimate":
+        """Return the same distribution in a form that can be `joined` with any other study's.
+
+        It is of the risk, with variances, and its counts are out of a nominal number of points.
+        """
+        failures, variances = self._means() * NOMINAL, self._sampling_variances()
+        own = Estimate(**vars(self))
+        return replace(own, failures=failures, samples=NOMINAL, variances=variances)
+
     def plus(self, other: Self) -> Self:
         """Return the estimate of one study with another risk added to every scenario."""
         mixture = other.mixture()
@@ -271,6 +294,16 @@ class YieldEstimate(Estimate):
     def far_tail_share(self) -> float:
         return 0.0
 
+    def in_common_form(self) -> Estimate:
+        passing = super().in_common_form()
+        return replace(
+            passing,
+            weights=passing.weights[::-1],
+            failures=NOMINAL - passing.failures[::-1],
+            variances=self._sampling_variances()[::-1],
+            probits=-passing.probits[::-1],
+        )
+
     def mixture(self) -> BetaMixture:
         passing = super().mixture()
         return BetaMixture(passing.weights, passing.b, passing.a)
@@ -302,6 +335,24 @@ class RowEstimate:
 
     def blanked(self, where: np.ndarray) -> Self:
         return self._each(lambda own, _: own.blanked(where), ())
+
+    def of_study(self, place: tuple[int, ...]) -> Self:
+        return self._each(lambda own, _: own.of_study(place), ())
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Self | None]) -> Self:
+        """Return the estimate of studies that were integrated apart. None gives NaN."""
+        known = [part for part in parts if part is not None]
+
+        def stack(pick: Callable[[Self], Estimate]) -> Estimate:
+            each = [pick(part or known[0]).in_common_form() for part in parts]
+            whole = Estimate.joined(each, (len(parts),))
+            sampler = "rare" if any(own.sampler == "rare" for own in each) else "plain"
+            return replace(whole, sampler=sampler).blanked(np.array([x is None for x in parts]))
+
+        with_laws = stack(lambda x: x.whole) if all(x.with_laws for x in known) else None
+        asked, pointwise = stack(lambda x: x.asked), stack(lambda x: x.pointwise)
+        return cls(asked, pointwise, with_laws, any(part.stalled for part in known))
 
     def mirrored(self) -> Self:
         """Return the estimate of the risk, given that this one is of the yield."""

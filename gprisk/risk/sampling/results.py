@@ -1,20 +1,26 @@
 """From the estimates of a failure event's rows to a `RiskDistribution`, with its warnings."""
 
 import copy
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from gprisk.caveats import Caveat, of_groups
 from gprisk.risk.events.event import SYSTEM, WORST_CASE, row_at
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import Spec
 from gprisk.risk.sampling.caveats import (
     estimate_caveats,
+    naming_studies,
     problem_caveats,
     sample_caveats,
     spec_caveats,
 )
 from gprisk.risk.sampling.distribution import RiskDistribution
+from gprisk.risk.sampling.estimate import RowEstimate
 from gprisk.risk.sampling.integrator import Integrator, Rows
 from gprisk.risk.sampling.policy import (
     Sampling,
@@ -23,6 +29,13 @@ from gprisk.risk.sampling.policy import (
     with_yield_resolved,
 )
 from gprisk.risk.sampling.tally import Tally
+from gprisk.studies import plain_label, shown_labels
+
+MOST_TEXTS = 3
+"""A result of groups has so many different warnings of one code. Each group has all its own."""
+
+Members = Mapping[Hashable, RiskDistribution | None]
+"""Each group's risk by its label, or None if it could not be fitted."""
 
 
 def risk_of_rows(problem: RiskProblem, rows: Rows, sampling: Sampling) -> RiskDistribution:
@@ -41,7 +54,7 @@ def risk_of_rows(problem: RiskProblem, rows: Rows, sampling: Sampling) -> RiskDi
     )
     corners = {name: _of_corner(problem, rows, name) for name in problem.event.corners}
     return replace(
-        system, _beside=beside, per_corner=corners, warnings=tuple(dict.fromkeys(caveats))
+        system, _beside=beside, per_corner=corners, warnings=naming_studies(problem, caveats)
     )
 
 
@@ -58,6 +71,99 @@ def risk_of_tally(integrator: Integrator, tally: Tally, sampling: Sampling) -> R
         corners = {k: replace(x, _beside=Deferred(later, k)) for k, x in risk.per_corner.items()}
         risk = replace(risk, _beside=Deferred(later), per_corner=corners)
     return replace(risk, warnings=caveats, regions=integrator.regions())
+
+
+def risk_of_groups(members: Members, faults: Mapping[Hashable, str]) -> RiskDistribution:
+    """Return the risks of groups as one batch. `faults` say why some of them have none."""
+    risk = GroupRisks.of(members)
+    if not faults:
+        return risk
+    label, fault = next(iter(faults.items()))
+    text = (
+        f"{len(faults)} of {len(members)} groups could not be fitted ({shown_labels(list(faults))})"
+        f": their risk is NaN. In {shown_labels([label])}: {fault}"
+    )
+    caveat = Caveat("studies_not_fitted", text).about(np.array([x in faults for x in members]))
+    return replace(risk, warnings=(caveat, *risk.warnings))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GroupRisks(RiskDistribution):
+    """The risks of groups that were integrated one by one. It keeps each one's whole result."""
+
+    _members: Members = field(kw_only=True)
+
+    @classmethod
+    def of(cls, members: Members) -> "GroupRisks":
+        known = {label: own for label, own in members.items() if own is not None}
+        first, noises = next(iter(known.values())), {own.noise for own in known.values()}
+        caveats = ((label, x) for label, own in known.items() for x in own.warnings)
+        nobody = np.zeros(len(members), bool)  # each group that has a result has its own warnings
+        return cls(
+            RowEstimate.stacked([own._row if own else None for own in members.values()]),
+            first._device,
+            BesideGroups(members) if first._beside else None,
+            min(noises),  # "counted" or "excluded" if it is so in any group
+            tuple(x.about(nobody) for x in of_groups(caveats, MOST_TEXTS)),
+            per_corner={name: _at_corner(members, name) for name in first.per_corner},
+            _members=members,
+        )
+
+    @property
+    def labels(self) -> tuple[Hashable, ...]:
+        return tuple(self._members)
+
+    @property
+    def samples(self) -> int:
+        """The most points at which any group's model was evaluated."""
+        return max(own.samples for own in self._members.values() if own is not None)
+
+    def at(self, alpha: float) -> RiskDistribution:
+        return _each(self._members, lambda own: own.at(alpha))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"labels": [plain_label(label) for label in self.labels]} | super().to_dict()
+
+    def __repr__(self) -> str:
+        whole = super().__repr__()
+        return f"{whole[:-1]}, groups {shown_labels(self.labels)})"
+
+    @cached_property
+    def _in_order(self) -> list[RiskDistribution | None]:
+        return list(self._members.values())
+
+    def _of_study(self, at: int) -> RiskDistribution:
+        return self._in_order[at] or super()._of_study(at)
+
+
+@dataclass(frozen=True)
+class BesideGroups:
+    """The risks beside the system's, in each group. They are gathered on first use."""
+
+    members: Members
+
+    @cached_property
+    def specs(self) -> tuple[RiskDistribution, ...]:
+        first = next(own for own in self.members.values() if own is not None)
+        if first.per_spec[0] is first:
+            return ()
+        return tuple(map(self._of_spec, range(len(first.per_spec))))
+
+    @cached_property
+    def worst_case(self) -> RiskDistribution:
+        return _each(self.members, lambda own: own.worst_case)
+
+    def _of_spec(self, at: int) -> RiskDistribution:
+        return _each(self.members, lambda own: own.per_spec[at])
+
+
+def _at_corner(members: Members, corner: str) -> GroupRisks:
+    return _each(members, lambda own: own.per_corner[corner])
+
+
+def _each(members: Members, part: Callable[[RiskDistribution], RiskDistribution]) -> GroupRisks:
+    """Return the batch of one part of each group's result."""
+    return GroupRisks.of({label: own and part(own) for label, own in members.items()})
 
 
 @dataclass(frozen=True)
@@ -122,7 +228,7 @@ def _of_part(
     problem: RiskProblem, rows: Rows, name: str, spec: Spec | None, place: str
 ) -> RiskDistribution:
     caveats = spec_caveats(problem, spec, rows[name].pointwise, place)
-    return replace(_of_row(problem, rows, name), warnings=tuple(caveats))
+    return replace(_of_row(problem, rows, name), warnings=naming_studies(problem, caveats))
 
 
 def _of_row(problem: RiskProblem, rows: Rows, name: str) -> RiskDistribution:

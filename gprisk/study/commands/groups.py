@@ -1,6 +1,7 @@
 """`gprisk assess --by`: one study for each group in a table. Those of one size are a batch."""
 
 import csv
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,8 +10,8 @@ from typing import Any, Self
 
 import torch
 
-from gprisk.caveats import Caveat, warn
-from gprisk.errors import InputError
+from gprisk.caveats import Caveat, of_groups, warn
+from gprisk.errors import InputError, ReliabilityWarning
 from gprisk.inputs import Inputs
 from gprisk.models import fit
 from gprisk.models.piecewise.model import PiecewiseProcess
@@ -27,6 +28,9 @@ from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.tables.runs import Run
 from gprisk.study.tables.table import plain_name
+
+Warned = list[tuple[str, Caveat]]
+"""Warnings, each with the name of its group."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +101,7 @@ class Assessor:
         corners = corners or {name: dict(own) for own, name in moved.items()}
         return replace(self, inputs=self.inputs.with_laws(held), corners=corners or None)
 
-    def together(self, groups: dict[str, list[Run]], caveats: list[Caveat]) -> list[Group]:
+    def together(self, groups: dict[str, list[Run]], caveats: Warned) -> list[Group]:
         """Assess groups of one size as a batch. One with failed runs must come by itself."""
         name, runs = next(iter(groups.items()))
         failed = sum(run.failed for run in runs)
@@ -117,7 +121,7 @@ class Assessor:
             if len(groups) > 1:  # the fault may be one group's, such as runs that are all censored
                 return [x for each in groups.items() for x in self.together(dict([each]), caveats)]
             return [Group(name, len(runs) - failed, failed, fault=str(error)) for name in groups]
-        found = self._groups(list(groups), len(runs), 0, self._risk(model, caveats))
+        found = self._groups(list(groups), len(runs), 0, self._risk(model, list(groups), caveats))
         for at in model.failed.nonzero()[:, 0].tolist():
             found[at] = Group(found[at].name, len(runs), 0, fault="its runs do not suit the trend.")
         for at, study in model.explained.items() if isinstance(model, PiecewiseProcess) else ():
@@ -127,16 +131,20 @@ class Assessor:
                 found[at] = self._alone(found[at].name, own, member, caveats)
         return found
 
-    def _alone(self, name: str, runs: list[Run], model: Any, caveats: list[Caveat]) -> Group:
-        risk, failed = self._risk(model, caveats), sum(run.failed for run in runs)
+    def _alone(self, name: str, runs: list[Run], model: Any, caveats: Warned) -> Group:
+        risk, failed = self._risk(model, [name], caveats), sum(run.failed for run in runs)
         problem = RiskProblem.of(model, self.inputs, self.file.specs(), corners=self.corners)
         gate = Unexplained.of(problem, risk, Sampling(self.seed, samples=self.samples)).gate
         return replace(self._groups([name], len(runs) - failed, failed, risk)[0], gate=gate)
 
-    def _risk(self, model: Any, caveats: list[Caveat]) -> RiskDistribution:
+    def _risk(self, model: Any, names: list[str], caveats: Warned) -> RiskDistribution:
         options = {"samples": self.samples, "seed": self.seed, "executor": self.executor}
-        risk = failure_risk(model, self.inputs, self.file.specs(), corners=self.corners, **options)
-        caveats += risk.warnings
+        with warnings.catch_warnings():  # they are issued at the end, under the groups' names
+            warnings.simplefilter("ignore", ReliabilityWarning)
+            specs = self.file.specs()
+            risk = failure_risk(model, self.inputs, specs, corners=self.corners, **options)
+        for name, own in zip(names, risk if risk.labels else [risk], strict=True):
+            caveats += ((name, x) for x in own.warnings if x.code != "studies_not_fitted")
         return risk
 
     def _groups(
@@ -183,10 +191,10 @@ def assess_groups(
     keywords = fit_keywords(file, inputs)
     assessor = Assessor(file, inputs, file.corners, samples, seed, device, executor, keywords)
     found: dict[str, Group] = {}
-    caveats = [*file.caveats()]
+    by_group: Warned = []
     for names in [*batches.values(), *([name] for name in alone)]:
         own = assessor.held_at(members[names[0]][0], shared) if shared else assessor
-        for group in own.together({name: members[name] for name in names}, caveats):
+        for group in own.together({name: members[name] for name in names}, by_group):
             found[group.name] = group
         if progress is not None:
             progress(len(found), len(members))
@@ -195,6 +203,7 @@ def assess_groups(
         raise InputError(
             f"{file.path}: no group can be fitted. {faults[0] if faults else 'Add runs.'}"
         )
+    caveats = [*file.caveats(), *of_groups(by_group)]
     if faults:
         text = f"{len(faults)} of {len(found)} groups have no answer, such as {faults[0]}"
         caveats.append(Caveat("groups_not_fitted", text))

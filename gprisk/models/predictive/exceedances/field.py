@@ -146,14 +146,15 @@ class FieldExceedance:
         label = self.label
         yield from self.inflation.caveats(label)
         converged = self.model.converged[..., self.output]
-        if not (converged if self.skipped is None else converged | self.skipped).all():
+        if (unsure := ~(converged if self.skipped is None else converged | self.skipped)).any():
             yield Caveat(
                 "not_converged",
                 f"The draws of the hyperparameters of {label} did not converge, so the interval "
                 "may be too narrow. Add runs, or name one kernel.",
-            )
-        if (mean_and_std(self.model.train_Y[..., self.output, None])[1] == 0).any():
-            yield constant_output(label)
+            ).about(unsure.cpu().numpy())
+        is_flat = mean_and_std(self.model.train_Y[..., self.output, None])[1][..., 0] == 0
+        if is_flat.any():
+            yield constant_output(label).about(is_flat.cpu().numpy())
 
     def _against_limits(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return m(x) − limit, f²·c(x, x) + g, and g. They broadcast to `studies x draws x K x m`.

@@ -101,4 +101,4 @@ class LooInflation:
             f"intervals hold {self.coverage[at]:.0%} of the runs, and its errors are "
             f"{self.residual_size[at]:.1f} times what it predicts. Its intervals were widened "
             f"{self.factor[at]:.1f} times. Look for a kink, a jump or a bad run there.",
-        )
+        ).about((self.factor > 1).any(-1))
