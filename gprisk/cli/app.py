@@ -11,7 +11,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand
 
-from gprisk.cli import analysing, running, starting
+from gprisk.cli import analysing, hardware, running, starting
 from gprisk.cli.terminal import plain_warnings, tell
 from gprisk.errors import InputError
 
@@ -47,6 +47,7 @@ for command in (
     running.check,
     running.run,
     running.export,
+    hardware.check_device,
 ):
     app.command(cls=Command)(command)
 

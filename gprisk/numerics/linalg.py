@@ -61,6 +61,18 @@ def _solved(triangle: Tensor, rows: Tensor, *, upper: bool) -> Tensor:
     return torch.cat([_solved(triangle, x, upper=upper) for x in rows.split(MOST_SIDES, -2)], -2)
 
 
+def sums_by(groups: Tensor, values: Tensor, count: int) -> Tensor:
+    """Sum `... x n` values in `count` groups, given the group of each, `n`: `... x count`.
+
+    The result repeats to the last bit, which an optimiser needs if it is to take the same route.
+    On CUDA `index_add_` adds in any order, whereas an accumulating `index_put_` sorts first.
+    """
+    if values.device.type == "cpu":
+        return values.new_zeros(*values.shape[:-1], count).index_add_(-1, groups, values)
+    sums = values.new_zeros(count, *values.shape[:-1])
+    return sums.index_put_((groups,), values.movedim(-1, 0), accumulate=True).movedim(0, -1)
+
+
 def product(left: Tensor, right: Tensor) -> Tensor:
     """Return `left @ right`. Leading dimensions that only `right` has become columns."""
     extra = right.dim() - left.dim()

@@ -13,6 +13,7 @@ from gprisk.risk import RiskCurve, RiskDistribution
 from gprisk.study.commands.appraisal.capability import Capability, is_a_bound
 from gprisk.study.commands.appraisal.counting import PlainCount
 from gprisk.study.commands.assess import Assessment
+from gprisk.study.commands.check_device import DeviceCheck
 from gprisk.study.commands.curve import crossings_of
 from gprisk.study.commands.groups import Groups
 from gprisk.study.config.schema import CurveSection
@@ -157,6 +158,11 @@ def _spec_record(risk: RiskDistribution, own: Capability | None) -> dict[str, An
 
 def check_record(result: Check) -> dict[str, Any]:
     return {"format": FORMAT} | asdict(result) | warnings_record(result.warnings)
+
+
+def device_record(result: DeviceCheck) -> dict[str, Any]:
+    each = [own._asdict() | {"agrees": own.agrees} for own in result.comparisons]
+    return {"format": FORMAT} | vars(result) | {"comparisons": each, "agrees": result.agrees}
 
 
 def _finite(value: Any) -> Any:

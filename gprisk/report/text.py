@@ -6,6 +6,7 @@ from gprisk.report.blocks import corners, curves, drivers, overview, regions, re
 from gprisk.report.blocks.block import Block
 from gprisk.report.findings import Findings
 from gprisk.report.wording import aligned, counted, percent, printable
+from gprisk.study.commands.check_device import DeviceCheck
 from gprisk.study.commands.groups import Groups
 from gprisk.study.simulator.checking import Check
 
@@ -51,6 +52,29 @@ def groups_text(result: Groups) -> str:
     groups = f"{counted(len(result.groups), 'group')} by {' and '.join(result.by)}"
     heading = Block([f"{result.file.path.name}: {groups}", *result.file.ledger.sentences()])
     return _joined([heading, Block([], rows), Block([f"The highest risk: {result.worst.name}"])])
+
+
+def device_text(result: DeviceCheck) -> str:
+    """Return each job's difference and times, and whether the device can be trusted."""
+    heading = [
+        f"{result.device} ({result.name}) against the CPU ({counted(result.threads, 'thread')}), "
+        f"with torch {result.torch_version}",
+        f"The borehole function: {result.runs:,} runs, {result.samples:,} samples",
+    ]
+    rows = [["Job", "difference", "allowed", "agrees", "CPU", "device"]]
+    for each in result.comparisons:
+        figures = f"{each.difference:.1e}", f"{each.tolerance:g}", "yes" if each.agrees else "NO"
+        rows.append(
+            [each.job, *figures, f"{each.cpu_seconds:.3f} s", f"{each.device_seconds:.3f} s"]
+        )
+    note = "A difference is the largest, as a share of the output's std or of the risk."
+    wrong = ", ".join(each.job for each in result.comparisons if not each.agrees)
+    verdict = (
+        f"The device's results differ from the CPU's: {wrong}. Use the CPU, or another torch."
+        if wrong
+        else "The device gives the CPU's results."
+    )
+    return _joined([Block(heading), Block([], rows, [note]), Block([verdict])])
 
 
 def _joined(blocks: Iterable[Block]) -> str:

@@ -17,7 +17,7 @@ if SIMULATING:
     collect_ignore = ["test_launch.py"]
 else:
     DEVICE = torch.device("cuda", 0) if torch.cuda.is_available() else None
-    collect_ignore = ["test_traffic.py", "test_placement.py"]
+    collect_ignore = ["test_traffic.py", "test_placement.py", "test_faults.py"]
     collect_ignore += [] if DEVICE else ["test_results.py"]
 
 

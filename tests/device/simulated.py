@@ -6,21 +6,25 @@ before its first backward.
 """
 
 from collections import Counter
+from functools import cache
 from types import SimpleNamespace
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch.utils import backend_registration
-from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
 NAME = "simulated"
 COUNTS = Counter()
+CPU, ORDERS = torch.device("cpu"), np.random.default_rng(0)
 
 MOST_SIDES = 524_280
 """A batched triangular solve is silently wrong beyond so many right-hand sides, as on CUDA."""
 
 TRANSFERS = {aten._to_copy, aten.copy_}
 TAKE_CPU_INDICES = {aten.index, aten.index_put_, aten.index_put, aten._index_put_impl_}
+EMPTY = {aten.empty, aten.empty_like, aten.empty_strided}
 READ_BACK = {
     *(aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select, aten._unique2),
     *(aten._linalg_check_errors, aten.allclose, aten.bincount, aten.repeat_interleave),
@@ -61,10 +65,11 @@ class OnDevice(torch.Tensor):
             tensor = cls._make_wrapper_subclass(
                 cls,
                 held.shape,
-                strides=held.stride(),
-                storage_offset=held.storage_offset(),
-                dtype=held.dtype,
-                device=torch.device(NAME, 0),
+                held.stride(),
+                held.storage_offset(),
+                None,
+                held.dtype,
+                device=cls.place,
             )
         tensor.held = held
         return tensor
@@ -96,61 +101,113 @@ class OnDevice(torch.Tensor):
         return run(func, *args, **(kwargs or {}))
 
 
+class Operation(NamedTuple):
+    """What is known of one of torch's operations before it runs. It is worked out once."""
+
+    is_transfer: bool
+    is_copy: bool
+    takes_cpu_indices: bool
+    reads_back: bool
+    is_mutable: bool
+    is_launch: bool
+    is_view: bool
+
+    @staticmethod
+    @cache
+    def of(func):
+        kind = func.overloadpacket
+        return Operation(
+            *(kind in TRANSFERS, kind is aten.copy_, kind in TAKE_CPU_INDICES, kind in READ_BACK),
+            *(func._schema.is_mutable, not func.is_view and kind not in EMPTY, func.is_view),
+        )
+
+
+def unwrapped(value, found):
+    """Return an argument with the CPU's tensors in it, and add those that it had to `found`."""
+    if isinstance(value, torch.Tensor):
+        found.append(value)
+        return value.held if type(value) is OnDevice else value
+    return [unwrapped(x, found) for x in value] if isinstance(value, list | tuple) else value
+
+
 def run(func, *args, **kwargs):
-    kind = func.overloadpacket
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-    strays = [t for t in tensors if not isinstance(t, OnDevice) and t.dim()]
-    if kind in TAKE_CPU_INDICES and isinstance(args[0], OnDevice):
-        COUNTS["uploads"] += len(strays)
-        strays = [t for t in strays if t.is_floating_point()]
-    if strays and kind not in TRANSFERS:
-        raise RuntimeError(f"{func}: expected all tensors on {NAME}:0, but found one on the cpu")
-    target = kwargs.get("device")
-    leaves = target is not None and torch.device(target).type == "cpu"
-    masked = kind in TAKE_CPU_INDICES and any(
-        t.dtype == torch.bool for t in tree_leaves(args[1]) if t is not None
-    )
-    downloads = leaves or (kind is aten.copy_ and not isinstance(args[0], OnDevice))
-    COUNTS["synchronisations"] += kind in READ_BACK or masked or downloads
-    COUNTS["uploads"] += bool(strays) and not downloads
-    if target is not None:
-        kwargs["device"] = torch.device("cpu")
-    originals = {id(t.held if isinstance(t, OnDevice) else t): t for t in tensors}
-    args, kwargs = tree_map(lambda x: x.held if isinstance(x, OnDevice) else x, (args, kwargs))
-    result = func(*args, **kwargs)
-    if kind is aten.linalg_solve_triangular and result.dim() > 2:
-        result[..., MOST_SIDES:] = 0
-    if not func.is_view and not func._schema.is_mutable and not leaves:
-        made = (leaf for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor))
-        COUNTS["largest"] = max(COUNTS["largest"], size := max((t.nbytes for t in made), default=0))
-        if size > MODULE.largest:
-            COUNTS["refusals"] += 1
-            raise torch.cuda.OutOfMemoryError(f"{NAME} out of memory. Tried {size} bytes.")
-    if not func.is_view and kind not in (aten.empty, aten.empty_like, aten.empty_strided):
-        COUNTS["launches"] += 1
-        touched = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, torch.Tensor)]
-        COUNTS["bytes"] += sum(t.numel() * t.element_size() for t in touched)
+    operation, tensors = Operation.of(func), []
+    held = unwrapped(args, tensors)
+    kwargs = {name: unwrapped(value, tensors) for name, value in kwargs.items()}
+    leaves = kwargs.get("device") is not None and torch.device(kwargs["device"]).type == "cpu"
+    count_traffic(func, operation, args, tensors, leaves)
+    if kwargs.get("device") is not None:
+        kwargs["device"] = CPU
+    result = with_cudas_faults(func, held, kwargs)
+    results = result if isinstance(result, list | tuple) else [result]
+    if not operation.is_view:
+        sizes = [x.nbytes for x in results if isinstance(x, torch.Tensor)]
+        if sizes and not operation.is_mutable and not leaves:
+            allocate(max(sizes))
+        COUNTS["launches"] += operation.is_launch
 
     def wrapped(value):
         if not isinstance(value, torch.Tensor):
             return value
-        if id(value) not in originals or not func._schema.is_mutable:
-            return value if leaves else OnDevice(value)
-        original = originals[id(value)]
-        if isinstance(original, OnDevice) and (original.shape, original.stride()) != (
-            value.shape,
-            value.stride(),
-        ):
-            with torch.utils._mode_utils.no_dispatch():  # an operation in place changed the shape
-                original.data = OnDevice(value)
-        return original
+        for original in tensors if operation.is_mutable else ():
+            if getattr(original, "held", original) is value:
+                return reshaped(original, value)
+        return value if leaves else OnDevice(value)
 
-    return tree_map(wrapped, result)
+    return type(result)(map(wrapped, result)) if results is result else wrapped(result)
+
+
+def count_traffic(func, operation, args, tensors, leaves):
+    """Refuse the CPU's tensors where CUDA would, and count the uploads and the waits."""
+    strays = [t for t in tensors if type(t) is not OnDevice and t.dim()]
+    if operation.takes_cpu_indices and type(args[0]) is OnDevice:
+        COUNTS["uploads"] += len(strays)
+        strays = [t for t in strays if t.is_floating_point()]
+    if strays and not operation.is_transfer:
+        raise RuntimeError(f"{func}: expected all tensors on {NAME}:0, but found one on the cpu")
+    masked = operation.takes_cpu_indices and any(
+        t.dtype == torch.bool for t in args[1] if t is not None
+    )
+    downloads = leaves or (operation.is_copy and type(args[0]) is not OnDevice)
+    if operation.reads_back or masked or downloads:
+        COUNTS["synchronisations"] += 1
+    if strays and not downloads:
+        COUNTS["uploads"] += 1
+
+
+def with_cudas_faults(func, args, kwargs):
+    """Run an operation. A wide solve is wrong, and `index_add_` adds in another order each time."""
+    if func is aten.index_add_.default:
+        order = torch.from_numpy(ORDERS.permutation(len(args[2])))
+        args[2:4] = args[2][order], args[3].index_select(args[1], order)
+    result = func(*args, **kwargs)
+    if func is aten.linalg_solve_triangular.default and result.dim() > 2:
+        result[..., MOST_SIDES:] = 0
+    return result
+
+
+def allocate(size):
+    if size > COUNTS["largest"]:
+        COUNTS["largest"] = size
+    if size > MODULE.largest:
+        COUNTS["refusals"] += 1
+        raise torch.cuda.OutOfMemoryError(f"{NAME} out of memory. Tried {size} bytes.")
+
+
+def reshaped(original, value):
+    """Return the tensor that an operation has changed in place, with any new shape."""
+    if type(original) is OnDevice and (
+        original.shape != value.shape or original.stride() != value.stride()
+    ):
+        with torch.utils._mode_utils.no_dispatch():
+            original.data = OnDevice(value)
+    return original
 
 
 def register():
     """Register the back end, and return its device and the library that must stay alive."""
     backend_registration._setup_privateuseone_for_python_backend(NAME, MODULE)
+    OnDevice.place = torch.device(NAME, 0)
     library = torch.library.Library("aten", "IMPL")
     factories = (aten.empty.memory_format, aten.empty_strided.default, aten.arange.start_step)
     factories += (aten.arange.default, aten.arange.start, aten.eye.default, aten.eye.m)
@@ -162,4 +219,4 @@ def register():
         return run(aten.copy_.default, target, source)
 
     library.impl("_copy_from", copy_from, "PrivateUse1")
-    return torch.device(NAME, 0), library
+    return OnDevice.place, library

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gprisk.models.core.kriging import factorise
 from gprisk.models.scatter.shapes import Shape
+from gprisk.numerics.linalg import sums_by
 
 LEAST_SHRINKAGE = 1e-4
 """A censored run that the others foretell gets a large variance, but not an infinite one."""
@@ -113,7 +114,7 @@ class Readings(NamedTuple):
         return Conditioned(cavities, level, float(of_sites - sites.deviance(cavities).sum()))
 
     def _summed(self, values: Tensor) -> Tensor:
-        return values.new_zeros(self.distinct).index_add_(0, self.groups, values)
+        return sums_by(self.groups, values, self.distinct)
 
 
 class Conditioned(NamedTuple):

@@ -16,6 +16,7 @@ from gprisk.models.core.blocks import NUGGET_FLOOR
 from gprisk.models.core.correlation import Radial
 from gprisk.models.core.kriging import LEAST_RESIDUAL, Kriging, factorise
 from gprisk.models.search.objective import Objective, Solved
+from gprisk.numerics.linalg import sums_by
 
 MOST_DISTINCT = 0.8
 """Runs are pooled if their distinct points are at most this share of them."""
@@ -30,8 +31,7 @@ class Groups(NamedTuple):
 
     def means(self, values: Tensor) -> Tensor:
         """Map `... x N` values to their means at the points, `... x n`."""
-        sums = values.new_zeros(*values.shape[:-1], len(self.counts))
-        return sums.index_add_(-1, self.of_runs, values) / self.counts
+        return sums_by(self.of_runs, values, len(self.counts)) / self.counts
 
     def deviations(self, values: Tensor) -> Tensor:
         return values - self.means(values).index_select(-1, self.of_runs)
