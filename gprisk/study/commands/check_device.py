@@ -105,8 +105,9 @@ def _jobs(inputs: Inputs, new: Tensor, samples: int, seed: int, small: StudentPr
     """Return the jobs for a model of standardised outputs. `small` is one of few runs."""
 
     def log_risk(model: StudentProcess, limit: float, sampler: str, count: int) -> Tensor:
-        spec, options = Spec(lower=limit), {"samples": count, "seed": seed, "sampler": sampler}
-        return torch.tensor(failure_risk(model, inputs, spec, **options).interval(0.9)).log()
+        spec = Spec(lower=limit)
+        risk = failure_risk(model, inputs, spec, samples=count, sampler=sampler, seed=seed)
+        return torch.tensor(risk.interval(0.9), dtype=torch.float64).log()
 
     def many_points(model: StudentProcess) -> Tensor:
         device = model.train_X.device
