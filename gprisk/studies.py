@@ -9,19 +9,40 @@ from gprisk.errors import InputError
 MOST_SHOWN = 5
 
 
-def place_of_study(key: Any, labels: Sequence[Hashable]) -> int:
-    """Return the place of the study with this label, or else at this position.
+class Places:
+    """The place of each label among a batch's studies."""
 
-    If the labels are numbers, a number is never taken for a position.
-    """
-    key = key.item() if getattr(key, "shape", None) == () else key
-    if isinstance(key, Hashable) and key in labels:
-        return labels.index(key)
-    has_positions = not any(isinstance(label, numbers.Real) for label in labels)
-    is_position = isinstance(key, numbers.Integral) and -len(labels) <= int(key) < len(labels)
-    if is_position and (has_positions or list(labels) == list(range(len(labels)))):
-        return int(key) % len(labels)
-    raise InputError(f"There is no study {key!r} in this batch. It has {shown_labels(labels)}.")
+    def __init__(self, labels: Sequence[Hashable]) -> None:
+        self._labels, self._places = labels, {label: at for at, label in enumerate(labels)}
+        are_numbers = any(isinstance(label, numbers.Real) for label in labels)
+        self._has_positions = not are_numbers or list(labels) == list(range(len(labels)))
+
+    def __contains__(self, key: Any) -> bool:
+        try:
+            return _plain_key(key) in self._places
+        except TypeError:  # it cannot be hashed
+            return False
+
+    def of(self, key: Any) -> int:
+        """Return the place of the study with this label, or else at this position.
+
+        If the labels are numbers, a number is never taken for a position.
+        """
+        key, count = _plain_key(key), len(self._labels)
+        if key in self:
+            return self._places[key]
+        if self._has_positions and isinstance(key, int) and -count <= key < count:
+            return key % count
+        raise InputError(
+            f"There is no study {key!r} in this batch. Give one of {shown_labels(self._labels)}."
+        )
+
+
+def _plain_key(key: Any) -> Any:
+    """Return a key with Python's own values in the place of NumPy's and torch's scalars."""
+    if isinstance(key, tuple):
+        return tuple(map(_plain_key, key))
+    return key.item() if getattr(key, "shape", None) == () else key
 
 
 def shown_labels(labels: Sequence[Hashable]) -> str:

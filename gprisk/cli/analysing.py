@@ -168,7 +168,8 @@ def _asking(
 def _fitted(file: "StudyFile", runs: Path | None, seed: int, device: str | None) -> "FittedStudy":
     from gprisk.study.commands.export import all_runs
 
-    found = all_runs(file, runs)
+    with reported("Reading"):
+        found = all_runs(file, runs)
     file.check_censoring(found)
     from gprisk.study.commands.fitted import fit_study
 
@@ -178,7 +179,8 @@ def _fitted(file: "StudyFile", runs: Path | None, seed: int, device: str | None)
 def _by_group(
     file: "StudyFile", runs: Path | None, by: list[str], delivery: Delivery, **keywords: Any
 ) -> None:
-    found = file.table_runs(runs, by=by)
+    with reported("Reading"):
+        found = file.table_runs(runs, by=by)
     from gprisk.report import as_json, text
     from gprisk.study.commands.groups import assess_groups
 

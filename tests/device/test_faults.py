@@ -54,6 +54,15 @@ def test_a_sweep_that_runs_out_of_memory_goes_on_in_smaller_blocks(model, monkey
     assert COUNTS["refusals"] > 0
 
 
+def test_so_does_a_prediction(model, monkeypatch):
+    points = gprisk.Inputs(LAWS).sample(2**14)
+    COUNTS.clear()
+    model.predict(points)
+    monkeypatch.setattr(MODULE, "largest", COUNTS["largest"] // 3)
+    torch.testing.assert_close(model.predict(points).mean.cpu(), points.sum(1), atol=0.02, rtol=0)
+    assert COUNTS["refusals"] > 0
+
+
 def test_memory_that_no_block_fits_in_ends_in_torchs_error_with_a_way_out(model, monkeypatch):
     monkeypatch.setattr(MODULE, "largest", 2**12)
     with pytest.raises(torch.cuda.OutOfMemoryError, match="Free some memory"):

@@ -3,10 +3,12 @@
 import io
 import sys
 import threading
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from nbclient import NotebookClient
+from nbformat import v4
+from scipy import stats
 
 import gprisk
 from benchmarks.harness import SINGLE_FIT
@@ -56,23 +58,39 @@ def test_nothing_is_drawn_if_piped_quick_or_unwanted(monkeypatch, is_a_terminal,
     assert stream.getvalue() == ""
 
 
-def test_a_notebook_gets_one_output_that_is_updated_and_then_emptied(monkeypatch):
-    shown, drawn = [], threading.Event()
+CELL = """
+import time
+from pathlib import Path
+from gprisk.numerics import bars
+from gprisk.numerics.progress import reported
 
-    def update(picture, raw=False):
-        shown.append(picture if raw else picture._repr_mimebundle_([], []))
-        if "50%" in shown[-1]["text/plain"]:
-            drawn.set()
+bars.DELAY, bars.PERIOD = 0, 0.01
+with reported("Fitting") as report:
+    report(1, 2)
+    while not Path("drawn").exists():
+        time.sleep(0.01)
+"""
 
-    ipython = SimpleNamespace(
-        get_ipython=lambda: SimpleNamespace(kernel=None),
-        display=SimpleNamespace(display=lambda *_, **__: SimpleNamespace(update=update)),
-    )
-    monkeypatch.setitem(sys.modules, "IPython", ipython)
-    monkeypatch.setattr(bars, "DELAY", 0)
-    work(lambda: drawn.wait(30))
-    assert drawn.is_set()
-    assert shown[-1] == {"text/plain": ""}
+
+def test_a_notebook_gets_one_output_that_is_updated_and_then_emptied(tmp_path):
+    class Watcher(NotebookClient):
+        def process_message(self, message, *place):
+            text = message["content"].get("data", {}).get("text/plain", "")
+            if "Fitting" in text and "50%" in text:
+                (tmp_path / "drawn").touch()
+            return super().process_message(message, *place)
+
+    book = v4.new_notebook(cells=[v4.new_code_cell(CELL)])
+    Watcher(book, timeout=120, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    assert [output.data for output in book.cells[0].outputs] == [{"text/plain": ""}]
+
+
+@pytest.mark.may_warn("needs_samples")
+def test_a_map_counts_its_designs():
+    laws, spec, heard = {"a": stats.norm()}, gprisk.Spec(upper=0), []
+    options = {"samples": 2**12, "progress": lambda *counts: heard.append(counts)}
+    gprisk.yield_map(lambda x: x[:, 0], laws, spec, {"a": [0, 1]}, **options)
+    assert heard == [(1, 2), (2, 2)]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Groups of any sizes are fitted at once, and a batch's result can be taken apart."""
 
 import pickle
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -97,7 +98,7 @@ def test_a_missing_value_and_known_noise_stay_with_their_runs():
     assert (model.labels, model.failed.any()) == ((2, 0, 7), False)
     assert [len(model[label].train_X) for label in (2, 0, 7)] == [15, 21, 16]
     assert model[0].train_Yvar.unique().tolist() == pytest.approx([1e-4])
-    with pytest.raises(InputError, match=r"no study 1 in this batch\. It has 2, 0, 7"):
+    with pytest.raises(InputError, match=r"no study 1 in this batch\. Give one of 2, 0, 7"):
         model[1]
 
 
@@ -105,7 +106,8 @@ def test_a_missing_value_and_known_noise_stay_with_their_runs():
     ("by", "message"),
     [
         ("desing", 'no column "desing". Did you mean "design"'),
-        (["x", "y"] * 3, "6 labels, and X has the shape"),
+        (["design", "c"], 'no column "c"'),
+        (["a", "b"] * 3, "6 labels, and X has the shape"),  # they repeat, so they name no columns
         ([1.0, np.nan] * 3, "row 2 has no label"),
         (pd.array(["x", "x", None], "string"), "row 3 has no label"),
         (range(len(X)), "no group can be fitted. In 0: Too few runs"),
@@ -117,9 +119,56 @@ def test_bad_labels_are_refused(by, message):
         gprisk.fit(X, Y, by=by, **QUICK)
 
 
-def test_an_analysis_of_one_study_asks_for_one_group(model):
-    with pytest.raises(InputError, match=r"model\[label\]"):
-        gprisk.sobol_indices(model, INPUTS)
+def test_dates_are_labels_and_a_fault_names_its_row_in_the_whole_table():
+    x, days = np.linspace(0, 1, 12), np.repeat(np.array(["2024-05-01", "2024-05-02"], "M8[ns]"), 6)
+    model = gprisk.fit(np.where(x == x[8], np.nan, x), np.sin(x), by=days[:, None], **QUICK)
+    assert model.labels == (datetime(2024, 5, 1), datetime(2024, 5, 2))
+    assert model.faults[datetime(2024, 5, 2)].startswith("X[8, 0] is nan")
+
+
+def test_what_takes_one_study_asks_for_one_group(model):
+    for call in (
+        lambda: gprisk.sobol_indices(model, INPUTS),
+        lambda: gprisk.sample_paths(model, 2),
+        lambda: gprisk.report.plot_validation(model),
+    ):
+        with pytest.raises(InputError, match=r"model\[label\]"):
+            call()
+
+
+def test_a_result_knows_its_labels_and_refuses_other_keys(risk):
+    assert (len(risk), "fast" in risk, "Fast" in risk, [0] in risk) == (4, True, False, False)
+    assert risk[torch.tensor(-1)] is risk["twin"]
+    for key in (4, slice(2), torch.arange(2)):
+        with pytest.raises(InputError, match='Give one of "slow", "tiny"'):
+            risk[key]
+
+
+def test_runs_that_do_not_suit_a_law_are_laid_to_their_own_study():
+    runs = INPUTS.design(14).repeat(3, 1, 1)
+    runs[1, :, 0], runs[2, :, 1] = 0.5, 1000 * runs[2, :, 1]
+    model = gprisk.fit(runs, runs.sum(-1), **QUICK)
+    with may_warn("constant_input", "runs_far_from_law", "needs_samples"):
+        risk = gprisk.failure_risk(model, INPUTS, Spec(upper=1), samples=256, sampler="plain")
+    codes = [set(own.warning_codes) - {"needs_samples"} for own in risk]
+    assert codes == [set(), {"constant_input"}, {"runs_far_from_law"}]
+    assert risk[1].warnings[0].startswith('Study 1: Input "a" is the same in every run')
+
+
+def test_a_stalled_search_is_laid_to_its_own_study():
+    def steps(x):
+        return np.floor(x[:, 0].clip(-1, 1))
+
+    with warns("search_stalled", match="^Study 1: "), may_warn("needs_samples"):
+        risk = gprisk.failure_risk(steps, INPUTS, Spec(upper=[0.5, 1.5]), samples=2**12)
+    assert ["search_stalled" in own.warning_codes for own in risk] == [False, True]
+
+
+def test_a_warning_about_a_whole_map_is_in_the_row_of_each_design(model):
+    spec = Spec(upper=9, output="y")
+    with may_warn("no_run_fails", "needs_samples"):
+        found = gprisk.yield_map(model["slow"], INPUTS, spec, {"a": [0, 1]}, samples=256)
+    assert all("no_run_fails" in codes for codes in found.risk.to_frame().warning_codes)
 
 
 def test_a_study_of_any_batch_can_be_taken_out_with_its_own_warnings(model):

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -16,7 +17,7 @@ from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import Validation
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.process.storage import write
-from gprisk.studies import place_of_study, plain_label, shown_labels
+from gprisk.studies import Places, plain_label, shown_labels
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -94,7 +95,7 @@ class GroupedProcess:
 
     def __getitem__(self, key: Any) -> StudentProcess:
         """Return a group's model by its label, or by its position unless the labels are numbers."""
-        label = self.labels[place_of_study(key, self.labels)]
+        label = self.labels[self._places.of(key)]
         if label in self.faults:
             raise InputError(f"Group {shown_labels([label])} has no model. {self.faults[label]}")
         return self._models[label]
@@ -145,9 +146,19 @@ class GroupedProcess:
         names = self._first.extra_repr().partition(", ")[2]  # all but its number of runs
         return f"GroupedProcess({groups}: {shown_labels(self.labels)}{failed}; {names})"
 
+    @cached_property
+    def _places(self) -> Places:
+        return Places(self.labels)
+
     @property
     def _first(self) -> StudentProcess:
         return next(iter(self._models.values()))
+
+
+def check_not_grouped(model: Any) -> None:
+    """Refuse the model of groups where only one study's will do."""
+    if isinstance(model, GroupedProcess):
+        raise InputError("model: this takes one study. Choose a group with model[label].")
 
 
 def loaded_groups(

@@ -14,6 +14,7 @@ from gprisk.models.discovery.studies import Discovery
 from gprisk.models.entry.grouped import GroupedProcess
 from gprisk.models.piecewise.model import PiecewiseProcess
 from gprisk.models.process.batches import can_be_cut, cut
+from gprisk.models.process.checks import check_finite
 from gprisk.models.process.fitting import Observed
 from gprisk.models.process.model import StudentProcess
 from gprisk.numerics.frames import columns_of
@@ -51,7 +52,9 @@ def fit_groups(
     }
 
     def fit_rows(rows: Tensor) -> StudentProcess:
-        own = runs.rows(rows.to(runs.X.device))
+        own = runs.rows(rows := rows.to(runs.X.device))
+        if not own.X.isfinite().all():  # the message is to name the row of the whole table
+            check_finite("X", torch.zeros_like(runs.X).index_put_((rows,), own.X))
         noise = {} if own.variances is None else {"noise": own.variances.sqrt()}
         return fit(own.X, own.Y[..., 0] if fitter.flat else own.Y, **shared | noise)
 
@@ -107,12 +110,12 @@ def _labelled(X: Any, Y: Any, by: Any) -> tuple[Any, Any, list[Hashable]]:
     """Return X and Y without any columns that `by` names, and each run's label."""
     frames = columns_of(X), columns_of(Y)
     columns = (frames[1] or {}) | (frames[0] or {})
-    if isinstance(by, str) and by not in columns:
-        advice = way_out(by, columns) if columns else "Give a label for each run, or a data frame."
-        raise InputError(f'by: X has no column "{by}". {advice}')
-    names = [by] if isinstance(by, str) else by if isinstance(by, list | tuple) else []
-    if not names or not all(isinstance(name, str) and name in columns for name in names):
+    names = _names_in(by, columns)
+    if not names:
         return X, Y, _labels(list((columns_of(by) or {"": by}).values()))
+    for name in (name for name in names if name not in columns):
+        advice = way_out(name, columns) if columns else "Give a label for each run, or a frame."
+        raise InputError(f'by: X has no column "{name}". {advice}')
     X, Y = (
         data if own is None else {name: x for name, x in own.items() if name not in names}
         for data, own in zip((X, Y), frames, strict=True)
@@ -122,10 +125,21 @@ def _labelled(X: Any, Y: Any, by: Any) -> tuple[Any, Any, list[Hashable]]:
     return X, Y, _labels([columns[name] for name in names])
 
 
+def _names_in(by: Any, columns: Mapping[str, Any]) -> list[str]:
+    """Return the names of columns that `by` is, or none if it holds the labels themselves.
+
+    Labels repeat, and names do not. That tells them apart even if a label is a column's name too.
+    """
+    if isinstance(by, str):
+        return [by]
+    is_text = isinstance(by, list | tuple) and all(isinstance(name, str) for name in by)
+    return list(by) if is_text and len(set(by)) == len(by) <= len(columns) else []
+
+
 def _labels(columns: Sequence[Any]) -> list[Hashable]:
     """Return each run's label in one column, or the tuple of its labels in several."""
     try:
-        each = [[_plain(x) for x in (c.tolist() if hasattr(c, "tolist") else c)] for c in columns]
+        each = list(map(_cells, columns))
         labels = each[0] if len(each) == 1 else list(zip(*each, strict=True))
         set(labels)
     except (TypeError, ValueError):
@@ -140,5 +154,11 @@ def _labels(columns: Sequence[Any]) -> list[Hashable]:
     return labels
 
 
-def _plain(label: Any) -> Any:
-    return label.item() if isinstance(label, np.generic) else label
+def _cells(column: Any) -> list[Any]:
+    """Return a column's values as Python's own, where it has such."""
+    if isinstance(column, np.ndarray):
+        column = column[:, 0] if column.shape[1:] == (1,) else column
+        if column.dtype.kind == "M":  # finer dates would become whole numbers
+            column = column.astype("datetime64[us]")
+    cells = column.tolist() if hasattr(column, "tolist") else column
+    return [x.item() if isinstance(x, np.generic) else x for x in cells]

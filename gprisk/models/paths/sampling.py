@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.models.core.field import Field
+from gprisk.models.entry.grouped import check_not_grouped
 from gprisk.models.joint.coupling import coupled_outputs
 from gprisk.models.paths.coupled import Donors
 from gprisk.models.paths.drawing import LatentPaths
@@ -28,6 +29,7 @@ def sample_paths(
     jumps, and gives the probability of a flag that is random. The paths of coupled outputs are
     correlated if they have the same `count` and `seed`.
     """
+    check_not_grouped(model)
     if not isinstance(model, StudentProcess):
         raise InputError(f"model is a {type(model).__name__}. Give the result of gprisk.fit.")
     if output is None and model.num_outputs > 1:

@@ -27,6 +27,7 @@ from gprisk.models.process.storage import check_points, packed, write
 from gprisk.models.responses.components import Components
 from gprisk.models.responses.scattered import ScatteredSurface
 from gprisk.models.responses.tree import Response, left_out, main_surface, predicted
+from gprisk.numerics.memory import within_memory
 
 
 class PiecewiseProcess(StudentProcess):
@@ -67,7 +68,8 @@ class PiecewiseProcess(StudentProcess):
         """Return the distribution of the response at each row of X; of a run if `noise`."""
         wants_gradient = isinstance(X, Tensor) and X.requires_grad
         with torch.set_grad_enabled(torch.is_grad_enabled() and wants_gradient):
-            return self._predicted(self.points(X), noise).marginals(self._flat)
+            points = self.points(X)
+            return within_memory(lambda: self._predicted(points, noise)).marginals(self._flat)
 
     def values(self) -> Tensor:
         """Return Y of all the runs, with NaN where one has no value, or a wild one."""

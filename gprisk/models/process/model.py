@@ -23,6 +23,7 @@ from gprisk.models.process.storage import packed, write
 from gprisk.models.process.training import train
 from gprisk.numerics.arguments import as_tensor, find_column
 from gprisk.numerics.linalg import concatenate
+from gprisk.numerics.memory import within_memory
 
 
 class StudentProcess(ProcessState, FantasizeMixin):
@@ -52,7 +53,8 @@ class StudentProcess(ProcessState, FantasizeMixin):
         field = self.field()
         wants_gradient = isinstance(X, Tensor) and X.requires_grad
         with torch.set_grad_enabled(torch.is_grad_enabled() and wants_gradient):
-            location, squared_scale = field.predicted(self.points(X), noise)
+            points = self.points(X)
+            location, squared_scale = within_memory(lambda: field.predicted(points, noise))
         weights, location = field.weights[..., None], self._blanked(location)
         return Marginals(field.dof, location, squared_scale, weights, field.scale, self._flat)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from gprisk.errors import InputError
 from gprisk.models.categories.indicators import Categories
 from gprisk.models.core.validation import Validation, inputs_and_scores, runs_and_predictions
+from gprisk.models.entry.grouped import check_not_grouped
 from gprisk.numerics.arguments import find_column
 from gprisk.report.drawing.axes import (
     BLUE,
@@ -191,7 +192,7 @@ def plot_validation(
 
     `model` is a model, or the result of its `validate`. `unit` is the output's.
     """
-    check = model if isinstance(model, Validation) else model.validate()
+    check = _validation_of(model)
     names, columns = (
         getattr(model, "output_names", None),
         [*map(_host, runs_and_predictions(check))],
@@ -314,6 +315,11 @@ def plot_history(study: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _validation_of(model: Any) -> Validation:
+    check_not_grouped(model)
+    return model if isinstance(model, Validation) else model.validate()
+
+
 def _drawn(values: np.ndarray) -> np.ndarray:
     """Mark the runs to draw: those at evenly spaced ranks of the values, and the most extreme."""
     if len(values) <= MOST_POINTS:
@@ -328,7 +334,7 @@ def _residuals_of(
     model: Any, output: int | str
 ) -> tuple[Validation, int, str, np.ndarray, np.ndarray]:
     """Return the validation, the output's place and name, and its runs' inputs and scores."""
-    check = model if isinstance(model, Validation) else model.validate()
+    check = _validation_of(model)
     (points, scores), names = (
         map(_host, inputs_and_scores(check)),
         getattr(model, "output_names", None),

@@ -15,6 +15,7 @@ from gprisk.inputs.tilts import centre_and_spread
 from gprisk.labels import Labels
 from gprisk.numerics.arguments import as_tensor, check_count
 from gprisk.numerics.frames import coded, is_text
+from gprisk.numerics.progress import Progress, with_progress
 from gprisk.numerics.sobol import MAX_POINTS
 from gprisk.risk.analyses.grids import MAX_GRID
 from gprisk.risk.events.event import SYSTEM
@@ -97,6 +98,7 @@ class YieldGradient(WithWarnings):
         return f"YieldGradient(per std: {', '.join(f'{name} {x:+.3g}' for name, x in slopes)})"
 
 
+@with_progress("Mapping the yield")
 def yield_map(
     model: Any,
     inputs: Any,
@@ -107,13 +109,14 @@ def yield_map(
     samples: int = 2**14,
     sampler: str = "auto",
     seed: int = 0,
+    progress: Progress | bool | None = None,
 ) -> YieldMap:
     """Return the yield on a grid of designs, with the same points at each.
 
     `designs` maps inputs to the values of an axis. An input that has a continuous law keeps its
     shape, and has its mean moved to each value. Any other is held at each, which may be
     labels. The uncertainty about the laws of measured inputs is in each design's interval.
-    `corners` is as in `failure_risk`.
+    `corners` and `progress`, which counts the designs, are as in `failure_risk`.
     """
     if not isinstance(designs, Mapping) or not designs:
         raise InputError('designs: give the values of each design parameter, as {"w": [1, 2, 3]}.')
@@ -142,6 +145,8 @@ def yield_map(
     for integrator in integrators_for(problems, sampling):
         parts.append(integrator.rows(integrator.tally(range(sampling.first_samples))))
         was_rare.append(integrator.sampler == "rare")
+        if callable(progress):
+            progress(len(parts), len(problems))
     rows = with_specs_of_a_batch_resolved(
         joined(parts, shape), np.reshape(was_rare, shape), problem, problems.__getitem__, sampling
     )

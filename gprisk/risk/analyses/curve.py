@@ -241,7 +241,7 @@ def risk_curve(
     sampler: str = "auto",
     noise: bool | None = None,
     seed: int = 0,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> RiskCurve:
     """Return the probability that a spec is broken, as a function of the input `along`.
 
@@ -262,7 +262,8 @@ def risk_curve(
         sampler: "plain", "rare", or "auto" to change at abscissae with too few failures.
         noise: Whether the outputs' noise counts, as in `failure_risk`.
         seed: Decides the points and the paths.
-        progress: Called with the abscissae done, and their number.
+        progress: By default, long work draws a bar on a terminal or in a notebook. False draws
+            none. A function is called instead, with the abscissae done and their number.
     """
     problem = RiskProblem.of(model, inputs, specs, noise, [along], corners)
     problem.check_single("A risk curve")
@@ -281,7 +282,7 @@ def risk_curve(
         sizes.append(estimate.effective_samples() if problem.varies else np.inf)
         curves.append(tally.path_risks() or means[-1:])
         samplers.add(integrator.sampler)
-        if progress is not None:
+        if callable(progress):
             progress(len(means), len(grid))
     (name,) = problem.held
     run = problem.runs_of(name)

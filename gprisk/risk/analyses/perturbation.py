@@ -166,7 +166,7 @@ def pli(
     sampler: str = "auto",
     noise: bool | None = None,
     seed: int = 0,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> Pli:
     """Return how the risk moves when the law of each input, in turn, is perturbed.
 
@@ -188,7 +188,8 @@ def pli(
         sampler: "plain", "rare" or "auto", as in `failure_risk`.
         noise: Whether the outputs' noise counts, as in `failure_risk`.
         seed: Decides the points and the paths.
-        progress: Called with the work done and the work in all.
+        progress: By default, long work draws a bar on a terminal or in a notebook. False draws
+            none. A function is called instead, with the work done and the work in all.
     """
     check_choice("moment", moment, MOMENTS)
     check_choice("convention", convention, CONVENTIONS)
@@ -215,8 +216,9 @@ def pli(
     sampling = Sampling(seed, sampler, samples, least, paths=count, law_draws=0)
     for integrator in integrators_for(problems, sampling):
         work = partial(_summarise, integrator, perturbed)
-        parts.append(sweep(work, range(samples), block, progress if grid is None else None))
-        if progress is not None and grid is not None:
+        of_points = progress if callable(progress) and grid is None else None
+        parts.append(sweep(work, range(samples), block, of_points))
+        if callable(progress) and grid is not None:
             progress(len(parts), len(grid))
     sums = {name: torch.stack([part[name] for part in parts], -1) for name in parts[0]}
     sums = {name: total[..., 0] if grid is None else total for name, total in sums.items()}

@@ -111,7 +111,7 @@ def sobol_indices(
     paths: int | None = None,
     sampler: str = "auto",
     seed: int = 0,
-    progress: Progress | None = None,
+    progress: Progress | bool | None = None,
 ) -> SobolIndices:
     """Return first-order and total Sobol' indices of each output's smooth response.
 
@@ -125,7 +125,8 @@ def sobol_indices(
         paths: Posterior paths, which give the model's error; 64 by default.
         sampler: For the indicator: "plain", "rare" or "auto", as in `failure_risk`.
         seed: Decides the points and the paths.
-        progress: Called with the outputs done, and their number.
+        progress: By default, long work draws a bar on a terminal or in a notebook. False draws
+            none. A function is called instead, with the outputs done and their number.
     """
     problem = RiskProblem.of(
         model, inputs, any_spec(0) if specs is None else specs, corners=corners
@@ -153,7 +154,7 @@ def sobol_indices(
         each: list[ValuePaths] = [AtCorner(values, x) for x in problem.corners] or [values]
         sums = [sweep(partial(_of_output, problem, sobol, x), range(samples), block) for x in each]
         shares.append(_output_shares(sums, samples, varies[output]))
-        if progress is not None:
+        if callable(progress):
             progress(output + 1, outputs + (specs is not None))
     caveats = [*problem_caveats(problem, sampling, limits=specs is not None)]
     if specs is not None:

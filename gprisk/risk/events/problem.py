@@ -58,7 +58,7 @@ class RiskProblem:
     ) -> Self:
         """Check a user's arguments. The `held` inputs, by name or index, lose any law."""
         if isinstance(model, GroupedProcess):
-            raise InputError("model: this analysis is for one study. Choose one with model[label].")
+            raise InputError("model: this takes one study. Choose a group with model[label].")
         if not isinstance(inputs, Inputs) and (inputs or not held):
             inputs = Inputs(inputs)
         if noise not in (None, True, False):

@@ -101,14 +101,14 @@ def sample_caveats(integrator: Integrator, tally: Tally) -> Iterator[Caveat]:
         )
 
 
-def stall_caveats(stalled: bool) -> Iterator[Caveat]:
-    if stalled:
+def stall_caveats(stalled: bool | np.ndarray) -> Iterator[Caveat]:
+    if np.any(stalled):
         yield Caveat(
             "search_stalled",
             "The search for rare failures stalled, because an output does not slope towards its "
             "limit. Failures that are too rare for plain points to meet are not ruled out, so go "
             "by an interval's upper end. Model a margin that varies smoothly, or use more samples.",
-        )
+        ).about(np.asarray(stalled))
 
 
 def _no_failure(problem: RiskProblem) -> Caveat:

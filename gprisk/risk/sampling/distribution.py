@@ -18,7 +18,7 @@ from gprisk.numerics.arguments import as_tensor, check_count, check_level
 from gprisk.numerics.beta_mixture import BetaMixture
 from gprisk.risk.rare.regions import FailureRegion
 from gprisk.risk.sampling.estimate import ROUGH, Estimate, RowEstimate
-from gprisk.studies import place_of_study
+from gprisk.studies import Places
 
 Figure = Any
 """A float, or a tensor with an entry for each study of a batch."""
@@ -194,7 +194,7 @@ class RiskDistribution(WithWarnings):
         """Whether sampling noise shapes the interval, and exceeds 2% of the risk."""
         return self._row.whole.shortfall(ROUGH) > 1
 
-    @property
+    @cached_property
     def labels(self) -> tuple[Hashable, ...]:
         """The labels of a batch's groups, or else its studies' positions. One study has none."""
         return tuple(positions(np.ones(self._shape, bool))) if self._shape else ()
@@ -205,7 +205,18 @@ class RiskDistribution(WithWarnings):
             raise InputError(f"risk[{key!r}]: this result is of one study. Use it as it is.")
         if len(self._shape) > 1 and not isinstance(key, tuple):
             raise InputError(f"risk[{key!r}]: give a position on each of the axes {self._shape}.")
-        return self._of_study(place_of_study(key, self.labels))
+        return self._of_study(self._places.of(key))
+
+    def __contains__(self, label: Any) -> bool:
+        return label in self._places
+
+    def __len__(self) -> int:
+        if not self._shape:
+            raise TypeError("The risk of one study has no length.")
+        return len(self.labels)
+
+    def __bool__(self) -> bool:
+        return True
 
     def __iter__(self) -> Iterator["RiskDistribution"]:
         """Go through the results of a batch's studies, in the order of `labels`."""
@@ -267,6 +278,10 @@ class RiskDistribution(WithWarnings):
         noted += f", warnings={len(self.warnings)}" if self.warnings else ""
         return f"RiskDistribution(mean={self.mean:.4g}, 90% in [{low:.4g}, {high:.4g}]{noted})"
 
+    @cached_property
+    def _places(self) -> Places:
+        return Places(self.labels)
+
     @property
     def _shape(self) -> tuple[int, ...]:
         return self._row.asked.failures.shape[:-1]
@@ -279,7 +294,11 @@ class RiskDistribution(WithWarnings):
             self._device,
             self._beside and BesideOneStudy(self._beside, at),
             self.noise,
-            tuple(x for x in self.warnings if x.marks is None or x.marks[place]),
+            tuple(
+                each
+                for each in self.warnings
+                if each.marks is None or np.broadcast_to(each.marks, self._shape)[place]
+            ),
             per_corner={name: own._of_study(at) for name, own in self.per_corner.items()},
         )
 

@@ -319,7 +319,7 @@ class RowEstimate:
     asked: Estimate  # over the tolerance α or over paths, as the user asked
     pointwise: Estimate  # over α
     with_laws: Estimate | None = None  # `asked`, with the uncertainty about measured laws
-    stalled: bool = False  # whether a search for failures stalled, in any study
+    stalled: bool | np.ndarray = False  # whether a search for failures stalled; or in which studies
 
     @property
     def whole(self) -> Estimate:
@@ -328,16 +328,22 @@ class RowEstimate:
 
     @classmethod
     def joined(cls, parts: Sequence[Self], shape: tuple[int, ...]) -> Self:
-        return parts[0]._each(lambda _, same: Estimate.joined(same, shape), parts)
+        whole = parts[0]._each(lambda _, same: Estimate.joined(same, shape), parts)
+        each = [np.broadcast_to(x.stalled, x.asked.failures.shape[:-1]).ravel() for x in parts]
+        return replace(whole, stalled=np.concatenate(each).reshape(shape))
 
     def with_studies(self, where: np.ndarray, parts: Sequence[Self]) -> Self:
-        return self._each(lambda own, same: own.with_studies(where, same), parts)
+        stalled = np.broadcast_to(self.stalled, where.shape).copy()
+        stalled[where] |= np.array([np.any(part.stalled) for part in parts], bool)
+        whole = self._each(lambda own, same: own.with_studies(where, same), parts)
+        return replace(whole, stalled=stalled)
 
     def blanked(self, where: np.ndarray) -> Self:
         return self._each(lambda own, _: own.blanked(where), ())
 
     def of_study(self, place: tuple[int, ...]) -> Self:
-        return self._each(lambda own, _: own.of_study(place), ())
+        stalled = bool(np.broadcast_to(self.stalled, self.asked.failures.shape[:-1])[place])
+        return replace(self._each(lambda own, _: own.of_study(place), ()), stalled=stalled)
 
     @classmethod
     def stacked(cls, parts: Sequence[Self | None]) -> Self:
@@ -352,7 +358,7 @@ class RowEstimate:
 
         with_laws = stack(lambda x: x.whole) if all(x.with_laws for x in known) else None
         asked, pointwise = stack(lambda x: x.asked), stack(lambda x: x.pointwise)
-        return cls(asked, pointwise, with_laws, any(part.stalled for part in known))
+        return cls(asked, pointwise, with_laws, np.array([bool(x and x.stalled) for x in parts]))
 
     def mirrored(self) -> Self:
         """Return the estimate of the risk, given that this one is of the yield."""
@@ -374,4 +380,4 @@ class RowEstimate:
         """
         asked = change(self.asked, [other.asked for other in others])
         with_laws = self.with_laws and change(self.with_laws, [other.whole for other in others])
-        return type(self)(asked, asked, with_laws, any(row.stalled for row in (self, *others)))
+        return type(self)(asked, asked, with_laws, self.stalled)

@@ -109,7 +109,7 @@ class GroupRisks(RiskDistribution):
             _members=members,
         )
 
-    @property
+    @cached_property
     def labels(self) -> tuple[Hashable, ...]:
         return tuple(self._members)
 

@@ -1,6 +1,7 @@
 """The ways in which a model's runs do not suit the inputs' laws, or the corners."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from gprisk.caveats import Caveat
 from gprisk.inputs.joint import roles_of
 from gprisk.inputs.roles import Role
 from gprisk.models.predictive.protocol import Runs
+from gprisk.numerics.devices import HOST
 from gprisk.risk.events.problem import RiskProblem
 
 SPREAD_RATIO = 30.0
@@ -38,7 +40,10 @@ def run_caveats(problem: RiskProblem, runs: Runs) -> Iterator[Caveat]:
             continue
         role = roles.get(name)
         if role is not None and role.is_ordered and column not in problem.model.categories:
-            yield from _of_a_law(name, role, *ends)
+            of_all = list(_of_a_law(name, role, *ends))
+            of_some = list(_of_some_studies(name, role, runs.X[..., column]))
+            is_general = of_all and (not of_some or any(x.marks.all() for x in of_some))
+            yield from of_all if is_general else of_some
         elif role is None or role.steps is not None:
             values = settings[name] if role is None or role.steps is None else role.steps.values
             yield from _of_fixed_values(problem, column, sorted(set(values)), seen)
@@ -49,16 +54,12 @@ def run_caveats(problem: RiskProblem, runs: Runs) -> Iterator[Caveat]:
 
 def _of_a_law(name: str, role: Role, least: float, most: float) -> Iterator[Caveat]:
     """Warn if an input is constant in the runs, or if its runs lie far from its law."""
-    low, high = role.margin.from_normal(torch.tensor([-1.645, 1.645], dtype=torch.float64)).tolist()
+    low, high = _middle_of(role)
     if role.steps is None and high - low <= SAME * abs(low):
         yield from _beyond(name, [low], least, most)
     elif least == most:
         yield _constant(name, least)
-    elif (
-        most < low
-        or least > high
-        or (low < high and not 1 / SPREAD_RATIO < (most - least) / (high - low) < SPREAD_RATIO)
-    ):
+    elif _are_far(least, most, low, high):
         digits = 4 if f"{low:.4g}" != f"{high:.4g}" else 8
         where = f"between {low:.{digits}g} and {high:.{digits}g}" if low < high else f"at {low:g}"
         yield Caveat(
@@ -66,6 +67,40 @@ def _of_a_law(name: str, role: Role, least: float, most: float) -> Iterator[Cave
             f'The runs of input "{name}" span {least:.4g} to {most:.4g}, but its law lies mostly '
             f"{where}. Check its units.",
         )
+
+
+def _of_some_studies(name: str, role: Role, runs: Tensor) -> Iterator[Caveat]:
+    """Warn of the same in some studies of a batch, given an input's runs, `studies x n`."""
+    if runs.dim() < 2:
+        return
+    low, high = _middle_of(role)
+    if high - low <= SAME * abs(low):
+        return
+    least, most = (ends.cpu().numpy() for ends in runs.aminmax(dim=-1))
+    if (is_constant := least == most).any():
+        yield Caveat(
+            "constant_input",
+            f'Input "{name}" is the same in every run, so its variation is not in the risk. Add '
+            "runs that vary it.",
+        ).about(is_constant)
+    if (is_far := _are_far(least, most, low, high) & ~is_constant).any():
+        yield Caveat(
+            "runs_far_from_law",
+            f'The runs of input "{name}" do not suit its law, which lies mostly between {low:.4g} '
+            f"and {high:.4g}. Check their units.",
+        ).about(is_far)
+
+
+def _middle_of(role: Role) -> list[float]:
+    """Return the 5% and the 95% points of an input's law."""
+    scores = torch.tensor([-1.645, 1.645], dtype=torch.float64, device=HOST)
+    return role.margin.from_normal(scores).tolist()
+
+
+def _are_far(least: Any, most: Any, low: float, high: float) -> Any:
+    """Whether runs with these ends miss the middle of their law, or are of another scale."""
+    ratio = (most - least) / (high - low) if low < high else 1.0
+    return (most < low) | (least > high) | (ratio <= 1 / SPREAD_RATIO) | (ratio >= SPREAD_RATIO)
 
 
 def _of_fixed_values(

@@ -14,6 +14,7 @@ from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
 from gprisk.models.process.checks import MAX_RUNS
 from gprisk.numerics.arguments import check_count
+from gprisk.numerics.progress import Progress, with_progress
 from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.policy import Policy
 from gprisk.study.active.runner import Plan, PythonSimulator, drive
@@ -111,6 +112,7 @@ class Study:
         warn(result.warnings)
         return result
 
+    @with_progress("Running")
     def run(
         self,
         simulator: Callable[[Any], Any],
@@ -119,7 +121,7 @@ class Study:
         relative_width: float | None = None,
         batch: int = 1,
         executor: Any = None,
-        progress: Callable[[int, int], None] | None = None,
+        progress: Progress | bool | None = None,
     ) -> StudyRisk:
         """Ask, simulate and tell until the study has `max_runs` runs, or the stop rule holds.
 
@@ -131,7 +133,8 @@ class Study:
             batch: Points for each call; with an executor, the runs that are going at once.
             executor: A `concurrent.futures` executor or a Dask client. A new point is asked as
                 each run ends.
-            progress: Called with the runs so far and `max_runs`.
+            progress: By default, a long study draws a bar on a terminal or in a notebook. False
+                draws none. A function is called instead, with the runs so far and `max_runs`.
 
         Raises:
             InputError: If several runs fail in a row, and so does a point that had worked. Those
@@ -149,7 +152,8 @@ class Study:
             )
         rule = None if relative_width is None else StopRule(relative_width)
         work = PythonSimulator(simulator, self._store.columns)
-        reason = drive(self._policy, work, Plan(max_runs, rule, batch), executor, progress)
+        report = progress if callable(progress) else None
+        reason = drive(self._policy, work, Plan(max_runs, rule, batch), executor, report)
         caveats = []
         if rule is not None and reason == "max_runs":
             text = f"The study used its {max_runs} runs before its stop rule held. Raise max_runs."
