@@ -93,6 +93,21 @@ class Field:
         return self.kind.variance(self.kriging, self.given_variance)
 
     @cached_property
+    def noise_dof(self) -> Tensor:
+        """The degrees of freedom Σ gᵢPᵢᵢ that the runs leave to the noise, `studies x outputs`."""
+        return (self.weights * (self.nugget * self.kriging.precision_diagonal).sum(-1)).sum(-1)
+
+    @property
+    def coarse(self) -> Self:
+        """The part that `kriging` holds. That is all, but for a large table: see `LocalField`."""
+        return self
+
+    @property
+    def reach_of_detail(self) -> float:
+        """The most by which the location differs from that of the `coarse` field."""
+        return 0.0
+
+    @cached_property
     def cross(self) -> Callable[[Tensor], Tensor]:
         """The function from `lifted` points to their correlations k(x), `... x batch x m x n`."""
         return self.correlation.against(lifted(self.runs))
@@ -150,6 +165,26 @@ class Field:
         matrix = variance[..., None, None] * seen.unit_covariance(seen, self.prior(points, points))
         noise = (variance[..., None] * self.noise_at(points)).expand_as(seen.location)
         return MultivariateStudent(self.dof, seen.location, matrix, variance, noise)
+
+    def left_out(self, chosen: Tensor | slice = slice(None)) -> tuple[Dof, Tensor, Tensor]:
+        """Return ν, and the location and squared scale of m runs given the others, `batch x m`.
+
+        With P the precision and α = Py, the error at run i is αᵢ/Pᵢᵢ, and S falls by αᵢ²/Pᵢᵢ
+        without it (Dubrule 1983).
+        """
+        kriging, kind, dof = self.kriging, self.kind, self.dof
+        precision = kriging.precision_diagonal
+        alpha = kriging.weights[..., 0, :]
+        error = alpha / precision
+        variance = kind.variance_without(kriging, self.given_variance, alpha * error)
+        if not kind.integrates_trend:
+            precision = kriging.precision(with_trend=False).diagonal(dim1=-2, dim2=-1)
+        fewer = (dof - 1).clamp_min(1) if isinstance(dof, Tensor) else max(dof - 1, 1.0)
+        return fewer, (self.targets - error)[..., chosen], (variance / precision)[..., chosen]
+
+    def nugget_errors(self, normals: Tensor) -> Tensor:
+        """Map `count x n` normal numbers to errors of the `targets` of one draw, for σ = 1."""
+        return normals * self.nugget[0, 0].sqrt()
 
     def prior(self, left: Tensor, right: Tensor) -> Tensor:
         """Return k(x, x'), `... x batch x m x m'`."""

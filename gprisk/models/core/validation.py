@@ -15,7 +15,7 @@ from gprisk.numerics import residual_tests
 from gprisk.numerics.arguments import check_level
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.residual_tests import ResidualTails, SizeTrends
-from gprisk.numerics.student import Dof, for_each_dof, student_quantile
+from gprisk.numerics.student import for_each_dof, student_quantile
 
 
 @dataclass(frozen=True, repr=False)
@@ -149,23 +149,6 @@ def leave_one_out(
     `observed` is `studies x n x outputs`. `inputs`, `studies x n x D`, are those to check the
     residuals against; by default, none.
     """
-    predictions = Marginals(*left_out_moments(field), field.weights[..., None], field.scale, flat)
+    predictions = Marginals(*field.left_out(), field.weights[..., None], field.scale, flat)
     inputs = observed[..., :0] if inputs is None else inputs
     return Validation(predictions, observed[..., 0] if flat else observed, inputs)
-
-
-def left_out_moments(field: Field) -> tuple[Dof, Tensor, Tensor]:
-    """Return ν, and each run's latent location and squared scale given the others, `batch x n`.
-
-    With P the precision and α = Py, the error at run i is αᵢ/Pᵢᵢ, and S falls by αᵢ²/Pᵢᵢ without it
-    (Dubrule 1983).
-    """
-    kriging, kind, dof = field.kriging, field.kind, field.dof
-    precision = kriging.precision_diagonal
-    alpha = kriging.weights[..., 0, :]
-    error = alpha / precision
-    variance = kind.variance_without(kriging, field.given_variance, alpha * error)
-    if not kind.integrates_trend:
-        precision = kriging.precision(with_trend=False).diagonal(dim1=-2, dim2=-1)
-    fewer = (dof - 1).clamp_min(1) if isinstance(dof, Tensor) else max(dof - 1, 1.0)
-    return fewer, field.targets - error, variance / precision

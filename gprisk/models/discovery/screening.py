@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from gprisk.models.core.field import Field
-from gprisk.models.core.validation import left_out_moments
 from gprisk.models.discovery import scans
 from gprisk.models.discovery.values import (
     beyond_a_gap,
@@ -51,7 +50,7 @@ class Misfit(NamedTuple):
 
     @classmethod
     def of(cls, field: Field) -> Self:
-        _, location, squared_scale = left_out_moments(field)
+        _, location, squared_scale = field.left_out()
         squares, spread = (field.targets - location).square(), field.targets.var(-1, correction=0)
         relative = (field.weights * squares.mean(-1) / (spread + 1e-300)).sum(-1)
         scores = (field.weights[..., None] * squares / (squared_scale + 1e-300)).sum(-2)
@@ -116,7 +115,7 @@ def has_scatter(field: Field, X: Tensor, values: Tensor) -> Tensor:
     The tests are of their skewness, of their kurtosis, and of their squares against the inputs
     (Breusch and Pagan 1979). A warp may hide all three, so it is a hint too.
     """
-    _, location, squared_scale = left_out_moments(field)
+    _, location, squared_scale = field.left_out()
     errors = field.weights[..., None] * (field.targets - location) * squared_scale.rsqrt()
     z, runs = _standardised(errors.sum(-2).flatten(0, -2)[..., None]), X.shape[-2]
     of_shape = (z**3).mean((1, 2)).square() / 6 + ((z**4).mean((1, 2)) - 3).square() / 24

@@ -10,6 +10,8 @@ from gprisk.errors import InputError
 from gprisk.models.core.correlation import radial_part
 from gprisk.models.core.field import Field
 from gprisk.models.core.multivariate import student_stretch
+from gprisk.models.local.field import LocalField
+from gprisk.models.paths.detailed import DetailedPaths
 from gprisk.models.paths.finite import MAX_POINTS, FinitePaths
 from gprisk.models.paths.matheron import MatheronPaths
 from gprisk.numerics.devices import tile_size
@@ -50,13 +52,16 @@ class LatentPaths:
         if math.isfinite(dof := float(self.field.dof)):
             scales = scales * student_stretch(random.normal(count), dof)
         used, counts = np.unique(chosen, return_counts=True)
-        self.groups: list[MatheronPaths | FinitePaths] = []
+        self.groups: list[MatheronPaths | FinitePaths | DetailedPaths] = []
         for draw, group in zip(used.tolist(), scales.split(counts.tolist()), strict=True):
-            part = field.take(output, draw)
+            part = field.take(output, draw).coarse
             if (radial := radial_part(part.correlation)) is not None:
                 self.groups.append(MatheronPaths(part, radial, group, len(group) / count, random))
             else:
                 self.groups.append(FinitePaths(part, group, random))
+        if isinstance(field, LocalField) and field.neighbourhoods is not None:
+            (coarse,) = self.groups
+            self.groups = [DetailedPaths(field, coarse, coarse.width, scales, random)]
         # The paths are shuffled, so that any slice of them is a fair sample of the draws.
         self.order = random.uniform(count).argsort() if len(used) > 1 else slice(None)
         self.draws, self.scales = in_order[self.order], scales[self.order]

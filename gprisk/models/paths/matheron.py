@@ -27,7 +27,7 @@ class MatheronPaths:
             [amplitudes.repeat(2), torch.ones_like(features[0, 2 * len(amplitudes) :])]
         )
         prior = random.normal(count, len(stds)) * stds * scales[:, None]
-        noise = random.normal(count, runs) * field.nugget[0, 0].sqrt() * scales[:, None]
+        noise = field.nugget_errors(random.normal(count, runs)) * scales[:, None]
         missed = field.targets - prior @ features.mT - noise
         update = field.kriging.with_targets(missed, keep_trend=not field.kind.integrates_trend)
         trend = update.coefficients[0, 0].expand(count, -1)

@@ -12,6 +12,9 @@ from torch import Tensor
 
 from gprisk.models.discovery.explanations import Finding
 from gprisk.models.discovery.studies import Explained
+from gprisk.models.local.detail import Detail
+from gprisk.models.local.process import LocalProcess
+from gprisk.models.local.sites import Reading
 from gprisk.models.process.fitting import Observed
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.responses.gates import Classifier, Coin, Guide, LatentPrior
@@ -35,6 +38,9 @@ TYPES: dict[str, Any] = {
     "classifier": Classifier,
     "prior": LatentPrior,
     "guide": Guide,
+    "local": LocalProcess,
+    "reading": Reading,
+    "detail": Detail,
 }
 """Saved models rely on these names, and on those of the types' fields."""
 

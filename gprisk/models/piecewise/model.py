@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gprisk.models.core.marginals import Marginals
-from gprisk.models.core.validation import Validation, left_out_moments
+from gprisk.models.core.validation import Validation
 from gprisk.models.discovery.axes import as_given, discovered
 from gprisk.models.discovery.studies import Discovery, Explained
 from gprisk.models.piecewise.codec import decode, encode
@@ -85,7 +85,7 @@ class PiecewiseProcess(StudentProcess):
         """Return how well each run is predicted from the others. One without a value is skipped."""
         X, placed, Y, smooth = self.train_X, self._runs(self.train_X), self.values(), None
         if self.batch_shape:
-            dof, location, squared_scale = left_out_moments(self.field())
+            dof, location, squared_scale = self.field().left_out()
             smooth = Components.of(self.field(), dof, self._blanked(location), squared_scale)
         else:
             X, placed = self.explained[0].runs.X, self.explained[0].observed.X

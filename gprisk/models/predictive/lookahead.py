@@ -149,7 +149,7 @@ class ResponseLookahead:
     @cached_property
     def fields(self) -> Sequence[Lookahead]:
         return [
-            SurfaceLookahead(part.field, partial(self._reach, part), surface=part)
+            SurfaceLookahead(part.field.coarse, partial(self._reach, part), surface=part)
             if isinstance(part, Surface)
             else GateLookahead(part.field, partial(self._reach, None))
             for part in self._parts

@@ -104,7 +104,8 @@ class PiecewiseModel(StudentModel):
         plain = {
             at: x.process
             for at, x in enumerate(self.study.responses)
-            if type(x) is Surface and x.process.num_outputs > 1 and suits_sharing(x.process)
+            if type(x) is Surface and isinstance(x.process, StudentProcess)
+            if x.process.num_outputs > 1 and suits_sharing(x.process)
         }
         return next(iter(plain.values()), self.process), list(plain)
 

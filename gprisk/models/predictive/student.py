@@ -11,6 +11,7 @@ from gprisk.caveats import Caveat
 from gprisk.models.core.trends import runs_for_variance
 from gprisk.models.joint.coupling import coupled_outputs
 from gprisk.models.joint.sharing import MANY
+from gprisk.models.local.process import SurfaceProcess
 from gprisk.models.paths.coupled import Donors
 from gprisk.models.paths.drawing import path_budget
 from gprisk.models.paths.sampling import single_fields
@@ -178,7 +179,7 @@ class StudentModel:
 
 
 def checked_paths(
-    process: StudentProcess, output: int, count: int, seed: int, near: float | None, name: str = ""
+    process: SurfaceProcess, output: int, count: int, seed: int, near: float | None, name: str = ""
 ) -> InflatedPaths:
     """Return paths of one output, inflated if the leave-one-out check `near` a value fails."""
     field, y = process.field(), process.train_Y[..., output]

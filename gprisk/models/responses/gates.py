@@ -11,7 +11,7 @@ from torch import Tensor
 from gprisk.models.core.correlation import Radial, WithTerms, inverse_usual_length
 from gprisk.models.core.field import Field, lifted
 from gprisk.models.core.profiles import KERNELS, Families
-from gprisk.models.responses.pieces import Surface
+from gprisk.models.responses.pieces import Surface, in_common
 from gprisk.models.responses.propagation import Cavities, Sites
 from gprisk.numerics.spread import mean_and_std
 from gprisk.numerics.student import student_far_tail
@@ -38,7 +38,8 @@ class Coin:
         on = points.new_tensor([self.probability])
         return Chance(on, 1 - on)
 
-    left_out = chance
+    def left_out(self, runs: Tensor, rows: Tensor) -> Chance:
+        return self.chance(runs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,7 @@ class Guide:
 
     @cached_property
     def _field(self) -> Field:
-        field = self.surface.field
+        field = self.surface.field.coarse
         return field.take(0, int(field.weights.argmax()))
 
 
@@ -122,11 +123,12 @@ class Classifier:
     def chance(self, points: Tensor) -> Chance:
         return self._chance(*(each[..., 0, :, :] for each in self.field.moments(points)))
 
-    def left_out(self, runs: Tensor) -> Chance:
-        """Return the chance at each of the study's `n x D` runs, without that run's own label."""
+    def left_out(self, runs: Tensor, rows: Tensor) -> Chance:
+        """Return the chance at the study's runs at these `rows`, each without its own label."""
         cavities = Cavities.of(self.field.kriging, Sites(self.targets, self.field.nugget))
+        own, at = in_common(self.rows, rows)
         each = zip(self.field.moments(runs), cavities, strict=True)
-        return self._chance(*(whole.index_copy(-1, self.rows, own)[0] for whole, own in each))
+        return self._chance(*(whole.index_copy(-1, at, x[..., own])[0] for whole, x in each))
 
     def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return the location of f and its predictive scale, each `m`, in its stds at the runs."""

@@ -1,6 +1,6 @@
 """The pieces of a response: a smooth surface, or a level that does not depend on the inputs.
 
-Points are `... x m x D`, and `runs` are the `n x D` inputs of all of a study's runs.
+Points are `... x m x D`. `runs` are the `m x D` inputs of a study's runs at some rising `rows`.
 """
 
 import math
@@ -13,9 +13,16 @@ from torch import Tensor
 
 from gprisk.models.core.field import Field
 from gprisk.models.core.marginals import AT_CENTRE
-from gprisk.models.core.validation import left_out_moments
-from gprisk.models.process.model import StudentProcess
+from gprisk.models.local.process import SurfaceProcess
 from gprisk.models.responses.components import OPEN, Components
+from gprisk.numerics.linalg import concatenate
+
+
+def in_common(own: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the places, in `own` and in the rising `rows`, of the rows that are in both."""
+    at = torch.searchsorted(rows, own).clamp_max(len(rows) - 1)
+    is_shared = rows[at] == own
+    return is_shared.nonzero()[:, 0], at[is_shared]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +32,7 @@ class Surface:
     The sides of a jump share a process, whose last inputs say on which side of each jump a run is.
     """
 
-    process: StudentProcess
+    process: SurfaceProcess
     output: int
     rows: Tensor  # the places of the process's runs among those of the study
     sides: tuple[float, ...] = ()  # this surface's values of those last inputs
@@ -52,18 +59,19 @@ class Surface:
         found = Components.of(field, field.dof, location, squared_scale)
         return found.of_first_output().within(self.least, self.most)
 
-    def left_out(self, runs: Tensor) -> Components:
+    def left_out(self, runs: Tensor, rows: Tensor) -> Components:
         """Return the prediction of each run. Those that lie on this surface are left out of it."""
-        own = Components.of(self.field, *left_out_moments(self.field)).of_first_output()
-        is_on = (self.field.runs == self.placed(runs[self.rows])).all(-1)
-        location, squared_scale = (
-            whole.index_copy(-1, self.rows[is_on], part[..., is_on])
-            for whole, part in zip(self.components(runs, True)[:2], own[:2], strict=True)
-        )
-        weights = own.weights[..., :1].expand_as(location)
-        return Components(location, squared_scale, weights, own.constants).within(
-            self.least, self.most
-        )
+        field, (own, at) = self.field, in_common(self.rows, rows)
+        if self.sides:
+            sides = self.process.train_X[own, -len(self.sides) :]
+            is_on = (sides == sides.new_tensor(self.sides)).all(-1)
+            own, at = own[is_on], at[is_on]
+        others = (~torch.isin(rows, rows[at])).nonzero()[:, 0]
+        dof, *moments = field.left_out(own)
+        back = torch.cat([at, others]).argsort()
+        each = zip(moments, field.predicted(self.placed(runs[others]), True), strict=True)
+        found = Components.of(field, dof, *(concatenate(list(x), -1)[..., back] for x in each))
+        return found.of_first_output().within(self.least, self.most)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +104,7 @@ class Level:
         ones = torch.ones_like(points[..., None, :, 0])
         return Components(AT_CENTRE * ones, self.spread**2 * ones, ones, constants)
 
-    def left_out(self, runs: Tensor) -> Components:
+    def left_out(self, runs: Tensor, rows: Tensor) -> Components:
         return self.components(runs, True)
 
 

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from gprisk.models.core.field import Field
+from gprisk.models.local.process import LocalProcess
 from gprisk.models.responses.components import Components
-from gprisk.models.responses.pieces import Surface
+from gprisk.models.responses.pieces import Surface, in_common
 from gprisk.models.scatter.law import FEW_DRAWS, Scatter
 from gprisk.models.scatter.likelihood import Normal
 
@@ -44,10 +45,14 @@ class ScatteredSurface(Surface):
         f = self.latent(points)
         return self._of_runs(points, f, f.mean)
 
-    def left_out(self, runs: Tensor) -> Components:
-        f = self.latent(runs)
-        each = zip((*f, f.mean), self.scatter.left_out, strict=True)
-        mean, variance, level = (whole.index_copy(0, self.rows, own) for whole, own in each)
+    def left_out(self, runs: Tensor, rows: Tensor) -> Components:
+        f, (own, at) = self.latent(runs), in_common(self.rows, rows)
+        if isinstance(self.process, LocalProcess):  # too many runs for the scatter to hold them
+            cavities = torch.stack([*self.process.cavities(own), f.mean[at]])
+        else:
+            cavities = self.scatter.left_out[:, own]
+        each = zip((*f, f.mean), cavities, strict=True)
+        mean, variance, level = (whole.index_copy(0, at, part) for whole, part in each)
         return self._of_runs(runs, Normal(mean, variance), level)
 
     def with_scatter(self, values: Tensor, points: Tensor, normals: Tensor) -> Tensor:
@@ -95,7 +100,7 @@ class ScatteredSurface(Surface):
 
 def level_of(field: Field, points: Tensor) -> Tensor:
     """Return the location of one output's field over its draws, `... x m`."""
-    return field.weights[0] @ field.location(points)[..., 0, :, :]
+    return field.weights[0] @ field.coarse.location(points)[..., 0, :, :]
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import TypeAlias, TypeVar
 
+import torch
 from torch import Tensor
 
 from gprisk.models.responses.components import Components
@@ -71,9 +72,13 @@ def predicted(response: Response, points: Tensor, noisy: bool) -> Components:
     return fold(response, lambda x: x.components(points, noisy), lambda x: x.chance(points), _mixed)
 
 
-def left_out(response: Response, runs: Tensor) -> Components:
-    """Return the components at each of the study's `n x D` runs, given the other runs."""
-    return fold(response, lambda x: x.left_out(runs), lambda x: x.left_out(runs), _mixed)
+def left_out(response: Response, runs: Tensor, rows: Tensor | None = None) -> Components:
+    """Return the components at the study's `m x D` runs at rising `rows`, given the other runs.
+
+    By default, the runs are all of the study's.
+    """
+    asked = runs, torch.arange(len(runs), device=runs.device) if rows is None else rows
+    return fold(response, lambda x: x.left_out(*asked), lambda x: x.left_out(*asked), _mixed)
 
 
 def _mixed(chance: Chance, off: Components, on: Components) -> Components:

@@ -16,7 +16,7 @@ from gprisk.models.predictive.exceedances import screening
 from gprisk.models.predictive.exceedances.inflation import LooInflation
 from gprisk.models.predictive.exceedances.thresholds import Rounding, continued
 from gprisk.models.predictive.protocol import Limits, Noise, Screen, Tails
-from gprisk.models.process.model import StudentProcess
+from gprisk.models.local.process import SurfaceProcess
 from gprisk.numerics.spread import mean_and_std
 from gprisk.numerics.student import for_each_dof, student_far_tail
 
@@ -42,10 +42,9 @@ def constant_output(label: str) -> Caveat:
 def log_std_variance(field: Field) -> Tensor:
     """Return the variance of the log of the fitted noise's std, `studies x outputs`.
 
-    The residual degrees of freedom are k = Σ gᵢPᵢᵢ, which give that log the variance 1/(2k).
+    With k residual degrees of freedom, that log has the variance 1/(2k).
     """
-    left = (field.nugget * field.kriging.precision_diagonal).sum(-1)
-    return 1 / (2 * (field.weights * left).sum(-1).clamp_min(1))
+    return 1 / (2 * field.noise_dof.clamp_min(1))
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ class FieldExceedance:
     Everything is computed on first use, which may be on a worker.
     """
 
-    model: StudentProcess
+    model: SurfaceProcess
     output: int
     asked: Limits
     counts_noise: bool

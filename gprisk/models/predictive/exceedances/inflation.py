@@ -16,7 +16,9 @@ from torch import Tensor
 
 from gprisk.caveats import Caveat
 from gprisk.models.core.field import Field
+from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import leave_one_out
+from gprisk.models.local.field import LocalField
 
 SIGNIFICANCE = 0.005
 """Each of the two tests fails a sound model this often, so about one limit in 100 is inflated."""
@@ -27,6 +29,9 @@ LARGEST_SCORE = 5.0
 HARMLESS = 2e-3
 """The check passes if the errors are below this share of the output's std, whatever the
 intervals."""
+
+NEAREST = 300
+"""So many runs of a large table are looked at for each limit."""
 
 
 @dataclass(frozen=True)
@@ -43,11 +48,26 @@ class LooInflation:
 
         Without limits, all runs count alike, and K is 1. A `failed` study always passes.
         """
+        if isinstance(field, LocalField):
+            return cls._of_table(field, y, limits)
         predictions = leave_one_out(field, y[..., None], flat=True).predictions
         errors = (y - predictions.mean) / field.scale.unit[..., 0, 0, :] * ~failed[..., None]
         gaps = 0 * y[..., None, :] if limits is None else y[..., None, :] - limits[..., None]
         parts = gaps.abs(), predictions.cdf(y)[..., None, :], errors[..., None, :]
         return cls._of(*torch.stack(torch.broadcast_tensors(*parts)).nan_to_num(0.5).cpu().numpy())
+
+    @classmethod
+    def _of_table(cls, field: LocalField, y: Tensor, limits: Tensor | None) -> Self:
+        """Check a large table, at the runs that are predicted to lie nearest to each limit."""
+        rows, *moments = field.checked
+        predictions = Marginals(field.dof, *moments, field.weights[..., None], field.scale, True)
+        centres, y = predictions.median, y[rows]
+        gaps = 0 * y[None] if limits is None else (centres - limits[:, None]).abs()
+        parts = gaps, predictions.cdf(y), (y - centres) / field.scale.unit[0, 0]
+        each = torch.stack(torch.broadcast_tensors(*parts)).nan_to_num(0.5)
+        if limits is not None:
+            each = each.take_along_dim(gaps.argsort()[None, :, :NEAREST], -1)
+        return cls._of(*each.cpu().numpy())
 
     @classmethod
     def of_many(cls, field: Field, Y: Tensor, outputs: Tensor, limits: Tensor) -> Self:

@@ -8,6 +8,7 @@ and by Cauchy-Schwarz |m − m'|² ≤ (c' − c)(S − S'). So if, for a limit 
 the full model has |m − u| > z·σ·√c, on the same side. With noise in the risk, c' + g stands for c'.
 A second test takes the exact mean, which costs n where c costs n². It needs |m − u|² > c'z²σ².
 If a limit's scale is inflated by f, then f²σ² stands for σ², and g/f² for g.
+For a large table the runs are the sites, and the reach of any detail is added to the bound.
 """
 
 from dataclasses import dataclass
@@ -83,7 +84,8 @@ def plan(
         return []
     z = -student_quantile(pilot.new_tensor(tolerance / limits.shape[-2]), float(field.dof))
     reach = z.square() * field.variance[0, :, None, None] * inflation
-    floor = noise / inflation + ROUNDING
+    floor = noise / inflation + ROUNDING + field.reach_of_detail**2 / reach
+    field = field.coarse
     heaviest = field.take(0, int(field.weights.argmax()))
     order, exact = pivots(heaviest.prior(field.runs, field.runs)[0, 0]), field.location(pilot)
     dense = cost(runs) + cost(runs=10)

@@ -1,0 +1,175 @@
+"""The field of a large table: that of its sites, with any detail from each point's neighbours.
+
+With the sites' unit variance c, and neighbours that leave the share u of the residuals' variance
+s², the unit variance is u·max(c, s²/σ²). Far from the runs u is 1, and c is the larger.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from gprisk.models.core.correlation import squared_distances_to
+from gprisk.models.core.field import Field
+from gprisk.models.core.multivariate import MultivariateStudent
+from gprisk.models.local.detail import Neighbourhoods
+from gprisk.models.local.sites import on_sites
+from gprisk.numerics.linalg import stable_cholesky
+from gprisk.numerics.student import Dof
+
+MOST_LEVERAGE = 0.999
+CHECKED = 3000
+"""So many runs stand for a table in the leave-one-out check near a limit."""
+
+
+class Table(NamedTuple):
+    """All the n runs of one output. Values are latent, and each but `runs` is `n`."""
+
+    runs: Tensor  # n x D
+    targets: Tensor
+    residuals: Tensor  # from the location of the sites' field
+    unexplained: Tensor  # c₀: see `sites.py`
+    variances: Tensor  # λ
+    relative_noise: Tensor  # each run's factor on the field's `noise`
+
+
+class Parts(NamedTuple):
+    """A prediction at m points, taken apart. Each is `... x 1 x 1 x m`."""
+
+    coarse: Tensor  # the location of the sites' field
+    coarse_variance: Tensor  # its c
+    detail: Tensor  # what the neighbours add to that location
+    share: Tensor  # u
+    excess: Tensor  # the unit variance beyond u·c
+
+    @property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return self.coarse + self.detail, self.share * self.coarse_variance + self.excess
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalField(Field):
+    """The field of one output, with one draw. Its `runs` and `targets` are the sites' reading."""
+
+    covariance: Tensor  # N, of the errors of that reading: M x M
+    table: Table
+    prior_variance: Tensor  # σ² as the pilot has it: 1 x 1
+    factor: float  # on that σ², by which the runs' leave-one-out errors are as large as foretold
+    judges: int  # the number of runs that gave that factor
+    neighbourhoods: Neighbourhoods | None
+
+    @classmethod
+    def over(cls, field: Field, **more: object) -> Self:
+        """Return the field of the sites' reading, with the rest of this class's attributes."""
+        return cls(**{each.name: getattr(field, each.name) for each in fields(Field)} | more)
+
+    @cached_property
+    def dof(self) -> Dof:
+        is_student = self.kind.dof(self.kriging) < torch.inf
+        return float(self.judges) if is_student else torch.inf
+
+    @cached_property
+    def variance(self) -> Tensor:
+        return self.prior_variance * self.factor
+
+    @cached_property
+    def noise_dof(self) -> Tensor:
+        return torch.full_like(self.weights[..., 0], self.judges)
+
+    @cached_property
+    def coarse(self) -> Self:
+        return self if self.neighbourhoods is None else replace(self, neighbourhoods=None)
+
+    @cached_property
+    def reach_of_detail(self) -> float:
+        """The neighbours are taken to move no location by more than the largest residual."""
+        return 0.0 if self.neighbourhoods is None else float(self.table.residuals.abs().max())
+
+    def parts(self, points: Tensor) -> Parts:
+        """Return the parts of the prediction at `... x m x D` points."""
+        location, unit_variance = super().moments(points)
+        return self._with_detail(location, unit_variance, points.flatten(0, -2), None)
+
+    def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self.parts(points).moments
+
+    def location(self, points: Tensor) -> Tensor:
+        location = super().location(points)
+        if self.neighbourhoods is None:
+            return location
+        return location + self.neighbourhoods.at(points.flatten(0, -2)).location.view_as(location)
+
+    def joint(self, points: Tensor) -> MultivariateStudent:
+        """The errors of the sites' field keep their correlations. The excess has a short range."""
+        law = super().joint(points)
+        if self.neighbourhoods is None:
+            return law
+        parts, placed = self.parts(points), self.in_spacings(points)
+        placed = placed - placed.mean(-2, keepdim=True)
+        near = (-squared_distances_to(placed)(placed) / 2).exp()[..., None, None, :, :]
+        kept, added = ((x + 1e-300).sqrt() for x in (parts.share, parts.excess * self.variance))
+        matrix = law.scale_matrix * kept[..., None] * kept[..., None, :]
+        matrix = matrix + near * added[..., None] * added[..., None, :]
+        return MultivariateStudent(self.dof, parts.moments[0], matrix, self.variance, law.noise)
+
+    def in_spacings(self, points: Tensor) -> Tensor:
+        """Map `... x m x D` points to coordinates in which a run is about 1 from the next."""
+        assert self.neighbourhoods is not None
+        placed = self.neighbourhoods.placed(points.flatten(0, -2)) / self.neighbourhoods.spacing
+        return placed.unflatten(0, points.shape[:-1])
+
+    def left_out(self, chosen: Tensor | slice = slice(None)) -> tuple[Dof, Tensor, Tensor]:
+        """`chosen` are places in the table. Without detail the result is exact.
+
+        A run with the leverage h has the error r/(1 − h) for its residual r. Its neighbours'
+        residuals lean on it as well, so with them only the share u of that growth is left.
+        """
+        runs, targets, residuals, unexplained, variances, noise = (x[chosen] for x in self.table)
+        of_sites = (super().moments(runs)[1] - unexplained).clamp_min(0)
+        leverage = (of_sites / variances).clamp_max(MOST_LEVERAGE)
+        own = torch.arange(len(self.table.runs), device=runs.device)[chosen]
+        coarse = (targets - residuals).expand_as(leverage), unexplained + of_sites / (1 - leverage)
+        parts = self._with_detail(*coarse, runs, own)
+        location, unit_variance = parts.moments
+        location = location - parts.share * residuals * leverage / (1 - leverage)
+        return self.dof, location, (unit_variance + self.noise * noise) * self.variance
+
+    @cached_property
+    def checked(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The places of some runs, and their location and squared scale given the others.
+
+        They are evenly spread over the logit of their location's rank, so that the tails have many.
+        """
+        in_order = (self.table.targets - self.table.residuals).argsort()
+        if (count := len(in_order)) > CHECKED:
+            logits = torch.linspace(-1, 1, CHECKED).to(self.noise) * self.noise.new_tensor(count).log()
+            in_order = in_order[(logits.sigmoid() * count).long().clamp_max(count - 1).unique()]
+        return in_order, *self.left_out(in_order)[1:]
+
+    def nugget_errors(self, normals: Tensor) -> Tensor:
+        return normals @ self._root.mT
+
+    def subset(self, chosen: Tensor) -> Field:  # type: ignore[override]
+        """Return the field conditioned on the reading at the `chosen` sites alone."""
+        plain = Field(*(getattr(self, each.name) for each in fields(Field)))
+        covariance = self.covariance[chosen][:, chosen]
+        return on_sites(plain, self.runs[chosen], self.targets[0, 0, chosen], covariance)
+
+    def take(self, output: int, draw: int | None = None) -> Self:
+        return self
+
+    @cached_property
+    def _root(self) -> Tensor:
+        return stable_cholesky(self.covariance + self.nugget[0, 0].diag())[0]
+
+    def _with_detail(
+        self, location: Tensor, unit_variance: Tensor, points: Tensor, own: Tensor | None
+    ) -> Parts:
+        if self.neighbourhoods is None:
+            nothing = torch.zeros_like(location)
+            return Parts(location, unit_variance, nothing, nothing + 1, nothing)
+        detail, share, variance = (x.view_as(location) for x in self.neighbourhoods.at(points, own))
+        excess = share * (variance / self.prior_variance - unit_variance).clamp_min(0)
+        return Parts(location, unit_variance, detail, share, excess)

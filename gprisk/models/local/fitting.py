@@ -1,0 +1,130 @@
+"""From a pilot and all the runs of one output to its `LocalProcess`."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from gprisk.models.local.detail import Detail, Neighbourhoods, coordinates
+from gprisk.models.local.field import LocalField
+from gprisk.models.local.neighbours import NeighbourTree
+from gprisk.models.local.process import LocalProcess, heaviest, nuggets_of
+from gprisk.models.local.sites import on_sites, read
+from gprisk.models.process.model import StudentProcess
+from gprisk.models.search.patches import patch_kernel
+from gprisk.numerics.random_stream import RandomStream
+
+MOST_COLUMNS = 16
+"""Neighbours are sought in the widest so many coordinates. In more, no run is near another."""
+
+PATCHES, PATCH = 64, 64
+"""The residuals' kernel is fitted to so many patches, each of so many runs."""
+
+NEIGHBOURS = (16, 24, 32, 48, 64, 96, 128)
+TRIED = 1000
+"""The number of neighbours is chosen by the leave-one-out errors of so many runs."""
+
+LEAST_GAIN, MOST_LOSS = 0.03, 0.01
+"""Neighbours must lower the root mean square error by the first share to be worth their cost. Then
+the fewest are taken that come within the second share of the best."""
+
+JUDGES, JUDGES_WITH_DETAIL = 20_000, 4000
+"""The leave-one-out errors of at most so many runs set σ²."""
+
+LARGEST_SCORE = 5.0
+"""A wild run among them counts as no more than this many stds."""
+
+LEAST_FACTOR = 0.01
+"""Repeats of exact runs foretell one another perfectly, which says nothing about new points."""
+
+
+@torch.no_grad()
+def fit_local(
+    pilot: StudentProcess, output: int, runs: Tensor, y: Tensor, variances: Tensor | None, seed: int
+) -> LocalProcess:
+    """Fit `n x D` runs and their `n` values. `variances` are the latent ones of any known noise."""
+    prior, random = heaviest(pilot, output), RandomStream(seed, "large table", runs.device)
+    targets = prior.scale.to_latent(y)[0, 0]
+    reading = read(prior, runs, targets, nuggets_of(prior, variances, len(runs)), random)
+    coarse = on_sites(prior, runs[reading.sites], reading.values, reading.covariance)
+    residuals = targets - coarse.location(runs)[0, 0]
+    process = LocalProcess(pilot, output, runs, y[:, None], variances, reading, residuals)
+    shuffled = random.uniform(len(runs)).argsort()
+    if len(runs) > 2 * max(NEIGHBOURS):
+        process = _with_detail(process, shuffled)
+    return _calibrated(process, shuffled[-(JUDGES_WITH_DETAIL if process.detail else JUDGES) :])
+
+
+def _with_detail(process: LocalProcess, shuffled: Tensor) -> LocalProcess:
+    """Return the process with neighbours, if they gain enough."""
+    field, tried = process.field(), shuffled[:TRIED]
+    noise = "known" if process.variances is not None else process.pilot.likelihood.kind
+    detail = _residual_kernel(field, shuffled, noise)
+    if detail is None:
+        return process
+    runs, targets, residuals, *_, relative_noise = field.table
+    near = Neighbourhoods(detail, field, runs, residuals, relative_noise)
+    plain = targets[tried] - field.left_out(tried)[1][0, 0]
+    # The first k rows of a Cholesky factor are those of the k nearest neighbours alone.
+    terms = [
+        torch.stack([x[:, 0] * y[:, 0] for x, y in ((e, k.residual), (e, e), (k.residual,) * 2)])
+        for k, e in ((k, seen.explained) for k, seen in near.solved(runs[tried], tried))
+    ]
+    location, explained, squares = torch.cat(terms, 1).cumsum(-1)[..., [k - 1 for k in NEIGHBOURS]]
+    own = residuals[tried, None]
+    errors = own - location + (1 - explained) * (plain[:, None] - own)
+    sizes = errors.square().mean(0).sqrt()
+    if not sizes.min() < (1 - LEAST_GAIN) * plain.square().mean().sqrt():
+        return process
+    at = int((sizes <= (1 + MOST_LOSS) * sizes.min()).int().argmax())
+    level = float(squares[:, at].mean() / NEIGHBOURS[at] / field.prior_variance)
+    return replace(
+        process,
+        detail=replace(detail, neighbours=NEIGHBOURS[at]),
+        noise=detail.nugget * level if noise == "fitted" else None,
+    )
+
+
+def _residual_kernel(field: LocalField, shuffled: Tensor, noise: str) -> Detail | None:
+    """Fit the kernel on patches around the first runs. Return None if the residuals are white."""
+    runs, _, residuals, *_, relative_noise = field.table
+    spread = coordinates(field, runs[shuffled[:TRIED]]).std(0)
+    columns = spread.argsort(descending=True)[: min(MOST_COLUMNS, int((spread > 0).sum()))]
+    unit = residuals.square().mean().sqrt()
+    if not len(columns) or not unit > 0:
+        return None
+    placed = coordinates(field, runs, columns)
+    tree, probes = NeighbourTree.of(placed), shuffled[: 4 * TRIED]
+    around = torch.cat([tree.around(placed[x], x, PATCH - 1) for x in probes.split(128)])
+    if not _are_correlated(residuals[probes], residuals[around]):
+        return None
+    patches = torch.cat([probes[:, None], around], -1)[: min(PATCHES, len(runs) // PATCH)]
+    offsets = placed[patches] - placed[patches[:, :1]]
+    radius = offsets.norm(dim=-1).mean()
+    if not radius > 0:  # the runs are repeats of a few points
+        return None
+    usual = {"known": float(field.noise * field.variance / unit**2), "fitted": 1.0}.get(noise, 0.0)
+    variances = usual * relative_noise[patches]
+    family, log_lengths, shape, nugget = patch_kernel(
+        offsets / radius, residuals[patches] / unit, variances, noise
+    )
+    inverse_lengths = (-log_lengths).exp() / radius
+    return Detail(columns, inverse_lengths, family, shape, nugget * usual, max(NEIGHBOURS))
+
+
+def _are_correlated(own: Tensor, around: Tensor) -> bool:
+    """Whether `m` residuals go with the mean of some of the nearest of their `m x k` neighbours."""
+    means = torch.stack([around[:, :count].mean(-1) for count in (1, 4, 16, 64)])
+    correlations = means @ own / (means.norm(dim=-1) * own.norm() + 1e-300)
+    return bool(correlations.max() > 0.1)
+
+
+def _calibrated(process: LocalProcess, judges: Tensor) -> LocalProcess:
+    """Scale σ² so that the leave-one-out errors of these runs have the size that is foretold."""
+    field = process.field()
+    _, location, squared_scale = field.left_out(judges)
+    squares = (field.table.targets[judges] - location).square() / squared_scale.clamp_min(1e-300)
+    factor = float(squares.quantile(0.9)) / 1.645**2
+    for _ in range(3):
+        factor = float(squares.clamp_max(LARGEST_SCORE**2 * factor).mean())
+    return replace(process, factor=max(factor, LEAST_FACTOR), judges=len(judges))

@@ -1,0 +1,103 @@
+"""One output's process on a large table: what is fitted and saved, and the field that follows."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from gprisk.models.core.blocks import NUGGET_FLOOR
+from gprisk.models.core.field import Field
+from gprisk.models.local.detail import Detail, Neighbourhoods
+from gprisk.models.local.field import LocalField, Table
+from gprisk.models.local.sites import Reading, on_sites
+from gprisk.models.process.model import StudentProcess
+from gprisk.models.scatter.likelihood import Normal
+
+
+@dataclass(frozen=True, eq=False)
+class LocalProcess:
+    """It answers as a `StudentProcess` of one output does, where a surface asks.
+
+    The pilot is an exact fit to some of the runs. It gives the kernel, the trend and the warp.
+    """
+
+    pilot: StudentProcess
+    output: int  # of the pilot
+    train_X: Tensor  # n x D, as the pilot's field takes them
+    train_Y: Tensor  # n x 1
+    variances: Tensor | None  # n: of any known noise, latent
+    reading: Reading
+    residuals: Tensor  # n: see `Table`
+    detail: Detail | None = None
+    noise: float | None = None  # the nugget of a new run, if the detail has one of its own
+    factor: float = 1.0  # see `LocalField`
+    judges: int = 1
+
+    num_outputs = 1
+
+    @property
+    def failed(self) -> Tensor:
+        return self.pilot.failed
+
+    @property
+    def converged(self) -> Tensor:
+        return torch.ones_like(self.pilot.converged[:1])
+
+    def field(self) -> LocalField:
+        return self._field
+
+    def cavities(self, chosen: Tensor) -> Normal:
+        """Return the mean and the variance of f at the `chosen` runs, each given the others."""
+        field = self._field
+        _, location, squared_scale = field.left_out(chosen)
+        noise = field.noise * field.table.relative_noise[chosen] * field.variance
+        return Normal(location[0, 0], (squared_scale - noise)[0, 0].clamp_min(1e-300))
+
+    def describe(self) -> list[dict[str, Any]]:
+        """Return the pilot's hyperparameters, with the noise and the sizes of the solver."""
+        field, neighbours = self._field, self.detail.neighbours if self.detail else 0
+        noise_std = float((field.noise * field.variance).sqrt() * field.scale.unit[..., 0])
+        sizes = {"runs": len(self.train_X), "sites": len(field.runs), "neighbours": neighbours}
+        own = {"noise_std": noise_std, "draws": 1, "local": sizes}
+        return [self.pilot.describe()[self.output] | own]
+
+    @cached_property
+    @torch.no_grad()
+    def _field(self) -> LocalField:
+        prior, reading, runs = heaviest(self.pilot, self.output), self.reading, self.train_X
+        nuggets = nuggets_of(prior, self.variances, len(runs))
+        usual = prior.noise if self.noise is None else torch.full_like(prior.noise, self.noise)
+        relative = nuggets / prior.noise[0, 0].clamp_min(1e-300)
+        if self.variances is None:
+            relative = torch.ones_like(nuggets)
+        variances = nuggets + reading.slack + NUGGET_FLOOR + reading.unexplained
+        targets = prior.scale.to_latent(self.train_Y.mT)[0, 0]
+        near = self.detail and Neighbourhoods(self.detail, prior, runs, self.residuals, relative)
+        return LocalField.over(
+            on_sites(prior, runs[reading.sites], reading.values, reading.covariance),
+            noise=usual if self.variances is None else usual / self.factor,
+            covariance=reading.covariance,
+            table=Table(runs, targets, self.residuals, reading.unexplained, variances, relative),
+            prior_variance=prior.variance,
+            factor=self.factor,
+            judges=self.judges,
+            neighbourhoods=near,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+
+SurfaceProcess: TypeAlias = StudentProcess | LocalProcess
+
+
+def heaviest(pilot: StudentProcess, output: int) -> Field:
+    """Return the field of one output's heaviest draw."""
+    return pilot.field().take(output, int(pilot.draw_weights[output].argmax()))
+
+
+def nuggets_of(prior: Field, variances: Tensor | None, count: int) -> Tensor:
+    """Return the nugget of each of `count` runs, given the latent variances of any known noise."""
+    return prior.noise[0].expand(count) if variances is None else variances / prior.variance[0]
