@@ -27,10 +27,13 @@ class Discovered(NamedTuple):
     warm_start: Any
 
 
-def discovered(observed: Observed, discovery: Discovery, warm_start: Any) -> Discovered:
+def discovered(
+    observed: Observed, discovery: Discovery, warm_start: Any, *, keep_all: bool = False
+) -> Discovered:
     """Fit the smooth model, and find what it does not explain.
 
     The search sees the indicators of any categories. The result takes the user's own columns.
+    With `keep_all`, a single study is returned even if the smooth fit does for it.
     """
     given, categories = observed.X, discovery.fitter.categories
     observed = discovery.within_ends(observed._replace(X=categories(given)))
@@ -60,7 +63,7 @@ def discovered(observed: Observed, discovery: Discovery, warm_start: Any) -> Dis
         smooth.train_X, study = given[rows], as_given({0: study}, given)[0]
     if logs is not None:
         smooth.input_transform = LogInputs(logs.knees[: given.shape[-1]])
-    return Discovered(smooth, {} if is_plain else {0: study}, warm_start)
+    return Discovered(smooth, {} if is_plain and not keep_all else {0: study}, warm_start)
 
 
 def as_given(explained: Mapping[int, Explained], X: Tensor) -> dict[int, Explained]:

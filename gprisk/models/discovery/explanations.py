@@ -52,8 +52,8 @@ class Column(NamedTuple):
     @classmethod
     def of(cls, observed: Observed, output: int) -> Self:
         """Return the runs of one study that have a value for this output."""
-        rows = (~observed.Y[:, output].isnan()).nonzero()[:, 0]
-        return cls(observed.column(output).rows(rows), rows)
+        rows, own = (~observed.Y[:, output].isnan()).nonzero()[:, 0], observed.column(output)
+        return cls(own if len(rows) == len(own.Y) else own.rows(rows), rows)
 
     @property
     def X(self) -> Tensor:
@@ -63,7 +63,7 @@ class Column(NamedTuple):
     def y(self) -> Tensor:
         return self.observed.Y[:, 0]
 
-    def where(self, marked: Tensor) -> Self:
+    def where(self, marked: Tensor | slice) -> Self:
         return type(self)(self.observed.rows(marked), self.rows[marked])
 
     def numbers(self, marked: Tensor) -> tuple[int, ...]:

@@ -144,14 +144,10 @@ class Trial:
         scatter = Scatter(self.terms, noise.draws(seed), torch.stack([*cavities, level]))
         process = on_scale(self.process, self._pooled, self.scale)
         surface = ScatteredSurface(process, 0, self.column.rows, (), *ends, scatter=scatter)
-        varies = noise.probability([any(setting.size) for setting in noise.settings])
-        is_shaped = noise.probability([any(setting.shape) for setting in noise.settings])
-        findings = [Finding("varying_noise", (), varies), Finding("noise_shape", (), is_shaped)]
+        findings = noise_findings(noise)
         if self.readings.sides.any():
-            findings.append(Finding("censored", self.column.numbers(self.readings.sides != 0)))
-        return Explanation(
-            surface, self.deviance, tuple(x for x in findings if x.probability > 0.05)
-        )
+            findings += (Finding("censored", self.column.numbers(self.readings.sides != 0)),)
+        return Explanation(surface, self.deviance, findings)
 
     @property
     def _terms(self) -> Tensor:
@@ -179,7 +175,7 @@ def with_scatter(
     assert isinstance(smooth.response, Surface)
     whole = smooth.response.field
     field = whole.take(0, int(whole.weights.argmax()))
-    settings = {"constant": SETTINGS[:1], "varying": SETTINGS[1:]}.get(noise, SETTINGS)
+    settings = settings_of(noise)
     trials = [
         Trial.begun(column, field, scale, price, ends).with_noise(settings)
         for scale, price in _scales(column, field, fitter, ends)
@@ -199,6 +195,19 @@ def with_scatter(
     if ends != (None, None):  # the smooth fit took censored values as they stand, so it is no zero
         return found
     return found.costing(smooth.deviance - of_smooth - 2 * math.log(settings[0].weight))
+
+
+def settings_of(noise: str) -> list[Setting]:
+    """Return the priors of the noise that this choice of `fit` allows."""
+    return {"constant": SETTINGS[:1], "varying": SETTINGS[1:]}.get(noise, SETTINGS)
+
+
+def noise_findings(noise: Posterior) -> tuple[Finding, ...]:
+    """Return the findings that the noise varies, and that it is not normal, if worth naming."""
+    varies = noise.probability([any(setting.size) for setting in noise.settings])
+    is_shaped = noise.probability([any(setting.shape) for setting in noise.settings])
+    findings = Finding("varying_noise", (), varies), Finding("noise_shape", (), is_shaped)
+    return tuple(x for x in findings if x.probability > 0.05)
 
 
 def _near_the_best(trials: list[Trial], slack: float) -> list[Trial]:

@@ -106,11 +106,12 @@ class Discovery:
     noises: tuple[str, ...] = ()  # each output's `noise`; empty if it is known, or is all "auto"
     censors: tuple[str | Ends | None, ...] = ()  # each output's `censor`; empty for "auto"
     coupling: str = "auto"
+    solver: str = "auto"
 
     @property
     def options(self) -> tuple[Any, ...]:
         """All but the fitter, as a saved model keeps them."""
-        return self.responses, self.outliers, self.noises, self.censors, self.coupling
+        return self.responses, self.outliers, self.noises, self.censors, self.coupling, self.solver
 
     def within_ends(self, observed: Observed) -> Observed:
         """Move the values beyond a given floor or ceiling onto it, but leave any sentinel."""
@@ -129,7 +130,7 @@ class Discovery:
         if X.dim() == 2:
             check_finite("X", X)
             check_finite("Y", Y.where(~Y.isnan(), 0))
-            observed = self._complete(self._without_sentinels(observed))
+            observed = self._complete(self.without_sentinels(observed))
         X, values = _flat(observed)
         if "smooth" not in self.responses and is_binary(values, is_coarse(X)).all():
             # No prediction will come from this fit, so it may be a quick one.
@@ -189,7 +190,7 @@ class Discovery:
         if set(self.noises) != {"constant"}:
             found |= has_scatter(smooth.field(), X, values)
         found = found.view(-1, smooth.num_outputs).any(-1)
-        found |= any(self._explainer(at).insists for at in range(smooth.num_outputs))
+        found |= any(self.explainer(at).insists for at in range(smooth.num_outputs))
         found |= len(set(self.responses)) > 1
         return (found & ~smooth.failed.flatten()).nonzero()[:, 0].tolist()
 
@@ -211,8 +212,8 @@ class Discovery:
         self, observed: Observed, smooth: StudentProcess, output: int, is_odd: bool
     ) -> Explanation:
         """Explain one output. Unless it `is_odd`, the smooth fit stands if it has the same runs."""
-        column, given = Column.of(self._without_sentinels(observed.column(output)), 0), None
-        explainer, written = self._explainer(output), Column.of(observed, output)
+        column, given = Column.of(self.without_sentinels(observed.column(output)), 0), None
+        explainer, written = self.explainer(output), Column.of(observed, output)
         is_same = torch.equal(smooth.train_Y[:, output], column.y)
         if is_same and explainer.response in (self.fitter.choices.response, "binary"):
             given = Explanation.smooth(smooth, output, column.rows)
@@ -221,7 +222,7 @@ class Discovery:
             return found
         return with_sentinels(written, ~torch.isin(written.rows, column.rows), found)
 
-    def _explainer(self, output: int) -> Explainer:
+    def explainer(self, output: int) -> Explainer:
         response = self.responses[output]
         names = self.fitter.output_names and self.fitter.output_names[output : output + 1]
         choices = replace(self.fitter.choices, response=response)
@@ -230,7 +231,7 @@ class Discovery:
         censor = self.censors[output] if self.censors else "auto"
         return Explainer(fitter, response, self.outliers, noise, censor)
 
-    def _without_sentinels(self, observed: Observed) -> Observed:
+    def without_sentinels(self, observed: Observed) -> Observed:
         if self.outliers == "keep":
             return observed
         marked = torch.stack([sentinels(y) for y in observed.Y.unbind(-1)], -1)

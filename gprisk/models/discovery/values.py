@@ -82,7 +82,10 @@ def beyond_a_gap(values: Tensor) -> Tensor:
 
 def sentinels(values: Tensor) -> Tensor:
     """Mark, among `n` values, those that programs write to mean none, if far from the others."""
-    usual = [x for x in values[values.abs() >= 99].unique().tolist() if _is_usual_sentinel(x)]
+    sizes = values.abs()
+    has_nines = sizes.log10().frac() > math.log10(9.8)  # this spares a look at most values
+    candidates = values[(sizes >= 99) & (has_nines | (sizes >= 1e19))].unique().tolist()
+    usual = [x for x in candidates if _is_usual_sentinel(x)]
     marked = torch.isin(values, values.new_tensor(usual))
     rest = values[~marked & ~values.isnan()]
     if not usual or not len(rest):

@@ -14,6 +14,7 @@ from gprisk.models.core.trends import TrendChoice
 from gprisk.models.discovery.studies import OUTLIERS, Discovery
 from gprisk.models.entry.grouping import fit_groups
 from gprisk.models.entry.options import NOISES, censors_of, noises_of, responses_of
+from gprisk.models.large.solving import SOLVERS
 from gprisk.models.piecewise.model import fitted, with_levels
 from gprisk.models.process.checks import check_names, check_shapes
 from gprisk.models.process.fitting import Fitter, Observed
@@ -33,6 +34,7 @@ CHOICES = {
     "coupling": ("auto", "independent", "joint"),
     "field": tuple(KINDS),
     "outliers": OUTLIERS,
+    "solver": SOLVERS,
     **OPTIONS,
 }
 
@@ -53,6 +55,7 @@ def fit(
     censor: Any = "auto",
     coupling: str = "auto",
     categories: Any = None,
+    solver: str = "auto",
     input_names: Sequence[str] | None = None,
     output_names: Sequence[str] | None = None,
     device: torch.device | str | None = None,
@@ -102,6 +105,8 @@ def fit(
         categories: The inputs that have no order, by name or index. A data frame's text columns
             are such inputs anyway. The kernel learns how alike their levels are. A mapping gives,
             for each, the labels that its codes 0, 1, … stand for, or None.
+        solver: "exact" takes up to 5,000 runs. "local" takes up to a million, in time near linear
+            in them, and is exact up to 1,000. "auto" is local for one study of more than 2,000.
         input_names: Names of X's columns. They pick the columns of a data frame.
         output_names: The same for Y.
         device: Where to compute; by default, where X is.
@@ -126,6 +131,7 @@ def fit(
         "censor": censor,
         "coupling": coupling,
         "categories": categories,
+        "solver": solver,
         "device": device,
         "executor": executor,
     }
@@ -168,6 +174,7 @@ def _prepared(X: Any, Y: Any, given: Mapping[str, Any]) -> tuple[Observed, Disco
     check_choice("field", field, KINDS)
     check_choice("coupling", options["coupling"], CHOICES["coupling"])
     check_choice("outliers", options["outliers"], OUTLIERS)
+    check_choice("solver", options["solver"], SOLVERS)
     if not isinstance(kernel, Kernel):
         check_choice("kernel", kernel, ("auto", *KERNELS))
     seed = check_seed(options["seed"])
@@ -202,7 +209,13 @@ def _prepared(X: Any, Y: Any, given: Mapping[str, Any]) -> tuple[Observed, Disco
     noises, variances = noises_of(noise, output_names, outputs)
     censors = censors_of(options["censor"], output_names, outputs)
     discovery = Discovery(
-        fitter, responses, options["outliers"], noises, censors, options["coupling"]
+        fitter,
+        responses,
+        options["outliers"],
+        noises,
+        censors,
+        options["coupling"],
+        options["solver"],
     )
     return Observed(inputs, outputs, variances), discovery
 

@@ -8,7 +8,7 @@ predicted error is large where the residuals are.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from gprisk.models.core.field import Field, lifted
 from gprisk.models.core.kriging import Kriging, Projection, factorise
 from gprisk.models.core.profiles import Families
 from gprisk.models.local.neighbours import NeighbourTree
+from gprisk.models.local.sites import Table
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.spread import mean_and_std
 
@@ -34,6 +35,7 @@ class Detail:
     raw_shape: float
     nugget: float  # that of a usual run
     neighbours: int
+    fine: float = 0.0  # the part of that nugget that is not noise, but detail too fine to resolve
 
 
 class Kriged(NamedTuple):
@@ -63,6 +65,10 @@ class Neighbourhoods:
     residuals: Tensor  # n
     relative_noise: Tensor  # n: each run's factor on the usual nugget
 
+    @classmethod
+    def of(cls, detail: Detail, field: Field, table: Table) -> Self:
+        return cls(detail, field, table.runs, table.residuals, table.relative_noise)
+
     def placed(self, points: Tensor) -> Tensor:
         """Map `m x D` points to `m x d` coordinates, in which the kernel's length is 1."""
         return coordinates(self.field, points, self.detail.columns) * self.detail.inverse_lengths
@@ -79,9 +85,9 @@ class Neighbourhoods:
     def spacing(self) -> float:
         """The usual distance from a run to the nearest other point, in `placed` coordinates."""
         some = self._placed[:: max(len(self.runs) // 128, 1)]
-        gaps = (self._placed[self._tree.nearest(some, self.detail.neighbours)] - some[:, None]).norm(
-            dim=-1
-        )
+        gaps = (
+            self._placed[self._tree.nearest(some, self.detail.neighbours)] - some[:, None]
+        ).norm(dim=-1)
         return min(float(gaps.where(gaps > 0, torch.inf).amin(-1).median()), 1.0)
 
     def at(self, points: Tensor, own: Tensor | None = None) -> Kriged:

@@ -1,7 +1,8 @@
 """The field of a large table: that of its sites, with any detail from each point's neighbours.
 
 With the sites' unit variance c, and neighbours that leave the share u of the residuals' variance
-s², the unit variance is u·max(c, s²/σ²). Far from the runs u is 1, and c is the larger.
+s², the unit variance is u·max(c, s²/σ²). Far from the runs u is 1, and c is the larger. Detail that is
+too fine for the neighbours is added to that.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -15,24 +16,13 @@ from gprisk.models.core.correlation import squared_distances_to
 from gprisk.models.core.field import Field
 from gprisk.models.core.multivariate import MultivariateStudent
 from gprisk.models.local.detail import Neighbourhoods
-from gprisk.models.local.sites import on_sites
+from gprisk.models.local.sites import Table, on_sites
 from gprisk.numerics.linalg import stable_cholesky
 from gprisk.numerics.student import Dof
 
 MOST_LEVERAGE = 0.999
 CHECKED = 3000
 """So many runs stand for a table in the leave-one-out check near a limit."""
-
-
-class Table(NamedTuple):
-    """All the n runs of one output. Values are latent, and each but `runs` is `n`."""
-
-    runs: Tensor  # n x D
-    targets: Tensor
-    residuals: Tensor  # from the location of the sites' field
-    unexplained: Tensor  # c₀: see `sites.py`
-    variances: Tensor  # λ
-    relative_noise: Tensor  # each run's factor on the field's `noise`
 
 
 class Parts(NamedTuple):
@@ -134,7 +124,7 @@ class LocalField(Field):
         parts = self._with_detail(*coarse, runs, own)
         location, unit_variance = parts.moments
         location = location - parts.share * residuals * leverage / (1 - leverage)
-        return self.dof, location, (unit_variance + self.noise * noise) * self.variance
+        return self.dof, location, (unit_variance + noise) * self.variance
 
     @cached_property
     def checked(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -144,7 +134,9 @@ class LocalField(Field):
         """
         in_order = (self.table.targets - self.table.residuals).argsort()
         if (count := len(in_order)) > CHECKED:
-            logits = torch.linspace(-1, 1, CHECKED).to(self.noise) * self.noise.new_tensor(count).log()
+            logits = (
+                torch.linspace(-1, 1, CHECKED).to(self.noise) * self.noise.new_tensor(count).log()
+            )
             in_order = in_order[(logits.sigmoid() * count).long().clamp_max(count - 1).unique()]
         return in_order, *self.left_out(in_order)[1:]
 
@@ -172,4 +164,5 @@ class LocalField(Field):
             return Parts(location, unit_variance, nothing, nothing + 1, nothing)
         detail, share, variance = (x.view_as(location) for x in self.neighbourhoods.at(points, own))
         excess = share * (variance / self.prior_variance - unit_variance).clamp_min(0)
+        excess = excess + self.neighbourhoods.detail.fine * variance / self.prior_variance
         return Parts(location, unit_variance, detail, share, excess)

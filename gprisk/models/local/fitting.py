@@ -58,12 +58,11 @@ def fit_local(
 def _with_detail(process: LocalProcess, shuffled: Tensor) -> LocalProcess:
     """Return the process with neighbours, if they gain enough."""
     field, tried = process.field(), shuffled[:TRIED]
-    noise = "known" if process.variances is not None else process.pilot.likelihood.kind
-    detail = _residual_kernel(field, shuffled, noise)
+    detail = _residual_kernel(field, shuffled)
     if detail is None:
         return process
-    runs, targets, residuals, *_, relative_noise = field.table
-    near = Neighbourhoods(detail, field, runs, residuals, relative_noise)
+    runs, targets, residuals, *_ = field.table
+    near = Neighbourhoods.of(detail, field, field.table)
     plain = targets[tried] - field.left_out(tried)[1][0, 0]
     # The first k rows of a Cholesky factor are those of the k nearest neighbours alone.
     terms = [
@@ -78,16 +77,15 @@ def _with_detail(process: LocalProcess, shuffled: Tensor) -> LocalProcess:
         return process
     at = int((sizes <= (1 + MOST_LOSS) * sizes.min()).int().argmax())
     level = float(squares[:, at].mean() / NEIGHBOURS[at] / field.prior_variance)
-    return replace(
-        process,
-        detail=replace(detail, neighbours=NEIGHBOURS[at]),
-        noise=detail.nugget * level if noise == "fitted" else None,
-    )
+    # What the pilot took for noise may be detail. And a nugget that it did not see is fine detail.
+    noise, white = float(field.table.noise.mean()), detail.nugget * level
+    detail = replace(detail, neighbours=NEIGHBOURS[at], fine=max(white - noise, 0) / level)
+    return replace(process, detail=detail, noise_share=min(white / (noise + 1e-300), 1))
 
 
-def _residual_kernel(field: LocalField, shuffled: Tensor, noise: str) -> Detail | None:
+def _residual_kernel(field: LocalField, shuffled: Tensor) -> Detail | None:
     """Fit the kernel on patches around the first runs. Return None if the residuals are white."""
-    runs, _, residuals, *_, relative_noise = field.table
+    runs, _, residuals, *_ = field.table
     spread = coordinates(field, runs[shuffled[:TRIED]]).std(0)
     columns = spread.argsort(descending=True)[: min(MOST_COLUMNS, int((spread > 0).sum()))]
     unit = residuals.square().mean().sqrt()
@@ -103,13 +101,12 @@ def _residual_kernel(field: LocalField, shuffled: Tensor, noise: str) -> Detail 
     radius = offsets.norm(dim=-1).mean()
     if not radius > 0:  # the runs are repeats of a few points
         return None
-    usual = {"known": float(field.noise * field.variance / unit**2), "fitted": 1.0}.get(noise, 0.0)
-    variances = usual * relative_noise[patches]
+    variances = field.table.relative_noise[patches]
     family, log_lengths, shape, nugget = patch_kernel(
-        offsets / radius, residuals[patches] / unit, variances, noise
+        offsets / radius, residuals[patches] / unit, variances
     )
     inverse_lengths = (-log_lengths).exp() / radius
-    return Detail(columns, inverse_lengths, family, shape, nugget * usual, max(NEIGHBOURS))
+    return Detail(columns, inverse_lengths, family, shape, nugget, max(NEIGHBOURS))
 
 
 def _are_correlated(own: Tensor, around: Tensor) -> bool:

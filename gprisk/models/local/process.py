@@ -10,8 +10,8 @@ from torch import Tensor
 from gprisk.models.core.blocks import NUGGET_FLOOR
 from gprisk.models.core.field import Field
 from gprisk.models.local.detail import Detail, Neighbourhoods
-from gprisk.models.local.field import LocalField, Table
-from gprisk.models.local.sites import Reading, on_sites
+from gprisk.models.local.field import LocalField
+from gprisk.models.local.sites import Reading, Table, on_sites
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.scatter.likelihood import Normal
 
@@ -31,7 +31,7 @@ class LocalProcess:
     reading: Reading
     residuals: Tensor  # n: see `Table`
     detail: Detail | None = None
-    noise: float | None = None  # the nugget of a new run, if the detail has one of its own
+    noise_share: float = 1.0  # of the pilot's fitted noise, that the detail leaves
     factor: float = 1.0  # see `LocalField`
     judges: int = 1
 
@@ -52,7 +52,7 @@ class LocalProcess:
         """Return the mean and the variance of f at the `chosen` runs, each given the others."""
         field = self._field
         _, location, squared_scale = field.left_out(chosen)
-        noise = field.noise * field.table.relative_noise[chosen] * field.variance
+        noise = field.table.noise[chosen] * field.variance
         return Normal(location[0, 0], (squared_scale - noise)[0, 0].clamp_min(1e-300))
 
     def describe(self) -> list[dict[str, Any]]:
@@ -68,22 +68,22 @@ class LocalProcess:
     def _field(self) -> LocalField:
         prior, reading, runs = heaviest(self.pilot, self.output), self.reading, self.train_X
         nuggets = nuggets_of(prior, self.variances, len(runs))
-        usual = prior.noise if self.noise is None else torch.full_like(prior.noise, self.noise)
-        relative = nuggets / prior.noise[0, 0].clamp_min(1e-300)
-        if self.variances is None:
-            relative = torch.ones_like(nuggets)
+        # Known noise keeps its variance, whatever the factor on σ².
+        share = self.noise_share if self.variances is None else 1 / self.factor
         variances = nuggets + reading.slack + NUGGET_FLOOR + reading.unexplained
         targets = prior.scale.to_latent(self.train_Y.mT)[0, 0]
-        near = self.detail and Neighbourhoods(self.detail, prior, runs, self.residuals, relative)
+        table = Table(
+            runs, targets, self.residuals, reading.unexplained, variances, share * nuggets
+        )
         return LocalField.over(
             on_sites(prior, runs[reading.sites], reading.values, reading.covariance),
-            noise=usual if self.variances is None else usual / self.factor,
+            noise=share * prior.noise,
             covariance=reading.covariance,
-            table=Table(runs, targets, self.residuals, reading.unexplained, variances, relative),
+            table=table,
             prior_variance=prior.variance,
             factor=self.factor,
             judges=self.judges,
-            neighbourhoods=near,
+            neighbourhoods=self.detail and Neighbourhoods.of(self.detail, prior, table),
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -53,6 +53,22 @@ class Reading:
     is_single: bool  # whether the sums ran in float32
 
 
+class Table(NamedTuple):
+    """All the n runs of one output. Values are latent, and each but `runs` is `n`."""
+
+    runs: Tensor  # n x D
+    targets: Tensor
+    residuals: Tensor  # from the location of the sites' field
+    unexplained: Tensor  # c₀
+    variances: Tensor  # λ
+    noise: Tensor  # each run's nugget, in the units of the field's `noise`
+
+    @property
+    def relative_noise(self) -> Tensor:
+        """Each run's noise variance over their mean, or 1 if there is none."""
+        return (self.noise + 1e-300) / (self.noise.mean() + 1e-300)
+
+
 class Sums(NamedTuple):
     """The terms of some runs."""
 
@@ -134,7 +150,9 @@ def _chosen(
 def _first_sites(prior: Field, runs: Tensor, targets: Tensor, random: RandomStream) -> Tensor:
     """Return the places of the two extreme runs, and of enough others to determine the trend."""
     pool = random.uniform(len(runs)).argsort()[:POOL]
-    spread = torch.cat(list(islice(pivots(prior.prior(runs[pool[:256]], runs[pool[:256]])[0, 0]), 8)))
+    spread = torch.cat(
+        list(islice(pivots(prior.prior(runs[pool[:256]], runs[pool[:256]])[0, 0]), 8))
+    )
     # A term of the trend may be other than 0 at only a few runs, as on the rare side of a jump.
     basis = torch.cat([prior.trend(part).abs().amax(0, keepdim=True) for part in runs.split(2**14)])
     largest = [
@@ -144,7 +162,9 @@ def _first_sites(prior: Field, runs: Tensor, targets: Tensor, random: RandomStre
     pool = torch.cat([torch.stack(largest), pool[: 1024 + 2 * len(largest)]])
     terms = torch.linalg.qr(prior.trend(runs[pool])).Q
     of_trend = torch.cat(list(islice(pivots(terms @ terms.mT), terms.shape[-1])))
-    sites = torch.cat([pool[of_trend], targets.argmin()[None], targets.argmax()[None], pool[spread]])
+    sites = torch.cat(
+        [pool[of_trend], targets.argmin()[None], targets.argmax()[None], pool[spread]]
+    )
     return sites[_are_new(runs[sites], runs[:0])]
 
 
@@ -155,9 +175,7 @@ def _are_new(points: Tensor, earlier: Tensor) -> Tensor:
     return ~is_same.tril(len(earlier) - 1).any(-1)
 
 
-def _sums(
-    field: Field, kriging: Kriging, runs: Tensor, targets: Tensor, variances: Tensor
-) -> Sums:
+def _sums(field: Field, kriging: Kriging, runs: Tensor, targets: Tensor, variances: Tensor) -> Sums:
     """Return the terms of `m x D` runs in the precision of `kriging`, given λ − c₀ at each."""
     points, like = lifted(runs), kriging.cholesky
     seen = kriging.project(field.cross(points).to(like), lifted(field.trend(runs)).to(like))

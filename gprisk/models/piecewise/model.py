@@ -15,10 +15,12 @@ from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import Validation
 from gprisk.models.discovery.axes import as_given, discovered
 from gprisk.models.discovery.studies import Discovery, Explained
+from gprisk.models.large.solving import discovered_locally, is_local
 from gprisk.models.piecewise.codec import decode, encode
 from gprisk.models.piecewise.joining import joined
 from gprisk.models.piecewise.posterior import PiecewisePosterior, Place, ResponseSampler, of_study
 from gprisk.models.process.batches import cut
+from gprisk.models.process.checks import MAX_RUNS
 from gprisk.models.process.description import with_names
 from gprisk.models.process.fitting import Fitter, Observed
 from gprisk.models.process.model import StudentProcess, copy_of
@@ -28,6 +30,7 @@ from gprisk.models.responses.components import Components
 from gprisk.models.responses.scattered import ScatteredSurface
 from gprisk.models.responses.tree import Response, left_out, main_surface, predicted
 from gprisk.numerics.memory import within_memory
+from gprisk.numerics.random_stream import RandomStream
 
 
 class PiecewiseProcess(StudentProcess):
@@ -80,16 +83,28 @@ class PiecewiseProcess(StudentProcess):
             Y[place] = study.values
         return Y
 
+    def checked_rows(self) -> Tensor:
+        """Return the rising rows that `validate` checks: all, or else 5,000 drawn at random."""
+        count = len(next(iter(self.explained.values())).observed.X)
+        if count <= MAX_RUNS:
+            return torch.arange(count, device=self.train_X.device)
+        lots = RandomStream(0, "checked runs", self.train_X.device).uniform(count)
+        return lots.argsort()[:MAX_RUNS].sort().values
+
     @torch.no_grad()
     def validate(self) -> Validation:
-        """Return how well each run is predicted from the others. One without a value is skipped."""
-        X, placed, Y, smooth = self.train_X, self._runs(self.train_X), self.values(), None
+        """Return how well each run is predicted from the others. One without a value is skipped.
+
+        Of a table with more than 5,000 runs, it checks the `checked_rows`.
+        """
+        X, placed, rows, smooth = self.train_X, self._runs(self.train_X), self.checked_rows(), None
         if self.batch_shape:
             dof, location, squared_scale = self.field().left_out()
             smooth = Components.of(self.field(), dof, self._blanked(location), squared_scale)
         else:
-            X, placed = self.explained[0].runs.X, self.explained[0].observed.X
-        predictions = self._overlaid(smooth, placed, left_out).marginals(self._flat)
+            X, placed = self.explained[0].runs.X[rows], self.explained[0].observed.X[rows]
+        predicted = self._overlaid(smooth, placed, partial(left_out, rows=rows))
+        predictions, Y = predicted.marginals(self._flat), self.values()[..., rows, :]
         return Validation(predictions, Y[..., 0] if self._flat else Y, X, self.output_names)
 
     def describe(self) -> list[dict[str, Any]]:
@@ -254,10 +269,24 @@ FLAG: dict[str, Any] = {
 def fitted(observed: Observed, discovery: Discovery, warm_start: Any) -> tuple[StudentProcess, Any]:
     """Return the model of the runs, and the warm start for the next fit."""
     discovery = with_levels(discovery, observed)
-    smooth, explained, warm_start = discovered(observed, discovery, warm_start)
+    is_large = is_local(discovery, observed.X)
+    search = discovered_locally if is_large else discovered
+    smooth, explained, warm_start = search(observed, discovery, warm_start)
     model = PiecewiseProcess.over(smooth, explained, discovery.options)
-    Y = model.values() if isinstance(model, PiecewiseProcess) else model.train_Y
-    return joined(model, Y, explained.get(0), observed, discovery), warm_start
+    Y = model.train_Y
+    if isinstance(model, PiecewiseProcess):
+        Y = model.values()[..., model.checked_rows(), :]
+    model = joined(model, Y, explained.get(0), observed, discovery)
+    if is_large and len(observed.X) <= MAX_RUNS:
+        _hold_all_runs(model, explained[0])
+    return model, warm_start
+
+
+def _hold_all_runs(model: StudentProcess, study: Explained) -> None:
+    """Make a table that the exact solver could hold the module's own, in place of its pilot."""
+    is_whole = ~study.values.isnan().any(-1)
+    if is_whole.sum() > len(model.train_X):
+        model.train_X, model.train_Y, model.train_Yvar = study.runs.rows(is_whole)
 
 
 def with_levels(discovery: Discovery, observed: Observed) -> Discovery:

@@ -9,6 +9,8 @@ from gprisk.errors import InputError
 MAX_RUNS, MAX_INPUTS = 5000, 500
 """The exact algebra takes n² memory and n³ time."""
 
+MAX_TABLE_RUNS = 1_000_000
+
 
 def check_shapes(X: Tensor, Y: Tensor) -> None:
     """Refuse runs unless X is `... x n x D` and Y is `... x n x outputs`, within the limits."""
@@ -23,10 +25,10 @@ def check_shapes(X: Tensor, Y: Tensor) -> None:
         raise InputError(
             f"Too few runs: {X.shape[-2]} given, and a fit needs at least 3. Add runs."
         )
-    if X.shape[-2] > MAX_RUNS:
+    if X.shape[-2] > MAX_TABLE_RUNS:
         raise InputError(
-            f"X has {X.shape[-2]:,} runs, and an exact fit takes at most {MAX_RUNS:,}. "
-            "Fit a subset, keeping the runs near the limits, and test on the rest."
+            f"X has {X.shape[-2]:,} runs, and a fit takes at most {MAX_TABLE_RUNS:,}. "
+            "Fit a subset, and test on the rest."
         )
     check_input_count("X", X.shape[-1])
 
@@ -41,6 +43,11 @@ def check_input_count(holder: str, count: int) -> None:
 
 def check_runs(X: Tensor, Y: Tensor, variances: Tensor | None) -> None:
     check_shapes(X, Y)
+    if X.shape[-2] > MAX_RUNS:
+        raise InputError(
+            f"X has {X.shape[-2]:,} runs, and a StudentProcess takes at most {MAX_RUNS:,}. "
+            "Use gprisk.fit, which has a solver for large tables."
+        )
     check_finite("X", X)
     check_finite("Y", Y)
     if variances is not None:

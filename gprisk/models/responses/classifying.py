@@ -36,6 +36,9 @@ MOST_DRAWS, LEAST_WEIGHT = 8, 0.003
 MOST_RUNS = 800
 """The cost grows as n³. Of more runs, those are kept that lie nearest to the boundary."""
 
+MOST_LOOKED_AT = 30_000
+"""In a large table, they are sought among so many."""
+
 
 class Setting(NamedTuple):
     """One prior of f. Sizes are stds, and only their ratios matter."""
@@ -160,12 +163,18 @@ def _of_many_runs(
     The rough one sees both labels about equally often. The second choice looks at no label, so it
     leaves the rate of a random one as it is.
     """
-    lots = RandomStream(0, "runs of a classifier", runs.device).uniform(2, len(runs))
+    random = RandomStream(0, "runs of a classifier", runs.device)
+    lots = random.uniform(2, len(runs))
     rarity = torch.where(labels, labels.sum(), (~labels).sum())
     even = (lots[0] * rarity).argsort()[: MOST_RUNS // 2]
-    rough = classify(runs[even], rows[even], labels[even], guide)[0].chance(runs)
-    kept = (lots[1] / (rough.on * rough.off + 1e-3)).argsort()[:MOST_RUNS]
+    rough = classify(runs[even], rows[even], labels[even], guide)[0]
+    each = max(len(runs) / MOST_LOOKED_AT, 1)  # the number of runs that one below stands for
+    if each > 1:
+        some = random.uniform(len(runs)).argsort()[:MOST_LOOKED_AT]
+        runs, rows, labels, lots = runs[some], rows[some], labels[some], lots[:, some]
+    chance = rough.chance(runs)
+    kept = (lots[1] / (chance.on * chance.off + 1e-3)).argsort()[:MOST_RUNS]
     classifier, deviance = classify(runs[kept], rows[kept], labels[kept], guide)
     chance = classifier.chance(runs)
     foretold = torch.where(labels, chance.on, chance.off).index_fill(0, kept, 1)
-    return classifier, deviance - 2 * float(foretold.clamp_min(1e-6).log().sum())
+    return classifier, each * (deviance - 2 * float(foretold.clamp_min(1e-6).log().sum()))

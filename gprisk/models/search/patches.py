@@ -1,7 +1,6 @@
 """One kernel for many small patches of runs, by the sum of their criteria.
 
-The patches count as independent (Stein, Chi and Welty 2004). Each has the mean 0, and its own σ²
-unless the noise is known.
+The patches count as independent (Stein, Chi and Welty 2004). Each has the mean 0, and its own σ².
 """
 
 from collections.abc import Callable
@@ -42,24 +41,24 @@ class PatchObjective(Objective):
     ) -> tuple[Tensor, ...]:
         count = len(self.points)
         patches = torch.arange(count, device=raw.device).repeat(len(at))
-        each = super()._in_chunks(work, patches, forms.repeat(count, 0), raw.repeat_interleave(count, 0))
+        each = super()._in_chunks(
+            work, patches, forms.repeat(count, 0), raw.repeat_interleave(count, 0)
+        )
         return tuple(part.unflatten(0, (len(at), count)).sum(1) for part in each)
 
 
-def patch_kernel(points: Tensor, targets: Tensor, variances: Tensor, noise: str) -> PatchKernel:
+def patch_kernel(points: Tensor, targets: Tensor, variances: Tensor) -> PatchKernel:
     """Return the best kernel of `patches x k x d` points, which lie about 1 from their centres.
 
-    `targets` and `variances` are `patches x k`. `noise` and `variances` are as in `Nugget`.
+    `targets` and `variances` are `patches x k`. The nuggets are in proportion to the `variances`.
     """
-    layout = Layout((LengthScales(), Shape(), NOISE_LEVEL), points.shape[-1], noise)
-    kind = KINDS["student"].with_known_noise() if noise == "known" else KINDS["student"]
+    layout = Layout((LengthScales(), Shape(), NOISE_LEVEL), points.shape[-1])
     objective = PatchObjective(
-        kind, layout, points, points[..., :0], targets, variances, points[..., :0]
+        KINDS["student"], layout, points, points[..., :0], targets, variances, points[..., :0]
     )
     raw = points.new_tensor(layout.priors[0]).repeat(1, len(FAMILIES), 1)
     layout.values(raw)["log_length"].fill_(START[0])
-    if noise == "fitted":
-        layout.values(raw)["log_noise"].fill_(START[1])
+    layout.values(raw)["log_noise"].fill_(START[1])
     forms = np.zeros((1, len(FAMILIES), len(FORM)), int)
     forms[..., FAMILY] = FAMILIES
     best = descend(objective, Candidates(forms, raw, raw.new_zeros(1, len(FAMILIES)))).best()

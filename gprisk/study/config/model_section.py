@@ -37,6 +37,7 @@ class ModelSection(Section):
     response: Response | dict[str, Response] = "auto"
     outliers: Annotated[str, one_of("auto", "keep")] = "auto"
     censor: Any = "auto"
+    solver: Annotated[str, one_of("auto", "exact", "local")] = "auto"
     coupling: Annotated[str, one_of("auto", "independent", "joint")] = "auto"
 
     @field_validator("noise")

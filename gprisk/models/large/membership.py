@@ -1,0 +1,96 @@
+"""To which piece of a pilot's response each run of the whole table belongs."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gprisk.models.discovery.explanations import Column
+from gprisk.models.responses.gates import Chance, Coin
+from gprisk.models.responses.pieces import Level, Piece, Surface
+from gprisk.models.responses.tree import Response, Switch, fold, parts_of
+from gprisk.numerics.devices import tile_size
+
+LEAST_CHANCE = 1e-3
+"""The pilot's boundaries are rough, so a run's value can overrule them."""
+
+LEAST_WILD_MISFIT = 7.0
+"""No run is wild within so many of the pilot's usual errors."""
+
+
+class Membership(NamedTuple):
+    pieces: list[Piece]
+    places: Tensor  # n: each run's place among the pieces
+    is_wild: Tensor  # n: whether it belongs to none
+
+
+def likeliest(response: Response) -> Response:
+    """Return the response under its likeliest explanation. Shared gates stay shared."""
+    if not isinstance(response, Switch):
+        return response
+    if isinstance(response.gate, Coin) and not _are_levels(response):
+        return likeliest(response.off)
+    return Switch(response.gate, likeliest(response.off), likeliest(response.on))
+
+
+def membership(response: Response, column: Column, known_wild: Tensor) -> Membership:
+    """Give each run to the piece under which it is likeliest. The pilot has marked some as wild.
+
+    Other runs are then wild if they are missed by at least half as much as one of those.
+    """
+    pieces = [part for part in parts_of(response) if isinstance(part, Surface | Level)]
+    if len(pieces) == 1 and not known_wild.any():
+        return Membership(pieces, torch.zeros_like(column.rows), known_wild)
+    misfits, units = (
+        torch.stack(x) for x in zip(*(_misfit(x, column) for x in pieces), strict=True)
+    )
+    # Student's density with 3 degrees of freedom, under which no one misfit counts for too much.
+    scores = -units.log() - 2 * (misfits.square() / 3).log1p()
+    if sum(not _is_exact(piece) for piece in pieces) > 1:
+        scores += (_chances(response, pieces, column.X) + LEAST_CHANCE).log()
+    places = scores.nan_to_num(-math.inf).argmax(0)
+    is_wild = known_wild
+    if known_wild.any():
+        own = misfits.abs().gather(0, places[None])[0]
+        is_wild = known_wild | (own > max(float(own[known_wild].min()) / 2, LEAST_WILD_MISFIT))
+    return Membership(pieces, places, is_wild)
+
+
+def _are_levels(response: Switch) -> bool:
+    return isinstance(response.off, Level) and isinstance(response.on, Level)
+
+
+def _is_exact(piece: Piece) -> bool:
+    return isinstance(piece, Level) and not piece.spread
+
+
+def _misfit(piece: Piece, column: Column) -> tuple[Tensor, Tensor]:
+    """Return each run's error under a piece in usual errors, and those in the output's units."""
+    y = column.y
+    if isinstance(piece, Level):
+        if piece.spread:
+            return piece.score(y), (y - piece.origin).abs().clamp_min(1e-300) * piece.spread
+        unit = torch.full_like(y, 1e-30 * (abs(piece.value) or 1))
+        return ((y - piece.value) / unit).clamp(-1e100, 1e100), unit
+    field = piece.field.take(0, int(piece.field.weights.argmax()))
+    usual = (field.targets - field.left_out()[1]).square().mean().sqrt().clamp_min(1e-9)
+    location = torch.cat([field.location(piece.placed(x)) for x in column.X.split(2**14)], -1)
+    centre, above = (piece.bounded(field.scale.from_latent(location + x))[0, 0] for x in (0, usual))
+    unit = (above - centre).maximum(usual * field.scale.unit[0, 0, 0] / 10)
+    return ((y - centre) / unit).clamp(-1e100, 1e100), unit
+
+
+def _chances(response: Response, pieces: Sequence[Piece], points: Tensor) -> Tensor:
+    """Return the probability that the gates give to each piece at `n x D` points, `pieces x n`."""
+    marks = dict(zip(pieces, torch.eye(len(pieces)).to(points)[..., None], strict=True))
+
+    def blend(chance: Chance, off: Tensor, on: Tensor) -> Tensor:
+        return chance.off * off + chance.on * on
+
+    def of_part(part: Tensor) -> Tensor:
+        found = fold(response, marks.__getitem__, lambda gate: gate.chance(part), blend)
+        return found.expand(-1, len(part))
+
+    return torch.cat([of_part(x) for x in points.split(tile_size(points.device) // 8)], -1)

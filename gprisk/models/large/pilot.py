@@ -1,0 +1,40 @@
+"""The pilot of a large table: the few runs to which the exact solver is fitted."""
+
+import torch
+from torch import Tensor
+
+from gprisk.models.discovery.values import beyond_a_gap, tied
+from gprisk.numerics.random_stream import RandomStream
+
+PILOT = 1000
+"""So many runs are drawn at random. The others are there so that nothing rare is missed."""
+
+OF_EACH_KIND, MOST_ADDED = 8, 300
+
+
+def pilot_rows(Y: Tensor, seed: int, codes: Tensor | None = None) -> Tensor:
+    """Return the rising rows of the pilot, given `n x outputs` values, with NaN for none.
+
+    It has each output's extremes, within which a warp must hold. It also has a few runs of any
+    rare kind: beyond a gap, off a common tie, or at a level of the `n x categories` codes.
+    """
+    if len(Y) <= PILOT:
+        return torch.arange(len(Y), device=Y.device)
+    order = RandomStream(seed, "pilot", Y.device).uniform(len(Y)).argsort()
+    ends, rare = [], []
+    for y in Y.unbind(-1):
+        rows = order[~y[order].isnan()]
+        if not len(rows):
+            continue
+        own = y[rows]
+        is_far, is_tied = beyond_a_gap(own[None])[0], tied(own[None])[0]
+        for is_among in (is_far | True, ~is_far):
+            ends += [rows[is_among][at(own[is_among])][None] for at in (torch.argmin, torch.argmax)]
+        is_low = own < own.median()
+        kinds = is_far & is_low, is_far & ~is_low, is_tied, ~is_tied
+        rare += [rows[kind][:OF_EACH_KIND] for kind in kinds]
+    for column in () if codes is None else codes[order].unbind(-1):
+        rare += [order[column == level][:OF_EACH_KIND] for level in column.unique()]
+    added = torch.cat([*ends, *rare, order[:0]])
+    added = added[~torch.isin(added, order[:PILOT])]
+    return torch.cat([order[:PILOT], added[:MOST_ADDED]]).unique()
