@@ -1,9 +1,11 @@
 """How often the 90% interval holds on awkward simulators, and at what score.
 
 The families are in `simulators.py`. A silent miss is an interval that misses with no warning. The
-score is `log_score`, and lower is better.
+score is `log_score`, and lower is better. `--runs` gives each case a table of so many runs, drawn
+from the laws.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -37,8 +39,10 @@ def runs_of(case: Case, seed: int) -> tuple[gprisk.Inputs, np.ndarray, np.ndarra
     return inputs, X, case.spoil(case.simulate(X, random))
 
 
-def outcome(name: str, samples: int, device: str, seed: int) -> Outcome:
+def outcome(name: str, samples: int, runs: int, device: str, seed: int) -> Outcome:
     case, models = draw(name, seed), []
+    if runs:
+        case = replace(case, runs=runs, drawn=True)
     inputs, X, Y = runs_of(case, seed)
     took = seconds(lambda: models.append(gprisk.fit(X, Y, device=device)))
     specs = [
@@ -64,13 +68,15 @@ def figures(outcomes: list[Outcome]) -> list[str]:
 
 
 def main() -> None:
-    given = options(__doc__, families=USUAL, first=1000, draws=40, samples=32768, jobs=2)
+    given = options(__doc__, families=USUAL, first=1000, draws=40, samples=32768, runs=0, jobs=2)
     names = "held", "silent misses", "warned", "mean score", "median", "worst", "error", "fit"
     header("family", *names)
     seeds, found = range(given.first, given.first + given.draws), {}
     with workers(given.jobs) as pool:
         for name in given.families:
-            found[name] = list(pool.map(partial(outcome, name, given.samples, given.device), seeds))
+            found[name] = list(
+                pool.map(partial(outcome, name, given.samples, given.runs, given.device), seeds)
+            )
             row(name, *figures(found[name]))
     for names in POOLS:
         if set(names) <= set(found):

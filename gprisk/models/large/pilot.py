@@ -3,13 +3,16 @@
 import torch
 from torch import Tensor
 
+from gprisk.models.discovery.screening import MOST_SCANNED
 from gprisk.models.discovery.values import beyond_a_gap, tied
 from gprisk.numerics.random_stream import RandomStream
 
-PILOT = 1000
-"""So many runs are drawn at random. The others are there so that nothing rare is missed."""
+PILOT = MOST_SCANNED
+"""The pilot has as many runs as can be scanned for jumps. Nearly all are drawn at random."""
 
-OF_EACH_KIND, MOST_ADDED = 8, 300
+OF_EACH_KIND = 8
+MOST_CHOSEN = 0.25
+"""At most this share of the pilot are extremes and runs of rare kinds."""
 
 
 def pilot_rows(Y: Tensor, seed: int, codes: Tensor | None = None) -> Tensor:
@@ -35,6 +38,7 @@ def pilot_rows(Y: Tensor, seed: int, codes: Tensor | None = None) -> Tensor:
         rare += [rows[kind][:OF_EACH_KIND] for kind in kinds]
     for column in () if codes is None else codes[order].unbind(-1):
         rare += [order[column == level][:OF_EACH_KIND] for level in column.unique()]
-    added = torch.cat([*ends, *rare, order[:0]])
-    added = added[~torch.isin(added, order[:PILOT])]
-    return torch.cat([order[:PILOT], added[:MOST_ADDED]]).unique()
+    chosen = torch.cat([*ends, *rare, order[:0]])
+    chosen = chosen[~torch.isin(chosen, order[: PILOT // 2])][: int(MOST_CHOSEN * PILOT)].unique()
+    drawn = order[: 2 * PILOT][~torch.isin(order[: 2 * PILOT], chosen)]
+    return torch.cat([chosen, drawn])[:PILOT].sort().values

@@ -24,6 +24,9 @@ NEIGHBOURS = (16, 24, 32, 48, 64, 96, 128)
 TRIED = 1000
 """The number of neighbours is chosen by the leave-one-out errors of so many runs."""
 
+CLOSE_ENOUGH = 1e-4
+"""No neighbours are sought if the sites leave less than this share of the output's std."""
+
 LEAST_GAIN, MOST_LOSS = 0.03, 0.01
 """Neighbours must lower the root mean square error by the first share to be worth their cost. Then
 the fewest are taken that come within the second share of the best."""
@@ -50,7 +53,7 @@ def fit_local(
     residuals = targets - coarse.location(runs)[0, 0]
     process = LocalProcess(pilot, output, runs, y[:, None], variances, reading, residuals)
     shuffled = random.uniform(len(runs)).argsort()
-    if len(runs) > 2 * max(NEIGHBOURS):
+    if len(runs) > 2 * max(NEIGHBOURS) and residuals.std() > CLOSE_ENOUGH * targets.std():
         process = _with_detail(process, shuffled)
     return _calibrated(process, shuffled[-(JUDGES_WITH_DETAIL if process.detail else JUDGES) :])
 
