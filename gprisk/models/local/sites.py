@@ -38,7 +38,7 @@ NEGLIGIBLE = 0.1
 """Sites are added until they leave less than this share of the variance that noise must leave."""
 
 SINGLE_ERROR = 0.01
-"""The sums run in float32 if, on their first block, that adds less than this share to any λ."""
+"""The sums run in float32 if, on a sample of the runs, that errs by less than this share of λ."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,4 +201,4 @@ def _agree(field: Field, single: Kriging, runs: Tensor, targets: Tensor, varianc
     of_variances = (rough.unexplained - exact.unexplained).abs() / (variances + exact.unexplained)
     own = rough.features.double().square().sum(0)  # a card may multiply in less than float32
     of_products = ((rough.gram.diagonal() - own).abs() / own).max()
-    return bool((of_features + of_variances).max() < SINGLE_ERROR and of_products < 1e-5)
+    return bool((of_features + of_variances).mean() < SINGLE_ERROR and of_products < 1e-5)

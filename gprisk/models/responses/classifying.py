@@ -71,6 +71,10 @@ def classify(
     if len(runs) > MOST_RUNS:
         return _of_many_runs(runs, rows, labels, guide)
     signs = 2 * labels.double() - 1
+    return _mixed(_all_tried(runs, signs, guide), runs, rows, signs, guide)
+
+
+def _all_tried(runs: Tensor, signs: Tensor, guide: Guide | None) -> Tried:
     first = _tried(list(_usual(guide is not None)), runs, signs, guide)
     rounds = [first]
     if few := list(_with_few_inputs(first, runs, guide)):
@@ -78,6 +82,14 @@ def classify(
     settings = [setting for each in rounds for setting in each.settings]
     log_weights = torch.cat([each.log_weights for each in rounds])
     sites = Sites(*map(torch.cat, zip(*(each.sites for each in rounds), strict=True)))
+    return Tried(settings, sites, log_weights)
+
+
+def _mixed(
+    tried: Tried, runs: Tensor, rows: Tensor, signs: Tensor, guide: Guide | None
+) -> tuple[Classifier, float]:
+    """Return the mixture of the heaviest priors, and the deviance."""
+    settings, sites, log_weights = tried
     kept, weights = _heaviest(log_weights.softmax(0))
     prior = _prior([settings[at] for at in kept.tolist()], runs, guide)
     sites = _labelled(prior, signs).pinned(sites.take(kept), MORE_SWEEPS)
@@ -174,7 +186,12 @@ def _of_many_runs(
         runs, rows, labels, lots = runs[some], rows[some], labels[some], lots[:, some]
     chance = rough.chance(runs)
     kept = (lots[1] / (chance.on * chance.off + 1e-3)).argsort()[:MOST_RUNS]
-    classifier, deviance = classify(runs[kept], rows[kept], labels[kept], guide)
+    # The priors are ranked on half of those runs, at an eighth of the cost.
+    points, signs = runs[kept], 2 * labels[kept].double() - 1
+    ranked = _all_tried(points[: len(kept) // 2], signs[: len(kept) // 2], guide)
+    best = ranked.log_weights.argsort(descending=True)[:MOST_DRAWS].tolist()
+    tried = _tried([ranked.settings[at] for at in best], points, signs, guide)
+    classifier, deviance = _mixed(tried, points, rows[kept], signs, guide)
     chance = classifier.chance(runs)
     foretold = torch.where(labels, chance.on, chance.off).index_fill(0, kept, 1)
     return classifier, each * (deviance - 2 * float(foretold.clamp_min(1e-6).log().sum()))
