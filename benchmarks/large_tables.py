@@ -170,7 +170,7 @@ def assess(seed: int, seeds: int) -> None:
             command = [sys.executable, "-m", "gprisk", "assess", str(study), "--json"]
             found = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
         took = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime - before
-        (low, high), count = found["risk"]["interval"], found["count"]["interval"]
+        (low, high), count = found["risk"]["interval"], found["checks"]["count"]["interval"]
         spans = (f"{a:.3%} to {b:.3%}" for a, b in ((low, high), count))
         row(at, next(spans), "yes" if low <= problem.pf <= high else "no", *spans, f"{took:.0f}")
 
