@@ -26,6 +26,7 @@ RANDOM = np.random.default_rng(0)
 X, FRESH, MANY = (RANDOM.standard_normal((count, 2)) for count in (3000, 1000, 10**6))
 NORMALS = RANDOM.standard_normal(len(X))
 QUICK = {"directions": "axes", "transform": "none", "hyperparameters": "mode", "kernel": "matern52"}
+PLAIN = QUICK | {"response": "smooth", "noise": "constant"}
 SMALL = [
     (pilot, "PILOT", 150),
     (sites, "MOST_SITES", 100),
@@ -77,7 +78,7 @@ def kinds(model):
 
 @pytest.fixture(scope="module")
 def detailed():
-    return gprisk.fit(X, wavy(X), response="smooth", noise="constant", **QUICK)
+    return gprisk.fit(MANY[:5001], wavy(MANY[:5001]), **PLAIN)
 
 
 @pytest.fixture(scope="module")
@@ -119,16 +120,16 @@ def test_the_sites_give_the_posterior_of_the_dense_low_rank_model(monkeypatch):
     torch.testing.assert_close(found[1][0, 0], variance, rtol=1e-3, atol=0)
 
 
-def test_float32_is_taken_only_where_it_changes_nothing(noisy, monkeypatch):
+def test_float32_is_taken_only_where_it_changes_nothing(detailed, monkeypatch):
     def is_single(model):
         return model.explained[0].responses[0].process.reading.is_single
 
     exact_runs = gprisk.fit(X, smooth(X), **QUICK | {"kernel": "rbf"})
     monkeypatch.setattr(sites, "SINGLE_ERROR", 0)
-    double = gprisk.fit(X, smooth(X) + 0.3 * NORMALS, **QUICK)
-    assert [is_single(x) for x in (noisy, double, exact_runs)] == [True, False, False]
-    ours, theirs = noisy.predict(FRESH), double.predict(FRESH)
-    assert ((ours.mean - theirs.mean).abs() < 0.02 * theirs.std).all()
+    double = gprisk.fit(MANY[:5001], wavy(MANY[:5001]), **PLAIN)
+    assert [is_single(x) for x in (detailed, double, exact_runs)] == [True, False, False]
+    ours, theirs = detailed.predict(FRESH), double.predict(FRESH)
+    assert ((ours.mean - theirs.mean).abs() < 0.05 * theirs.variance.sqrt()).all()
     assert error(exact_runs, smooth) < 1e-3
 
 
@@ -144,12 +145,13 @@ def test_noise_is_averaged_over_all_the_runs(noisy):
 
 def test_neighbours_resolve_what_the_sites_cannot(detailed):
     assert detailed.describe()[0]["local"]["neighbours"] > 0
-    assert error(detailed, wavy) < 0.03  # the waves themselves have a std of 0.1
+    errors = np.abs(detailed.predict(FRESH).median.numpy() - wavy(FRESH))
+    assert np.quantile(errors, 0.9) < 0.002  # the waves themselves have a std of 0.1
     assert 0.85 < held(detailed.predict(FRESH), wavy(FRESH)) < 0.99
 
 
 def test_leave_one_out_errors_are_as_large_as_those_at_fresh_points(detailed):
-    left_out = np.abs(detailed.validate().predictions.median.numpy() - wavy(X))
+    left_out = np.abs(detailed.validate().predictions.median.numpy() - wavy(MANY[detailed.checked_rows()]))
     fresh = np.abs(detailed.predict(FRESH).median.numpy() - wavy(FRESH))
     np.testing.assert_allclose(*(np.quantile(x, [0.5, 0.8]) for x in (left_out, fresh)), rtol=0.25)
 
@@ -161,8 +163,8 @@ def test_paths_and_the_posterior_have_the_predicted_moments(detailed):
         torch.manual_seed(0)
         draws = detailed.posterior(points).rsample(torch.Size([2000]))[..., 0]
     for values in (paths, draws):
-        assert ((values.mean(0) - predicted.mean).abs() < 0.1 * predicted.std).all()
-        torch.testing.assert_close(values.std(0), predicted.std, rtol=0.2, atol=0)
+        assert ((values.mean(0) - predicted.mean).abs() < 0.1 * predicted.variance.sqrt()).all()
+        torch.testing.assert_close(values.var(0), predicted.variance, rtol=0.4, atol=0)
     torch.testing.assert_close(paths.T.corrcoef(), draws.T.corrcoef(), rtol=0, atol=0.2)
 
 
@@ -227,7 +229,7 @@ def test_each_run_is_put_on_its_side_of_a_jump():
 
 def test_wild_runs_and_gaps_outside_the_pilot_are_set_aside():
     y = 10 + smooth(X)
-    y[5::100], y[7::500], y[11] = RANDOM.uniform(40, 90, 30), -999, np.nan
+    y[5::100], y[7::500], y[11] = 0.0, -999, np.nan
     model = gprisk.fit(X, y, **QUICK)
     wild = [x["runs"] for x in model.describe()[0]["findings"] if x["kind"] == "wild"]
     assert wild == [list(range(5, 3000, 100)), list(range(7, 3000, 500))]

@@ -75,10 +75,10 @@ def _misfit(piece: Piece, column: Column) -> tuple[Tensor, Tensor]:
         unit = torch.full_like(y, 1e-30 * (abs(piece.value) or 1))
         return ((y - piece.value) / unit).clamp(-1e100, 1e100), unit
     field = piece.field.take(0, int(piece.field.weights.argmax()))
-    usual = (field.targets - field.left_out()[1]).square().mean().sqrt().clamp_min(1e-9)
-    location = torch.cat([field.location(piece.placed(x)) for x in column.X.split(2**14)], -1)
+    location, squared_scale = field.predicted(piece.placed(column.X), True)
+    usual = (squared_scale + (field.targets - field.left_out()[1]).square().mean() + 1e-18).sqrt()
     centre, above = (piece.bounded(field.scale.from_latent(location + x))[0, 0] for x in (0, usual))
-    unit = (above - centre).maximum(usual * field.scale.unit[0, 0, 0] / 10)
+    unit = (above - centre).maximum((usual * field.scale.unit)[0, 0] / 10)
     return ((y - centre) / unit).clamp(-1e100, 1e100), unit
 
 

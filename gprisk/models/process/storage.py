@@ -28,7 +28,7 @@ from gprisk.models.process.state import Process, ProcessState
 from gprisk.models.scatter.logarithms import LogInputs
 from gprisk.models.search.choices import Choices
 
-FORMAT, VERSION = "gprisk model", 4
+FORMAT, VERSION = "gprisk model", 5
 MAX_BYTES = 2**32
 CHECK_POINTS = 5
 
