@@ -9,6 +9,7 @@ from scipy import stats
 
 import gprisk
 from benchmarks.harness import SINGLE_FIT
+from benchmarks.precision import Products
 from gprisk import Spec
 from gprisk.numerics import linalg
 from gprisk.numerics.devices import tile_size
@@ -75,6 +76,18 @@ def test_many_specs_do_not_enlarge_the_tensors_of_a_batch(model, monkeypatch):
     COUNTS.clear()
     gprisk.failure_risk(model, LAWS, specs, samples=64, sampler="plain")
     assert COUNTS["largest"] < MODULE.memory / 16
+
+
+def test_a_card_multiplies_in_float32_from_fewer_runs_than_the_cpu_and_agrees(device):
+    runs = gprisk.Inputs(LAWS).design(200)
+    y = runs.sum(1) + torch.tensor(np.random.default_rng(0).normal(size=len(runs)))
+    model, found = gprisk.fit(runs, y, **QUICK), []
+    for place in ("cpu", device):
+        with Products() as products:
+            risk = gprisk.failure_risk(model.to(place), LAWS, Spec(upper=1), samples=2**15)
+        found.append((products.share > 0.4, risk.interval()))
+    assert found[1] == (True, pytest.approx(found[0][1], rel=1e-6))
+    assert not found[0][0]
 
 
 def test_a_fit_to_repeated_runs_repeats_to_the_last_bit(device):

@@ -10,7 +10,7 @@ Theorem 3, with a general trend):
 m is called the location. c is the unit covariance: the posterior's covariance if σ² were 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -118,7 +118,7 @@ class Kriging:
         A product with L⁻¹ takes the place of the solve, which is faster for many points. Without
         `with_trend`, c leaves out the term in u(x).
         """
-        *bands, last = lower_products(self._on_kernels, cross.mT)
+        *bands, last = self.products(cross.mT)
         linear, on_basis = last[..., -1 - self.terms :, :], self._on_basis
         linear = linear + (on_basis * basis.mT if self.terms == 1 else product(on_basis, basis.mT))
         change = linear[..., 1:, :].square().sum(-2) * with_trend
@@ -126,12 +126,19 @@ class Kriging:
             change = change - (band.square() if band.requires_grad else band.square_()).sum(-2)
         return linear[..., 0, :], change
 
+    def products(self, columns: Tensor) -> Iterator[Tensor]:
+        """Yield `on_kernels` times k(x), `... x n x m`, in bands of rows.
+
+        Of all but the last 1 + p rows, only the sum of squares is used.
+        """
+        return lower_products(self.on_kernels, columns)
+
     def location(self, cross: Tensor, basis: Tensor) -> Tensor:
         """Return m(x) alone, `... x m`, which costs O(n) a point where c(x, x) costs O(n²)."""
         return (product(self.weights, cross.mT) + product(self.coefficients, basis.mT))[..., 0, :]
 
     @cached_property
-    def _on_kernels(self) -> Tensor:
+    def on_kernels(self) -> Tensor:
         """The matrix that `moments` applies to k(x), `batch x (n + 1 + p) x n`.
 
         Its rows give L⁻¹k(x), and then the parts of m(x) and of G^(−1/2)·u(x) that are linear in

@@ -90,8 +90,12 @@ class Noise(NamedTuple):
 class Screen(Protocol):
     """A cheap test that proves, for most points, on which side of each limit they lie."""
 
-    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Return `Tails.above`, and a mask, `m`, of the points at which it is not proved."""
+    def __call__(self, points: Tensor) -> tuple[Tensor | Tails, Tensor]:
+        """Return `Tails.above`, and a mask, `m`, of the points at which it is not proved.
+
+        A cheaper way to the model's own probabilities returns all of `Tails`, and a mask of the
+        points at which they are not accurate enough.
+        """
 
 
 class ExceedancePaths(Protocol):

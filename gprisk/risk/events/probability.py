@@ -50,8 +50,9 @@ class OutputFailure:
         """Pass the points through the screens from `stage` on, and the rest to the full model."""
         if stage == len(self.screens):
             return self._of(self.exceedance.tails(points))
-        above, is_open = self.screens[stage](points)
-        result, left = self._of(Tails(above)), is_open.nonzero()[:, 0]
+        found, is_open = self.screens[stage](points)
+        result = self._of(found if isinstance(found, Tails) else Tails(found))
+        left = is_open.nonzero()[:, 0]
         if len(left):
             rest = self(points.mT.index_select(1, left).mT, stage + 1)
             for whole, part in zip(result, rest, strict=True):
@@ -103,7 +104,7 @@ class SystemFailure:
     def screened(self, tolerance: float, pilot: Tensor) -> Self:
         """Return a copy with the screens that save time on `pilot`.
 
-        They change M by at most `tolerance`.
+        Where they decide a point, they change M by at most `tolerance`.
         """
         share = tolerance / len(self.outputs)
         outputs = [replace(x, screens=x.exceedance.screens(share, pilot)) for x in self.outputs]

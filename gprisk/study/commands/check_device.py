@@ -15,6 +15,7 @@ from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess, fit, sample_paths
 from gprisk.numerics.devices import HOST, find_device
 from gprisk.numerics.progress import Progress
+from gprisk.numerics.random_stream import RandomStream
 from gprisk.problems import PROBLEMS
 from gprisk.risk import Spec, failure_risk
 
@@ -23,6 +24,7 @@ SAME_MODEL, SAME_SEARCH = 1e-4, 0.05
 hyperparameters, or for rare failures, may amplify that until it takes another route."""
 
 NEW_POINTS, PATHS, FEW_RUNS = 1024, 64, 16
+NOISY_RUNS, NOISE = 1000, 0.3
 
 MOST_POINTS_IN_A_SOLVE = 530_000
 """This is beyond the size at which some builds of CUDA solve triangular systems wrongly."""
@@ -87,7 +89,9 @@ def check_device(asked: str, runs: int, samples: int, seed: int, progress: Progr
         warnings.simplefilter("ignore", ReliabilityWarning)
         # The first use of a device loads its libraries, which is no part of any job's time.
         small, _ = (fit(X[:FEW_RUNS], y[:FEW_RUNS], device=x, **SIMPLE) for x in (HOST, device))
-        jobs = _jobs(inputs, new, samples, seed, small)
+        scattered = y + NOISE * RandomStream(seed, "check-device", HOST).normal(runs)
+        noisy = fit(X[:NOISY_RUNS], scattered[:NOISY_RUNS], seed=seed, noise="constant", **SIMPLE)
+        jobs = _jobs(inputs, new, samples, seed, small, noisy)
         found = [_compared("fit", SAME_SEARCH, fitted, HOST, device)]
         here = models[HOST]
         there = copy.deepcopy(here).to(device)
@@ -101,8 +105,18 @@ def check_device(asked: str, runs: int, samples: int, seed: int, progress: Progr
     return DeviceCheck(*facts, runs, samples, found)
 
 
-def _jobs(inputs: Inputs, new: Tensor, samples: int, seed: int, small: StudentProcess) -> list[Job]:
-    """Return the jobs for a model of standardised outputs. `small` is one of few runs."""
+def _jobs(
+    inputs: Inputs,
+    new: Tensor,
+    samples: int,
+    seed: int,
+    small: StudentProcess,
+    noisy: StudentProcess,
+) -> list[Job]:
+    """Return the jobs for a model of standardised outputs.
+
+    `small` is one of few runs. `noisy` leaves many points undecided, so it is swept in float32.
+    """
 
     def log_risk(model: StudentProcess, limit: float, sampler: str, count: int) -> Tensor:
         spec = Spec(lower=limit)
@@ -115,12 +129,16 @@ def _jobs(inputs: Inputs, new: Tensor, samples: int, seed: int, small: StudentPr
         with torch.no_grad():
             return copy.deepcopy(small).to(device).posterior(points[:, None]).variance.sqrt()
 
+    def noisy_risk(model: StudentProcess) -> Tensor:
+        return log_risk(copy.deepcopy(noisy).to(model.train_X.device), 0.0, "plain", samples // 16)
+
     return [
         Job("predict", lambda model: torch.stack(model.predict(new).interval(0.9))),
         Job("validate", lambda model: model.validate().predictions.median.nan_to_num(0)),
         Job("posterior", many_points),
         Job("paths", lambda model: sample_paths(model, PATHS, seed=seed)(new)),
         Job("risk", lambda model: log_risk(model, 0.0, "plain", samples)),
+        Job("noisy risk", noisy_risk),
         Job("rare risk", lambda model: log_risk(model, -1.0, "rare", samples // 16), SAME_SEARCH),
     ]
 

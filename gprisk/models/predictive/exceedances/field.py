@@ -11,6 +11,7 @@ from torch import Tensor
 from gprisk.caveats import Caveat
 from gprisk.models.core.blocks import NUGGET_FLOOR
 from gprisk.models.core.field import Field
+from gprisk.models.core.float32 import Float32Field
 from gprisk.models.paths import LatentPaths
 from gprisk.models.predictive.exceedances import screening
 from gprisk.models.predictive.exceedances.inflation import LooInflation
@@ -104,7 +105,9 @@ class FieldExceedance:
         return Noise("counted" if self.counts_noise else "excluded", variance)
 
     def tails(self, points: Tensor) -> Tails:
-        gap, unit_variance, noise = self._against_limits(points)
+        return self._tails_of(*self._against_limits(points))
+
+    def _tails_of(self, gap: Tensor, unit_variance: Tensor, noise: Tensor) -> Tails:
         scale = (unit_variance * self._by_draw(self.field.variance)).clamp_min(TINY).sqrt()
         dof = self.field.dof[..., 0, :1] if isinstance(self.field.dof, Tensor) else self.field.dof
         other_side = for_each_dof(dof, partial(student_far_tail, (gap / scale).abs_()), 2)
@@ -115,13 +118,27 @@ class FieldExceedance:
         return gap, (unit_variance * self._by_draw(self.field.variance)).amax(-2).sqrt()
 
     def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
-        """Return the screens that `screening.plan` picks. A batch of studies gets none."""
-        if self.limits.dim() > 1 or self.field.studies or self._straight_limits is not None:
+        """Return the stages that `screening.plan` picks, and the model in float32 if that pays.
+
+        A batch of studies gets none.
+        """
+        if self.limits.dim() > 1 or self.field.studies:
             return ()
-        if self._noise_varies:
-            return ()
-        terms = self._latent_limits, self._counted_noise, self._factors.square()
-        return screening.plan(self.field, *terms, tolerance, pilot)
+        chain = screening.Chain.empty(pilot)
+        if self._straight_limits is None and not self._noise_varies:
+            terms = self._latent_limits, self._counted_noise, self._factors.square()
+            chain = screening.plan(self.field, *terms, tolerance, pilot)
+        if chain.with_last(screening.cost(self.field.kriging.runs)) < 1.25 * chain.cost:
+            return chain.stages  # the full model is a small part of the work
+        order = (~chain.is_open).int().argsort(stable=True)  # those that it will get come first
+        rounded, _ = screening.in_float32(self.field, pilot[order.to(pilot.device)])
+        return [*chain.stages, partial(self._in_float32, rounded)] if rounded else chain.stages
+
+    def _in_float32(self, field: Float32Field, points: Tensor) -> tuple[Tails, Tensor]:
+        """Return the tails in float32, and mark the points at which they are too coarse."""
+        moments = field.moments(points)
+        tails = self._tails_of(*self._against_limits(points, moments))
+        return tails, screening.is_too_coarse(field, moments[1])
 
     def paths(self, count: int, seed: int) -> "FieldPaths":
         return self.along(LatentPaths(self.model.field(), self.output, count, seed, self.stream))
@@ -156,13 +173,16 @@ class FieldExceedance:
         if is_flat.any():
             yield constant_output(label).about(is_flat.cpu().numpy())
 
-    def _against_limits(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _against_limits(
+        self, points: Tensor, moments: tuple[Tensor, Tensor] | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Return m(x) − limit, f²·c(x, x) + g, and g. They broadcast to `studies x draws x K x m`.
 
-        f is the leave-one-out inflation, and g the nugget that counts in the risk.
+        f is the leave-one-out inflation, and g the nugget that counts in the risk. `moments` are
+        the field's at these points, if they are at hand.
         """
         location, unit_variance = (
-            self._by_component(x[..., 0, :, None, :]) for x in self.field.moments(points)
+            self._by_component(x[..., 0, :, None, :]) for x in moments or self.field.moments(points)
         )
         noise = self._counted_noise
         if self._noise_varies:
