@@ -1,6 +1,7 @@
 """Groups of any sizes are fitted at once, and a batch's result can be taken apart."""
 
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import numpy as np
@@ -63,6 +64,13 @@ def test_a_group_that_is_too_small_spoils_no_other_and_is_named(model, risk):
     assert risk["tiny"].warning_codes == ("studies_not_fitted",)
     with pytest.raises(InputError, match=r'"tiny" has no model\. Too few runs'):
         model["tiny"]
+
+
+def test_workers_fit_the_same_groups(model):
+    with ThreadPoolExecutor(2) as pool:
+        shared = gprisk.fit(X, Y, by="design", executor=pool, **QUICK)
+    assert (shared.labels, shared.faults) == (model.labels, model.faults)
+    assert shared.describe() == model.describe()
 
 
 def test_the_frame_has_a_row_for_each_group(risk):

@@ -106,7 +106,7 @@ def fit(
         output_names: The same for Y.
         device: Where to compute; by default, where X is.
         seed: Decides the draws, and the subsets on which a fit to many runs starts.
-        executor: A `concurrent.futures` executor or a Dask client, for the chunks of a batch.
+        executor: A `concurrent.futures` executor or a Dask client, for groups, or a batch's chunks.
         by: A label for each run, or the name of a data frame's column that holds them, or several
             names. The result is then a `GroupedProcess`, with a model for each group of any size.
         progress: By default, a long fit draws bars on a terminal or in a notebook. False draws

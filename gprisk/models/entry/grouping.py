@@ -3,6 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from gprisk.models.process.fitting import Observed
 from gprisk.models.process.model import StudentProcess
 from gprisk.numerics.frames import columns_of
 from gprisk.numerics.progress import reported
+from gprisk.numerics.remote import mapped, workers_of
 from gprisk.studies import shown_labels
 
 MOST_RUNS_IN_A_BATCH = 200
@@ -51,23 +54,33 @@ def fit_groups(
         "progress": None,
     }
 
-    def fit_rows(rows: Tensor) -> StudentProcess:
+    executor, flat = shared.pop("executor"), fitter.flat
+
+    def fit_rows(rows: Tensor, executor: Any = None) -> StudentProcess:
         own = runs.rows(rows := rows.to(runs.X.device))
         if not own.X.isfinite().all():  # the message is to name the row of the whole table
             check_finite("X", torch.zeros_like(runs.X).index_put_((rows,), own.X))
         noise = {} if own.variances is None else {"noise": own.variances.sqrt()}
-        return fit(own.X, own.Y[..., 0] if fitter.flat else own.Y, **shared | noise)
+        return fit(own.X, own.Y[..., 0] if flat else own.Y, executor=executor, **shared | noise)
 
     # In a batch, a NaN would fail its whole group, and the groups would share their levels.
     is_whole = (runs.X.isfinite().all(-1) & runs.Y.isfinite().all(-1)).cpu().numpy()
     may_join = is_whole & (fitter.kernel is None and not fitter.categories)
     found: dict[Hashable, StudentProcess | str] = {}
-    with reported("Fitting the groups", options["progress"]) as report:
+    batches = list(_batches(members, may_join))
+    with (
+        reported("Fitting the groups", options["progress"]) as report,
+        workers_of(executor, runs.X.device) as workers,
+    ):
         report(0, len(members))
-        for batch in _batches(members, may_join):
-            for label, result in _fitted(batch, fit_rows):
-                found[label] = result
-                report(len(found), len(members))
+        # A worker takes a lone group whole, and a batch shares out its own chunks.
+        lone = mapped(
+            lambda x: [*_fitted(x, fit_rows)], (x for x in batches if len(x) == 1), workers
+        )
+        together = (_fitted(x, partial(fit_rows, executor=executor)) for x in batches if len(x) > 1)
+        for label, result in chain.from_iterable(chain(lone, together)):
+            found[label] = result
+            report(len(found), len(members))
     faults = {label: x for label in members if isinstance(x := found[label], str)}
     if len(faults) == len(members):
         label, fault = next(iter(faults.items()))

@@ -11,7 +11,7 @@ from torch import Tensor
 from gprisk.caveats import Caveat
 from gprisk.models.core.blocks import NUGGET_FLOOR
 from gprisk.models.core.field import Field
-from gprisk.models.core.float32 import Float32Field
+from gprisk.models.predictive.exceedances.float32 import Float32Field
 from gprisk.models.paths import LatentPaths
 from gprisk.models.predictive.exceedances import screening
 from gprisk.models.predictive.exceedances.inflation import LooInflation

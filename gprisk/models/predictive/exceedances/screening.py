@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from gprisk.models.core.field import Field
-from gprisk.models.core.float32 import Float32Field
+from gprisk.models.predictive.exceedances.float32 import Float32Field
 from gprisk.numerics.devices import HOST
 from gprisk.numerics.linalg import pivots
 from gprisk.numerics.student import student_quantile
