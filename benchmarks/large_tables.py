@@ -121,7 +121,9 @@ def peer(names: list[str], noises: list[float], seed: int, seeds: int, device: s
                 if at == seed:
                     its_error, its_held = svgp(runs, SVGP_KERNELS[name], 10 * took, device)
                     other = [f"{its_error:.2g}", f"{its_held:.1%}"]
-                row(name, f"{noise:.0%}", at, f"{took:.0f} s", f"{error:.3g}", f"{held:.1%}", *other)
+                row(
+                    name, f"{noise:.0%}", at, f"{took:.0f} s", f"{error:.3g}", f"{held:.1%}", *other
+                )
 
 
 def measured(name: str, runs: int, seed: int, device: str) -> tuple[float, ...]:

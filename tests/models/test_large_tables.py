@@ -1,4 +1,4 @@
-"""The local solver. Its sizes are scaled down here, so that a table of 3,000 runs is a large one."""
+"""The local solver. Its sizes are scaled down here, so that 3,000 runs are a large table."""
 
 import json
 import pickle
@@ -150,10 +150,11 @@ def test_neighbours_resolve_what_the_sites_cannot(detailed):
     assert 0.85 < held(detailed.predict(FRESH), wavy(FRESH)) < 0.99
 
 
-def test_leave_one_out_errors_are_as_large_as_those_at_fresh_points(detailed):
-    left_out = np.abs(detailed.validate().predictions.median.numpy() - wavy(MANY[detailed.checked_rows()]))
-    fresh = np.abs(detailed.predict(FRESH).median.numpy() - wavy(FRESH))
-    np.testing.assert_allclose(*(np.quantile(x, [0.5, 0.8]) for x in (left_out, fresh)), rtol=0.25)
+def test_leave_one_out_tells_how_fresh_points_fare(detailed):
+    fresh = MANY[-4000:]
+    assert detailed.validate().coverage() == pytest.approx(
+        held(detailed.predict(fresh, noise=True), wavy(fresh)), abs=0.02
+    )
 
 
 def test_paths_and_the_posterior_have_the_predicted_moments(detailed):

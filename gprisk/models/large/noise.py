@@ -1,4 +1,4 @@
-"""The noise of a large table: the pilot's law weighs the runs, and is then fitted to more of them."""
+"""The noise of a large table: the pilot's law weighs the runs, and is then fitted to more."""
 
 from dataclasses import replace
 

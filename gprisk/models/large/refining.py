@@ -43,10 +43,9 @@ class Refiner:
             found = self._piece(group, members)
             findings += found.findings
             for piece in group:
-                has_sides = isinstance(piece, Surface) and piece.sides
-                refined[piece] = (
-                    replace(found.response, sides=piece.sides) if has_sides else found.response
-                )  # type: ignore[arg-type,call-arg,union-attr]
+                refined[piece] = found.response
+                if isinstance(piece, Surface) and isinstance(found.response, Surface):
+                    refined[piece] = replace(found.response, sides=piece.sides)
         gates: dict[Gate, Gate] = {}
         for gate, (off, on) in _sides_of_gates(response, members).items():
             gates[gate] = self._gate(gate, off | on, on)

@@ -27,8 +27,8 @@ def is_local(discovery: Discovery, X: torch.Tensor) -> bool:
     runs, solver = X.shape[-2], discovery.solver
     if X.dim() > 2 and (solver == "local" or runs > MAX_RUNS):
         raise InputError(
-            f"X is a batch of studies of {runs:,} runs. A batch needs the exact solver, which takes "
-            f"at most {MAX_RUNS:,}. Fit the studies one at a time, or as groups with by=."
+            f"X is a batch of studies of {runs:,} runs. A batch needs the exact solver, which "
+            f"takes at most {MAX_RUNS:,}. Fit the studies one at a time, or as groups with by=."
         )
     if solver == "exact" and runs > MAX_RUNS:
         raise InputError(
@@ -42,7 +42,7 @@ def is_local(discovery: Discovery, X: torch.Tensor) -> bool:
 
 
 def discovered_locally(observed: Observed, discovery: Discovery, warm_start: Any) -> Discovered:
-    """Return what `discovered` does. The smooth fit is the pilot's, and the study has all the runs."""
+    """Return what `discovered` does. The smooth fit is the pilot's, but the study is whole."""
     check_finite("X", observed.X)
     check_finite("Y", observed.Y.where(~observed.Y.isnan(), 0))
     written = discovery.within_ends(observed)

@@ -99,7 +99,7 @@ class Neighbourhoods:
         return Kriged(*map(torch.cat, zip(*parts, strict=True)))
 
     def solved(self, points: Tensor, own: Tensor | None) -> Iterator[tuple[Kriging, Projection]]:
-        """Yield, a tile of points at a time, each one's kriging on its neighbours, nearest first."""
+        """Yield, a tile of points at a time, their krigings on their neighbours, nearest first."""
         detail, count = self.detail, self.detail.neighbours
         families = Families(np.array([detail.family]), points.device)
         raw, placed = points.new_tensor([detail.raw_shape]), self.placed(points)

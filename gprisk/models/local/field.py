@@ -1,13 +1,13 @@
 """The field of a large table: that of its sites, with any detail from each point's neighbours.
 
 With the sites' unit variance c, and neighbours that leave the share u of the residuals' variance
-s², the unit variance is u·max(c, s²/σ²). Far from the runs u is 1, and c is the larger. Detail that is
-too fine for the neighbours is added to that.
+s², the unit variance is u·max(c, s²/σ²). Far from the runs u is 1, and c is the larger. Detail
+that is too fine for the neighbours is added to that.
 """
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -51,7 +51,7 @@ class LocalField(Field):
     neighbourhoods: Neighbourhoods | None
 
     @classmethod
-    def over(cls, field: Field, **more: object) -> Self:
+    def over(cls, field: Field, **more: Any) -> Self:
         """Return the field of the sites' reading, with the rest of this class's attributes."""
         return cls(**{each.name: getattr(field, each.name) for each in fields(Field)} | more)
 

@@ -24,7 +24,7 @@ BEAM = 96
 
 @dataclass(frozen=True)
 class NeighbourTree:
-    """Each level is `parents x d x children`, in float32. The last one's children are the points."""
+    """Each level is `parents x d x children`, in float32. The last has the points."""
 
     levels: tuple[Tensor, ...]
     rows: Tensor  # the place among the given points of each of the last level's
@@ -83,5 +83,5 @@ def _widest(nodes: Tensor) -> Tensor:
 
 
 def _searched_depths(depth: int) -> list[int]:
-    """Return the rising depths of the levels that a query visits. The last is that of the leaves."""
+    """Return the rising depths of the levels that a query visits. The last is the leaves'."""
     return [*_searched_depths(depth - HALVINGS), depth] if depth > FIRST_HALVINGS + 1 else [depth]

@@ -11,13 +11,13 @@ from torch import Tensor
 from gprisk.caveats import Caveat
 from gprisk.models.core.blocks import NUGGET_FLOOR
 from gprisk.models.core.field import Field
-from gprisk.models.predictive.exceedances.float32 import Float32Field
+from gprisk.models.local.process import SurfaceProcess
 from gprisk.models.paths import LatentPaths
 from gprisk.models.predictive.exceedances import screening
+from gprisk.models.predictive.exceedances.float32 import Float32Field
 from gprisk.models.predictive.exceedances.inflation import LooInflation
 from gprisk.models.predictive.exceedances.thresholds import Rounding, continued
 from gprisk.models.predictive.protocol import Limits, Noise, Screen, Tails
-from gprisk.models.local.process import SurfaceProcess
 from gprisk.numerics.spread import mean_and_std
 from gprisk.numerics.student import for_each_dof, student_far_tail
 

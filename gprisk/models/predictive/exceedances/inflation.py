@@ -59,8 +59,8 @@ class LooInflation:
     @classmethod
     def _of_table(cls, field: LocalField, y: Tensor, limits: Tensor | None) -> Self:
         """Check a large table, at the runs that are predicted to lie nearest to each limit."""
-        rows, *moments = field.checked
-        predictions = Marginals(field.dof, *moments, field.weights[..., None], field.scale, True)
+        (rows, location, squared_scale), weights = field.checked, field.weights[..., None]
+        predictions = Marginals(field.dof, location, squared_scale, weights, field.scale, True)
         centres, y = predictions.median, y[rows]
         gaps = 0 * y[None] if limits is None else (centres - limits[:, None]).abs()
         parts = gaps, predictions.cdf(y), (y - centres) / field.scale.unit[0, 0]
