@@ -174,8 +174,8 @@ def test_botorch_gets_gradients(detailed):
     qLogExpectedImprovement(detailed, 0.0)(point).backward()
     assert point.grad.isfinite().all()
     (slope,) = torch.autograd.grad(detailed.predict(point[0]).mean.sum(), point)
-    step = 1e-5 * np.eye(2)
-    expected = (wavy([0.3, 0.4] + step) - wavy([0.3, 0.4] - step)) / 2e-5
+    centre, step = np.array([0.3, 0.4]), 1e-5 * np.eye(2)
+    expected = (wavy(centre + step) - wavy(centre - step)) / 2e-5
     np.testing.assert_allclose(slope[0, 0], expected, atol=0.05)
 
 
