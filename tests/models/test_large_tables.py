@@ -13,7 +13,7 @@ from scipy import spatial, stats
 import gprisk
 from gprisk import InputError, Spec
 from gprisk.models.large import noise, pilot
-from gprisk.models.local import fitting, sites
+from gprisk.models.local import fitting, sites, sums
 from gprisk.models.local.neighbours import NeighbourTree
 from gprisk.models.local.process import heaviest
 from gprisk.models.responses import classifying
@@ -31,6 +31,7 @@ SMALL = [
     (pilot, "PILOT", 150),
     (sites, "MOST_SITES", 100),
     (sites, "POOL", 600),
+    (sums, "EXACT_SITES", 12),
     (fitting, "PATCHES", 12),
     (fitting, "PATCH", 32),
     (fitting, "TRIED", 200),
@@ -97,7 +98,7 @@ def test_the_tree_finds_the_neighbours_that_scipy_does(count, dimension):
 
 def test_the_sites_give_the_posterior_of_the_dense_low_rank_model(monkeypatch):
     """Snelson and Ghahramani's model is written out, with a wide prior for the constant."""
-    monkeypatch.setattr(sites, "SINGLE_ERROR", 0)
+    monkeypatch.setattr(sums, "SINGLE_ERROR", 0)
     monkeypatch.setattr(sites, "MOST_SITES", 25)
     runs, y = torch.tensor(X[:200]), torch.tensor(wavy(X[:200]))
     prior = heaviest(gprisk.fit(runs[:60], y[:60], noise=0.0, response="smooth", **QUICK), 0)
@@ -125,7 +126,7 @@ def test_float32_is_taken_only_where_it_changes_nothing(detailed, monkeypatch):
         return model.explained[0].responses[0].process.reading.is_single
 
     exact_runs = gprisk.fit(X, smooth(X), **QUICK | {"kernel": "rbf"})
-    monkeypatch.setattr(sites, "SINGLE_ERROR", 0)
+    monkeypatch.setattr(sums, "SINGLE_ERROR", 0)
     double = gprisk.fit(MANY[:5001], wavy(MANY[:5001]), **PLAIN)
     assert [is_single(x) for x in (detailed, double, exact_runs)] == [True, False, False]
     ours, theirs = detailed.predict(FRESH), double.predict(FRESH)

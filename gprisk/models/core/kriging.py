@@ -107,7 +107,10 @@ class Kriging:
 
     def project(self, cross: Tensor, basis: Tensor) -> Projection:
         """Return the `Projection` of points, given k(x), `... x m x n`, and f(x), `... x m x p`."""
-        explained = whiten(self.cholesky, cross)
+        return self.completed(whiten(self.cholesky, cross), basis)
+
+    def completed(self, explained: Tensor, basis: Tensor) -> Projection:
+        """Return what `project` does, given L⁻¹k(x) in the place of k(x)."""
         location = self.residual @ explained.mT + self.coefficients @ basis.mT
         unexplained = basis.mT - self.basis @ explained.mT
         return Projection(location[..., 0, :], explained, (self._trend_inverse @ unexplained).mT)

@@ -10,7 +10,7 @@ The field conditioned on that reading is an ordinary kriging with K + N. Varianc
 of σ², as nuggets are.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -19,7 +19,8 @@ from torch import Tensor
 
 from gprisk.models.core.blocks import NUGGET_FLOOR
 from gprisk.models.core.field import Field, lifted
-from gprisk.models.core.kriging import Kriging, factorise
+from gprisk.models.core.kriging import factorise
+from gprisk.models.local.sums import Summer, symmetric
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.linalg import pivots, stable_cholesky, whiten
 from gprisk.numerics.progress import stage
@@ -36,9 +37,6 @@ POOL = 4096
 
 NEGLIGIBLE = 0.1
 """Sites are added until they leave less than this share of the variance that noise must leave."""
-
-SINGLE_ERROR = 0.01
-"""The sums run in float32 if, on a sample of the runs, that errs by less than this share of λ."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,15 +67,6 @@ class Table(NamedTuple):
         return (self.noise + 1e-300) / (self.noise.mean() + 1e-300)
 
 
-class Sums(NamedTuple):
-    """The terms of some runs."""
-
-    gram: Tensor  # Σ ψψᵀ/λ, of which only the lower triangle is right: M x M
-    pull: Tensor  # Σ ψy/λ: M
-    unexplained: Tensor  # c₀ at each run
-    features: Tensor  # ψ/√λ at each run
-
-
 def on_sites(prior: Field, points: Tensor, values: Tensor, covariance: Tensor | None) -> Field:
     """Return `prior`, of one output and draw, given `M` values with errors of this covariance."""
     matrix, basis = prior.correlation.among(lifted(points)), lifted(prior.trend(points))
@@ -92,28 +81,26 @@ def read(
 ) -> Reading:
     """Return the reading of `n x D` runs, given their `n` latent targets and nuggets."""
     sites, slack = _chosen(prior, runs, targets, float(noise.median()), random)
-    field = on_sites(prior, runs[sites], targets[sites], None)
+    field = on_sites(prior, runs[sites], prior.location(runs[sites])[0, 0], None)
     size = max(tile_size(runs.device) // len(sites), 1024)
     variances = noise + slack + NUGGET_FLOOR
-    single = Kriging(*(getattr(field.kriging, x.name).float() for x in fields(Kriging)))
-    tried = (x[:: max(len(runs) // 512, 1)] for x in (runs, targets, variances))
-    is_single = _agree(field, single, *tried)
+    summer = Summer.checked(field, runs, targets, variances)
     gram, pull, unexplained = runs.new_zeros(len(sites), len(sites)), 0 * targets[sites], []
     with stage("Reading the runs") as report:
         blocks = zip(runs.split(size), targets.split(size), variances.split(size), strict=True)
         for done, block in enumerate(blocks):
-            sums = _sums(field, single if is_single else field.kriging, *block)
+            sums = summer(*block)
             gram += sums.gram
             pull += sums.pull
-            unexplained.append(sums.unexplained.double())
+            unexplained.append(sums.unexplained)
             report(done * size + len(block[0]), len(runs))
     # B is graded, so it is scaled to a unit diagonal, against which any jitter is small.
-    gram = gram.tril() + gram.tril(-1).mT
+    gram = symmetric(gram)
     units = (gram.diagonal() + 1e-300).sqrt()
     factor = units[:, None] * stable_cholesky(gram / units / units[:, None])[0]
     root = whiten(factor, field.kriging.cholesky[0, 0])
     values = root @ whiten(factor, pull[None])[0]
-    return Reading(sites, values, root @ root.mT, torch.cat(unexplained), slack, is_single)
+    return Reading(sites, values, root @ root.mT, torch.cat(unexplained), slack, summer.is_single)
 
 
 def _chosen(
@@ -173,32 +160,3 @@ def _are_new(points: Tensor, earlier: Tensor) -> Tensor:
     groups = torch.cat([earlier, points]).unique(dim=0, return_inverse=True)[1]
     is_same = groups[len(earlier) :, None] == groups
     return ~is_same.tril(len(earlier) - 1).any(-1)
-
-
-def _sums(field: Field, kriging: Kriging, runs: Tensor, targets: Tensor, variances: Tensor) -> Sums:
-    """Return the terms of `m x D` runs in the precision of `kriging`, given λ − c₀ at each."""
-    points, like = lifted(runs), kriging.cholesky
-    seen = kriging.project(field.cross(points).to(like), lifted(field.trend(runs)).to(like))
-    prior = field.correlation.diagonal(points)
-    unexplained = seen.unit_variance(prior.to(like) if isinstance(prior, Tensor) else prior)[0, 0]
-    weights = (variances.to(like) + unexplained).rsqrt()
-    features = seen.explained[0, 0].addmm_(seen.trend[0, 0], kriging.trend_directions[0, 0])
-    features = features.mul_(weights[:, None])
-    gram, height = like.new_zeros(like.shape[-2:]), max(like.shape[-1] // 6, 128)
-    for top in range(0, len(gram), height):
-        rows, columns = slice(top, top + height), slice(top + height)
-        gram[rows, columns] = features[:, rows].mT @ features[:, columns]
-    return Sums(gram, (targets.to(like) * weights) @ features, unexplained, features)
-
-
-def _agree(field: Field, single: Kriging, runs: Tensor, targets: Tensor, variances: Tensor) -> bool:
-    """Whether the sums of these runs are nearly the same in float32 as in float64.
-
-    L⁻¹u has a variance of about 1 in each entry, so an error in ψ adds its square to that of a run.
-    """
-    exact, rough = (_sums(field, x, runs, targets, variances) for x in (field.kriging, single))
-    of_features = (rough.features - exact.features).square().sum(-1)
-    of_variances = (rough.unexplained - exact.unexplained).abs() / (variances + exact.unexplained)
-    own = rough.features.double().square().sum(0)  # a card may multiply in less than float32
-    of_products = ((rough.gram.diagonal() - own).abs() / own).max()
-    return bool((of_features + of_variances).mean() < SINGLE_ERROR and of_products < 1e-5)
