@@ -29,6 +29,9 @@ from gprisk.models.core.warps import Normalised, normalised, straightened
 NUGGET_FLOOR = 1e-11
 """The least nugget. It keeps K + g·I factorisable for nearly any runs."""
 
+SET_ASIDE = 30.0
+"""A log length scale so long that its input has no effect. The kernel leaves that input out."""
+
 
 class LengthScales(Block):
     """The log of each input's length scale, in units of its usual length, 2·√D·std."""
@@ -55,7 +58,7 @@ class LengthScales(Block):
         return Derivative(each.gradient @ sums.mT, sums @ each.moves)
 
     def describe(self, value: Tensor, inverse_unit: Tensor) -> dict[str, Any]:
-        return {"length_scales": (value.exp() / inverse_unit).tolist()}
+        return {"length_scales": _lengths(value, inverse_unit).tolist()}
 
 
 class Shape(Block):
@@ -100,6 +103,41 @@ class NoiseLevel(Block):
     def derivative(self, chain: ChainRule, value: Tensor, layout: Layout) -> Derivative:
         own = chain.through_log_noise(torch.ones_like(value)[:, None, None])
         return own + chain.through_log_precision() if layout.noise == "known" else own
+
+
+class MinorInputs(Block):
+    """Two log length scales that all the inputs share: one for their values, one for their squares.
+
+    Only a fit to many inputs has them: see `sparsity`. Where they are long, they add a linear term
+    and a square for each input, with coefficients of one size.
+    """
+
+    name, optional = "minor", True
+
+    def priors(self, layout: Layout) -> list[Prior]:
+        return [Prior(2.0, 3.0, -3.0, 14.0)] * (2 * layout.has_minor)
+
+    def input_map(self, value: Tensor, inverse_unit: Tensor) -> InputMap:
+        of_values, of_squares = (-value[..., None, :]).exp().split(1, -1)
+        # This gives the square of a normal input the same std as its value.
+        of_squares = of_squares * (2 * inverse_unit.shape[-1]) ** 0.5
+
+        def coordinates(centred: Tensor) -> Tensor:
+            usual = centred * inverse_unit[..., None, :]
+            return torch.cat([usual * of_values, usual.square() * of_squares], -1)
+
+        return coordinates
+
+    def derivative(self, chain: ChainRule, value: Tensor, layout: Layout) -> Derivative:
+        """The search gives its two parts of r², `r x 2 x n x n`, in place of its coordinates."""
+        parts = chain.coordinates[self.name].unbind(1)
+        return Derivative.joined([chain.through_matrix(-2 * chain.by_distance * x) for x in parts])
+
+    def describe(self, value: Tensor, inverse_unit: Tensor) -> dict[str, Any]:
+        if not value.numel() or value.min() >= SET_ASIDE:
+            return {}
+        in_stds = 2 * inverse_unit.shape[-1] ** 0.5 * value.exp()
+        return {"minor_inputs": dict(zip(("values", "squares"), in_stds.tolist(), strict=True))}
 
 
 class OutputWarp(Block):
@@ -197,13 +235,18 @@ class Directions(Block):
         return {"directions": [row for row in (value * inverse_unit).tolist() if any(row)]}
 
 
-NOISE_LEVEL, OUTPUT_WARP, KINK = NoiseLevel(), OutputWarp(), Kink()
-BLOCKS: list[Block] = [LengthScales(), Shape(), NOISE_LEVEL, OUTPUT_WARP, KINK, Directions()]
+NOISE_LEVEL, MINOR, OUTPUT_WARP, KINK = NoiseLevel(), MinorInputs(), OutputWarp(), Kink()
+BLOCKS: list[Block] = [LengthScales(), Shape(), NOISE_LEVEL, MINOR, OUTPUT_WARP, KINK, Directions()]
 
 FIRST_BLOCKS = ["log_length", "raw_shape", "log_noise", "warp", "directions"]
 """The blocks, in their order, of a stored warm start that does not name its own. In the Markov
 chains they share one stream of random numbers. Any other block has its own stream, so that it
 changes no seeded result of a fit that does not use it."""
+
+
+def _lengths(log_lengths: Tensor, inverse_unit: Tensor) -> Tensor:
+    """Return length scales in the inputs' units. They are infinite for those without effect."""
+    return (log_lengths.exp() / inverse_unit).masked_fill(log_lengths >= SET_ASIDE, torch.inf)
 
 
 def switched_on(values: Mapping[str, Tensor]) -> list[tuple[Block, Tensor]]:

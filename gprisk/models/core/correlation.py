@@ -68,6 +68,7 @@ class Radial:
     values: Mapping[str, Tensor]  # each block's value, which begins with the batch
     centre: Tensor  # studies x 1 x 1 x D
     inverse_unit: Tensor  # the same shape: 1 over each input's usual length
+    columns: Tensor | None = None  # the columns that all of those are for, if others are set aside
 
     @property
     def raw_shape(self) -> Tensor:
@@ -75,8 +76,9 @@ class Radial:
 
     def coordinates_by_block(self, points: Tensor) -> dict[str, Tensor]:
         """Return each block's part of z(x), `... x batch x m x columns`."""
+        points = points if self.columns is None else points.index_select(-1, self.columns)
         centred = points - self.centre[..., None, :]
-        return {name: input_map(centred) for name, input_map in self._input_maps.items()}
+        return {name: input_map(centred) for name, input_map in self.input_maps.items()}
 
     def coordinates(self, points: Tensor) -> Tensor:
         """Return z(x), `... x batch x m x d`."""
@@ -87,12 +89,17 @@ class Radial:
         return lambda points: self.families(distances(self.coordinates(points)), self.raw_shape)
 
     def among(self, runs: Tensor) -> Tensor:
-        return self.families(_squared_distances(self.coordinates_by_block(runs)), self.raw_shape)
+        return self.families(self.distances(self.coordinates_by_block(runs)), self.raw_shape)
+
+    def distances(self, coordinates: Mapping[str, Tensor]) -> Tensor:
+        """Return r² among n runs, `... x n x n`, given their coordinates by block."""
+        z = _side_by_side(coordinates)
+        return squared_distances_to(z)(z).mT
 
     def among_with_slopes(self, runs: Tensor) -> tuple[Tensor, "Slopes"]:
         """Return K, as `among` does, and the `Slopes` from which its derivatives follow."""
         coordinates = self.coordinates_by_block(runs)
-        r2 = _squared_distances(coordinates)
+        r2 = self.distances(coordinates)
         matrix = self.families(r2.clone(), self.raw_shape)
         by_distance, by_shape = self.families.slopes(r2, matrix, self.raw_shape)
         by_distance.diagonal(dim1=-2, dim2=-1).zero_()
@@ -110,7 +117,8 @@ class Radial:
         )
 
     @cached_property
-    def _input_maps(self) -> dict[str, InputMap]:
+    def input_maps(self) -> dict[str, InputMap]:
+        """The map from centred points to the coordinates of each block that adds any."""
         maps = {
             block.name: block.input_map(value, self.inverse_unit)
             for block, value in switched_on(self.values)
@@ -129,11 +137,6 @@ class Slopes(NamedTuple):
 def _side_by_side(coordinates: Mapping[str, Tensor]) -> Tensor:
     first, *others = coordinates.values()
     return torch.cat([first, *others], -1) if others else first
-
-
-def _squared_distances(coordinates: Mapping[str, Tensor]) -> Tensor:
-    z = _side_by_side(coordinates)
-    return squared_distances_to(z)(z).mT
 
 
 @dataclass(frozen=True)

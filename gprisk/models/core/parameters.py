@@ -217,6 +217,7 @@ class Layout:
     transform: str = "none"  # as in `fit`
     rank: int = 0  # the most directions that are tried
     owners: tuple[int, ...] = ()  # the input that each column belongs to, if some have several
+    has_minor: bool = False  # whether the block `MinorInputs` is switched on
 
     @property
     def inputs(self) -> int:

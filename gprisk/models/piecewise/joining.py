@@ -16,6 +16,7 @@ from gprisk.models.joint.sharing import MANY
 from gprisk.models.process.fitting import Observed
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.process.training import train_together
+from gprisk.models.search.choices import MANY_INPUTS
 
 MOST_RUNS, RUNS_PER_OUTPUT = 200, 5
 """One kernel is tried on at most so many runs, and on at least so many for each output."""
@@ -94,6 +95,7 @@ def _may_share(
         and is_plain
         and model.draw_weights.shape[-1] > 1
         and model.num_outputs <= MANY
+        and observed.X.shape[-1] <= MANY_INPUTS
     )
 
 

@@ -1,6 +1,6 @@
 """The `PredictiveModel` of a process whose responses are in pieces."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -18,7 +18,7 @@ from gprisk.models.predictive.exceedances.blended import BlendedExceedance
 from gprisk.models.predictive.exceedances.field import FieldExceedance, constant_output
 from gprisk.models.predictive.exceedances.shared import suits_sharing
 from gprisk.models.predictive.protocol import Exceedance, Limits, Runs, ValuePaths
-from gprisk.models.predictive.student import StudentModel, checked_paths
+from gprisk.models.predictive.student import StudentModel, checked_paths, inputs_set_aside
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.responses.pieces import Surface
 
@@ -43,6 +43,10 @@ class PiecewiseBatch(StudentModel):
     def _is_explained(self) -> np.ndarray:
         places = np.arange(self.batch_shape.numel()).reshape(self.batch_shape)
         return np.isin(places, list(self.process.explained))
+
+    @property
+    def set_aside(self) -> Collection[int]:
+        return ()
 
     @property
     def apart(self) -> np.ndarray:
@@ -81,6 +85,14 @@ class PiecewiseModel(StudentModel):
     @property
     def components(self) -> int:
         return 2 * max(super().components, 4)
+
+    @property
+    def set_aside(self) -> Collection[int]:
+        """There are none if an output has a gate or a scatter, which depend on every input."""
+        surfaces = [x for x in self.study.responses if type(x) is Surface]
+        if len(surfaces) < self.output_count or self.study.gaps.any():
+            return ()
+        return set.intersection(*(inputs_set_aside(x.process) for x in surfaces))
 
     @cached_property
     def runs(self) -> Runs:

@@ -27,6 +27,8 @@ from gprisk.models.predictive.protocol import Bound, Exceedance, Limits, Runs, V
 from gprisk.models.process.batches import can_be_cut, cut
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.process.training import blind_terms
+from gprisk.models.process.kernels import RadialKernel
+from gprisk.models.scatter.logarithms import LogInputs
 from gprisk.numerics.spread import mean_and_std
 
 MOST_VALUES, ROUNDING = 2**22, 1e-14
@@ -54,6 +56,10 @@ class StudentModel:
     @property
     def input_count(self) -> int:
         return self.process.train_X.shape[-1]
+
+    @property
+    def set_aside(self) -> Collection[int]:
+        return inputs_set_aside(self.process)
 
     @property
     def output_count(self) -> int:
@@ -163,6 +169,7 @@ class StudentModel:
     def caveats(self, points: Tensor) -> Iterator[Caveat]:
         (runs, inputs), terms = self.runs.X.shape[-2:], self.process.trend.size
         varying = int((mean_and_std(self.runs.X)[1] > 0).sum(-1).max())
+        varying = min(varying, inputs - len(self.set_aside))
         if runs < max(runs_for_variance(terms), varying + 2):
             yield Caveat(
                 "too_few_runs",
@@ -175,6 +182,16 @@ class StudentModel:
         blind = self.process.blind and blind_terms(self.process)
         if blind and blind.matter_at(self.transform_inputs(points)):
             yield Caveat("poor_design", blind.advice(names))
+
+
+def inputs_set_aside(process: StudentProcess) -> set[int]:
+    """Return the inputs that no part of a process depends on."""
+    kernel, transform = process.covar_module, getattr(process, "input_transform", None)
+    used = kernel.used_columns() if isinstance(kernel, RadialKernel) else None
+    has_own_form = process.trend.function is not None or not isinstance(transform, LogInputs | None)
+    if used is None or has_own_form or process.blind is not None:
+        return set()
+    return set(range(process.train_X.shape[-1])) - {*used.tolist(), *process.trend.columns.tolist()}
 
 
 def checked_paths(

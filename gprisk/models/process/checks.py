@@ -6,7 +6,7 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 
-MAX_RUNS, MAX_INPUTS = 5000, 500
+MAX_RUNS, MAX_INPUTS = 5000, 2000
 """The exact algebra takes n² memory and n³ time."""
 
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from gprisk.errors import InputError
 from gprisk.models.categories.indicators import Categories
 from gprisk.models.categories.likeness import inverse_units
-from gprisk.models.core.blocks import BLOCKS, LengthScales, switched_on
+from gprisk.models.core.blocks import BLOCKS, MINOR, SET_ASIDE, LengthScales, switched_on
 from gprisk.models.core.correlation import Radial
 from gprisk.models.core.parameters import Layout
 from gprisk.models.core.profiles import KERNELS, Families
@@ -34,6 +34,7 @@ class RadialKernel(Kernel):
     inverse_unit: Tensor
     family: Tensor
     log_length: Tensor
+    minor: Tensor
 
     def __init__(self, runs: Tensor, outputs: int, categories: Categories, draws: int = 1) -> None:
         batch = torch.Size([*runs.shape[:-2], outputs, draws])
@@ -90,7 +91,18 @@ class RadialKernel(Kernel):
         """Return the correlation function at a copy of the present values."""
         families = Families(self.family.cpu().numpy().copy(), self.family.device)
         values = {name: value.clone() for name, value in self.values().items()}
-        return Radial(families, values, self.centre, self.inverse_unit)
+        if (columns := self.used_columns()) is None:
+            return Radial(families, values, self.centre, self.inverse_unit)
+        values |= {name: values[name][..., columns] for name in ("log_length", "directions")}
+        values[MINOR.name] = values[MINOR.name][..., :0]
+        centre, inverse_unit = self.centre[..., columns], self.inverse_unit[..., columns]
+        return Radial(families, values, centre, inverse_unit, columns)
+
+    def used_columns(self) -> Tensor | None:
+        """Return the columns on which some member depends, if the others have been set aside."""
+        if not self.minor.numel() or self.minor.min() < SET_ASIDE:
+            return None
+        return (self.log_length < SET_ASIDE).flatten(0, -2).any(0).nonzero()[:, 0]
 
     def penalty(self) -> Tensor:
         """Return −2 log prior of its parameters, up to a constant, with shape `batch`."""

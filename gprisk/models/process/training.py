@@ -19,13 +19,14 @@ from gprisk.models.core.kinds import KINDS, FieldKind
 from gprisk.models.core.parameters import FAMILY, KINKED, SIDE, Layout
 from gprisk.models.process.kernels import RadialKernel
 from gprisk.models.process.state import ProcessState, by_output
-from gprisk.models.search.averaging import Average, average
+from gprisk.models.search.averaging import Average, draws_from
 from gprisk.models.search.blind import BlindTerms
-from gprisk.models.search.choices import Choices
+from gprisk.models.search.choices import MANY_INPUTS, MOST_RANK, Choices
 from gprisk.models.search.matrix import MatrixObjective
 from gprisk.models.search.modes import search
 from gprisk.models.search.objective import Objective
 from gprisk.models.search.pooling import pooled_if_cheaper
+from gprisk.models.sparsity.leading import draws_among_many
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.remote import mapped, workers_of
 
@@ -79,8 +80,11 @@ def train_radial(
     The warm start has a part for each kind of noise. It is None for a batch of several chunks.
     """
     objective, device = objective_of(model), model.train_X.device
-    objective = objective if model.batch_shape else pooled_if_cheaper(objective)
     size = max(4 * tile_size(device) // (8 + objective.dimension) ** 2 // 8, 8)
+    if objective.layout.has_minor:  # each problem has its own leading inputs
+        size = 1
+    elif not model.batch_shape:
+        objective = pooled_if_cheaper(objective)
     groups = _by_kind_of_noise(objective, KINDS[model._field_name])
     earlier = warm_start if isinstance(warm_start, list) else [warm_start]
     chunks = (group.part(at) for group, problems in groups for at in problems.split(size))
@@ -154,12 +158,10 @@ def _has_terms_of_its_own(model: ProcessState) -> bool:
 def _draws_of(choices: Choices, seed: int, task: tuple[Objective, Any]) -> tuple[Average, Any]:
     """Take a chunk of problems with its warm start. Return its draws, and the next warm start."""
     chunk, warm_start = task
+    if chunk.layout.has_minor:
+        return draws_among_many(choices, seed, chunk, warm_start)
     found, next_start = search(chunk, choices, seed, warm_start)
-    count = choices.draws(chunk.runs, chunk.dimension)
-    if count > 1:
-        return average(chunk, found, count, seed), next_start
-    ones = torch.ones_like(found.score[:, :1])
-    return Average(found.best(), ones, ones[:, 0] > 0, found.score.amin(1)), next_start
+    return draws_from(chunk, found, choices.draws(chunk.runs, chunk.dimension), seed), next_start
 
 
 def objective_of(model: ProcessState) -> Objective:
@@ -172,10 +174,10 @@ def objective_of(model: ProcessState) -> Objective:
     shape, (count, dimension) = (*model.batch_shape, model.num_outputs), runs.shape[-2:]
     choices, kind = model._choices, KINDS[model._field_name]
     owners = model.categories.owners(dimension)
-    rank = choices.rank(count, dimension, len(set(owners)))
-    layout = Layout(
-        tuple(BLOCKS), dimension, model.likelihood.kind, choices.transform, rank, owners
-    )
+    is_many = len(set(owners)) > MANY_INPUTS
+    rank = MOST_RANK if is_many else choices.rank(count, dimension, len(set(owners)))
+    noise = model.likelihood.kind
+    layout = Layout(tuple(BLOCKS), dimension, noise, choices.transform, rank, owners, is_many)
 
     def flat(tensor: Tensor) -> Tensor:
         return tensor.expand(*shape, -1, -1).flatten(0, -3)

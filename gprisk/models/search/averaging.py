@@ -40,6 +40,14 @@ class Average(NamedTuple):
     score: Tensor  # problems: that of the best mode
 
 
+def draws_from(objective: Objective, found: Candidates, count: int, seed: int) -> Average:
+    """Return `count` draws for each problem. A single one is the best mode."""
+    if count > 1:
+        return average(objective, found, count, seed)
+    ones = torch.ones_like(found.score[:, :1])
+    return Average(found.best(), ones, ones[:, 0] > 0, found.score.amin(1))
+
+
 def average(objective: Objective, found: Candidates, count: int, seed: int) -> Average:
     """Return `count` weighted draws for each problem, from chains begun at the modes `found`."""
     modes = found.best(MOST_MODES)

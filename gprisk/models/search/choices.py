@@ -13,6 +13,11 @@ OPTIONS = {
     "response": ("auto", "smooth", "piecewise", "binary"),
 }
 FEW_DRAWS, MANY_DRAWS = 8, 32
+
+MANY_INPUTS = 40
+"""With more inputs, only the leading ones get a length scale of their own: see `sparsity`."""
+
+MOST_RANK = 2
 MOST_DIRECTED_INPUTS, MOST_DIRECTED_COLUMNS = 24, 64
 """With more inputs, directions are learned only on request: each has a parameter for each input,
 and for each level of a category."""
@@ -47,7 +52,7 @@ class Choices:
 
     def rank(self, runs: int, dimension: int, inputs: int) -> int:
         """Return the most directions that are worth a try, over so many columns of these inputs."""
-        most = min(dimension - 1, 2)
+        most = min(dimension - 1, MOST_RANK)
         is_few = inputs <= MOST_DIRECTED_INPUTS and dimension <= MOST_DIRECTED_COLUMNS
         if self.directions == "auto" and is_few:
             return max(min(most, (runs - 6) // dimension - 1), 0)

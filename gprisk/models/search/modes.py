@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from gprisk.models.core.blocks import FIRST_BLOCKS, KINK
+from gprisk.models.core.blocks import FIRST_BLOCKS, KINK, MINOR
 from gprisk.models.core.parameters import FAMILY, FORM, KINKED, RANK, SIDE
 from gprisk.models.core.profiles import KERNELS
 from gprisk.models.search.candidates import Candidates
@@ -103,7 +103,7 @@ def _climb(
     first, *sizes = _rungs(objective.runs)
     part = objective.part(runs=order[:first]) if sizes else objective
     plain = descend(
-        part, _starts(objective, choices, STARTS[:1]) + _restarts(objective, choices, STARTS[1:])
+        part, starts_at(objective, choices, STARTS[:1]) + _restarts(objective, choices, STARTS[1:])
     )
     found = simpler_forms(part, plain, choices, random)
     for size in sizes:
@@ -144,7 +144,7 @@ def _rungs(runs: int) -> list[int]:
     return [*_rungs(runs // 3), runs] if runs >= 2.5 * FIRST_RUNG else [runs]
 
 
-def _starts(
+def starts_at(
     objective: Objective, choices: Choices, starts: tuple[tuple[float, float], ...]
 ) -> Candidates:
     """Return a candidate for each family at each of `starts`, for every problem."""
@@ -164,13 +164,13 @@ def _starts(
 def _restarts(
     objective: Objective, choices: Choices, starts: tuple[tuple[float, float], ...]
 ) -> Candidates:
-    """Return `_starts` for the `SENSITIVE` families alone, or for all if there is none of those."""
+    """Return `starts_at` for the `SENSITIVE` families alone, or for all if there is none of those."""
     few = tuple(code for code in choices.families if code in SENSITIVE) or choices.families
-    return _starts(objective, replace(choices, families=few), starts)
+    return starts_at(objective, replace(choices, families=few), starts)
 
 
 def _block_names(objective: Objective) -> list[str]:
-    return [block.name for block, _ in objective.layout.places]
+    return [block.name for block, _ in objective.layout.places if block is not MINOR]
 
 
 def _remembered(warm_start: Any, objective: Objective, choices: Choices) -> WarmStart | None:
@@ -178,7 +178,7 @@ def _remembered(warm_start: Any, objective: Objective, choices: Choices) -> Warm
     if not isinstance(warm_start, dict):
         return None
     # A journal of version 1 may hold only "forms" and "raw".
-    runs, fresh = objective.runs, _starts(objective, choices, STARTS[:1])
+    runs, fresh = objective.runs, starts_at(objective, choices, STARTS[:1])
     warm_start = {"runs": runs - 1, "turn": runs - 1, "blocks": FIRST_BLOCKS} | warm_start
     forms, raw = np.array(warm_start["forms"]), fresh.raw.new_tensor(warm_start["raw"])
     if warm_start["blocks"] == FIRST_BLOCKS:  # it has no kink, whose place is before the directions

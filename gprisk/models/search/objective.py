@@ -20,6 +20,7 @@ from gprisk.models.core.kriging import Kriging, factorise
 from gprisk.models.core.parameters import FAMILY, KINKED, SIDE, ChainRule, Derivative, Layout
 from gprisk.models.core.profiles import Families
 from gprisk.models.core.warps import Normalised
+from gprisk.models.search.candidates import Candidates
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.linalg import whiten
 
@@ -96,6 +97,12 @@ class Objective:
         pull = (raw - mean) / std
         penalty = pull.square().sum(-1)
         return value + penalty, gradient + 2 * pull / std, curvature + torch.diag(2 / std**2)
+
+    def kriging(self, candidates: Candidates) -> Kriging:
+        """Return the kriging of each problem under its first candidate."""
+        forms, raw = candidates.forms[:, 0], candidates.raw[:, 0]
+        at, radial = torch.arange(len(raw), device=raw.device), self._radial(forms, raw)
+        return self._solve(at, forms, radial, radial.among(self._points(at))).kriging
 
     def slopes_at_runs(self, at: Tensor, forms: np.ndarray, raw: Tensor) -> Tensor:
         """Return the gradient of m(x) at each run, `r x n x D`.

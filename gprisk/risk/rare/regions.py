@@ -1,6 +1,6 @@
 """The separate failure regions, and the most probable point of each."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -11,6 +11,9 @@ from gprisk.inputs import Inputs
 from gprisk.inputs.joint import independent_steps, roles_of
 
 MOST_STARTS, STEPS = 16, 36
+MOST_SLOPES = 1024
+"""A step takes a finite difference for each start and input. Many inputs get fewer starts."""
+
 STEP, SAME_POINT, LEAST_SHARE = 1e-2, 0.15, 0.005
 """The step of a finite difference, in normal scores; the gap, relative to their distance from the
 origin, within which two points are one; and the least share of the risk that is reported."""
@@ -40,21 +43,30 @@ Margin = Callable[[Tensor], Tensor]
 
 
 def failure_regions(
-    margin: Margin, corners: Mapping[str, Margin], inputs: Inputs, scores: Tensor, weights: Tensor
+    margin: Margin,
+    corners: Mapping[str, Margin],
+    inputs: Inputs,
+    scores: Tensor,
+    weights: Tensor,
+    idle: Collection[int],
 ) -> tuple[FailureRegion, ...]:
     """Return the regions of a weighted sample, `m x D` normal scores, from the likeliest.
 
     A region's most probable point is its nearest to the origin of the normal scores. An input with
-    separate values has no slope, so it keeps the value at which the search began.
+    separate values has no slope, so it keeps the value at which the search began. The
+    `idle` inputs have no effect, so they stay at their medians.
     """
     failing, roles = margin(scores) < 0, roles_of(inputs)
     scores, weights = scores[failing], weights[failing]
     if not len(scores) or margin(0 * scores[:1]) < 0:
         return ()
-    moves = scores.new_tensor([role.steps is None for role in roles.values()])
+    matters = scores.new_tensor([at not in idle for at in range(len(roles))])
+    moves = matters * scores.new_tensor([role.steps is None for role in roles.values()])
+    scores = scores * matters
     for column, steps in independent_steps(inputs).items():
         scores[:, column] = steps.innermost(scores[:, column])
-    ends = _descended(margin, _starts(scores), moves) if moves.any() else _starts(scores)
+    starts = _starts(scores)[: max(MOST_SLOPES // (len(roles) - len(idle) + 1), 2)]
+    ends = _descended(margin, starts, moves) if moves.any() else starts
     points = ends[:0]
     for end in ends[ends.norm(dim=-1).argsort()]:
         if ((points - end).norm(dim=-1) > SAME_POINT * end.norm()).all():
@@ -103,12 +115,12 @@ def _descended(margin: Margin, starts: Tensor, moves: Tensor) -> Tensor:
 
     `moves`, `D`, is 1 for the inputs that may move, and else 0.
     """
-    z, eye = starts, STEP * moves.diag()
+    z, eye = starts, STEP * moves.diag()[moves > 0]
     offsets = torch.cat([0 * eye[:1], eye, -eye])
     for count in range(STEPS):
         values = margin((z[:, None] + offsets).flatten(0, 1)).view(len(z), -1)
         here, above, below = values.split([1, len(eye), len(eye)], 1)
-        slope = (above - below) / (2 * STEP)
+        slope = (above - below) @ eye / (2 * STEP**2)
         size = slope.norm(dim=-1, keepdim=True).clamp_min(1e-300)
         normal, off = slope / size, (here / size).clamp(-1, 1)
         along = z * moves - (z * normal).sum(-1, keepdim=True) * normal

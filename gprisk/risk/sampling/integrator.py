@@ -22,6 +22,7 @@ from gprisk.risk.events.probability import FailureProbability, SystemFailure
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.rare.regions import FailureRegion, failure_regions
 from gprisk.risk.rare.search import find_proposal
+from gprisk.risk.rare.steering import idle_inputs, over_inputs, steered_inputs
 from gprisk.risk.sampling.estimate import RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.points import PlainPoints, WeightedPoints
@@ -71,10 +72,11 @@ class Integrator:
     @torch.no_grad()
     def towards_failures(self) -> Self:
         """Return the integrator by importance sampling; or this one, if no search succeeds."""
-        problem, (proposal, stalled) = self.problem, find_proposal(self.problem, self.seed)
+        problem, steered = self.problem, steered_inputs(self.problem)
+        proposal, stalled = find_proposal(over_inputs(problem, steered), self.seed)
         if proposal is None:
             return replace(self, stalled=True)
-        points = WeightedPoints(problem.inputs, proposal, self.seed)
+        points = WeightedPoints(problem.inputs, proposal, steered, self.seed)
         weighted = replace(self, points=points, stalled=stalled)
         block = weighted.points.block(0, PILOT)
         pilot = problem.model_points(block.values)
@@ -122,7 +124,7 @@ class Integrator:
             return self.failure.margin(problem.model_points(problem.inputs.from_normal(z)), 0, row)
 
         corners = {name: partial(margin, row_at(name)) for name in problem.event.corners}
-        sample = block.scores(), block.weights_or_ones()
+        sample = block.scores(), block.weights_or_ones(), idle_inputs(problem)
         return failure_regions(partial(margin, SYSTEM), corners, problem.inputs, *sample)
 
     @cached_property

@@ -48,10 +48,16 @@ class PlainPoints:
 
 
 class WeightedPoints:
-    """Importance sampling points from a proposal. Point i is in replicate i mod `REPLICATES`."""
+    """Importance sampling points. Point i is in replicate i mod `REPLICATES`.
 
-    def __init__(self, inputs: Inputs, proposal: Proposal, seed: int) -> None:
+    The inputs at the places `steered` come from the proposal, and the others from their own laws.
+    """
+
+    def __init__(self, inputs: Inputs, proposal: Proposal, steered: list[int], seed: int) -> None:
         self.inputs, self.proposal = inputs, proposal
+        others = sorted(set(range(len(inputs.names))) - set(steered))
+        # The first dimensions of a Sobol sequence are its most even, so the steered inputs get them.
+        self.order = torch.tensor([*steered, *others]).argsort().to(proposal.centres.device)
         dimension, device = len(inputs.names) + 1, proposal.centres.device
         self.sobol = Sobol(dimension, seed, device)
         self.shifts = RandomStream(seed, "replicates", device).uniform(REPLICATES, dimension)
@@ -61,5 +67,8 @@ class WeightedPoints:
         shared = self.sobol.block(first, -(-(skipped + count) // REPLICATES))
         u = (shared[:, None] + self.shifts).frac_().flatten(0, 1)[skipped : skipped + count]
         normals = normal_from_uniform(u[:, 1:].clamp(1e-15, 1 - 1e-15))
-        scores, weights = self.proposal.draw(u[:, 0], normals)
+        steered = self.proposal.centres.shape[-1]
+        scores, weights = self.proposal.draw(u[:, 0], normals[:, :steered])
+        if steered < len(self.order):
+            scores = torch.cat([scores, normals[:, steered:]], -1).index_select(-1, self.order)
         return PointBlock(self.inputs.from_normal(scores), scores, weights)

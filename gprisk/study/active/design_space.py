@@ -11,6 +11,7 @@ from gprisk.errors import InputError
 from gprisk.inputs import Choice
 from gprisk.inputs.joint import roles_of, widened_design
 from gprisk.inputs.roles import Role
+from gprisk.models.search.choices import MANY_INPUTS
 from gprisk.numerics.arguments import as_tensor, find_column
 from gprisk.study.active.columns import RunColumns
 
@@ -25,7 +26,8 @@ LEAST_FIRST_RUNS, FIRST_RUNS_PER_INPUT = 10, 2
 """The first design is small, since a chosen run teaches more. With ten runs a fit tries warps."""
 
 MOST_SPARE_RUNS = 20
-"""With many inputs, the first design has only this many runs more than a plane needs."""
+"""With many inputs, the first design has only this many runs more than a plane needs. It stops
+growing at `MANY_INPUTS`, beyond which a fit looks for the few that lead."""
 
 LONG_STUDY, LONG_STUDY_PER_INPUT = 100, 25
 """Exploring begins at twice the runs that any reference problem which settles has needed. So it
@@ -54,7 +56,7 @@ class DesignSpace:
         self.roles = roles_of(self.inputs)
         kinds = [role.kind for role in self.roles.values()]
         self.dimension = len(kinds) - kinds.count("constant") + (columns.corner_count > 1)
-        usual = min(FIRST_RUNS_PER_INPUT * self.dimension, self.dimension + MOST_SPARE_RUNS)
+        usual = min(FIRST_RUNS_PER_INPUT * self.dimension, min(self.dimension, MANY_INPUTS) + MOST_SPARE_RUNS)
         levels = [len(x.steps.values) for x in self.roles.values() if x.steps and not x.is_ordered]
         most_levels = min(max([columns.corner_count, *levels]), MOST_LEVELS_AT_FIRST)
         self.first_design = max(LEAST_FIRST_RUNS, usual, least_runs, most_levels)
