@@ -23,7 +23,7 @@ from gprisk.numerics.frames import coded, columns_of
 from gprisk.numerics.linalg import whiten
 from gprisk.numerics.sobol import Sobol
 
-MAX_INPUTS = 1000
+MAX_INPUTS = 2000
 MAX_VALUES = 2**30
 """The most numbers in one sample that is handed back whole: 8 GB. A sweep has no such limit."""
 

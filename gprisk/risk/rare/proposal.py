@@ -4,7 +4,7 @@ It is a mixture of normal distributions over the inputs' independent normal scor
 category is only a thin slab of those, so each component has its own probabilities for the levels.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from gprisk.inputs import Inputs
 from gprisk.inputs.joint import independent_steps, roles_of
 from gprisk.numerics.random_stream import RandomStream
+from gprisk.risk.rare.denoising import MANY_SCORES, denoised, slope_of
 
 SIZES = (1, 2, 4, 8, 16)
 """The numbers of components among which `cluster` chooses."""
@@ -28,6 +29,9 @@ and a wide distribution, with equally likely levels, covers regions that the sea
 
 FITTED_POINTS = 1024
 """A mixture is fitted to this many of the heaviest points, or to 100·D if that is more."""
+
+STDS = (0.5, 2.0)
+"""The bounds on a fitted std."""
 
 KEPT_ODDS = 0.2
 """A fitted component keeps this share of the levels' probabilities from the start of its search."""
@@ -68,24 +72,36 @@ class Proposal:
     levels: tuple[Levels, ...]
 
     @classmethod
-    def around(cls, centres: Tensor, shares: Tensor, levels: Sequence[Levels]) -> Self:
-        """Return the two defensive components, followed by unit normal ones at `centres`."""
+    def around(
+        cls, centres: Tensor, stds: Tensor, shares: Tensor, levels: Sequence[Levels]
+    ) -> Self:
+        """Return the two defensive components, followed by these."""
         radius = centres.norm(dim=-1).max().clamp_min(3)
         wide = (1 + radius.square() / max(centres.shape[-1] - len(levels), 1)).sqrt()
         guards = shares.new_tensor([OWN_SHARE, WIDE_SHARE])
         odds = (torch.vstack([x.masses, 0 * x.masses + 1 / len(x.masses), x.odds]) for x in levels)
         return cls(
             torch.cat([centres.new_zeros(2, centres.shape[-1]), centres]),
-            torch.cat([torch.ones_like(wide)[None], wide[None], torch.ones_like(shares)]),
+            torch.cat([torch.ones_like(wide)[None], wide[None], stds]),
             torch.cat([guards, shares * (1 - OWN_SHARE - WIDE_SHARE)]),
             tuple(x._replace(odds=own) for x, own in zip(levels, odds, strict=True)),
         )
 
     @classmethod
     def fitted(
-        cls, z: Tensor, weights: Tensor, start: Sequence[Levels], random: RandomStream
+        cls,
+        z: Tensor,
+        weights: Tensor,
+        margin: Callable[[], Tensor],
+        start: Sequence[Levels],
+        random: RandomStream,
     ) -> Self:
-        """Return the proposal that is fitted to the heaviest of `m x D` weighted scores."""
+        """Return the proposal that is fitted to the heaviest of `m x D` weighted scores.
+
+        Its components have the std 1, unless the inputs are many. Failures may then lie in a shell
+        that such a component never visits, and the `margin` of all m points helps to place them.
+        """
+        slope = slope_of(margin(), z) if z.shape[-1] > MANY_SCORES else None
         weights, kept = weights.topk(min(max(FITTED_POINTS, 100 * z.shape[-1]), len(z)))
         z, ordered = z[kept], z[kept]
         for each in start:
@@ -97,7 +113,15 @@ class Proposal:
             counts = nearness.softmax(0) * weights @ each.marks(z) + 1e-300 * each.odds
             odds = (counts / counts.sum(-1, keepdim=True)).lerp(each.odds, KEPT_ODDS)
             levels.append(each._replace(odds=odds))
-        return cls.around(centres, shares, levels)
+        stds = torch.ones_like(shares)
+        if slope is not None:
+            own = nearness.softmax(0) * (weights / weights.sum())
+            counts = own.sum(-1).square() / own.square().sum(-1).clamp_min(1e-300)
+            slope[[each.column for each in start]] = 0
+            centres = denoised(centres, counts.clamp_min(1), slope)
+            spread = (own * torch.cdist(centres, ordered).square()).sum()
+            stds *= (spread / (z.shape[-1] - len(start))).sqrt().clamp(*STDS)
+        return cls.around(centres, stds, shares, levels)
 
     @classmethod
     def joined(cls, proposals: Sequence["Proposal"], shares: Sequence[float]) -> Self:
@@ -105,7 +129,9 @@ class Proposal:
         own = torch.cat([x.shares[2:] * share for x, share in zip(proposals, shares, strict=True)])
         by_category = zip(*(proposal.levels for proposal in proposals), strict=True)
         levels = [x[0]._replace(odds=torch.cat([y.odds[2:] for y in x])) for x in by_category]
-        return cls.around(torch.cat([x.centres[2:] for x in proposals]), own / own.sum(), levels)
+        centres = torch.cat([x.centres[2:] for x in proposals])
+        stds = torch.cat([x.stds[2:] for x in proposals])
+        return cls.around(centres, stds, own / own.sum(), levels)
 
     def draw(self, choice: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
         """Map `m` uniform and `m x D` normal numbers to scores z, and their weights φ(z)/q(z)."""

@@ -1,6 +1,7 @@
 """The search that moves a proposal towards the failures, by the cross-entropy method."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -146,13 +147,14 @@ def _cross_entropy(
         return z, weights, points
 
     origin = torch.zeros(1, len(problem.inputs.names), dtype=torch.float64, device=random.device)
-    proposal = Proposal.around(origin, torch.ones_like(origin[0, :1]), start)
+    one = torch.ones_like(origin[0, :1])
+    proposal = Proposal.around(origin, one, one, start)
     for _ in range(MOST_STAGES):
         z, weights, points = stage(proposal)
         margin = problem.failure.margin(points)
         reached = margin.quantile(ELITE).clamp_min(0)
         elite = weights * (margin <= reached)
-        proposal = Proposal.fitted(z, elite, start, random)
+        proposal = Proposal.fitted(z, elite, margin.detach, start, random)
         is_far = bool(proposal.centres[2:].norm(dim=-1).min() > FARTHEST)
         if reached <= 0 or is_far:
             break
@@ -165,8 +167,10 @@ def _cross_entropy(
     # The interval's upper end, the mean and the median may each rest on other places.
     targets = weights * torch.stack([failing > LIKELY, failing, failing > 0.5])
     wanted = (targets / targets.sum(-1, keepdim=True).clamp_min(1e-300)).sum(0)
-    is_likely = (failing > LIKELY).sum() > LEAST_FOUND
-    return _Found(Proposal.fitted(z, wanted, start, random) if is_likely else proposal, risk)
+    if (failing > LIKELY).sum() > LEAST_FOUND:
+        margins = partial(problem.failure.margin, points)
+        proposal = Proposal.fitted(z, wanted, margins, start, random)
+    return _Found(proposal, risk)
 
 
 def _has_settled(problem: RiskProblem, margin: Tensor) -> bool:

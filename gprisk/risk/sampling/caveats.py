@@ -10,6 +10,7 @@ from gprisk.inputs.joint import roles_of
 from gprisk.risk.events.probability import NEGLIGIBLE_RISK
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import Spec
+from gprisk.risk.rare.denoising import MANY_SCORES
 from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.estimate import MERE_BOUND, Estimate, RowEstimate
 from gprisk.risk.sampling.integrator import PILOT, Integrator
@@ -164,6 +165,8 @@ def _outside_the_runs(problem: RiskProblem, values: Tensor, risks: Tensor) -> It
     has_tails = [role.is_ordered for role in roles_of(problem.inputs).values()]
     has_tails += [True] * len(problem.held) + [False] * len(problem.places)
     beyond &= beyond.new_tensor([has_tails[column] for column in problem.columns])
+    if beyond.shape[-1] > MANY_SCORES:  # any point is beyond the runs in some of so many inputs
+        beyond &= risks @ beyond.double() > risks.sum() / 4
     share = float(risks @ beyond.any(-1).double() / risks.sum())
     if share > 0.5:
         column = problem.columns[int((risks @ beyond.double()).argmax())]

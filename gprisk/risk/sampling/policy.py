@@ -48,6 +48,9 @@ one study tries importance sampling too, if they would have to grow fourfold."""
 MOST_UNDECIDED = 2**18
 """Sampling also ends before paths would be evaluated at more points than this."""
 
+MOST_VALUES = 2**28
+"""With many inputs, it also ends before their values at all the points would be more than this."""
+
 MOST_SAMPLES_FOR_A_SPEC, MOST_SPECS_ALONE = 2**18, 100
 """These bound the time for the specs that need an integration of their own."""
 
@@ -143,9 +146,9 @@ def integrate(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tal
         return integrator, integrator.tally(range(sampling.samples), progress, workers)
     integrator, tally = _first_look(problem, sampling)
     while True:
-        room = min(
-            MOST_UNDECIDED / max(tally.undecided, 1), 16
-        )  # then the need is worked out afresh
+        values = tally.points * len(problem.inputs.names)
+        # After growing 16 times, the need is worked out afresh.
+        room = min(MOST_UNDECIDED / max(tally.undecided, 1), MOST_VALUES / values, 16)
         doublings = sampling.growth(integrator.rows(tally, sampling.cells)[SYSTEM].asked, room)
         if not doublings:
             return integrator, tally

@@ -1,0 +1,127 @@
+"""Hundreds of inputs, of which few matter, or all, or a few and then a long tail.
+
+The part "column" needs ngspice, and the circuit and the device models in `../shared`.
+"""
+
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+import gprisk
+from benchmarks.harness import options, workers
+from benchmarks.scores import Outcome, outcome_from, outcome_of, table_of
+from benchmarks.simulators import Recipe
+from gprisk.problems import lognormal
+
+SHARED = Path(__file__).parents[2] / "shared"
+COLUMN = """\
+[inputs]
+pd = { distribution = "normal", mean = 0, std = 0.018, unit = "V", count = 192 }
+pu = { distribution = "normal", mean = 0, std = 0.023, unit = "V", count = 192 }
+ax = { distribution = "normal", mean = 0, std = 0.022, unit = "V", count = 192 }
+process = "typical"
+temp = 27
+vdd = 3.3
+
+[specs]
+td = { upper = 438e-12, unit = "s" }
+
+[simulator]
+command = ["ngspice", "-b", "column.cir"]
+templates = ["column.cir.in"]
+files = ["design.ngspice", "sm141064.ngspice"]
+
+[stop]
+max_runs = 200
+"""
+
+
+def judged(
+    laws: list[Any], simulate: Callable[..., np.ndarray], limit: float, truth: float, runs: int, seed: int
+) -> Outcome:
+    """Fit a design, and judge the risk that the output exceeds the limit."""
+    inputs = gprisk.Inputs({f"x{at}": law for at, law in enumerate(laws)})
+    X = inputs.design(runs, seed=seed)
+    model = gprisk.fit(X, simulate(X.numpy()), seed=seed)
+    risk = gprisk.failure_risk(model, inputs, gprisk.Spec(upper=limit), seed=seed)
+    return outcome_of(risk, truth, runs)
+
+
+def rp63(runs: int, seed: int) -> Outcome:
+    """One input is linear, and the squares of the other 99 all count alike."""
+
+    def simulate(x: np.ndarray) -> np.ndarray:
+        return x[:, 0] - 0.1 * (x[:, 1:] ** 2).sum(1)
+
+    return judged([stats.norm()] * 100, simulate, -4.5, 3.7694e-4, runs, seed)
+
+
+def long_sum(seed: int) -> Outcome:
+    laws, limit = [lognormal(1, 0.2)] * 1000, 1000 + 0.6 * 1000**0.5
+    return judged(laws, lambda x: x.sum(1), limit, 1.466e-3, 1300, seed)
+
+
+def drawn(kind: str, seed: int) -> Outcome:
+    """A curved response of 2 to 6 inputs among 50 to 500, from 100 to 200 runs.
+
+    The others do nothing ("few"), or add slight linear effects that fall off as a power ("tail"),
+    or that are all alike and together as large as the few ("all"). With "noisy" they do nothing,
+    and the runs have noise. Each of the last three adds a normal term, which gives the true risk.
+    """
+    recipe = Recipe(seed)
+    random, f, few = recipe.rng, recipe.smooth(), recipe.dimension
+    count, runs = int(50 * 10 ** random.uniform()), int(random.integers(100, 201))
+    order, slopes = random.permutation(count), random.standard_normal(count - few)
+    slopes /= np.arange(1, len(slopes) + 1) ** (kind == "tail")
+    size = {"few": 0, "tail": 0.3, "all": 1, "noisy": 0.3}[kind]
+    slopes *= size / np.linalg.norm(slopes)
+
+    def simulate(x: np.ndarray) -> np.ndarray:
+        rest = size * random.standard_normal(len(x)) if kind == "noisy" else x[:, order[few:]] @ slopes
+        return f(x[:, order[:few]]) + rest
+
+    values = f(recipe.sample)
+    limit = np.quantile(values + size * random.standard_normal(len(values)), 1 - recipe.risk)
+    truth = stats.norm.sf(limit, values, size + 1e-12).mean()
+    return judged([stats.norm()] * count, simulate, float(limit), truth, runs, seed)
+
+
+def column(seed: int) -> Outcome:
+    """Run the study of an SRAM read column, which has 576 inputs."""
+    with tempfile.TemporaryDirectory() as folder:
+        for path in [SHARED / "circuits/column.cir.in", *(SHARED / "data/gf180").glob("*.ngspice")]:
+            shutil.copy(path, folder)
+        (study := Path(folder, "column.toml")).write_text(COLUMN)
+        command = sys.executable, "-m", "gprisk", "run", study, f"--seed={seed}", "--json"
+        record = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    risk, runs = record["risk"], sum(record["runs"].values())
+    return outcome_from(risk["mean"], risk["interval"], 1.98e-5, runs)
+
+
+PARTS = {
+    "rp63": partial(rp63, 400),
+    "rp63-few-runs": partial(rp63, 150),
+    "long_sum": long_sum,
+    **{kind: partial(drawn, kind) for kind in ("few", "tail", "all", "noisy")},
+    "column": column,
+}
+
+
+def main() -> None:
+    given = options(__doc__, first=1000, seeds=10, jobs=2, parts=[*PARTS])
+    seeds = range(given.first, given.first + given.seeds)
+    with workers(given.jobs) as pool:
+        table_of((part, list(pool.map(PARTS[part], seeds))) for part in given.parts)
+
+
+if __name__ == "__main__":
+    main()
