@@ -46,7 +46,12 @@ max_runs = 200
 
 
 def judged(
-    laws: list[Any], simulate: Callable[..., np.ndarray], limit: float, truth: float, runs: int, seed: int
+    laws: list[Any],
+    simulate: Callable[..., np.ndarray],
+    limit: float,
+    truth: float,
+    runs: int,
+    seed: int,
 ) -> Outcome:
     """Fit a design, and judge the risk that the output exceeds the limit."""
     inputs = gprisk.Inputs({f"x{at}": law for at, law in enumerate(laws)})
@@ -86,7 +91,9 @@ def drawn(kind: str, seed: int) -> Outcome:
     slopes *= size / np.linalg.norm(slopes)
 
     def simulate(x: np.ndarray) -> np.ndarray:
-        rest = size * random.standard_normal(len(x)) if kind == "noisy" else x[:, order[few:]] @ slopes
+        rest = (
+            size * random.standard_normal(len(x)) if kind == "noisy" else x[:, order[few:]] @ slopes
+        )
         return f(x[:, order[:few]]) + rest
 
     values = f(recipe.sample)

@@ -20,7 +20,7 @@ FEW_VALUES = 4
 """A discrete input with so few values has them run equally often, as a category does."""
 
 MOST_EVEN = 40
-"""With more inputs the ranks are random, since some columns of a few Sobol points are nearly equal."""
+"""With more inputs the ranks are random: a few Sobol points have columns that are nearly equal."""
 
 OTHER_VALUE = 0.25
 """A count that the design would never vary gets its next likeliest value in this share of runs."""
@@ -35,9 +35,10 @@ def design_scores(
     The inputs that are `correlated` are all stretched alike, which keeps their correlation.
     The levels of a category get equally many runs, since a rare one must be learned too.
     """
-    lots = Sobol(min(len(roles), MOST_EVEN), seed).block(0, count)
     if len(roles) > MOST_EVEN:
-        lots = RandomStream(seed, "many inputs", lots.device).uniform(count, len(roles))
+        lots = RandomStream(seed, "many inputs", HOST).uniform(count, len(roles))
+    else:
+        lots = Sobol(len(roles), seed).block(0, count)
     ranks = lots.argsort(0).argsort(0)
     jitter = RandomStream(seed, "design", ranks.device).uniform(count, len(roles))
     u = (ranks + 0.25 + jitter / 2) / count

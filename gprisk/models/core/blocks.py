@@ -109,7 +109,9 @@ class MinorInputs(Block):
     """Two log length scales that all the inputs share: one for their values, one for their squares.
 
     Only a fit to many inputs has them: see `sparsity`. Where they are long, they add a linear term
-    and a square for each input, with coefficients of one size.
+    and a square for each input, with coefficients of one size. The first is folded into a fitted
+    kernel's `LengthScales`, so only the second adds coordinates. Both are `SET_ASIDE` if the minor
+    inputs have no effect.
     """
 
     name, optional = "minor", True
@@ -118,15 +120,9 @@ class MinorInputs(Block):
         return [Prior(2.0, 3.0, -3.0, 14.0)] * (2 * layout.has_minor)
 
     def input_map(self, value: Tensor, inverse_unit: Tensor) -> InputMap:
-        of_values, of_squares = (-value[..., None, :]).exp().split(1, -1)
-        # This gives the square of a normal input the same std as its value.
-        of_squares = of_squares * (2 * inverse_unit.shape[-1]) ** 0.5
-
-        def coordinates(centred: Tensor) -> Tensor:
-            usual = centred * inverse_unit[..., None, :]
-            return torch.cat([usual * of_values, usual.square() * of_squares], -1)
-
-        return coordinates
+        # √(2D) gives the square of a normal input the same std as its value.
+        factor = inverse_unit.square() * (2 * inverse_unit.shape[-1]) ** 0.5 / value[..., 1:].exp()
+        return lambda centred: centred.square() * factor[..., None, :]
 
     def derivative(self, chain: ChainRule, value: Tensor, layout: Layout) -> Derivative:
         """The search gives its two parts of r², `r x 2 x n x n`, in place of its coordinates."""
@@ -134,10 +130,9 @@ class MinorInputs(Block):
         return Derivative.joined([chain.through_matrix(-2 * chain.by_distance * x) for x in parts])
 
     def describe(self, value: Tensor, inverse_unit: Tensor) -> dict[str, Any]:
-        if not value.numel() or value.min() >= SET_ASIDE:
+        if not value.numel():
             return {}
-        in_stds = 2 * inverse_unit.shape[-1] ** 0.5 * value.exp()
-        return {"minor_inputs": dict(zip(("values", "squares"), in_stds.tolist(), strict=True))}
+        return {"minor_inputs": "set_aside" if value.min() >= SET_ASIDE else "shared"}
 
 
 class OutputWarp(Block):

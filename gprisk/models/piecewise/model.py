@@ -159,6 +159,8 @@ class PiecewiseProcess(StudentProcess):
     def _of_inputs(self, key: str, value: Any) -> Any:
         """Leave the sides of jumps out of an entry of a process's description."""
         count = self.train_X.shape[-1]
+        if key == "leading_inputs":
+            return [x for x in value if x in (self.input_names or ()) or x in range(count)]
         if key == "directions":
             return value and [direction[:count] for direction in value]
         return value[:count] if isinstance(value, list) and key != "findings" else value

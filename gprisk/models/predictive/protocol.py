@@ -6,7 +6,7 @@ are `m x D`, after `transform_inputs`. `studies` is the batch shape, which is em
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import reduce
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 import torch
@@ -147,6 +147,15 @@ class Exceedance(Protocol):
 
     def caveats(self) -> Iterator[Caveat]:
         """Yield the reasons to distrust the model of this output near these limits."""
+
+
+@runtime_checkable
+class Sparse(Protocol):
+    """A `PredictiveModel` that may depend on only some of its inputs."""
+
+    @property
+    def set_aside(self) -> Collection[int]:
+        """The inputs on which no prediction depends. The analyses need not vary them."""
 
 
 class PredictiveModel(Protocol):

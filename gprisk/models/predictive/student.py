@@ -25,9 +25,9 @@ from gprisk.models.predictive.exceedances.joint import (
 from gprisk.models.predictive.exceedances.shared import SharedMembers, suits_sharing
 from gprisk.models.predictive.protocol import Bound, Exceedance, Limits, Runs, ValuePaths
 from gprisk.models.process.batches import can_be_cut, cut
+from gprisk.models.process.kernels import RadialKernel
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.process.training import blind_terms
-from gprisk.models.process.kernels import RadialKernel
 from gprisk.models.scatter.logarithms import LogInputs
 from gprisk.numerics.spread import mean_and_std
 

@@ -43,6 +43,9 @@ def with_names(
         lengths = own["length_scales"] or []
         is_by_input = inputs is not None and len(inputs) == len(lengths)  # a user's may not be
         by_input = dict(zip(inputs or (), lengths, strict=True)) if is_by_input else None
+        if inputs and "leading_inputs" in own:
+            leading = [x if isinstance(x, str) else inputs[x] for x in own["leading_inputs"]]
+            own = own | {"leading_inputs": leading}
         named.append(own | {"output": outputs[at] if outputs else at, "length_scale_of": by_input})
     return named
 
@@ -56,6 +59,8 @@ def _by_input(facts: dict[str, Any], categories: Categories) -> dict[str, Any]:
     directions = (
         [0.0 if at in own else row[at] for at in range(count)] for row in facts["directions"]
     )
+    if "leading_inputs" in facts:
+        facts = facts | {"leading_inputs": [at for at in facts["leading_inputs"] if at < count]}
     return facts | {
         "length_scales": [own.get(at, lengths[at]) for at in range(count)],
         "directions": [row for row in directions if any(row)],
@@ -100,6 +105,9 @@ def _kernel(kernel: Kernel, output: int, draw: int) -> dict[str, Any]:
         values = kernel.values()
         for block in (block for block in BLOCKS if block.name in values):
             facts |= block.describe(values[block.name][output, draw], kernel.inverse_unit[0, 0])
+        if kernel.minor.numel():
+            is_leading = kernel.log_length[output, draw] < kernel.minor[output, draw, 0]
+            facts["leading_inputs"] = is_leading.nonzero()[:, 0].tolist()
         if profile.shape_name:
             facts[profile.shape_name] = profile.shape(kernel.raw_shape[output, draw]).item()
         return facts

@@ -164,7 +164,7 @@ def starts_at(
 def _restarts(
     objective: Objective, choices: Choices, starts: tuple[tuple[float, float], ...]
 ) -> Candidates:
-    """Return `starts_at` for the `SENSITIVE` families alone, or for all if there is none of those."""
+    """Return `starts_at` for the `SENSITIVE` families alone, or for all if there are none."""
     few = tuple(code for code in choices.families if code in SENSITIVE) or choices.families
     return starts_at(objective, replace(choices, families=few), starts)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from gprisk.models.core.blocks import MINOR, SET_ASIDE
@@ -74,13 +75,14 @@ class Leading:
         """Map `... x size` vectors in the layout of `own` to those of the whole problem."""
         layout, values = self.whole.layout, own.layout.values(raw)
         found = raw.new_tensor(layout.priors[0]).repeat(*raw.shape[:-1], 1)
+        if not own.layout.has_minor:
+            values[MINOR.name] = torch.full_like(found[..., :2], SET_ASIDE)
         for name, place in layout.values(found).items():
-            if name == "log_length":
-                place.fill_(SET_ASIDE)[..., self.inputs] = values[name] - math.log(self.stretch)
+            if name == "log_length":  # the inverse squares of two length scales add up
+                shared, each = values[MINOR.name][..., :1], values[name] - math.log(self.stretch)
+                place.copy_(shared)[..., self.inputs] = -(-2 * each).logaddexp(-2 * shared) / 2
             elif name == "directions":
                 place[..., : own.layout.rank, self.columns] = values[name] * self.stretch
-            elif name == MINOR.name and not own.layout.has_minor:
-                place.fill_(SET_ASIDE)
             else:
                 place.copy_(values[name])
         return found
@@ -89,7 +91,7 @@ class Leading:
 def draws_among_many(
     choices: Choices, seed: int, whole: Objective, warm_start: Any
 ) -> tuple[Average, Any]:
-    """Return the draws of an objective that has one problem, and the warm start for the next fit."""
+    """Return the draws of an objective that has one problem, and the next warm start."""
     leading = Leading(whole, _leading_inputs(whole, choices, seed))
     rank = choices.rank(whole.runs, len(leading.columns), len(leading.inputs))
     own = pooled_if_cheaper(leading.objective(rank))

@@ -31,7 +31,7 @@ STARTS = ((1.5, -20.0), (0.5, -5.0))
 class RadialWithMinor(Radial):
     """The kernel among the runs of a search, whose points have the leading inputs alone."""
 
-    gaps: Tensor = field(kw_only=True)  # r² of all inputs and of their squares, unscaled: 2 x n x n
+    gaps: Tensor = field(kw_only=True)  # r² of the values and of the squares, unscaled: 2 x n x n
 
     def distances(self, coordinates: Mapping[str, Tensor]) -> Tensor:
         return super().distances(coordinates) + self._parts.sum(1)
@@ -58,10 +58,10 @@ class MinorObjective(Objective):
 
     @classmethod
     def of(cls, leading: Objective, points: Tensor) -> Self:
-        """Take the objective of the leading inputs, and all the inputs in usual lengths, `n x D`."""
+        """Take the objective of the leading inputs, and all inputs in usual lengths, `n x D`."""
         ones = torch.ones_like(points[0])
-        both = MINOR.input_map(points.new_zeros(2), ones)(points).unflatten(-1, (2, -1))
-        both = (both - both.mean(0)).movedim(1, 0)
+        both = torch.stack([points, MINOR.input_map(points.new_zeros(2), ones)(points)])
+        both = both - both.mean(1, keepdim=True)
         parts = {each.name: getattr(leading, each.name) for each in fields(Objective)}
         parts["layout"] = replace(leading.layout, has_minor=True)
         return cls(**parts, gaps=squared_distances_to(both)(both).contiguous())

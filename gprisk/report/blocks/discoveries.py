@@ -31,6 +31,8 @@ def sentences(result: Assessment) -> list[str]:
     lines = [f"{output.name}: {_finding(x, output, result.study)}" for output, x in shown]
     if rest := list(dict.fromkeys(output.name for output, _ in pairs[len(shown) :])):
         lines.append(f"--json has {count - len(shown):,} more findings, for {listed(rest)}.")
+    many = [output for output in outputs if "leading_inputs" in output.model]
+    lines += [f"{output.name}: {_leading(output.model)}" for output in many[:FEW_LINES]]
     groups = _coupled(result.outputs)
     sharing = {output.name for output in result.outputs if output.model.get("shares_kernel")}
     lines += [
@@ -76,6 +78,14 @@ def _finding(finding: dict[str, Any], output: OutputCheck, study: FittedStudy) -
             + ("; and others)" if runs[MOST_SOURCES:] else ")"),
         }[finding["kind"]]
     return text + (doubt if finding["probability"] < 0.95 else "") + "."
+
+
+def _leading(model: dict[str, Any]) -> str:
+    """Say which of many inputs lead, and what became of the others."""
+    leading, count = model["leading_inputs"], len(model["length_scales"])
+    if model["minor_inputs"] == "set_aside":
+        return f"the runs show an effect of {len(leading)} of {count:,} inputs: {listed(leading)}."
+    return f"all {count:,} inputs are kept, since the runs do not show that only a few matter."
 
 
 def _censoring(censored: list[int], name: str, study: FittedStudy) -> str:

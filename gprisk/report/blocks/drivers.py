@@ -14,11 +14,11 @@ from gprisk.report.blocks.specs import MOST_ROWS, below, floor_beside
 from gprisk.report.units import quantity
 from gprisk.report.wording import counted, level_name, percent
 from gprisk.risk.analyses.centring import YieldGradient
-from gprisk.risk.analyses.perturbation import Pli
+from gprisk.risk.analyses.perturbation import SET_ASIDE, Pli
 from gprisk.risk.analyses.sobol import SobolIndices
 from gprisk.study.commands.assess import Assessment
 from gprisk.study.commands.fitted import FittedStudy
-from gprisk.study.commands.sensitivity import Drivers
+from gprisk.study.commands.sensitivity import MOST_SOBOL_OUTPUTS, Drivers
 from gprisk.study.config.patterns import listed
 
 FEW_INPUTS, MOST_CATEGORIES, MOST_LEVELS = 6, 3, 8
@@ -40,12 +40,15 @@ def blocks(result: Assessment, drivers: Drivers) -> list[Block]:
     if drivers.pli is not None:
         found += [_moves(result, drivers), _levels(result, drivers.pli)]
     if drivers.sobol is not None and drivers.is_asked_for:
-        found.append(_shares(drivers.sobol))
+        found.append(_shares(drivers.sobol, _set_aside(drivers)))
     notes = ["The risk is only a bound, so its drivers are not known."] * result.is_foregone
     if constants := _with_role(study, "constant"):
         notes.append(f"Constants drive nothing, and are left out: {listed(constants)}.")
+    if idle := _set_aside(drivers):
+        notes.append(f"Left out: {counted(len(idle), 'input')} with no effect that the runs show.")
     if drivers.pli is not None and drivers.sobol is None:
-        notes.append("Sobol' indices of so many outputs take long. gprisk sensitivity gives them.")
+        what = "outputs" if len(result.outputs) > MOST_SOBOL_OUTPUTS else "inputs"
+        notes.append(f"Sobol' indices of so many {what} take long. gprisk sensitivity gives them.")
     return [*found, Block([], notes=notes)]
 
 
@@ -62,6 +65,7 @@ def moves(result: Assessment, pli: Pli) -> Moves:
     risks = {
         name: [_rebased(row[deltas.index(x)], pli.baseline, headline) for x in chosen]
         for name, row in zip(pli.names, pli.probability.tolist(), strict=True)
+        if pli.methods[name] != SET_ASIDE
     }
     sizes = {name: _reach(own, headline) for name, own in risks.items()}
     labels = {
@@ -95,6 +99,11 @@ def _rebased(risk: float, baseline: float, headline: float) -> float:
 
 def _reach(risks: list[float], headline: float) -> float:
     return max((abs(risk - headline) for risk in risks), default=0)
+
+
+def _set_aside(drivers: Drivers) -> set[str]:
+    methods = drivers.pli.methods if drivers.pli else {}
+    return {name for name, method in methods.items() if method == SET_ASIDE}
 
 
 def _with_role(study: FittedStudy, *roles: str) -> list[str]:
@@ -170,13 +179,14 @@ def _slopes(gradient: YieldGradient, study: FittedStudy) -> Block:
     return Block([title], [head, *rows], notes)
 
 
-def _shares(result: SobolIndices) -> Block:
+def _shares(result: SobolIndices, idle: set[str]) -> Block:
     shown, title = list(range(len(result.outputs))), "Sobol' indices, first-order / total:"
     if len(shown) > MOST_ROWS + 1:
         title = "Sobol' indices of failure, first-order / total (--json has each output's too):"
         shown = shown[-1:]
     rows = [["Input", *(result.outputs[at] for at in shown)]]
-    for at in result.total[-1].argsort(descending=True, stable=True)[:MOST_ROWS].tolist():
+    order = result.total[-1].argsort(descending=True, stable=True).tolist()
+    for at in [at for at in order if result.names[at] not in idle][:MOST_ROWS]:
         pairs = zip(result.first[shown, at].tolist(), result.total[shown, at].tolist(), strict=True)
         rows.append([result.names[at], *(f"{first:.2f} / {total:.2f}" for first, total in pairs)])
     return Block([title], rows)

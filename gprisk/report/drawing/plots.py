@@ -29,7 +29,7 @@ from gprisk.report.units import quantity
 from gprisk.report.wording import crossing_name, level_name, moved, percent
 from gprisk.risk import RiskCurve, RiskDistribution
 from gprisk.risk.analyses.classic import form_of
-from gprisk.risk.analyses.perturbation import Pli
+from gprisk.risk.analyses.perturbation import SET_ASIDE, Pli
 from gprisk.risk.analyses.sobol import SobolIndices
 
 MOST_LINES, MOST_BARS = 8, 12
@@ -117,7 +117,7 @@ def plot_pli(result: Pli, ax: Axes | None = None, *, at: float | None = None) ->
             f"at {lettered(str(result.along))} = {result.grid[place]:.4g}", fontsize="medium"
         )
     deltas, lines = np.broadcast_to(_host(result.deltas), columns[0].shape), []
-    names = result.ranking()[:MOST_LINES]
+    names = [x for x in result.ranking() if result.methods[x] != SET_ASIDE][:MOST_LINES]
     for row in map(result.names.index, names):
         order = deltas[row].argsort()
         x, (index, low, high) = deltas[row, order], (column[row, order] for column in columns)

@@ -24,6 +24,7 @@ from gprisk.numerics.progress import Progress, with_progress
 from gprisk.numerics.sobol import MAX_POINTS
 from gprisk.risk.analyses.grids import along_grid, as_grid
 from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.rare.steering import over_inputs, steered_inputs
 from gprisk.risk.sampling.caveats import grid_caveats, problem_caveats
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.risk.sampling.levels import given_level, sums_by_level
@@ -40,8 +41,14 @@ CONVENTIONS: dict[str, Callable[[Tensor], Tensor]] = {
 package, and "bounded" that of Iooss and Le Gratiet."""
 
 USUAL_SAMPLES, USUAL_SAMPLES_ALONG, USUAL_PATHS = 2**17, 2**14, 200
+MOST_VALUES = 2**25
+"""With many inputs that matter, the default samples hold no more numbers than this."""
+
 ENOUGH_FAILURES = 2000.0
 """A ratio of risks needs more failing points than a risk does."""
+
+SET_ASIDE = "set_aside"
+"""The method of an input on which the model does not depend."""
 
 MAX_DELTAS = 1000
 LEAST_EFFECTIVE, LEAST_EFFECTIVE_SHARE = 30.0, 0.02
@@ -58,7 +65,8 @@ class Pli(WithWarnings):
     Attributes:
         deltas: As they were given: `deltas`, or `inputs x deltas` new values.
         methods: For each input, "tilt", or "normal_space" where no tilt exists and its normal
-            score was perturbed instead.
+            score was perturbed instead. It is "set_aside" if the model does not depend on the
+            input, whose index is then 0.
         baseline: The risk P under the laws as they stand.
         probability: The risk P_δ under each perturbed law.
         given_level: For each category, the risk given each of its levels. A category has no mean to
@@ -140,6 +148,7 @@ class Pli(WithWarnings):
         lines = (
             f"  {name}: {index[name].min():+.3g} to {index[name].max():+.3g}\n"
             for name in self.ranking()[:20]
+            if self.methods[name] != SET_ASIDE
         )
         return f"Pli({self.moment}, shape={tuple(self.probability.shape)}\n{''.join(lines)})"
 
@@ -183,7 +192,8 @@ def pli(
             (P_δ − P)/max(P_δ, P), as in Iooss and Le Gratiet; "relative" is ρ − 1.
         along: An input to hold at each value of `grid`, as in `risk_curve`.
         grid: Those values.
-        samples: Points to integrate over; by default 131,072, or 16,384 at each abscissa.
+        samples: Points to integrate over; by default 131,072, or 16,384 at each abscissa. They
+            are fewer if more than 256 inputs matter.
         paths: Posterior paths for the model's error; 200 by default, and 0 leaves it out.
         sampler: "plain", "rare" or "auto", as in `failure_risk`.
         noise: Whether the outputs' noise counts, as in `failure_risk`.
@@ -199,14 +209,15 @@ def pli(
     problem = RiskProblem.of(model, inputs, specs, noise, [] if along is None else [along], corners)
     problem.check_single("PLI")
     problem.check_independent("PLI")
-    given, perturbed = _perturbations(
-        problem, deltas, moment, 0.5 if level is None else check_level("level", level)
-    )
+    varied, level = steered_inputs(problem), 0.5 if level is None else check_level("level", level)
+    given, names, perturbed = _perturbations(problem, varied, deltas, moment, level)
     grid = None if grid is None else as_grid(grid, problem.device)
     problems = [problem] if grid is None else along_grid(problem, grid)
+    problems = [over_inputs(each, varied) for each in problems]
     count = USUAL_PATHS if paths is None else check_count("paths", paths, least=0, most=MAX_PATHS)
     least = ENOUGH_FAILURES if samples is None and grid is None else None
     usual = USUAL_SAMPLES if grid is None else USUAL_SAMPLES_ALONG
+    usual = min(usual, MOST_VALUES >> (len(varied) - 1).bit_length())
     if count and problem.model.path_budget:
         usual = max(problem.model.path_budget // len(problems), 1)
     samples = check_count("samples", usual if samples is None else samples, most=MAX_POINTS)
@@ -225,20 +236,30 @@ def pli(
     # Var ρ = E[M²(w − ρ)²]/(N·P²)
     spread = (sums["M2w2"] - 2 * ratio * sums["M2w"] + ratio.square() * sums["M2"]).clamp_min(0)
     caveats = [*problem_caveats(problem, sampling), *_caveats(perturbed, sums)]
+    rows = [at for at, name in enumerate(names) if name in perturbed.tilts]
+
+    def among_all(own: Tensor, unmoved: Tensor | float = 0.0) -> Tensor:
+        """Add the rows of the inputs that were set aside to `inputs x deltas x ...` figures."""
+        found = own.new_zeros(len(names), *own.shape[1:]) + unmoved
+        found[rows] = own
+        return found
+
+    methods = {name: each.method for name, each in perturbed.tilts.items()}
+    by_path = among_all(_path_ratios(sums).transpose(0, 1)) if "path" in sums else None
     return Pli(
-        names=tuple(perturbed.tilts),
+        names=names,
         deltas=given,
         moment=moment,
         convention=convention,
-        methods={name: each.method for name, each in perturbed.tilts.items()},
+        methods={name: methods.get(name, SET_ASIDE) for name in names},
         along=next(iter(problem.held), None),
         grid=grid,
         baseline=float(plain / samples) if grid is None else plain / samples,
-        probability=(sums["Mw"] / samples).clamp_max(1),
+        probability=(among_all(sums["Mw"], plain) / samples).clamp_max(1),
         warnings=warn([*caveats, *grid_caveats(problem, dict.fromkeys(problem.held, grid))]),
-        _log_ratio=ratio.log(),
-        _sampling_std=(spread.sqrt() / sums["Mw"]).nan_to_num(0),
-        _by_path=_path_ratios(sums) if "path" in sums else None,
+        _log_ratio=among_all(ratio.log()),
+        _sampling_std=among_all((spread.sqrt() / sums["Mw"]).nan_to_num(0)),
+        _by_path=None if by_path is None else by_path.transpose(0, 1),
         given_level=given_level(problem, sums["by_level"], sampling),
     )
 
@@ -281,9 +302,12 @@ class Perturbations:
 
 
 def _perturbations(
-    problem: RiskProblem, deltas: Any, moment: str, level: float
-) -> tuple[Tensor, Perturbations]:
-    """Check a user's `deltas`, and return them as a tensor, with their perturbed laws."""
+    problem: RiskProblem, varied: list[int], deltas: Any, moment: str, level: float
+) -> tuple[Tensor, tuple[str, ...], Perturbations]:
+    """Check a user's `deltas`. Return them as a tensor, their inputs' names, and perturbed laws.
+
+    Only the `varied` inputs get such laws, and a block has only their columns.
+    """
     names, roles = problem.inputs.names, roles_of(problem.inputs)
     if not problem.varies:
         raise InputError("inputs: no input but `along` has a law, so there is none to perturb.")
@@ -308,15 +332,17 @@ def _perturbations(
             f"deltas: give a list of up to {MAX_DELTAS:,} finite numbers, such as [-0.5, 0.5], or "
             "a mapping from inputs to equally many new values."
         )
-    found = {}
+    found, places = {}, {at: place for place, at in enumerate(varied)}
     for at, row in zip(columns, given.expand(len(columns), -1).cpu().numpy(), strict=True):
+        if at not in places:
+            continue
         name = names[at]
         law = roles[name].steps or roles[name].law
         moves = as_deltas(law, moment, level, row) if absolute else row
         found[name] = tilts(name, law, moment, level, moves)
-    return given, Perturbations(
-        found, columns, given.shape[-1], moment == "quantile", problem.device
-    )
+    own = [places[at] for at in columns if at in places]
+    perturbed = Perturbations(found, own, given.shape[-1], moment == "quantile", problem.device)
+    return given, tuple(names[at] for at in columns), perturbed
 
 
 def _summarise(integrator: Integrator, perturbed: Perturbations, start: int, count: int) -> Sums:

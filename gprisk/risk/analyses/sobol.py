@@ -23,6 +23,7 @@ from gprisk.numerics.spread import mean_and_std
 from gprisk.risk.events.corners import AtCorner
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import any_spec
+from gprisk.risk.rare.steering import over_inputs, steered_inputs
 from gprisk.risk.sampling.caveats import problem_caveats, stall_caveats
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.risk.sampling.points import PointBlock
@@ -32,6 +33,13 @@ from gprisk.risk.sampling.sweep import Sums, block_size, sweep
 USUAL_SAMPLES, USUAL_PATHS = 2**12, 64
 LEAST_FAILING_SHARE = 1 / 8
 """The indicator's indices rest on the failing points alone, so many must fail."""
+
+MOST_MIXED, LEAST_SAMPLES = 2**18, 128
+"""Each sample is mixed in each input. With many that matter, the default samples of a fitted model
+are halved until there are at most so many mixtures."""
+
+MOST_VALUES = 2**23
+"""The most numbers in the mixtures that are formed at once."""
 
 ORDERS = ("first", "total")
 
@@ -48,7 +56,8 @@ class SobolIndices(WithWarnings):
     """Sobol' indices, `outputs x inputs`. With specs, the last output is "failure".
 
     `first` is an input's share on its own, and `total` includes its interactions. A category's
-    share is that of the differences among its levels. Constants are left out.
+    share is that of the differences among its levels. Constants are left out. An input that
+    the model has set aside has the indices 0.
     """
 
     outputs: tuple[str, ...]
@@ -121,7 +130,8 @@ def sobol_indices(
         specs: One `Spec` or several, for the indices of the failure indicator as well.
         corners: As in `failure_risk`. An output's indices are then shares of its variance summed
             over the corners, and the indicator is that of failing at any.
-        samples: Points in each of the two samples; 4,096 by default.
+        samples: Points in each of the two samples; 4,096 by default, and fewer if a fitted model
+            depends on more than 64 inputs.
         paths: Posterior paths, which give the model's error; 64 by default.
         sampler: For the indicator: "plain", "rare" or "auto", as in `failure_risk`.
         seed: Decides the points and the paths.
@@ -135,7 +145,10 @@ def sobol_indices(
     problem.check_independent("Sobol' indices")
     if problem.model.path_budget:
         raise InputError("Sobol' indices need paths at many points. Fit with a built-in kernel.")
-    samples = check_count("samples", USUAL_SAMPLES if samples is None else samples, most=MAX_POINTS)
+    asked, varied = problem, steered_inputs(problem)
+    whole, problem = asked.inputs, over_inputs(asked, varied)
+    samples = _usual_samples(problem) if samples is None else samples
+    samples = check_count("samples", samples, most=MAX_POINTS)
     count = check_count("paths", USUAL_PATHS if paths is None else paths, most=MAX_PATHS)
     least = LEAST_FAILING_SHARE * samples
     sampling = Sampling(seed, sampler, samples, least, paths=count, law_draws=0)
@@ -155,7 +168,7 @@ def sobol_indices(
         shares.append(_output_shares(sums, samples, varies[output]))
         if progress is not None:
             progress(output + 1, outputs + (specs is not None))
-    caveats = [*problem_caveats(problem, sampling, limits=specs is not None)]
+    caveats = [*problem_caveats(asked, sampling, limits=specs is not None)]
     if specs is not None:
         integrator = integrator_for(problem, sampling)
         caveats += stall_caveats(integrator.stalled)
@@ -163,21 +176,35 @@ def sobol_indices(
         work = partial(_of_failure, integrator, sobol, fails)
         shares.append(_failure_shares(sweep(work, range(samples), block), samples))
         labels.append("failure" if "failure" not in labels else "failure of any spec")
-    kept = [at for at, role in enumerate(problem.inputs.roles.values()) if role != "constant"]
+    kept = [at for at, role in enumerate(whole.roles.values()) if role != "constant"]
+
+    def among_all(indices: Tensor) -> Tensor:
+        found = indices.new_zeros(*indices.shape[:-1], len(whole.names))
+        found[..., varied] = indices
+        return found[..., kept]
+
     return SobolIndices(
         tuple(labels),
-        tuple(problem.inputs.names[at] for at in kept),
+        tuple(name for name, role in whole.roles.items() if role != "constant"),
         warn(caveats),
-        torch.stack([each.by_path for each in shares], 1)[..., kept],
-        torch.stack([each.sampling_std for each in shares])[..., kept],
+        among_all(torch.stack([each.by_path for each in shares], 1)),
+        among_all(torch.stack([each.sampling_std for each in shares])),
     )
+
+
+def _usual_samples(problem: RiskProblem) -> int:
+    if problem.model.runs is None:
+        return USUAL_SAMPLES
+    allowed = MOST_MIXED >> (len(problem.inputs.names) - 1).bit_length()
+    return max(min(USUAL_SAMPLES, allowed), LEAST_SAMPLES)
 
 
 def _mixed(problem: RiskProblem, values: ValuePaths, base: Tensor, other: Tensor) -> Tensor:
     """Return the values at `base` with each input in turn from `other`, `paths x D x m`."""
     swapped = torch.eye(base.shape[-1], dtype=torch.bool, device=base.device)[:, None]
-    points = problem.model_points(torch.where(swapped, other, base).flatten(0, 1))
-    return values(points).unflatten(1, (base.shape[-1], len(base)))
+    each = swapped.split(max(MOST_VALUES // (len(base) * len(problem.places)), 1))
+    parts = [values(problem.model_points(other.where(x, base).flatten(0, 1))) for x in each]
+    return torch.cat(parts, 1).unflatten(1, (base.shape[-1], len(base)))
 
 
 def _sums(first: Tensor, total: Tensor, **others: Tensor) -> Sums:

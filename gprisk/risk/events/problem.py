@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import torch
@@ -226,10 +226,14 @@ class RiskProblem:
         """
         if self.shift is not None:
             sample = sample + self.shift
-        added = [*self.held.values(), *(self.settings.values[0] if self.settings else ())]
-        if added:
-            sample = torch.cat([sample, *(torch.full_like(sample[..., :1], x) for x in added)], -1)
+        if self.held or self.settings:
+            sample = concatenate([sample, self._added.to(sample)], -1)
         return self._ordered(sample)
+
+    @cached_property
+    def _added(self) -> Tensor:
+        values = [*self.held.values(), *(self.settings.values[0] if self.settings else ())]
+        return torch.tensor(values, dtype=torch.float64, device=self.device)
 
     def trial_points(self) -> Tensor:
         """Return a few parts at each corner, in the model's order, `parts x corners x D`.

@@ -1,23 +1,28 @@
-"""The inputs that a search for failures has to steer. A model may have set the others aside."""
+"""The inputs that a search or an analysis has to vary. A model may have set the others aside."""
 
 from dataclasses import replace
 
+from gprisk.inputs.joint import roles_of
+from gprisk.models.predictive.protocol import Sparse
 from gprisk.risk.events.problem import RiskProblem
 
 
 def idle_inputs(problem: RiskProblem) -> set[int]:
     """Return the places of the inputs on which no failure depends, even through a correlation."""
-    count, matrix = len(problem.inputs.names), problem.inputs.correlation
-    idle = {problem.columns[at] for at in getattr(problem.model, "set_aside", ())} & set(range(count))
-    if matrix is not None:
+    aside = problem.model.set_aside if isinstance(problem.model, Sparse) else ()
+    # A sum by level needs its category's column, even if the model takes it for an idle number.
+    ordered = {at for at, role in enumerate(roles_of(problem.inputs).values()) if role.is_ordered}
+    idle = {problem.columns[at] for at in aside} & ordered
+    if idle and (matrix := problem.inputs.correlation) is not None:
         idle &= set((matrix.count_nonzero(0) == 1).nonzero()[:, 0].tolist())
     return idle
 
 
 def steered_inputs(problem: RiskProblem) -> list[int]:
-    """Return the places of the other inputs; or of them all, if all are idle."""
-    idle, every = idle_inputs(problem), range(len(problem.inputs.names))
-    return [at for at in every if at not in idle] or list(every)
+    """Return the places of the other inputs; or of them all, if none of those varies."""
+    idle, roles = idle_inputs(problem), list(problem.inputs.roles.values())
+    kept = [at for at in range(len(roles)) if at not in idle]
+    return kept if any(roles[at] != "constant" for at in kept) else list(range(len(roles)))
 
 
 def over_inputs(problem: RiskProblem, kept: list[int]) -> RiskProblem:
@@ -31,6 +36,6 @@ def over_inputs(problem: RiskProblem, kept: list[int]) -> RiskProblem:
     inputs, shift = problem.inputs.without(medians), problem.shift
     assert inputs is not None
     shift = None if shift is None else shift[..., kept]
-    fewer = replace(problem, inputs=inputs, held=medians | problem.held, shift=shift)
+    fewer = replace(problem, inputs=inputs, held=problem.held | medians, shift=shift)
     moved = {name: at for at, name in enumerate(fewer.places)}
     return replace(fewer, columns=[moved[places[at]] for at in problem.columns])

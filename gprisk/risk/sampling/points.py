@@ -56,7 +56,7 @@ class WeightedPoints:
     def __init__(self, inputs: Inputs, proposal: Proposal, steered: list[int], seed: int) -> None:
         self.inputs, self.proposal = inputs, proposal
         others = sorted(set(range(len(inputs.names))) - set(steered))
-        # The first dimensions of a Sobol sequence are its most even, so the steered inputs get them.
+        # The steered inputs get the first dimensions of the Sobol sequence, its most even.
         self.order = torch.tensor([*steered, *others]).argsort().to(proposal.centres.device)
         dimension, device = len(inputs.names) + 1, proposal.centres.device
         self.sobol = Sobol(dimension, seed, device)

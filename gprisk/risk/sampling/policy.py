@@ -21,6 +21,7 @@ from gprisk.numerics.remote import Workers, mapped
 from gprisk.risk.events.by_path import PathFailure
 from gprisk.risk.events.event import SYSTEM, WORST_CASE, row_at
 from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.rare.denoising import MANY_SCORES
 from gprisk.risk.sampling.estimate import MERE_BOUND, ROUGH, Estimate, RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.integrator import PILOT, Integrator, Rows
@@ -48,7 +49,7 @@ one study tries importance sampling too, if they would have to grow fourfold."""
 MOST_UNDECIDED = 2**18
 """Sampling also ends before paths would be evaluated at more points than this."""
 
-MOST_VALUES = 2**28
+MOST_VALUES = 2**27
 """With many inputs, it also ends before their values at all the points would be more than this."""
 
 MOST_SAMPLES_FOR_A_SPEC, MOST_SPECS_ALONE = 2**18, 100
@@ -146,9 +147,10 @@ def integrate(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tal
         return integrator, integrator.tally(range(sampling.samples), progress, workers)
     integrator, tally = _first_look(problem, sampling)
     while True:
-        values = tally.points * len(problem.inputs.names)
         # After growing 16 times, the need is worked out afresh.
-        room = min(MOST_UNDECIDED / max(tally.undecided, 1), MOST_VALUES / values, 16)
+        room = min(MOST_UNDECIDED / max(tally.undecided, 1), 16)
+        if (dimension := len(problem.inputs.names)) > MANY_SCORES:
+            room = min(room, MOST_VALUES / (tally.points * dimension))
         doublings = sampling.growth(integrator.rows(tally, sampling.cells)[SYSTEM].asked, room)
         if not doublings:
             return integrator, tally

@@ -21,9 +21,9 @@ SAME, ROUNDED = 1e-6, 1e-4
 value by the second share."""
 
 STRONG, LEAST_RUNS = 0.6, 8
-FIRST_RUNS, MOST_SPARE_RUNS = 10, 20
+FIRST_RUNS, MOST_SPARE_RUNS, MOST_FIRST_RUNS = 10, 20, 60
 """A study's first design has twice as many runs as inputs, but at least the first number, and at
-most the second more than the inputs. No model has steered those."""
+most the second more than the inputs, and never over the third. No model has steered those."""
 
 NAMED = 4
 
@@ -154,7 +154,7 @@ def _were_there_at_first(data: np.ndarray) -> np.ndarray | bool:
     A table may hold a study's runs. Those gather along the limit, but its first design does not.
     """
     count, dimension = data.shape
-    first = max(FIRST_RUNS, min(2 * dimension, dimension + MOST_SPARE_RUNS))
+    first = max(FIRST_RUNS, min(2 * dimension, dimension + MOST_SPARE_RUNS, MOST_FIRST_RUNS))
     if count < first + 4:
         return True
     early, late = (np.arctanh(0.999 * _rank_correlations(x)) for x in (data[:first], data[first:]))

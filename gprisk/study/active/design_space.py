@@ -56,7 +56,8 @@ class DesignSpace:
         self.roles = roles_of(self.inputs)
         kinds = [role.kind for role in self.roles.values()]
         self.dimension = len(kinds) - kinds.count("constant") + (columns.corner_count > 1)
-        usual = min(FIRST_RUNS_PER_INPUT * self.dimension, min(self.dimension, MANY_INPUTS) + MOST_SPARE_RUNS)
+        leading = min(self.dimension, MANY_INPUTS)
+        usual = min(FIRST_RUNS_PER_INPUT * leading, leading + MOST_SPARE_RUNS)
         levels = [len(x.steps.values) for x in self.roles.values() if x.steps and not x.is_ordered]
         most_levels = min(max([columns.corner_count, *levels]), MOST_LEVELS_AT_FIRST)
         self.first_design = max(LEAST_FIRST_RUNS, usual, least_runs, most_levels)

@@ -9,13 +9,16 @@ from gprisk.risk import pli, sobol_indices, yield_gradient
 from gprisk.risk.analyses.centring import YieldGradient
 from gprisk.risk.analyses.perturbation import Pli
 from gprisk.risk.analyses.sobol import SobolIndices
+from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.rare.steering import steered_inputs
 from gprisk.risk.sampling.sweep import Progress
 from gprisk.study.commands.fitted import FittedStudy
 
 MAP_POINTS = 11
 
-MOST_SOBOL_OUTPUTS = 24
-"""With more outputs, a report leaves out Sobol' indices, which take paths of each."""
+MOST_SOBOL_OUTPUTS, MOST_SOBOL_INPUTS = 24, 64
+"""With more outputs, or more inputs that matter, a report leaves out Sobol' indices, which take
+paths of each output at a mixture of two samples in each input."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,8 @@ def drivers_of(study: FittedStudy, progress: Progress | None) -> Drivers:
     """Return a report's default analyses: PLI and Sobol' indices, or the yield's gradient."""
     if study.inputs.correlation is None:
         is_few = len(study.file.output_names) <= MOST_SOBOL_OUTPUTS
+        whole = RiskProblem.of(study.model, study.inputs, study.specs, corners=study.corners)
+        is_few &= len(steered_inputs(whole)) <= MOST_SOBOL_INPUTS
         found = sensitivity_of(study, Perturbation(), None, progress, with_sobol=is_few)
         return replace(found, is_asked_for=False)
     problem = study.model, study.inputs, study.specs

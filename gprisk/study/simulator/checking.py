@@ -8,11 +8,12 @@ from typing import NamedTuple
 from gprisk.caveats import Caveat
 from gprisk.study.campaign.entries import Outcome
 from gprisk.study.config.joint_law import joint_law
+from gprisk.study.config.patterns import listed
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.simulator.command import Command
 
-MOST_NOISY = 6
-"""More noisy outputs than this share one warning."""
+MOST_NOISY, MOST_IDLE = 6, 12
+"""More noisy outputs than this share one warning, and so do more inputs without effect."""
 
 SCORES = (1, 1.5, 2, 3, 5, 8, -1, -2, -3, -5, -8)
 """A discrete input moves to its quantile at the first of these scores that is another value."""
@@ -122,7 +123,13 @@ def _noise(repeat: dict[str, float]) -> Iterator[Caveat]:
 
 def _without_effect(file: StudyFile, command: Command, idle: Sequence[str]) -> Iterator[Caveat]:
     """Warn of the `idle` inputs, and of the settings that reach neither a run nor an expression."""
-    for name in idle:
+    if len(idle) > MOST_IDLE:
+        yield Caveat(
+            "input_without_effect",
+            f"{len(idle):,} inputs have no effect on any output: {listed(idle)}. If that is "
+            "unexpected, check where they are used. --json has the effect of each.",
+        )
+    for name in idle if len(idle) <= MOST_IDLE else ():
         yield Caveat(
             "input_without_effect",
             f'Input "{name}" has no effect on any output. Check where {{{{{name}}}}} is used.',
