@@ -76,14 +76,17 @@ class Categories:
         """Give `... x D` points their indicators. Wider points have them already."""
         if not self.each or points.shape[-1] > self.inputs:
             return points
-        columns, added = list(points.split(1, -1)), []
+        unseen, added = {}, []
         for category in self.each:
-            codes, levels = columns[category.column], points.new_tensor(category.levels)
+            codes, levels = points[..., category.column, None], points.new_tensor(category.levels)
             gaps = (codes - levels).abs()
             is_near = gaps <= SAME_LEVEL * levels.abs()
             added.append((is_near & (gaps == gaps.amin(-1, keepdim=True))).to(points.dtype))
-            columns[category.column] = 1 - added[-1].sum(-1, keepdim=True) + 0 * codes  # keeps NaN
-        return torch.cat([*columns, *added], -1)
+            unseen[category.column] = 1 - added[-1].sum(-1) + 0 * codes[..., 0]  # keeps NaN
+        found = torch.cat([points, *added], -1)
+        for column, marks in unseen.items():
+            found[..., column] = marks
+        return found
 
     def check_known(self, points: Tensor) -> None:
         """Refuse new runs, with their indicators, at levels that the kernel has no place for."""

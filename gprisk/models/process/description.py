@@ -60,7 +60,9 @@ def _by_input(facts: dict[str, Any], categories: Categories) -> dict[str, Any]:
         [0.0 if at in own else row[at] for at in range(count)] for row in facts["directions"]
     )
     if "leading_inputs" in facts:
-        facts = facts | {"leading_inputs": [at for at in facts["leading_inputs"] if at < count]}
+        constants = {x.column for x in categories.each if len(x.levels) == 1}
+        leading = [at for at in facts["leading_inputs"] if at < count and at not in constants]
+        facts = facts | {"leading_inputs": leading}
     return facts | {
         "length_scales": [own.get(at, lengths[at]) for at in range(count)],
         "directions": [row for row in directions if any(row)],
@@ -107,6 +109,7 @@ def _kernel(kernel: Kernel, output: int, draw: int) -> dict[str, Any]:
             facts |= block.describe(values[block.name][output, draw], kernel.inverse_unit[0, 0])
         if kernel.minor.numel():
             is_leading = kernel.log_length[output, draw] < kernel.minor[output, draw, 0]
+            is_leading &= kernel.inverse_unit[0, 0] > 0
             facts["leading_inputs"] = is_leading.nonzero()[:, 0].tolist()
         if profile.shape_name:
             facts[profile.shape_name] = profile.shape(kernel.raw_shape[output, draw]).item()

@@ -98,7 +98,7 @@ class Integrator:
     ) -> Tally:
         """Return the sums over the points whose indices are in `span`."""
         block = block_size(self.problem.device, self.problem.width)
-        return sweep(partial(Integrator._summarise, self), span, block, progress, workers)
+        return sweep(partial(Integrator._summarise, self._lean()), span, block, progress, workers)
 
     def rows(self, tally: Tally, cells: np.ndarray = Histogram.WIDTHS) -> Rows:
         """Return the estimates that follow from a tally. `cells` weights the cells of α."""
@@ -126,6 +126,17 @@ class Integrator:
         corners = {name: partial(margin, row_at(name)) for name in problem.event.corners}
         sample = block.scores(), block.weights_or_ones(), idle_inputs(problem)
         return failure_regions(partial(margin, SYSTEM), corners, problem.inputs, *sample)
+
+    def _lean(self) -> Self:
+        """Return the integrator whose points leave out any idle inputs, as a sum over them may."""
+        steered = steered_inputs(self.problem)
+        if self.laws is not None or len(steered) == len(self.problem.inputs.names):
+            return self
+        problem, points = over_inputs(self.problem, steered), self.points
+        if isinstance(points, PlainPoints):
+            return replace(self, problem=problem, points=self.plain(problem, self.seed).points)
+        points = WeightedPoints(problem.inputs, points.proposal, [*range(len(steered))], self.seed)
+        return replace(self, problem=problem, points=points)
 
     @cached_property
     def _coherences(self) -> Tensor | None:

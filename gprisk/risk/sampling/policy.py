@@ -22,6 +22,7 @@ from gprisk.risk.events.by_path import PathFailure
 from gprisk.risk.events.event import SYSTEM, WORST_CASE, row_at
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.rare.denoising import MANY_SCORES
+from gprisk.risk.rare.steering import steered_inputs
 from gprisk.risk.sampling.estimate import MERE_BOUND, ROUGH, Estimate, RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.integrator import PILOT, Integrator, Rows
@@ -50,7 +51,7 @@ MOST_UNDECIDED = 2**18
 """Sampling also ends before paths would be evaluated at more points than this."""
 
 MOST_VALUES = 2**27
-"""With many inputs, it also ends before their values at all the points would be more than this."""
+"""With many inputs that matter, it also ends before the points would hold more values than this."""
 
 MOST_SAMPLES_FOR_A_SPEC, MOST_SPECS_ALONE = 2**18, 100
 """These bound the time for the specs that need an integration of their own."""
@@ -149,7 +150,7 @@ def integrate(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tal
     while True:
         # After growing 16 times, the need is worked out afresh.
         room = min(MOST_UNDECIDED / max(tally.undecided, 1), 16)
-        if (dimension := len(problem.inputs.names)) > MANY_SCORES:
+        if (dimension := len(steered_inputs(problem))) > MANY_SCORES:
             room = min(room, MOST_VALUES / (tally.points * dimension))
         doublings = sampling.growth(integrator.rows(tally, sampling.cells)[SYSTEM].asked, room)
         if not doublings:
