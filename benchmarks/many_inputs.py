@@ -39,9 +39,6 @@ td = { upper = 438e-12, unit = "s" }
 command = ["ngspice", "-b", "column.cir"]
 templates = ["column.cir.in"]
 files = ["design.ngspice", "sm141064.ngspice"]
-
-[stop]
-max_runs = 200
 """
 
 

@@ -46,6 +46,10 @@ class LengthScales(Block):
     def initial(self, layout: Layout) -> list[float]:
         return [-1.0] * layout.inputs
 
+    def penalty(self, entries: Tensor, layout: Layout) -> Tensor:
+        """An input that is set aside has no length scale, so no prior draws it back."""
+        return super().penalty(entries.masked_fill(entries >= SET_ASIDE, 0), layout)
+
     def input_map(self, value: Tensor, inverse_unit: Tensor) -> InputMap:
         return partial(torch.mul, other=(inverse_unit * (-value).exp())[..., None, :])
 

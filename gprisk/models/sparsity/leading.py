@@ -35,6 +35,9 @@ ROUNDS, ROUND_RUNS = 4, 800
 """After least squares, inputs are looked for so many times in the residuals of a quick fit, to at
 most so many runs."""
 
+LEAST_RUNS = 8
+"""Some one of many inputs will explain fewer runs by chance. So none is picked, or set aside."""
+
 UNSEEN = 1e-3
 """No more inputs are looked for once the leave-one-out error is this share of the std."""
 
@@ -100,10 +103,10 @@ def draws_among_many(
     is_needed = len(leading.inputs) < whole.layout.inputs and choices.response != "piecewise"
     if is_needed and choices.directions != "learned":
         error, noise = _unexplained(leading.objective(rank), found.best())
-        if error > NEGLIGIBLE:
+        if (is_blind := whole.runs < LEAST_RUNS) or error > NEGLIGIBLE:
             rival = MinorObjective.of(leading.objective(), whole.points[0])
             modes = search_with_minor(rival, choices)
-            if modes.score.min() < found.score.min() + AMBIGUOUS * (noise > NEGLIGIBLE):
+            if is_blind or modes.score.min() < found.score.min() + AMBIGUOUS * (noise > NEGLIGIBLE):
                 own, found = rival, modes
     average = draws_from(own, found, choices.draws(whole.runs, whole.dimension), seed)
     draws = replace(average.draws, raw=leading.among_all(own, average.draws.raw))
@@ -113,10 +116,12 @@ def draws_among_many(
 def _leading_inputs(whole: Objective, choices: Choices, seed: int) -> list[int]:
     """Return the inputs that get a length scale of their own. Every category is one of them."""
     owners, most = whole.layout.owners, min(MOST_LEADING, max(whole.runs // 3, 1))
+    categories = list(dict.fromkeys(owners[whole.layout.inputs :]))
+    if whole.runs < LEAST_RUNS:
+        return sorted({0, *categories})
     residuals = Residuals.of_trend(whole.basis[0], whole.targets[0])
     found = [owners[at] for at in wanted_columns(whole.points[0], residuals, 2 * most)]
     found = found or [owners[likeliest_column(whole.points[0], residuals)]]
-    categories = list(dict.fromkeys(owners[whole.layout.inputs :]))
     lots = RandomStream(seed, "leading inputs", whole.points.device).uniform(whole.runs)
     part = whole.part(runs=lots.argsort()[: max(ROUND_RUNS, 2 * whole.basis.shape[-1])])
     for _ in range(ROUNDS):
