@@ -180,3 +180,25 @@ def test_categories_corners_and_systems_run_there(device):
     for ours, theirs in zip(results(device), results("cpu"), strict=True):
         assert ours.device == device
         torch.testing.assert_close(ours.cpu(), theirs, rtol=0.02, atol=1e-3)
+
+
+@pytest.mark.parametrize("slight", [0, 0.2], ids=["few matter", "all matter"])
+@pytest.mark.may_warn("needs_samples", "leave_one_out")
+def test_many_inputs_are_fitted_and_swept_there(device, slight):
+    inputs, spec = gprisk.Inputs({f"x{at}": stats.norm() for at in range(42)}), Spec(upper=1)
+    runs = inputs.design(50)
+    values = runs[:, 3] + runs[:, 40].sin() + slight * runs.sum(1)
+
+    def results(where):
+        options = {"kernel": "rbf", "response": "smooth", "noise": 0} | SINGLE_FIT
+        model, sizes = gprisk.fit(runs, values, device=where, **options), {"samples": 256}
+        return [
+            model.predict(inputs.sample(4, device=where)).mean,
+            gprisk.failure_risk(model, inputs, spec, sampler="rare", **sizes).quantile([0.5]),
+            gprisk.pli(model, inputs, spec, [0.5], paths=2, sampler="plain", **sizes).probability,
+            gprisk.sobol_indices(model, inputs, paths=2, samples=16).total,
+        ]
+
+    for ours, theirs in zip(results(device), results("cpu"), strict=True):
+        assert ours.device == device
+        torch.testing.assert_close(ours.cpu(), theirs, rtol=0.02, atol=1e-3)

@@ -34,8 +34,8 @@ def check_shapes(X: Tensor, Y: Tensor) -> None:
 def check_input_count(holder: str, count: int) -> None:
     if count > MAX_INPUTS:
         raise InputError(
-            f"{holder} has {count:,} inputs, and a fit takes at most {MAX_INPUTS}. Leave out those "
-            "that a linear fit shows not to matter, or reduce them by principal components."
+            f"{holder} has {count:,} inputs, and a fit takes at most {MAX_INPUTS:,}. Leave out "
+            "those that a linear fit shows not to matter, or reduce them by principal components."
         )
 
 

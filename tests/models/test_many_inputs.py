@@ -1,0 +1,152 @@
+"""Fits to many inputs, and the analyses on them, against closed forms."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import gprisk
+from benchmarks.harness import SINGLE_FIT
+from gprisk import Spec
+from gprisk.models.process.training import objective_of
+from gprisk.models.sparsity.leading import Leading
+from gprisk.models.sparsity.minor import MinorObjective
+
+QUICK = {"kernel": "rbf", "response": "smooth"} | SINGLE_FIT
+
+
+def normals(count):
+    return gprisk.Inputs({f"x{at}": stats.norm() for at in range(count)})
+
+
+def fitted(inputs, runs, simulate, **options):
+    X = inputs.design(runs)
+    return gprisk.fit(X, simulate(X), input_names=inputs.names, **QUICK | options)
+
+
+def of_two(x):
+    return 0.6 * x[:, 3] + 0.8 * x[:, 41]
+
+
+def of_all(x):
+    return 2 * x[:, 0] + 0.2 * x[:, 1:].square().sum(1)
+
+
+INPUTS = normals(48)
+
+
+@pytest.fixture(scope="module")
+def few():
+    return fitted(INPUTS, 30, of_two)
+
+
+@pytest.fixture(scope="module")
+def every():
+    return fitted(INPUTS, 120, of_all)
+
+
+def test_three_inputs_are_found_among_2000_from_80_runs():
+    inputs = normals(2000)
+    model = fitted(inputs, 80, lambda x: x[:, 7] + x[:, 1999].square() + (x[:, 800] / 2).exp())
+    facts = model.describe()[0]
+    assert facts["leading_inputs"] == ["x7", "x800", "x1999"]
+    assert facts["minor_inputs"] == "set_aside"
+    assert facts["length_scale_of"]["x8"] == np.inf
+
+
+def test_more_than_2000_inputs_are_refused():
+    with pytest.raises(gprisk.InputError, match="2,001 inputs, and a fit takes at most 2,000"):
+        gprisk.fit(np.zeros((5, 2001)), np.zeros(5))
+
+
+def test_two_inputs_that_act_only_together_are_found():
+    model = fitted(INPUTS, 60, lambda x: x[:, 5] * x[:, 20])
+    assert model.describe()[0]["leading_inputs"] == ["x5", "x20"]
+
+
+def test_a_handful_of_runs_sets_no_input_aside():
+    model, fresh = fitted(normals(300), 3, of_two), normals(300).sample(200)
+    low, high = model.predict(fresh).interval(0.9)
+    assert model.describe()[0]["minor_inputs"] == "shared"
+    assert ((low < of_two(fresh)) & (of_two(fresh) < high)).double().mean() > 0.8
+
+
+@pytest.mark.may_warn("needs_samples", "no_run_fails", "outside_the_runs")
+def test_a_rare_risk_and_its_likeliest_point_ignore_idle_inputs(few):
+    risk = gprisk.failure_risk(few, INPUTS, Spec(upper=4), samples=4096)
+    assert risk.mean == pytest.approx(stats.norm.sf(4), rel=0.1)
+    moved = {name: x for name, x in risk.regions[0].point.items() if abs(x) > 1e-9}
+    assert moved == pytest.approx({"x3": 2.4, "x41": 3.2}, rel=0.02)
+
+
+@pytest.mark.may_warn("needs_samples")
+def test_an_idle_input_that_is_correlated_with_others_still_counts(few):
+    matrix = np.eye(48)
+    matrix[np.ix_([0, 3, 41], [0, 3, 41])] = 0.5 + 0.5 * np.eye(3)
+    inputs = gprisk.Inputs(INPUTS.laws, correlation=matrix)
+    risk = gprisk.failure_risk(few, inputs, Spec(upper=1), samples=8192)
+    assert risk.mean == pytest.approx(stats.norm.sf(1 / 1.48**0.5), rel=0.02)
+
+
+def test_the_drivers_have_every_input_and_idle_ones_get_0(few):
+    shares = gprisk.sobol_indices(few, INPUTS, samples=1024, paths=4).total[0]
+    assert shares[[3, 41]].tolist() == pytest.approx([0.36, 0.64], abs=0.02)
+    assert shares.count_nonzero() == 2
+    moved = gprisk.pli(few, INPUTS, Spec(upper=1), [0.5], samples=8192, paths=0)
+    slopes = np.zeros(48)
+    slopes[[3, 41]] = 0.6, 0.8
+    assert moved.probability[:, 0].numpy() == pytest.approx(stats.norm.sf(1 - slopes / 2), rel=0.02)
+    assert moved.ranking()[:2] == ["x41", "x3"]
+
+
+@pytest.mark.may_warn("needs_samples", "no_run_fails", "outside_the_runs")
+def test_the_risk_when_every_square_matters(every):
+    z = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
+    truth = stats.chi2.cdf((2 - 2 * z) / 0.2, 47).mean()
+    risk = gprisk.failure_risk(every, INPUTS, Spec(lower=2), samples=4096)
+    assert every.describe()[0]["minor_inputs"] == "shared"
+    assert risk.mean == pytest.approx(truth, rel=0.15)
+
+
+@pytest.mark.may_warn("too_few_runs", "no_run_fails", "needs_samples")
+def test_fewer_runs_than_inputs_that_all_matter_give_a_wide_interval():
+    model = fitted(INPUTS, 36, lambda x: x.sum(1) / 48**0.5)
+    low, high = gprisk.failure_risk(model, INPUTS, Spec(upper=1.5), samples=2048).interval(0.9)
+    assert 3 * low < high
+    assert low < stats.norm.sf(1.5) < high
+
+
+@pytest.mark.parametrize("which", ["few", "every"])
+def test_a_saved_model_is_the_same(which, request, tmp_path):
+    model, fresh = request.getfixturevalue(which), INPUTS.sample(5)
+    model.save(tmp_path / "model")
+    again = gprisk.load(tmp_path / "model")
+    assert again.describe() == model.describe()
+    assert torch.equal(again.predict(fresh).variance, model.predict(fresh).variance)
+
+
+def test_paths_of_the_shared_kernel_follow_the_response(every):
+    fresh = INPUTS.sample(16)
+    assert (gprisk.sample_paths(every, 8)(fresh) - of_all(fresh)).abs().max() < 0.1
+
+
+def test_training_by_autograd_revives_no_input():
+    from botorch.fit import fit_gpytorch_mll
+
+    model = fitted(INPUTS, 30, of_two)
+    mll = gprisk.StudentMarginalLogLikelihood(model.likelihood, model)
+    fit_gpytorch_mll(mll, optimizer_kwargs={"options": {"maxiter": 5}})
+    assert model.describe()[0]["leading_inputs"] == ["x3", "x41"]
+
+
+def test_the_gradient_of_the_shared_length_scales_is_that_of_finite_differences():
+    X = INPUTS.design(20)
+    whole = objective_of(gprisk.StudentProcess(X, of_all(X)[:, None]))
+    objective = MinorObjective.of(Leading(whole, [0, 5]).objective(), whole.points[0])
+    size, forms = objective.layout.plain_size, np.array([[2, 0, 0]])
+    at, raw = torch.zeros(1, dtype=torch.long), torch.linspace(-1, 0.5, size).double()[None]
+    value = lambda step: objective.value(at, forms, raw + step)  # noqa: E731
+    steps = 1e-5 * torch.eye(size).double()
+    slopes = torch.cat([(value(step) - value(-step)) / 2e-5 for step in steps])
+    assert objective.layout.values(raw)["minor"].numel() == 2
+    torch.testing.assert_close(objective(at, forms, raw)[1][0], slopes, rtol=1e-4, atol=1e-6)
