@@ -1,6 +1,8 @@
 """The joint law of the inputs."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cached_property
+from itertools import groupby
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -23,7 +25,7 @@ from gprisk.numerics.frames import coded, columns_of
 from gprisk.numerics.linalg import whiten
 from gprisk.numerics.sobol import Sobol
 
-MAX_INPUTS = 2000
+MAX_INPUTS, LONG_ARRAY = 2000, 40
 MAX_VALUES = 2**30
 """The most numbers in one sample that is handed back whole: 8 GB. A sweep has no such limit."""
 
@@ -135,13 +137,27 @@ class Inputs:
         """Map `... x D` independent uniform numbers to points in the user's units."""
         if self._correlation is not None:
             return self.from_normal(normal_from_uniform(u))
-        return _joined(role.margin.from_uniform(x) for role, x in self._by_role(u))
+        return _joined(role.margin.from_uniform(x) for role, x in self._by_stretch(u))
 
     def from_normal(self, z: Tensor) -> Tensor:
         """Map `... x D` independent standard normal numbers to points in the user's units."""
         if self._correlation is not None:
             z = z @ self._factor(z.device).mT
-        return _joined(role.margin.from_normal(x) for role, x in self._by_role(z))
+        return _joined(role.margin.from_normal(x) for role, x in self._by_stretch(z))
+
+    def _by_stretch(self, points: Tensor) -> Iterable[tuple[Role, Tensor]]:
+        """Yield the first role of each stretch of like inputs, and its columns, `count x ...`."""
+        roles, counts = zip(*self._stretches, strict=True)
+        return zip(roles, points.movedim(-1, 0).split(counts), strict=True)
+
+    @cached_property
+    def _stretches(self) -> list[tuple[Role, int]]:
+        """Each input alone, but for long arrays with one law, which take a single operation."""
+        found: list[tuple[Role, int]] = []
+        for _, group in groupby(self._roles.values(), _closed_form):
+            like = list(group)
+            found += [(like[0], len(like))] if len(like) > LONG_ARRAY else [(x, 1) for x in like]
+        return found
 
     def _by_role(self, points: Tensor) -> Iterable[tuple[Role, Tensor]]:
         return zip(self._roles.values(), points.unbind(-1), strict=True)
@@ -180,7 +196,15 @@ class Inputs:
 
 
 def _joined(columns: Iterable[Tensor]) -> Tensor:
-    return torch.stack(list(columns)).movedim(0, -1)
+    return torch.cat(list(columns)).contiguous().movedim(0, -1)
+
+
+def _closed_form(role: Role) -> object:
+    """Return a key that only roles with the same closed form for their quantiles share."""
+    margin = role.margin
+    if isinstance(margin, Steps) or margin.table is not None:
+        return id(role)
+    return margin.family, margin.shapes, margin.loc, margin.scale
 
 
 def roles_of(inputs: Inputs) -> Mapping[str, Role]:

@@ -143,7 +143,8 @@ def test_the_gradient_of_the_shared_length_scales_is_that_of_finite_differences(
     X = INPUTS.design(20)
     whole = objective_of(gprisk.StudentProcess(X, of_all(X)[:, None]))
     objective = MinorObjective.of(Leading(whole, [0, 5]).objective(), whole.points[0])
-    size, forms = objective.layout.plain_size, np.array([[2, 0, 0]])
+    forms = np.array([[2, 0, 0]])
+    size = objective.layout.size(forms)
     at, raw = torch.zeros(1, dtype=torch.long), torch.linspace(-1, 0.5, size).double()[None]
     value = lambda step: objective.value(at, forms, raw + step)  # noqa: E731
     steps = 1e-5 * torch.eye(size).double()

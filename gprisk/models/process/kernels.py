@@ -20,6 +20,10 @@ from gprisk.models.core.profiles import KERNELS, Families
 from gprisk.numerics.arguments import as_tensor
 from gprisk.numerics.spread import mean_and_std
 
+FAINT_SQUARES = 13.0
+"""Beyond this log length scale, the inputs' squares add less to r² than the least nugget. Leaving
+them out halves the cost of a prediction."""
+
 
 class RadialKernel(Kernel):
     """The built-in kernels, with the batch `studies x outputs x draws`.
@@ -92,6 +96,8 @@ class RadialKernel(Kernel):
         families = Families(self.family.cpu().numpy().copy(), self.family.device)
         values = {name: value.clone() for name, value in self.values().items()}
         if (columns := self.used_columns()) is None:
+            if self.minor.numel() and self.minor[..., 1].min() > FAINT_SQUARES:
+                values[MINOR.name] = values[MINOR.name][..., :0]
             return Radial(families, values, self.centre, self.inverse_unit)
         values |= {name: values[name][..., columns] for name in ("log_length", "directions")}
         values[MINOR.name] = values[MINOR.name][..., :0]

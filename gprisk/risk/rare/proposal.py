@@ -102,7 +102,10 @@ class Proposal:
         that such a component never visits, and the `margin` of all m points helps to place them.
         """
         slope = slope_of(margin(), z) if z.shape[-1] > MANY_SCORES else None
-        weights, kept = weights.topk(min(max(FITTED_POINTS, 100 * z.shape[-1]), len(z)))
+        count = min(max(FITTED_POINTS, 100 * z.shape[-1]), len(z))
+        if slope is not None:  # points without weight would take most of the time
+            count = min(count, max(int((weights > 1e-6 * weights.max()).sum()), FITTED_POINTS))
+        weights, kept = weights.topk(count)
         z, ordered = z[kept], z[kept]
         for each in start:
             ordered[:, each.column] = 0

@@ -11,8 +11,9 @@ from gprisk.inputs import Inputs
 from gprisk.inputs.joint import independent_steps, roles_of
 
 MOST_STARTS, STEPS = 16, 36
-MOST_SLOPES = 1024
-"""A step takes a finite difference for each start and input. Many inputs get fewer starts."""
+MOST_SLOPES, FEW_STEPS = 1024, 16
+"""A step takes a finite difference for each start and input. Many inputs get fewer starts, and
+hundreds get fewer steps too."""
 
 STEP, SAME_POINT, LEAST_SHARE = 1e-2, 0.15, 0.005
 """The step of a finite difference, in normal scores; the gap, relative to their distance from the
@@ -117,7 +118,8 @@ def _descended(margin: Margin, starts: Tensor, moves: Tensor) -> Tensor:
     """
     z, eye = starts, STEP * moves.diag()[moves > 0]
     offsets = torch.cat([0 * eye[:1], eye, -eye])
-    for count in range(STEPS):
+    steps = STEPS if len(eye) <= MOST_SLOPES // 4 else FEW_STEPS
+    for count in range(steps):
         values = margin((z[:, None] + offsets).flatten(0, 1)).view(len(z), -1)
         here, above, below = values.split([1, len(eye), len(eye)], 1)
         slope = (above - below) @ eye / (2 * STEP**2)
@@ -127,7 +129,7 @@ def _descended(margin: Margin, starts: Tensor, moves: Tensor) -> Tensor:
         z = (
             z
             - off * normal
-            - along * (0.6 if count < STEPS / 2 else 0.2 if count < STEPS - 3 else 0)
+            - along * (0.6 if count < steps / 2 else 0.2 if count < steps - 3 else 0)
         )
     sound = (off.abs() < 0.05) & (z.norm(dim=-1) <= starts.norm(dim=-1) + 0.05)[:, None]
     return z[sound[:, 0]] if sound.any() else starts[:1]
