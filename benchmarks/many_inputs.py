@@ -20,7 +20,7 @@ import gprisk
 from benchmarks.harness import options, workers
 from benchmarks.scores import Outcome, outcome_from, outcome_of, table_of
 from benchmarks.simulators import Recipe
-from gprisk.problems import lognormal
+from gprisk.problems import PROBLEMS, lognormal
 
 SHARED = Path(__file__).parents[2] / "shared"
 COLUMN = """\
@@ -49,22 +49,25 @@ def judged(
     truth: float,
     runs: int,
     seed: int,
+    is_random: bool = False,
 ) -> Outcome:
-    """Fit a design, and judge the risk that the output exceeds the limit."""
+    """Fit a design, or random runs, and judge the risk that the output exceeds the limit."""
     inputs = gprisk.Inputs({f"x{at}": law for at, law in enumerate(laws)})
     X = inputs.design(runs, seed=seed)
+    if is_random:
+        X = inputs.from_normal(X.new_tensor(np.random.default_rng(seed).standard_normal(X.shape)))
     model = gprisk.fit(X, simulate(X.numpy()), seed=seed)
     risk = gprisk.failure_risk(model, inputs, gprisk.Spec(upper=limit), seed=seed)
     return outcome_of(risk, truth, runs)
 
 
-def rp63(runs: int, seed: int) -> Outcome:
+def rp63(runs: int, seed: int, is_random: bool = False) -> Outcome:
     """One input is linear, and the squares of the other 99 all count alike."""
 
     def simulate(x: np.ndarray) -> np.ndarray:
         return x[:, 0] - 0.1 * (x[:, 1:] ** 2).sum(1)
 
-    return judged([stats.norm()] * 100, simulate, -4.5, 3.7694e-4, runs, seed)
+    return judged([stats.norm()] * 100, simulate, -4.5, 3.7694e-4, runs, seed, is_random)
 
 
 def long_sum(seed: int) -> Outcome:
@@ -99,6 +102,16 @@ def drawn(kind: str, seed: int) -> Outcome:
     return judged([stats.norm()] * count, simulate, float(limit), truth, runs, seed)
 
 
+def hidden(name: str, seed: int) -> Outcome:
+    """Run a study of a reference problem whose inputs are among 200, until it stops."""
+    problem = PROBLEMS[name]
+    own = len(problem.inputs)
+    idle = dict.fromkeys((f"idle{at}" for at in range(200 - own)), stats.norm())
+    study = gprisk.Study(gprisk.Inputs(problem.inputs | idle), gprisk.Spec(0), seed=seed)
+    risk = study.run(lambda x: problem.g(x[:, :own]), max_runs=200, relative_width=0.2, batch=4)
+    return outcome_of(risk, problem.pf, study.history[-1].runs)
+
+
 def column(seed: int) -> Outcome:
     """Run the study of an SRAM read column, which has 576 inputs."""
     with tempfile.TemporaryDirectory() as folder:
@@ -113,9 +126,12 @@ def column(seed: int) -> Outcome:
 
 PARTS = {
     "rp63": partial(rp63, 400),
-    "rp63-few-runs": partial(rp63, 150),
+    "rp63-150": partial(rp63, 150),
+    "rp63-150-random": partial(rp63, 150, is_random=True),
+    "rp63-80": partial(rp63, 80),
     "long_sum": long_sum,
     **{kind: partial(drawn, kind) for kind in ("few", "tail", "all", "noisy")},
+    **{name: partial(hidden, name) for name in ("four_branch", "oscillator")},
     "column": column,
 }
 

@@ -42,7 +42,8 @@ def design_scores(
     ranks = lots.argsort(0).argsort(0)
     jitter = RandomStream(seed, "design", ranks.device).uniform(count, len(roles))
     u = (ranks + 0.25 + jitter / 2) / count
-    tails = torch.stack([tail_weights(role) for role in roles], -1)
+    by_law = {key: tail_weights(role) for key, role in {id(x): x for x in roles}.items()}
+    tails = torch.stack([by_law[id(role)] for role in roles], -1)
     lower, upper = torch.where(correlated, tails[:, correlated].mean(), tails)
     weight = torch.where(u < 0.5, lower, upper)
     trimmed = 0.5 + (u - 0.5) * (1 - 2 * TRIMMED * weight)

@@ -51,7 +51,7 @@ class Inputs:
             )
         check_count("the number of inputs", len(laws), most=MAX_INPUTS)
         self._measured = {name: law for name, law in laws.items() if isinstance(law, Measured)}
-        self._roles = {name: Role.of(name, law) for name, law in laws.items()}
+        self._roles = _roles(laws)
         self._laws = {name: role.law for name, role in self._roles.items()}
         self._correlation = check_correlation(correlation, self.names)
         self._factors: dict[torch.device, Tensor] = {}
@@ -154,7 +154,7 @@ class Inputs:
     def _stretches(self) -> list[tuple[Role, int]]:
         """Each input alone, but for long arrays with one law, which take a single operation."""
         found: list[tuple[Role, int]] = []
-        for _, group in groupby(self._roles.values(), _closed_form):
+        for _, group in groupby(self._roles.values(), _likeness):
             like = list(group)
             found += [(like[0], len(like))] if len(like) > LONG_ARRAY else [(x, 1) for x in like]
         return found
@@ -195,12 +195,21 @@ class Inputs:
         return "Inputs(\n" + "".join(f"  {part}\n" for part in parts) + copula + ")"
 
 
+def _roles(laws: Mapping[str, Any]) -> dict[str, Role]:
+    """Return each input's role. Inputs that were given the very same law share one."""
+    given, made = dict(laws), {}
+    for name, law in given.items():
+        if id(law) not in made:
+            made[id(law)] = Role.of(name, law)
+    return {name: made[id(law)] for name, law in given.items()}
+
+
 def _joined(columns: Iterable[Tensor]) -> Tensor:
     return torch.cat(list(columns)).contiguous().movedim(0, -1)
 
 
-def _closed_form(role: Role) -> object:
-    """Return a key that only roles with the same closed form for their quantiles share."""
+def _likeness(role: Role) -> object:
+    """Return a key that only roles with the same quantile function share."""
     margin = role.margin
     if isinstance(margin, Steps) or margin.table is not None:
         return id(role)

@@ -90,3 +90,12 @@ def test_sampling_finds_each_reference_risk(name):
     problem, n = PROBLEMS[name], 2**18
     share = (problem.g(Inputs(problem.inputs).sample(n).numpy()) < 0).mean()
     assert share == pytest.approx(problem.pf, abs=4 * np.sqrt(problem.pf / n))
+
+
+@pytest.mark.parametrize("law", [stats.lognorm(0.3), stats.gamma(3), stats.poisson(4)])
+def test_a_long_array_of_one_law_has_its_quantiles_beside_other_inputs(law):
+    laws = {"first": stats.uniform(), **{f"x{at}": law for at in range(50)}, "last": stats.norm(5)}
+    u = np.random.default_rng(0).uniform(size=(3, 7, 52))
+    expected = np.stack([each.ppf(u[..., at]) for at, each in enumerate(laws.values())], -1)
+    found = Inputs(laws).from_uniform(torch.from_numpy(u))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)

@@ -16,7 +16,7 @@ QUICK = {"kernel": "rbf", "response": "smooth"} | SINGLE_FIT
 
 
 def normals(count):
-    return gprisk.Inputs({f"x{at}": stats.norm() for at in range(count)})
+    return gprisk.Inputs(dict.fromkeys((f"x{at}" for at in range(count)), stats.norm()))
 
 
 def fitted(inputs, runs, simulate, **options):

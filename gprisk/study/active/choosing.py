@@ -16,6 +16,7 @@ from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.spread import mean_and_std
 from gprisk.risk.events.event import SYSTEM, SYSTEM_ROW
 from gprisk.risk.events.probability import FailureProbability
+from gprisk.risk.rare.steering import steered_inputs
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.study.active.crashes import Crashes
 from gprisk.study.active.design_space import DesignSpace
@@ -94,7 +95,7 @@ class Chooser:
             function, values = Entropy(model), self._plausible()
         else:
             function = (UFunction if strategy == "u" else ExpectedFeasibility)(model, specs)
-            values = values[scores.norm(dim=-1) <= self._radius()]
+            values = values[scores[:, self._steered].norm(dim=-1) <= self._radius()]
         values = self._allowed(torch.cat([values, self._plausible()[: FAR_CANDIDATES + count]]))
         log_success = self._log_success(values)
         for _ in range(count):
@@ -204,15 +205,20 @@ class Chooser:
         at, counts = drawn.unique(return_counts=True)
         return at, counts.double().log()
 
+    @cached_property
+    def _steered(self) -> list[int]:
+        """The inputs that matter. Any others only follow their laws, so that the runs test them."""
+        return steered_inputs(self.integrator.problem)
+
     def _radius(self) -> float:
-        return float(stats.chi.isf(NEGLECTED * max(self.risk, 1e-15), len(self.space.roles)))
+        return float(stats.chi.isf(NEGLECTED * max(self.risk, 1e-15), len(self._steered)))
 
     def _plausible(self) -> Tensor:
         """Return points that fill the ball of normal scores in which failures could matter."""
-        dimension = len(self.space.roles)
-        directions = self.random.normal(BALL_POINTS, dimension)
-        radii = self._radius() * self.random.uniform(BALL_POINTS, 1) ** (1 / dimension)
-        scores = directions / directions.norm(dim=-1, keepdim=True) * radii
+        scores = self.random.normal(BALL_POINTS, len(self.space.roles))
+        directions = scores[:, self._steered]
+        radii = self._radius() * self.random.uniform(BALL_POINTS, 1) ** (1 / len(self._steered))
+        scores[:, self._steered] = directions / directions.norm(dim=-1, keepdim=True) * radii
         return self.space.columns.in_turn(self.integrator.problem.inputs.from_normal(scores))
 
     def _allowed(self, values: Tensor) -> Tensor:
@@ -234,7 +240,9 @@ class Chooser:
         centre, spread = mean_and_std(categories(self.tried))
         spread = spread.where(spread > 0, centre.abs().clamp_min(1e-100))
         spread[categories.columns] = 1
-        left, right = ((categories(x) - centre) / spread for x in (values, others))
+        idle = set(range(len(self.space.roles))) - set(self._steered)
+        kept = [at for at in range(len(spread)) if at not in idle]
+        left, right = (((categories(x) - centre) / spread)[:, kept] for x in (values, others))
         return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist").amin(1)
 
     def _gaps(self, values: Tensor, pending: Tensor) -> Tensor:

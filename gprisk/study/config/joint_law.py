@@ -29,9 +29,15 @@ def joint_law(file: StudyFile) -> Inputs:
             at, kept = names.index(name), _kept_dependence(fitted, name, content.inputs[name])
             matrix[at], matrix[:, at] = kept * matrix[at], kept * matrix[:, at]
             matrix[at, at] = 1
+    made: dict[str, Any] = {}  # like entries, as those of an array are, share one law
     for name, entry in content.inputs.items():
         with file.blaming("inputs", name):
-            laws[name] = entry.law() if entry.measurements is None else _measured(file, name, entry)
+            if entry.measurements is not None:
+                laws[name] = _measured(file, name, entry)
+            elif (key := repr(entry)) in made:
+                laws[name] = made[key]
+            else:
+                laws[name] = made[key] = entry.law()
     if content.curve is not None:
         lower, upper = content.curve.lower, content.curve.upper
         laws.setdefault(content.curve.along, stats.uniform(lower, upper - lower))
