@@ -42,7 +42,8 @@ def test_the_example_runs_from_a_wheel(tmp_path):
 
 
 def requirements():
-    extras = [PROJECT["optional-dependencies"][name] for name in ("dask", "excel", "parquet")]
+    names = "ax", "dask", "excel", "parquet", "sklearn"
+    extras = [PROJECT["optional-dependencies"][name] for name in names]
     listed = [Requirement(line) for lines in (PROJECT["dependencies"], *extras) for line in lines]
     return {requirement.name: requirement.specifier for requirement in listed}
 

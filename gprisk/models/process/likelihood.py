@@ -3,7 +3,7 @@
 from typing import Any
 
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
 from gprisk.errors import InputError
@@ -49,3 +49,10 @@ class StudentMarginalLogLikelihood(MarginalLogLikelihood):
         for added in model.added_loss_terms():
             total = total + added.loss()
         return total / target.shape[-1]
+
+
+def as_student(mll: MarginalLogLikelihood) -> MarginalLogLikelihood:
+    """Return the Student likelihood in place of GPyTorch's exact one, and any other as it is."""
+    if type(mll) is ExactMarginalLogLikelihood:
+        return StudentMarginalLogLikelihood(mll.likelihood, mll.model)
+    return mll

@@ -2,21 +2,30 @@
 
 import copy
 from dataclasses import replace
+from functools import wraps
 from os import PathLike
 from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
-from botorch.posteriors import Posterior, TransformedPosterior
+from botorch.models.utils import fantasize as fantasizing
+from botorch.posteriors import GPyTorchPosterior, Posterior
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.models.bridges.perturbations import perturbs
+from gprisk.models.bridges.posteriors import ChosenOutputs, weighted_sum
+from gprisk.models.bridges.subsets import OutputSubset
 from gprisk.models.core.blocks import NUGGET_FLOOR
+from gprisk.models.core.field import Field
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import Validation, leave_one_out
 from gprisk.models.process.checks import check_finite, check_runs, check_variances
 from gprisk.models.process.description import describe
+from gprisk.models.process.likelihood import as_student
+from gprisk.models.process.outputs import with_outputs
 from gprisk.models.process.posterior import StudentPosterior, joint_posterior
 from gprisk.models.process.state import Process, ProcessState, by_output
 from gprisk.models.process.storage import packed, write
@@ -44,8 +53,35 @@ class StudentProcess(ProcessState, FantasizeMixin):
         cat_dims: The columns whose values have no order, as for `MixedSingleTaskGP`.
     """
 
-    _supports_cache_root = False
     unsteered: Tensor | None = None  # the inputs of the runs that no study chose, if one chose some
+
+    # Ax looks for these three among the positional arguments. To all else they are keywords.
+    @wraps(ProcessState.__init__)
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        covar_module: Any = None,
+        input_transform: Any = None,
+        outcome_transform: Any = None,
+        **options: Any,
+    ) -> None:
+        options |= {"input_transform": input_transform, "outcome_transform": outcome_transform}
+        super().__init__(train_X, train_Y, train_Yvar, covar_module=covar_module, **options)
+
+    @classmethod
+    def construct_inputs(
+        cls, training_data: Any, categorical_features: list[int] | None = None, **options: Any
+    ) -> dict[str, Any]:
+        """Return the arguments of the model of a BoTorch dataset. Ax calls this."""
+        given = {"cat_dims": categorical_features} if categorical_features else {}
+        return super().construct_inputs(training_data) | given | options
+
+    @property
+    def _supports_cache_root(self) -> bool:
+        """BoTorch's noisy acquisition functions take perturbed inputs only with a cached root."""
+        return perturbs(self)
 
     def predict(self, X: Any, *, noise: bool = False) -> Marginals:
         """Return the distribution of the smooth response at each row of X; of a run if `noise`."""
@@ -95,21 +131,26 @@ class StudentProcess(ProcessState, FantasizeMixin):
     ) -> Posterior:
         """Return the joint posterior of the outputs at `batch x q x D` points.
 
-        A tensor of `observation_noise` holds variances of the transformed outcomes.
+        A tensor of `observation_noise` holds variances of the transformed outcomes. The result
+        is in float32 if both X and the runs are. With an input transform that makes many points
+        of one, such as `InputPerturbation`, it is the normal posterior with the same moments.
         """
         joint = self._joint(self.points(X), observation_noise)
         posterior: Posterior = joint
         correlation = joint.correlation
         if self._has_nonlinear_outcomes:
             posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
-        if output_indices is not None:
-            count, names = self.num_outputs, self.output_names
-            chosen = [find_column("output_indices", key, names, count) for key in output_indices]
-            posterior = _linear(posterior, torch.eye(count).to(self.train_X)[:, chosen], 0.0, None)
+        count, dtype = self.num_outputs, self._dtype_for(X)
+        keys = range(count) if output_indices is None else output_indices
+        chosen = [find_column("output_indices", key, self.output_names, count) for key in keys]
+        if chosen != list(range(count)) or dtype != posterior.dtype:
+            posterior = ChosenOutputs(posterior, chosen, dtype)
             correlation = None if correlation is None else correlation[..., chosen, :][..., chosen]
-        if isinstance(posterior_transform, ScalarizedPosteriorTransform):
-            weights, offset = posterior_transform.weights, posterior_transform.offset
-            return _linear(posterior, weights.to(self.train_X)[:, None], offset, correlation)
+        if perturbs(self) and not self._has_nonlinear_outcomes:
+            posterior = GPyTorchPosterior(posterior.distribution)
+        elif isinstance(posterior_transform, ScalarizedPosteriorTransform):
+            weights = posterior_transform.weights.to(posterior.device, dtype)[:, None]
+            return weighted_sum(posterior, weights, posterior_transform.offset, correlation)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
@@ -136,19 +177,56 @@ class StudentProcess(ProcessState, FantasizeMixin):
         if self.categories and Y.shape[:-2] == self.batch_shape:  # a fantasy may be at a new level
             self.categories.check_known(self._runs(X))
         noise = self._noise_of_new_runs(X, Y, noise)
-        targets, variances = self._latent(X, Y, noise)
+        variances = self._latent(X, Y, noise)[1]
         nugget = NUGGET_FLOOR + variances * self._noise(torch.ones_like(variances)).detach()
-        slopes = field.scale.slope(by_output(Y))
-        field = field.extend(self._runs(X), targets, nugget, slopes.log().sum(-1))
+        field = self._extended(field, X, Y, nugget)
         model = copy_of(self)
         model.train_Y = concatenate([self.train_Y, Y], -2)
         model.train_X = concatenate([self.train_X, X], -2).expand(*model.batch_shape, -1, -1)
         if noise is not None and self.train_Yvar is not None:
             model.train_Yvar = concatenate([self.train_Yvar, noise], -2).expand_as(model.train_Y)
         model.coupling = self.coupling.expand(*model.batch_shape, -1, -1, -1)
-        model.draw_weights = field.weights.detach()
-        model._cache = model._state(), replace(field, kind=model._kind)
-        return model
+        return model._holding(field)
+
+    def fantasize(
+        self, X: Tensor, sampler: Any, observation_noise: Tensor | None = None, **options: Any
+    ) -> Self:
+        """Return a batch of models, each with sampled runs at `batch x q x D` points.
+
+        `observation_noise` holds their variances. If the model's noise is fitted, they apply until
+        the fantasy is copied or trained, as in `SingleTaskGP`.
+        """
+        if observation_noise is None or self.likelihood.kind == "known":
+            return super().fantasize(X, sampler, observation_noise, **options)
+        noise = as_tensor(observation_noise, "observation_noise", device=self.train_X.device)
+        check_variances("observation_noise", noise)
+        with fantasizing():
+            Y = sampler(self.posterior(X, observation_noise=noise)).double()
+        X, field = self.in_codes(X), self._field()
+        # One fantasy's slope would do for all, were it not for a warp.
+        outcomes = by_output(self._outcomes(X, Y, None)[0])
+        warped = self.output_curve.numel() or self.output_kink.numel()
+        slopes = self._scale().slope(outcomes if warped else outcomes[0])
+        variances = by_output(torch.atleast_2d(noise)) * slopes.square()
+        nugget = (NUGGET_FLOOR + variances / field.variance[..., None]).detach()
+        nugget = nugget.expand(*nugget.shape[:-1], X.shape[-2])
+        return self.condition_on_observations(X, Y)._holding(self._extended(field, X, Y, nugget))
+
+    def get_fantasy_model(self, inputs: Tensor, targets: Tensor, **options: Any) -> Self:
+        """`condition_on_observations` as `ModelListGP` calls it, with transformed `targets`."""
+        Y, noise = targets[..., None].to(self.train_Y), options.get("noise")
+        if hasattr(self, "outcome_transform"):
+            Y = self.outcome_transform.untransform(Y, X=inputs)[0]
+        return self.condition_on_observations(inputs, Y, noise if noise is None else noise[..., None])
+
+    def subset_output(self, idcs: list[int]) -> Any:
+        """Return the model of some outputs, by index or name, with the same hyperparameters."""
+        chosen = [find_column("idcs", key, self.output_names, self.num_outputs) for key in idcs]
+        if not chosen:
+            raise InputError("idcs is empty. Give at least one output.")
+        if type(self) is not StudentProcess:
+            return OutputSubset(self, chosen)
+        return with_outputs(copy_of(self), chosen)
 
     def set_train_data(
         self, inputs: Tensor | None = None, targets: Tensor | None = None, strict: bool = True
@@ -170,7 +248,8 @@ class StudentProcess(ProcessState, FantasizeMixin):
 
     def custom_fit(self, mll: Any, **options: Any) -> Any:
         """Fit the hyperparameters, with restarts. `fit_gpytorch_mll` calls this."""
-        return train(mll, **options)
+        train(as_student(mll), **options)
+        return mll.eval()
 
     def __call__(self, X: Tensor) -> Any:
         """As in GPyTorch: the prior in train mode, and the posterior in eval mode."""
@@ -178,6 +257,24 @@ class StudentProcess(ProcessState, FantasizeMixin):
             return super().__call__(X)
         field = self.field()
         return field.scale.joint_in_units(field.joint(self.points(X)), self.num_outputs)
+
+    def _dtype_for(self, X: Any) -> torch.dtype:
+        """Return the type of the posterior at X. Runs were float32 if that loses no digit of Y."""
+        is_single = isinstance(X, Tensor) and X.dtype == torch.float32
+        Y = self.train_Y.detach()
+        return torch.float32 if is_single and torch.equal(Y.float().double(), Y) else torch.float64
+
+    def _extended(self, field: Field, X: Tensor, Y: Tensor, nugget: Tensor) -> Field:
+        """Return the field with more runs, which are in the user's units."""
+        slopes = field.scale.slope(by_output(Y))
+        targets = self._latent(X, Y, None)[0]
+        return field.extend(self._runs(X), targets, nugget, slopes.log().sum(-1))
+
+    def _holding(self, field: Field) -> Self:
+        """Take this for the conditioned field of the model's runs."""
+        self.draw_weights = field.weights.detach()
+        self._cache = self._state(), replace(field, kind=self._kind)
+        return self
 
     def _joint(self, points: Tensor, noise: bool | Tensor) -> StudentPosterior:
         posterior = joint_posterior(self._field(), points, noise, self._scale())
@@ -220,26 +317,11 @@ class StudentProcess(ProcessState, FantasizeMixin):
         return None if noise is None else noise.expand(*noise.shape[:-2], *Y.shape[-2:])
 
 
+# Ax fits only the models of this abstract class.
+GPyTorchModel.register(StudentProcess)
+
+
 def copy_of(model: Process) -> Process:
     """Return a copy with hyperparameters of its own, which shares the runs."""
     runs = model.train_X, model.train_Y, model.train_Yvar
     return copy.deepcopy(model, {id(data): data for data in runs if data is not None})
-
-
-def _linear(
-    posterior: Posterior, weights: Tensor, offset: float, correlation: Tensor | None
-) -> Posterior:
-    """Return the posterior of Y·weights + offset. None stands for no `correlation`."""
-
-    def variance_of(_: Tensor, variance: Tensor) -> Tensor:
-        if correlation is None:
-            return (variance[..., None] * weights**2).nansum(-2)
-        stds = (variance.sqrt()[..., None] * weights).nan_to_num(0, torch.inf, -torch.inf)
-        return (stds * (correlation[..., None, :, :] @ stds)).sum(-2)
-
-    return TransformedPosterior(
-        posterior,
-        sample_transform=lambda samples: samples @ weights + offset,
-        mean_transform=lambda mean, _: mean @ weights + offset,
-        variance_transform=variance_of,
-    )

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from gpytorch import Module
-from gpytorch.likelihoods import Likelihood
+from gpytorch.likelihoods import Likelihood, _GaussianLikelihoodBase
 from torch import Tensor, nn
 
 from gprisk.errors import InputError
@@ -50,3 +50,8 @@ class Nugget(Likelihood):
         if isinstance(law, MultivariateStudent):
             return law.with_noise()
         return Module.__call__(self, law, *args, **kwargs)
+
+
+# Ax and `SumMarginalLogLikelihood` build an `ExactMarginalLogLikelihood` unless told otherwise, and
+# that takes only normal noise, which this is. `custom_fit` then uses the Student likelihood.
+_GaussianLikelihoodBase.register(Nugget)

@@ -7,19 +7,20 @@ import torch
 from botorch.posteriors import Posterior
 from botorch.sampling.get_sampler import GetSampler
 from botorch.sampling.normal import IIDNormalSampler, NormalMCSampler, SobolQMCNormalSampler
+from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from gprisk.errors import InputError
 from gprisk.models.core.field import Field
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.multivariate import MultivariateStudent
 from gprisk.models.core.warps import OutputScale
+from gprisk.models.bridges.posteriors import matched_normal, not_normal
 from gprisk.numerics.linalg import stable_cholesky
 
 
-class NotNormal(InputError, AttributeError):
-    """Raised for what only a normal posterior has, so that `hasattr` says no as well."""
+ONE_STD = 0.8413447460685429
+"""The probability that a normal value is below its mean plus one standard deviation."""
 
 
 class StudentPosterior(Posterior):
@@ -28,8 +29,6 @@ class StudentPosterior(Posterior):
     `law` is latent, with the batch `... x outputs x draws`. A base sample holds, for every
     output in turn: the χ² coordinate, the choice of a draw if there are several, then the
     q points. The shared coordinates come first so that they stay as q grows.
-
-    There is no `distribution` attribute: BoTorch would take it for a normal one.
     """
 
     correlation: Tensor | None = None  # of the outputs' normal numbers: ... x outputs x outputs
@@ -39,14 +38,36 @@ class StudentPosterior(Posterior):
         self._outputs, self._draws, self._points = law.loc.shape[-3:]
         self._shared = 1 if self._draws == 1 else 2
 
-    @property
-    def distribution(self) -> NoReturn:
-        raise NotNormal(
-            "This needs a normal posterior, and a Student process has none. Use a Monte Carlo "
-            "acquisition function such as qLogEI, or model.validate() for leave-one-out."
-        )
+    @cached_property
+    def distribution(self) -> MultivariateNormal:
+        """The normal distribution with these moments, which is all that `ModelListGP` can join.
 
-    mvn = covariance_matrix = distribution
+        It has no density, and this posterior's own samples do not come from it.
+        """
+        return matched_normal(self.mean, self.covariances())
+
+    @property
+    def mvn(self) -> NoReturn:
+        raise not_normal()
+
+    covariance_matrix = mvn
+
+    def covariances(self) -> Tensor:
+        """Return each output's covariance among the points, `... x outputs x q x q`.
+
+        The correlations are those of the latent mixture. Where a variance is infinite, half the
+        width of the central 68% stands for the standard deviation.
+        """
+        law, weights, variance = self.law, self.weights[..., None], self.variance
+        if not variance.isfinite().all():
+            low, high = self.quantile(variance.new_tensor([1 - ONE_STD, ONE_STD]))
+            variance = ((high - low) / 2).square()
+        moved = law.loc - (weights * law.loc).sum(-2, keepdim=True)
+        spread = law.scale_matrix + moved[..., None] * moved[..., None, :]
+        latent = (weights[..., None] * spread).sum(-3)
+        own = latent.diagonal(dim1=-2, dim2=-1)
+        ratios = (variance.mT.clamp_min(1e-300).sqrt() / own.clamp_min(1e-100).sqrt())[..., None]
+        return ratios * latent * ratios.mT
 
     @property
     def device(self) -> torch.device:
