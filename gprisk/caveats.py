@@ -18,6 +18,7 @@ Code: TypeAlias = Literal[
     "wild_runs",
     "studies_not_fitted",
     "groups_not_fitted",
+    "sampling_only",
     # The runs, against the specs and the inputs
     "no_run_fails",
     "every_run_fails",

@@ -166,7 +166,7 @@ MODELS = {
     "standardised": lambda: StudentProcess(X, Y, Y * 0 + 1e-4, outcome_transform=Standardize(3)),
     "own kernel": lambda: gprisk.fit(X, Y, kernel=gpytorch.kernels.MaternKernel()),
     "batch": lambda: StudentProcess(points(3, 16), outputs(points(3, 16))),
-    "with a gap": lambda: gprisk.fit(X, Y.where(Y != Y[0, 0], torch.nan), **SINGLE_FIT),
+    "with a gap": lambda: gprisk.fit(X, Y.where(Y[0, 0] != Y, torch.nan), **SINGLE_FIT),
 }
 
 
@@ -193,15 +193,22 @@ def test_a_model_list_has_the_moments_of_its_members_samples():
         torch.testing.assert_close(draws[..., at].T.cov(), own.cov(), atol=size / 20, rtol=0)
     assert abs(draws[:, 0].T.corrcoef()[0, 1]) < 0.05
     grown = model.condition_on_observations([NEW, NEW], outputs(NEW)[:, :2] + 0.01)
-    expected = [x.condition_on_observations(NEW, y + 0.01) for x, y in zip(members, outputs(NEW).T, strict=False)]
-    torch.testing.assert_close(grown.posterior(near).mean, ModelListGP(*expected).posterior(near).mean)
+    expected = [
+        x.condition_on_observations(NEW, y + 0.01)
+        for x, y in zip(members, outputs(NEW).T, strict=False)
+    ]
+    torch.testing.assert_close(
+        grown.posterior(near).mean, ModelListGP(*expected).posterior(near).mean
+    )
     assert model.fantasize(NEW, sampler(4)).posterior(near).mean.shape == (4, 5, 2)
 
 
 def test_a_fantasy_with_given_noise_learns_what_that_noise_allows():
     model, new = fitted(points(40), outputs(points(40))[:, :2]), NEW[:1] + 1
     before = model.posterior(new)
-    fantasy = model.fantasize(new, sampler(1024), observation_noise=3 * before.variance).posterior(new)
+    fantasy = model.fantasize(new, sampler(1024), observation_noise=3 * before.variance).posterior(
+        new
+    )
     # A run with three times the variance removes a quarter of it, and moves the mean by as much.
     shares = fantasy.variance.mean(0) / before.variance, fantasy.mean.var(0) / before.variance
     assert torch.cat(shares).flatten().tolist() == pytest.approx([0.75] * 2 + [0.25] * 2, abs=0.03)

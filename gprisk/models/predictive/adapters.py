@@ -1,15 +1,23 @@
 """From what a user gives as `model` to the protocol. Each kind of model has a branch here."""
 
-from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
+from botorch.models.model import Model, ModelList
 from torch import Tensor
 
 from gprisk.errors import InputError
+from gprisk.models.bridges.perturbations import unperturbed
+from gprisk.models.bridges.subsets import OutputSubset
+from gprisk.models.entry.grouped import GroupedProcess
 from gprisk.models.joint.coupling import coupled_outputs
 from gprisk.models.piecewise.model import PiecewiseProcess
-from gprisk.models.predictive.function import FunctionModel
+from gprisk.models.predictive.foreign.calling import Places
+from gprisk.models.predictive.foreign.composite import OutputList
+from gprisk.models.predictive.foreign.ensemble import EnsembleModel
+from gprisk.models.predictive.foreign.recognising import of_botorch, of_estimator, of_module
+from gprisk.models.predictive.function import FunctionModel, on_an_array
 from gprisk.models.predictive.lookahead import FieldLookahead, ResponseLookahead
 from gprisk.models.predictive.piecewise import model_of
 from gprisk.models.predictive.protocol import OutputLookahead, PredictiveModel
@@ -17,21 +25,49 @@ from gprisk.models.predictive.single_task import single_task_field
 from gprisk.models.process.model import StudentProcess
 
 
-def predictive_model(
-    model: Any, noise: bool | None, names: Sequence[str], sample: Callable[[int], Tensor] | None
-) -> PredictiveModel:
-    """Return the model as `risk` sees it. `noise` says whether noise counts, or None to decide.
-
-    A plain function takes `names` for its inputs, and is tried at a few points from `sample`.
-    """
+def predictive_model(model: Any, noise: bool | None, places: Places) -> PredictiveModel:
+    """Return the model as `risk` sees it. `noise` says whether noise counts, or None to decide."""
+    of_member = partial(predictive_model, noise=noise, places=places)
+    if isinstance(model, GroupedProcess):
+        raise InputError("model: this takes one study. Choose a group with model[label].")
+    if _is_our_estimator(model):
+        return of_member(model.model_)
     if isinstance(model, StudentProcess):
-        return model_of(model, model.likelihood.kind == "fitted" if noise is None else noise)
-    if callable(model) and not isinstance(model, torch.nn.Module) and sample is not None:
-        return FunctionModel(model, names, sample(len(names) + 2))
+        counts_noise = model.likelihood.kind == "fitted" if noise is None else noise
+        return model_of(unperturbed(model), counts_noise)
+    if isinstance(model, list | tuple | torch.nn.ModuleList) and not _has_forward(model):
+        if not len(model):
+            raise InputError("model is an empty list. Give the members of an ensemble.")
+        return EnsembleModel([*map(of_member, model)])
+    if isinstance(model, ModelList):
+        return OutputList([*map(of_member, model.models)])
+    if isinstance(model, OutputSubset):
+        return OutputList([of_member(model.whole)], model.chosen)
+    if isinstance(model, Model):
+        return of_botorch(unperturbed(model), noise, places)
+    if isinstance(model, torch.nn.Module):
+        return of_module(model, noise, places)
+    if callable(getattr(model, "predict", None)):
+        return of_estimator(model, noise, places)
+    if callable(model):
+        trial = places.trial(len(places.names) + 2)
+        return FunctionModel(partial(on_an_array, model), places.names, trial)
     raise InputError(
-        f"model is a {type(model).__name__}. Give the result of gprisk.fit, or a cheap "
-        "function of an array with a column for each of `inputs`."
+        f"model is a {type(model).__name__}. Give the result of gprisk.fit, a BoTorch model, a "
+        "torch module, an object with `predict`, a cheap function of an array with a column for "
+        "each of `inputs`, or a list of those as an ensemble."
     )
+
+
+def _is_our_estimator(model: Any) -> bool:
+    """Whether it is a fitted `StudentRegressor`, whose module may be impossible to import."""
+    home = getattr(getattr(model, "predict", None), "__module__", None)
+    return home == "gprisk.sklearn" and hasattr(model, "model_")
+
+
+def _has_forward(model: Any) -> bool:
+    """Whether a list is one of layers, with a `forward` that joins them."""
+    return getattr(type(model), "forward", torch.nn.Module.forward) is not torch.nn.Module.forward
 
 
 class Lookaheads:

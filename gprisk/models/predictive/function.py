@@ -1,10 +1,9 @@
-"""The `PredictiveModel` of a cheap function. It has no error, so every probability is 0 or 1."""
+"""The `PredictiveModel` of a function. It knows of no error, so every probability is 0 or 1."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from types import MappingProxyType
-from typing import Any, NoReturn, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,25 +11,42 @@ from torch import Tensor
 
 from gprisk.caveats import Caveat
 from gprisk.errors import InputError
-from gprisk.models.predictive.protocol import Bound, Limits, Noise, Screen, Tails, ValuePaths
+from gprisk.models.predictive.plain import PlainExceedance, PlainModel
+from gprisk.models.predictive.protocol import Limits, Noise, Tails, ValuePaths
 from gprisk.numerics.arguments import as_tensor, column_names
 
 
-class FunctionModel:
-    """The `PredictiveModel` of a `function` from an `(m, D)` NumPy array to Y.
+def sampling_only(reason: str) -> Caveat:
+    return Caveat(
+        "sampling_only",
+        f"{reason}, so the interval is of sampling alone, and leaves out the model's error. To "
+        "include it, give a list of models that were trained apart, or use gprisk.fit.",
+    )
 
-    It is tried at the `trial` points, which tell its outputs' number, names and stds.
+
+def on_an_array(function: Callable[..., Any], points: Tensor) -> Any:
+    """Call a user's function of an `(m, D)` NumPy array, which it is free to change."""
+    return function(points.cpu().numpy().copy())
+
+
+class FunctionModel(PlainModel):
+    """The `PredictiveModel` of a `function` from `m x D` points to Y, which it leaves unchanged.
+
+    It is tried at the `trial` points, which tell its device, and its outputs' number, names and
+    stds. One that `is_surrogate` was fitted to something, so it has an error that it cannot tell.
     """
 
-    batch_shape, failed, separable = torch.Size(), np.zeros((), bool), True
-    components, runs, path_budget, apart = 1, None, None, np.zeros((), bool)
-    coupled, coupling = (), torch.zeros(2, 0, 0)
-    categories: Mapping[int, Sequence[str] | None] = MappingProxyType({})
-
-    def __init__(self, function: Callable[..., Any], names: Sequence[str], trial: Tensor) -> None:
-        self.function, self.device = function, trial.device
+    def __init__(
+        self,
+        function: Callable[[Tensor], Any],
+        names: Sequence[str],
+        trial: Tensor,
+        *,
+        is_surrogate: bool = False,
+    ) -> None:
+        self.function, self.device, self.is_surrogate = function, trial.device, is_surrogate
         self.input_names, self.input_count = tuple(names), len(names)
-        first = function(trial.numpy())
+        first = function(trial)
         values = _checked(first, trial)
         self.output_names, self.output_count = column_names(first), values.shape[1]
         self.stds = [std if 0 < std < math.inf else 1.0 for std in values.std(0).tolist()]
@@ -40,39 +56,28 @@ class FunctionModel:
         """Return `m x outputs` values. The last call is cached, since each output asks in turn."""
         last = self._last
         if last is None or last[0] is not points:
-            last = points, _checked(self.function(points.cpu().numpy().copy()), points)
+            last = points, _checked(self.function(points), points)
             self._last = last
         return last[1]
-
-    def transform_inputs(self, points: Tensor) -> Tensor:
-        return points
 
     def exceedance(self, output: int, limits: Limits) -> "FunctionExceedance":
         return FunctionExceedance(self, output, limits)
 
-    def absence(self, outputs: tuple[int, ...], limits: Limits) -> NoReturn:
-        raise AssertionError("A function has no runs that could lack a value.")
-
     def error_correlations(self, points: Tensor) -> None:
         return None
-
-    def any_passed(self, bounds: Sequence[Bound]) -> NoReturn:
-        raise AssertionError("A function has no errors that could be correlated.")
 
     def value_paths(
         self, output: int, count: int, seed: int, *, noisy: bool = False, near: float | None = None
     ) -> ValuePaths:
         return lambda points: self(points)[:, output].expand(count, -1)
 
-    def part(self, studies: slice | int) -> Self:
-        return self
-
     def caveats(self, points: Tensor) -> Iterator[Caveat]:
-        yield from ()
+        if self.is_surrogate:
+            yield sampling_only("This model has no uncertainty of its own")
 
 
 @dataclass(frozen=True)
-class FunctionExceedance:
+class FunctionExceedance(PlainExceedance):
     """The `Exceedance` of one output of an exact function. It has one component, and no noise."""
 
     model: FunctionModel
@@ -96,17 +101,8 @@ class FunctionExceedance:
         gaps = (gaps / self.model.stds[self.output]).clamp(-1e100, 1e100).where(gaps != 0, on_limit)
         return gaps, torch.zeros_like(gaps[:, 0])
 
-    def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
-        return ()
-
     def paths(self, count: int, seed: int) -> None:
         return None
-
-    def given_paths(self, count: int, seed: int) -> None:
-        return None
-
-    def caveats(self) -> Iterator[Caveat]:
-        yield from ()
 
 
 def _checked(result: Any, points: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ are `m x D`, after `transform_inputs`. `studies` is the batch shape, which is em
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import reduce
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 import torch
@@ -150,7 +150,7 @@ class Exceedance(Protocol):
 
 
 class PredictiveModel(Protocol):
-    """A model as the analyses see it. Its outputs are independent, but for those `coupled`."""
+    """A model as the analyses see it. Its outputs are independent, but for its `coupling`."""
 
     @property
     def input_names(self) -> Sequence[str] | None: ...
@@ -177,7 +177,7 @@ class PredictiveModel(Protocol):
 
     @property
     def runs(self) -> Runs | None:
-        """The training data, or None for an exact model, which never extrapolates."""
+        """The training data, or None for a model that has none, or does not show them."""
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -204,11 +204,11 @@ class PredictiveModel(Protocol):
 
     @property
     def coupled(self) -> Collection[int]:
-        """The outputs of one study whose errors are correlated with those of others."""
+        """The outputs of one study with correlated errors, for which it has `any_passed`."""
 
     @property
     def coupling(self) -> Tensor:
-        """Those correlations, of the model's error and of noise, `2 x outputs x outputs`."""
+        """The correlations of its errors and of noise, `2 x outputs x outputs`; or empty."""
 
     def error_correlations(self, points: Tensor) -> Tensor | None:
         """Map `b x q x D` points to the usual correlations among each q of them, if it has errors.
@@ -243,6 +243,15 @@ class PredictiveModel(Protocol):
 
     def caveats(self, points: Tensor) -> Iterator[Caveat]:
         """Yield the reasons to distrust the model at points like these, whatever is asked."""
+
+
+@runtime_checkable
+class Ensemble(Protocol):
+    """A `PredictiveModel` whose components are its members, the same ones for every output."""
+
+    @property
+    def member_weights(self) -> Tensor:
+        """The members' weights, which sum to 1."""
 
 
 class Moments(NamedTuple):

@@ -220,7 +220,9 @@ class StudentProcess(ProcessState, FantasizeMixin):
         Y, noise = targets[..., None].to(self.train_Y), options.get("noise")
         if hasattr(self, "outcome_transform"):
             Y = self.outcome_transform.untransform(Y, X=inputs)[0]
-        return self.condition_on_observations(inputs, Y, noise if noise is None else noise[..., None])
+        return self.condition_on_observations(
+            inputs, Y, noise if noise is None else noise[..., None]
+        )
 
     def subset_output(self, idcs: list[int]) -> Any:
         """Return the model of some outputs, by index or name, with the same hyperparameters."""

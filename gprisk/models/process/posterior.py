@@ -11,13 +11,12 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from gprisk.models.bridges.posteriors import matched_normal, not_normal
 from gprisk.models.core.field import Field
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.multivariate import MultivariateStudent
 from gprisk.models.core.warps import OutputScale
-from gprisk.models.bridges.posteriors import matched_normal, not_normal
 from gprisk.numerics.linalg import stable_cholesky
-
 
 ONE_STD = 0.8413447460685429
 """The probability that a normal value is below its mean plus one standard deviation."""

@@ -33,7 +33,7 @@ class PathFailure:
     The paths are evaluated only at the points whose M is not within `decided` of 0 or 1.
     """
 
-    outputs: Sequence[ExceedancePaths]  # in the order of `SystemFailure.outputs`
+    outputs: Sequence[ExceedancePaths | None]  # as `SystemFailure.outputs`; None for an exact one
     count: int
     decided: float = DECIDED  # smaller where such points would carry the risk
 
@@ -41,8 +41,7 @@ class PathFailure:
     def of(cls, failure: SystemFailure, count: int, seed: int) -> Self | None:
         """Sample `count` paths of each output, or return None if the model has no uncertainty."""
         each = [output.exceedance.paths(count, seed) for output in failure.outputs]
-        found = [paths for paths in each if paths is not None]
-        return cls(found, count) if found else None
+        return cls(each, count) if any(each) else None
 
     def __call__(
         self, failure: SystemFailure, points: Tensor
@@ -54,6 +53,8 @@ class PathFailure:
         def of_output(output: int, at: Tensor) -> Tensor:
             """Return the output's leaves under each path, `paths x leaves x k`."""
             paths, limits = self.outputs[output], failure.outputs[output].limits
+            if paths is None:
+                return parts[output].probability[:, at].expand(self.count, -1, -1)
             if len(parts) == 1:
                 return limits.failing(paths(points[at])).clamp_(0, 1)
             own = is_open[output, at].nonzero()[:, 0]
@@ -62,7 +63,7 @@ class PathFailure:
                 leaves.index_copy_(-1, own, limits.failing(paths(points[at[own]])).clamp_(0, 1))
             return leaves
 
-        whole = failure.combined(parts)
+        whole = failure.combined(parts) if failure.members is None else failure(points)
         counted = list(failure.event.rows.values())
         is_any_linked = any(row.dependence for row in counted)
         linked = [
@@ -70,7 +71,7 @@ class PathFailure:
         ]
 
         def tiles() -> Iterator[PathFailures]:
-            undecided, tile = is_open.any(0).nonzero()[:, 0], min(x.tile for x in self.outputs)
+            undecided, tile = is_open.any(0).nonzero()[:, 0], min(x.tile for x in self.outputs if x)
             for at in undecided.split(tile) if len(undecided) else ():
                 rows = failure.rows([of_output(j, at) for j in range(len(parts))])
                 for row in linked:

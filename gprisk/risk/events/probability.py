@@ -8,7 +8,14 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from gprisk.models.predictive.protocol import Exceedance, Noise, PredictiveModel, Screen, Tails
+from gprisk.models.predictive.protocol import (
+    Ensemble,
+    Exceedance,
+    Noise,
+    PredictiveModel,
+    Screen,
+    Tails,
+)
 from gprisk.risk.events.corners import CornerExceedance
 from gprisk.risk.events.event import SYSTEM, SYSTEM_ROW, ByLeaf, FailureEvent, OutputEvent, Row
 from gprisk.risk.events.limits import OutputLimits
@@ -39,6 +46,7 @@ class OutputFailure:
     exceedance: Exceedance
     limits: OutputLimits
     screens: Sequence[Screen] = ()
+    by_member: bool = False  # whether its results keep the axis of the components, after `studies`
 
     @classmethod
     def of(cls, model: PredictiveModel, limits: OutputLimits) -> Self:
@@ -61,11 +69,9 @@ class OutputFailure:
     def margins(self, points: Tensor, caution: float, wanted: Collection[OutputEvent]) -> ByLeaf:
         """Return each `wanted` leaf's `clearance`, `m`, less `caution` predictive scales."""
         gap, scale = self.exceedance.gaps(points)
-        return {
-            leaf: self.exceedance.weights @ (self.limits.clearance(leaf, gap) - caution * scale)
-            for leaf in self.limits.leaves
-            if leaf in wanted
-        }
+        leaves = (leaf for leaf in self.limits.leaves if leaf in wanted)
+        each = {leaf: self.limits.clearance(leaf, gap) - caution * scale for leaf in leaves}
+        return each if self.by_member else {k: self.exceedance.weights @ x for k, x in each.items()}
 
     def _of(self, tails: Tails) -> FailureProbability:
         plug_in = self._mixed(self.limits.failing(tails.above))
@@ -83,6 +89,8 @@ class OutputFailure:
 
     def _mixed(self, values: Tensor) -> Tensor:
         """Average `... x components x leaves x m` values over the components."""
+        if self.by_member:
+            return values
         if values.shape[-3] == 1:
             return values[..., 0, :, :]
         return (values * self.exceedance.weights[..., None, None]).sum(-3).clamp_max(1)
@@ -90,15 +98,20 @@ class OutputFailure:
 
 @dataclass(frozen=True)
 class SystemFailure:
-    """Gives the probability of each row of a failure event, under a model."""
+    """Gives the probability of each row of a failure event, under a model.
+
+    An ensemble's member is the same for all outputs and corners, so each is judged by itself.
+    """
 
     event: FailureEvent
     outputs: Sequence[OutputFailure]
+    members: Tensor | None = None  # their weights, if the model is an `Ensemble`
 
     @classmethod
     def of(cls, model: PredictiveModel, event: FailureEvent) -> Self:
         each = OutputLimits.of_each_output(event, model.device)
-        return cls(event, [OutputFailure.of(model, limits) for limits in each])
+        members = model.member_weights if isinstance(model, Ensemble) else None
+        return cls(event, [OutputFailure.of(model, limits) for limits in each], members)
 
     def screened(self, tolerance: float, pilot: Tensor) -> Self:
         """Return a copy with the screens that save time on `pilot`.
@@ -110,15 +123,26 @@ class SystemFailure:
         return replace(self, outputs=outputs)
 
     def __call__(self, points: Tensor) -> FailureProbability:
-        return self.combined([output(points) for output in self.outputs])
+        if self.members is None:
+            return self.combined([output(points) for output in self.outputs])
+        each = self.combined([output(points) for output in self._by_member])
+        weights = self.members[:, None, None]
+        return FailureProbability(*((x * weights).sum(-3).clamp_max(1) for x in each))
 
     def margin(self, points: Tensor, caution: float = 1.0, row: str = SYSTEM) -> Tensor:
-        """Return a score, `m`, that falls towards failure and is below 0 where it is likely."""
+        """Return a score, `m`, that falls towards failure and is below 0 where it is likely.
+
+        With `caution`, that of an ensemble is that of the member that is nearest to failing.
+        """
         system = self.event.rows[row].event
         leaves = set(system.leaves)
-        used = (x for x in self.outputs if not leaves.isdisjoint(x.limits.leaves))
+        outputs = self.outputs if self.members is None else self._by_member
+        used = (x for x in outputs if not leaves.isdisjoint(x.limits.leaves))
         each = (output.margins(points, caution, leaves) for output in used)
-        return system.margin({leaf: margin for part in each for leaf, margin in part.items()})
+        found = system.margin({leaf: margin for part in each for leaf, margin in part.items()})
+        if self.members is None:
+            return found
+        return found.amin(0) if caution else self.members @ found
 
     def rows(self, parts: Sequence[Tensor]) -> Tensor:
         """Map each output's probabilities, `... x leaves x m`, to `Row.value` of each row."""
@@ -158,6 +182,10 @@ class SystemFailure:
         own = {leaf.source for leaf in self.event.rows[name].event.leaves}
         each = [x.exceedance.noise for x in self.outputs if x.limits.leaves[0].source in own]
         return Noise.combined(each)
+
+    @property
+    def _by_member(self) -> list[OutputFailure]:
+        return [replace(output, by_member=True) for output in self.outputs]
 
     @property
     def _is_one_leaf(self) -> bool:

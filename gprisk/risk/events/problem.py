@@ -12,8 +12,8 @@ from gprisk.errors import InputError
 from gprisk.inputs import Inputs
 from gprisk.inputs.corners import Corners
 from gprisk.labels import Labels
-from gprisk.models import GroupedProcess
 from gprisk.models.predictive.adapters import lacking_outputs, predictive_model
+from gprisk.models.predictive.foreign.calling import Places
 from gprisk.models.predictive.protocol import PredictiveModel
 from gprisk.numerics.arguments import find_column
 from gprisk.numerics.linalg import broadcast_shapes, concatenate
@@ -57,8 +57,6 @@ class RiskProblem:
         corners: Any = None,
     ) -> Self:
         """Check a user's arguments. The `held` inputs, by name or index, lose any law."""
-        if isinstance(model, GroupedProcess):
-            raise InputError("model: this takes one study. Choose a group with model[label].")
         if not isinstance(inputs, Inputs) and (inputs or not held):
             inputs = Inputs(inputs)
         if noise not in (None, True, False):
@@ -70,7 +68,7 @@ class RiskProblem:
             {**(inputs.labels if inputs else {}), **(settings.labels if settings else {})}
         )
         sample = partial(_with_settings, inputs, settings) if inputs else None
-        model = predictive_model(model, noise, [*roles, *values], sample)
+        model = predictive_model(model, noise, Places([*roles, *values], labels, sample))
         failure = _failure(model, specs, ())
         names = model_inputs(model, roles, list(values), held)
         check_settings(names, values)
@@ -277,7 +275,7 @@ def _failure(model: PredictiveModel, specs: Specs, corners: Sequence[Corner]) ->
 def _errors(model: PredictiveModel, specs: Specs) -> Errors:
     """Return what links the errors. Coupled outputs of a batch are integrated apart instead."""
     lacking = {} if model.runs is None else lacking_outputs(model.runs.gaps)
-    if model.coupled and _is_one_study(specs):
+    if model.coupling.numel() and not model.batch_shape and _is_one_study(specs):
         return Errors(model.coupling, lacking)
     alone = torch.eye(model.output_count, dtype=torch.float64, device=model.device)
     return Errors(alone.expand(2, -1, -1), lacking)
