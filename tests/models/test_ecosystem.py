@@ -100,7 +100,7 @@ def test_a_dataset_with_categories_builds_the_model_as_ax_does():
     from botorch.utils.datasets import SupervisedDataset
 
     runs = torch.cat([X, torch.arange(16.0)[:, None] % 3], -1)
-    data = SupervisedDataset(runs, Y[:, :1], list("abc"), ["y"])
+    data = SupervisedDataset(runs, Y[:, :1], feature_names=list("abc"), outcome_names=["y"])
     model = StudentProcess(**StudentProcess.construct_inputs(data, categorical_features=[2]))
     alike = StudentProcess(runs, Y[:, :1], cat_dims=[2])
     assert torch.equal(model.posterior(runs).variance, alike.posterior(runs).variance)
@@ -131,7 +131,7 @@ def test_a_risk_leaves_the_perturbations_to_the_inputs_laws():
     model, inputs = perturbed(), gprisk.Inputs({"a": stats.uniform(), "b": stats.uniform()})
     risk = gprisk.failure_risk(model, inputs, gprisk.Spec(lower=-0.2), samples=2**13)
     truth = (outputs(inputs.sample(2**13))[:, 0] < -0.2).double().mean()
-    assert risk.mean == pytest.approx(truth, abs=0.01)
+    assert risk.mean == pytest.approx(truth.item(), abs=0.01)
     assert model.posterior(NEW).mean.shape == (20, 1)
 
 
@@ -178,7 +178,7 @@ def test_a_subset_of_the_outputs_keeps_their_posterior(name):
         part = model.subset_output(chosen).posterior(NEW, observation_noise=True)
         torch.testing.assert_close(part.mean, whole.mean[..., chosen])
         torch.testing.assert_close(part.variance, whole.variance[..., chosen], rtol=1e-4, atol=0)
-    assert torch.equal(model.posterior(NEW).mean, whole.mean)
+    assert torch.equal(model.posterior(NEW, observation_noise=True).mean, whole.mean)
 
 
 def test_a_model_list_has_the_moments_of_its_members_samples():

@@ -1,4 +1,4 @@
-"""A Student posterior in the forms that parts of BoTorch demand: mapped, cast, or as a normal one."""
+"""A Student posterior in the forms that parts of BoTorch demand: mapped, cast, or as a normal."""
 
 from typing import Any, NoReturn
 
@@ -32,7 +32,7 @@ class MatchedNormal(_WithoutDensity, MultivariateNormal):
 
 
 class MatchedNormals(_WithoutDensity, MultitaskMultivariateNormal):
-    """The normal distribution with the moments of several outputs, which it takes as independent."""
+    """The normal distribution with the moments of several outputs, taken as independent."""
 
 
 def not_normal() -> NotNormal:
@@ -43,7 +43,7 @@ def not_normal() -> NotNormal:
 
 
 def matched_normal(mean: Tensor, covariance: Tensor) -> MultivariateNormal:
-    """Return the normal with a `... x q x outputs` mean, and `... x outputs x q x q` covariances."""
+    """Return the normal of a `... x q x outputs` mean and `... x outputs x q x q` covariances."""
     if mean.shape[-1] == 1:
         return MatchedNormal(mean[..., 0], to_linear_operator(covariance[..., 0, :, :]))
     blocks = BlockDiagLinearOperator(to_linear_operator(covariance))

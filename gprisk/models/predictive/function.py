@@ -44,7 +44,7 @@ class FunctionModel(PlainModel):
         *,
         is_surrogate: bool = False,
     ) -> None:
-        self.function, self.device, self.is_surrogate = function, trial.device, is_surrogate
+        self.function, self.device, self.is_exact = function, trial.device, not is_surrogate
         self.input_names, self.input_count = tuple(names), len(names)
         first = function(trial)
         values = _checked(first, trial)
@@ -72,7 +72,7 @@ class FunctionModel(PlainModel):
         return lambda points: self(points)[:, output].expand(count, -1)
 
     def caveats(self, points: Tensor) -> Iterator[Caveat]:
-        if self.is_surrogate:
+        if not self.is_exact:
             yield sampling_only("This model has no uncertainty of its own")
 
 

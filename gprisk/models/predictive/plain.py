@@ -22,6 +22,7 @@ class PlainModel:
     output_names: Sequence[str] | None = None
     runs: Runs | None = None
     path_budget: int | None = None
+    is_exact = False
     components, batch_shape, separable = 1, torch.Size(), True
     failed, apart = np.zeros((), bool), np.zeros((), bool)
     coupled: Collection[int] = ()

@@ -180,6 +180,10 @@ class PredictiveModel(Protocol):
         """The training data, or None for a model that has none, or does not show them."""
 
     @property
+    def is_exact(self) -> bool:
+        """Whether it is the simulator itself, which never extrapolates."""
+
+    @property
     def batch_shape(self) -> torch.Size:
         """The shape `studies`, which is empty for one study."""
 

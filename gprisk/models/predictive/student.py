@@ -38,6 +38,7 @@ class StudentModel:
 
     process: StudentProcess
     counts_noise: bool
+    is_exact = False
 
     @property
     def input_names(self) -> Sequence[str] | None:

@@ -57,7 +57,7 @@ class StudentProcess(ProcessState, FantasizeMixin):
     unsteered: Tensor | None = None  # the inputs of the runs that no study chose, if one chose some
 
     # Ax looks for these three among the positional arguments. To all else they are keywords.
-    @wraps(ProcessState.__init__)
+    @wraps(ProcessState.__init__)  # type: ignore[misc]
     def __init__(
         self,
         train_X: Tensor,

@@ -4,7 +4,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from gprisk.models.process.kernels import RadialKernel
+from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
 from gprisk.models.process.state import Process
 
 BY_OUTPUT = (
@@ -21,8 +21,9 @@ def with_outputs(model: Process, chosen: list[int]) -> Process:
 
     def keep(module: nn.Module, name: str, axis: int, *, squeezed: bool = False) -> None:
         held: Tensor = getattr(module, name)
-        if held.dim() > axis and held.shape[axis] == count:
-            part = held.detach().index_select(axis, index)
+        is_common = squeezed and isinstance(module, StandardisedKernel)  # its axis is 1 long
+        if is_common or (held.dim() > axis and held.shape[axis] == count):
+            part = held if is_common else held.detach().index_select(axis, index)
             part = part.squeeze(axis) if squeezed else part
             is_parameter = isinstance(held, nn.Parameter)
             setattr(module, name, nn.Parameter(part, held.requires_grad) if is_parameter else part)

@@ -113,7 +113,7 @@ def stall_caveats(stalled: bool | np.ndarray) -> Iterator[Caveat]:
 
 def _no_failure(problem: RiskProblem) -> Caveat:
     """Only an exact function was really tried so far out."""
-    return NO_FAILURE_FOUND if problem.model.runs is None else NO_FAILURE_FORESEEN
+    return NO_FAILURE_FOUND if problem.model.is_exact else NO_FAILURE_FORESEEN
 
 
 def estimate_caveats(
