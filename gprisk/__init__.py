@@ -63,7 +63,7 @@ _PACKAGES = ("acquisition", "inputs", "losses", "models", "problems", "report", 
 
 
 def __getattr__(name: str) -> Any:
-    if name in _PACKAGES:
+    if name in _PACKAGES or name == "sklearn":  # that needs an extra, so `dir` does not list it
         return import_module(f"gprisk.{name}")
     for home in _HOMES if name in __all__ else ():
         if hasattr(module := import_module(f"gprisk.{home}"), name):

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Log, Normalize
 from scipy import stats
 
 import gprisk
@@ -180,3 +182,25 @@ def test_categories_corners_and_systems_run_there(device):
     for ours, theirs in zip(results(device), results("cpu"), strict=True):
         assert ours.device == device
         torch.testing.assert_close(ours.cpu(), theirs, rtol=0.02, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["ensemble", "botorch"])
+@pytest.mark.may_warn("needs_samples")
+def test_a_foreign_model_is_swept_where_it_is(device, kind):
+    networks = torch.nn.ModuleList(torch.nn.Linear(3, 2) for _ in range(3))
+    weights = np.random.default_rng(0).uniform(0.3, 0.6, 24)
+    torch.nn.utils.vector_to_parameters(torch.tensor(weights).float(), networks.parameters())
+    specs = [Spec(upper=1.5, output=0), Spec(upper=2, output=1)]
+
+    def results(where):
+        model = networks.to(where)
+        if kind == "botorch":
+            runs, values = X[:20].to(where), Y[:20].exp().to(where)
+            options = {"input_transform": Normalize(3), "outcome_transform": Log()}
+            model = SingleTaskGP(runs, values, **options)
+        few = {"samples": 256, "paths": 6, "law": "paths", "sampler": "plain"}
+        return gprisk.failure_risk(model, INPUTS, specs, **few).quantile([0.1, 0.9])
+
+    theirs, ours = results("cpu"), results(device)
+    assert ours.device == device
+    torch.testing.assert_close(ours.cpu(), theirs, rtol=1e-3, atol=1e-4)

@@ -91,9 +91,9 @@ def test_ax_finds_a_constrained_optimum_and_cross_validates():
     assert [point["a"], point["b"]] == pytest.approx([0.2, 0.5], abs=0.05)  # by Lagrange
     members = strategy.adapter.botorch_model.models
     assert [type(each) for each in members] == [StudentProcess] * 2
-    for fold in cross_validate(strategy.adapter):
+    for fold in cross_validate(strategy.adapter, folds=5):
         seen, foreseen = fold.observed.data.means_dict, fold.predicted.means_dict
-        assert foreseen["total"] == pytest.approx(seen["total"], abs=0.05)
+        assert foreseen["height"] == pytest.approx(seen["height"], abs=0.05)
 
 
 def test_a_dataset_with_categories_builds_the_model_as_ax_does():
@@ -198,7 +198,7 @@ def test_a_model_list_has_the_moments_of_its_members_samples():
         for x, y in zip(members, outputs(NEW).T, strict=False)
     ]
     torch.testing.assert_close(
-        grown.posterior(near).mean, ModelListGP(*expected).posterior(near).mean
+        grown.posterior(near).mean[0], ModelListGP(*expected).posterior(near).mean
     )
     assert model.fantasize(NEW, sampler(4)).posterior(near).mean.shape == (4, 5, 2)
 

@@ -117,7 +117,9 @@ def test_other_botorch_models_give_their_probabilities_and_paths(kind):
 def test_the_correlated_errors_of_a_multi_task_gp_are_joined():
     tasks = torch.cat([torch.nn.functional.pad(X, (0, 1), value=task) for task in (0, 1)])
     model = models.MultiTaskGP(tasks, Y[:, :1].repeat(2, 1), -1, rank=1)
-    model.covar_module.kernels[1].initialize(covar_factor=X.new_ones(2, 1), var=X.new_full((2,), 0.01))
+    model.covar_module.kernels[1].initialize(
+        covar_factor=X.new_ones(2, 1), var=X.new_full((2,), 0.01)
+    )
     risk = gprisk.failure_risk(model, INPUTS, Spec(upper=1, output=[0, 1]), noise=False, **PLAIN)
     with torch.no_grad():
         draws = model.posterior(POINTS[:, None]).rsample(torch.Size([200]))
@@ -131,7 +133,9 @@ def test_a_batch_of_botorch_models_is_a_batch_of_studies():
     risk = gprisk.failure_risk(model, INPUTS, Spec(upper=1), noise=False, **PLAIN)
     by_hand = above(model, 1, POINTS[:, None]).mean(0)[:, 0]
     torch.testing.assert_close(share(risk), by_hand)
-    rare = gprisk.failure_risk(model, INPUTS, Spec(upper=1), noise=False, samples=4096, sampler="rare")
+    rare = gprisk.failure_risk(
+        model, INPUTS, Spec(upper=1), noise=False, samples=4096, sampler="rare"
+    )
     torch.testing.assert_close(rare.mean, by_hand, rtol=0.05, atol=0)
 
 
@@ -183,6 +187,7 @@ class Lines(EnsembleModel):
 
 SINGLE = {
     "module": lambda: torch.nn.Sequential(line([0.6, 0.8]), torch.nn.Dropout(0.5)),
+    "scripted": lambda: torch.jit.script(line([0.6, 0.8])),
     "estimator": lambda: LinearRegression().fit(X, X @ X.new_tensor([0.6, 0.8])),
     "deterministic": lambda: GenericDeterministicModel(lambda x: x[..., :1]),
     "twins": lambda: [line([0.6, 0.8]), line([0.6, 0.8])],
@@ -241,7 +246,9 @@ def test_members_that_fail_in_opposite_directions_are_both_found():
 def test_a_member_is_the_same_for_every_output_and_corner(law):
     members = torch.nn.ModuleList(line([1, 1], [1, 0.9], bias=bias) for bias in (0, 1))
     corners, specs = {"low": {"b": 0}, "high": {"b": 0.1}}, Spec(upper=1, output=[0, 1])
-    risk = gprisk.failure_risk(members, {"a": stats.norm()}, specs, corners=corners, law=law, **PLAIN)
+    risk = gprisk.failure_risk(
+        members, {"a": stats.norm()}, specs, corners=corners, law=law, **PLAIN
+    )
     assert share(risk) == pytest.approx(stats.norm.sf([0.9, -0.1]).mean(), abs=0.001)
 
 

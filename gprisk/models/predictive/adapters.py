@@ -13,7 +13,7 @@ from gprisk.models.bridges.subsets import OutputSubset
 from gprisk.models.entry.grouped import GroupedProcess
 from gprisk.models.joint.coupling import coupled_outputs
 from gprisk.models.piecewise.model import PiecewiseProcess
-from gprisk.models.predictive.foreign.calling import Places
+from gprisk.models.predictive.foreign.calling import Places, has_forward
 from gprisk.models.predictive.foreign.composite import OutputList
 from gprisk.models.predictive.foreign.ensemble import EnsembleModel
 from gprisk.models.predictive.foreign.recognising import of_botorch, of_estimator, of_module
@@ -35,7 +35,7 @@ def predictive_model(model: Any, noise: bool | None, places: Places) -> Predicti
     if isinstance(model, StudentProcess):
         counts_noise = model.likelihood.kind == "fitted" if noise is None else noise
         return model_of(unperturbed(model), counts_noise)
-    if isinstance(model, list | tuple | torch.nn.ModuleList) and not _has_forward(model):
+    if isinstance(model, list | tuple | torch.nn.ModuleList) and not has_forward(model):
         if not len(model):
             raise InputError("model is an empty list. Give the members of an ensemble.")
         return EnsembleModel([*map(of_member, model)])
@@ -63,11 +63,6 @@ def _is_our_estimator(model: Any) -> bool:
     """Whether it is a fitted `StudentRegressor`, whose module may be impossible to import."""
     home = getattr(getattr(model, "predict", None), "__module__", None)
     return home == "gprisk.sklearn" and hasattr(model, "model_")
-
-
-def _has_forward(model: Any) -> bool:
-    """Whether a list is one of layers, with a `forward` that joins them."""
-    return getattr(type(model), "forward", torch.nn.Module.forward) is not torch.nn.Module.forward
 
 
 class Lookaheads:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from itertools import chain
@@ -16,6 +16,7 @@ from torch.nn import Module
 
 from gprisk.errors import InputError, way_out
 from gprisk.labels import Labels
+from gprisk.numerics.arguments import as_tensor
 from gprisk.numerics.devices import HOST, LONGEST_REASON, tile_size
 
 T = TypeVar("T")
@@ -70,6 +71,12 @@ def placement(module: Module) -> tuple[torch.device, torch.dtype]:
     return HOST, torch.float64
 
 
+def has_forward(model: Any) -> bool:
+    """Whether it has a `forward` of its own."""
+    forward = getattr(model, "forward", None)
+    return forward is not None and getattr(forward, "__func__", None) is not Module.forward
+
+
 @contextmanager
 def evaluating(module: Module) -> Iterator[None]:
     """Switch off dropout and gradients, and afterwards leave a network in the mode that it had.
@@ -79,7 +86,8 @@ def evaluating(module: Module) -> Iterator[None]:
     parts = list(module.modules())
     modes = [part.training for part in parts]
     if any(modes):
-        module.eval()
+        with suppress(NotImplementedError):  # an exported program has no modes
+            module.eval()
     try:
         with torch.no_grad():
             yield
@@ -98,8 +106,8 @@ class ModuleCall:
 
     def whole(self, points: Tensor) -> Any:
         """Return whatever the module gives for these points."""
-        has_forward = type(self.module).forward is not Module.forward
-        call: Any = self.module if has_forward else getattr(self.module, "predict", self.module)
+        module = self.module
+        call: Any = module if has_forward(module) else getattr(module, "predict", module)
         with evaluating(self.module):
             return call(points.to(self.device, self.dtype, copy=True).contiguous())
 
@@ -107,7 +115,9 @@ class ModuleCall:
         """Return its values at `m x D` points, in blocks whose widest layer fills a few tiles."""
         rows = max(8 * tile_size(self.device) // self.width, LEAST_ROWS)
         parts = [self.whole(part) for part in points.split(rows)]
-        return torch.cat([torch.atleast_1d(torch.as_tensor(part)) for part in parts])
+        return torch.cat(
+            [torch.atleast_1d(as_tensor(part, "the module's value")) for part in parts]
+        )
 
 
 @dataclass(frozen=True)

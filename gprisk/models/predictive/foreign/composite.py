@@ -53,8 +53,10 @@ class Composite(PlainModel):
         return member.error_correlations(member.transform_inputs(points))
 
     def caveats(self, points: Tensor) -> Iterator[Caveat]:
-        for member in self.members:
-            yield from member.caveats(points)
+        """Yield the members' warnings. The interval is of sampling alone only if it is for all."""
+        each = [list(member.caveats(points)) for member in self.members]
+        is_sure = all(any(x.code == "sampling_only" for x in own) for own in each)
+        yield from (x for own in each for x in own if is_sure or x.code != "sampling_only")
 
 
 def agreed(what: str, values: Sequence[Any], way_out: str) -> Any:

@@ -84,7 +84,7 @@ def of_botorch(model: Any, noise: bool | None, places: Places) -> PredictiveMode
         return EnsembleModel(members, first.weights) if members[1:] else members[0]
 
     def make() -> NormalModel:
-        source = PosteriorSource(model, USUAL_RUNS if runs is None else len(runs.X), first)
+        source = PosteriorSource(model, USUAL_RUNS if runs is None else len(runs.X), first, TRIAL)
         return NormalModel(source, anchors, None, runs, noise)
 
     return tried(model, make, anchors)

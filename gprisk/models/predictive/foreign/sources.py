@@ -5,7 +5,6 @@ A prediction has `layers`, which are the studies of a batch times the components
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +12,7 @@ from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from gpytorch import likelihoods
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
 from gprisk.errors import InputError
@@ -101,11 +101,9 @@ class TorchSource(Source):
     def covariance(self, points: Tensor, output: int) -> Tensor | None:
         with evaluating(self.model):
             law = self._joint(points, False)
-            if isinstance(law, MultitaskMultivariateNormal):
-                law = law[..., output]
             if law is None:
                 return None
-            matrix = law.lazy_covariance_matrix.to_dense()
+            matrix = _of_output(law, output)
         return matrix.reshape(-1, *matrix.shape[-2:]).double()
 
     def among_outputs(self, point: Tensor, *, noisy: bool = False) -> Tensor | None:
@@ -156,20 +154,29 @@ class PosteriorSource(TorchSource):
     Any other posterior is taken as the normal one with its mean and its variance.
     """
 
-    def __init__(self, model: Any, runs: int, first: Any) -> None:
-        """`first` is its posterior at some `q x D` points."""
+    def __init__(self, model: Any, runs: int, first: Any, points: int) -> None:
+        """`first` is its posterior at so many `points`."""
         super().__init__(model, runs)
         latent, self.transforms = _unwrapped(first)
-        axes = latent.mean.shape[:-2]
+        shape = latent.mean.shape
+        # A `HigherOrderGP` has several axes of outputs, which are flattened.
+        self.output_axes = 1 + shape[-2::-1].index(points) if points in shape[:-1] else 1
+        axes, self.output_shape = shape[: -1 - self.output_axes], shape[-self.output_axes :]
         self.studies = axes[:-1] if isinstance(latent, GaussianMixturePosterior) else axes
-        self.width = axes.numel() * latent.mean.shape[-1]
+        self.width = shape.numel() // points
 
     @property
     def is_transformed(self) -> bool:
         return bool(self.transforms)
 
     def in_units(self, latent: Tensor) -> Tensor:
-        return reduce(lambda values, transform: transform(values), self.transforms, latent)
+        values = latent.unflatten(-1, self.output_shape)
+        for transform in self.transforms:
+            values = transform(values)
+        return values.reshape(latent.shape)
+
+    def covariance(self, points: Tensor, output: int) -> Tensor | None:
+        return super().covariance(points, output) if self.output_axes == 1 else None
 
     def law(self, points: Tensor, noisy: bool) -> Any:
         options = {"observation_noise": True} if noisy else {}
@@ -185,10 +192,25 @@ class PosteriorSource(TorchSource):
         with evaluating(self.model):
             for block in blocks + [points[None, whole:]] * (whole < len(points)):
                 law = self.law(block[:, *[None] * len(self.studies)], noisy)
-                both = torch.stack([law.mean, law.variance])
+                both = torch.stack([law.mean, law.variance]).flatten(-self.output_axes)
                 both = both.reshape(2, len(block), -1, *both.shape[-2:])
                 parts.append(both.movedim(1, 2).flatten(2, 3))
         return Normals(*torch.cat(parts, -2).double())
+
+
+def _of_output(law: MultivariateNormal, output: int) -> Tensor:
+    """Return one output's covariance, `... x q x q`. GPyTorch's own indexing is far slower."""
+    whole = law.lazy_covariance_matrix
+    if not isinstance(law, MultitaskMultivariateNormal):
+        return whole.to_dense()
+    points, outputs = law.event_shape
+    if law._interleaved:
+        own = slice(output, None, outputs)
+    elif isinstance(whole, BlockDiagLinearOperator) and whole.num_blocks == outputs:
+        return whole.base_linear_op.to_dense()[..., output, :, :]
+    else:
+        own = slice(output * points, (output + 1) * points)
+    return whole.to_dense()[..., own, own]
 
 
 def _unwrapped(posterior: Any) -> tuple[Any, list[Callable[[Tensor], Tensor]]]:
