@@ -250,7 +250,7 @@ def risk_curve(
     Student distribution in place of the normal one.
 
     Args:
-        model: A fitted model, or a cheap exact function.
+        model: A fitted model, or anything else that `failure_risk` takes.
         inputs: The laws of the other inputs, or None if there are none. A law for `along` is
             ignored, and may be left out when the model has names.
         specs: One `Spec` or several.

@@ -43,8 +43,9 @@ def failure_risk(
     """Return the distribution of the share of parts that break any spec (Oger et al. 2015, §3).
 
     Args:
-        model: A fitted model, perhaps of a batch or of groups. Or a cheap exact function, from an
-            `(m, D)` NumPy array in the order of `inputs` to Y.
+        model: A fitted model, perhaps of a batch or of groups. Or one that takes its columns
+            in the order of `inputs`: a BoTorch model, a torch module, an object with `predict`, a
+            cheap exact function from an `(m, D)` NumPy array to Y, or a list as an ensemble.
         inputs: The laws of its inputs, matched by name if the model has names.
         specs: One `Spec` or several, or an `AtLeast`. Limits may be tensors with an entry for
             each study.

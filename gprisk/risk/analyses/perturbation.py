@@ -171,7 +171,7 @@ def pli(
     """Return how the risk moves when the law of each input, in turn, is perturbed.
 
     Args:
-        model: A fitted model, or a cheap exact function.
+        model: A fitted model, or anything else that `failure_risk` takes.
         inputs: The laws of its inputs, which must be independent.
         specs: One `Spec` or several.
         deltas: Moves of a mean or a quantile in standard deviations, or of a variance as a share

@@ -97,7 +97,7 @@ def output_quantile(
     The upper limit for a yield of 99.9% is the `level` 0.999, and the lower limit is 0.001.
 
     Args:
-        model: A fitted model, or a cheap exact function.
+        model: A fitted model, or anything else that `failure_risk` takes.
         inputs: The laws of its inputs. The uncertainty about measured ones is carried.
         level: The share of the parts that lie below the quantile.
         output: Its name or index, if there are several.

@@ -116,7 +116,7 @@ def sobol_indices(
     """Return first-order and total Sobol' indices of each output's smooth response.
 
     Args:
-        model: A fitted model, or a cheap exact function.
+        model: A fitted model, or anything else that `failure_risk` takes.
         inputs: The laws of its inputs, which must be independent.
         specs: One `Spec` or several, for the indices of the failure indicator as well.
         corners: As in `failure_risk`. An output's indices are then shares of its variance summed
