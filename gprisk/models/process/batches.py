@@ -1,15 +1,22 @@
-"""A batch of studies: cutting it into chunks, and standing in for those that cannot be fitted."""
+"""A batch of studies and outputs: cutting it down, and standing in for studies that fail."""
 
 import copy
 
 import torch
-from torch import Tensor
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
 
 from gprisk.errors import InputError
 from gprisk.models.categories.indicators import Categories
 from gprisk.models.core.trends import RepeatedTerms, Trend, TrendChoice
-from gprisk.models.process.kernels import RadialKernel
+from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
 from gprisk.models.process.state import Process, ProcessState
+
+BY_OUTPUT = (
+    *("draw_weights", "deviance", "converged"),
+    *("output_centre", "output_unit", "output_curve", "output_kink"),
+)
+"""The model's own buffers whose axis after the studies is that of the outputs."""
 
 
 def can_be_cut(model: ProcessState) -> bool:
@@ -57,3 +64,47 @@ def with_stand_ins(
     except RepeatedTerms as error:
         failed = failed | error.studies
     return replaced(X), replaced(Y), failed
+
+
+def with_outputs(model: Process, chosen: list[int]) -> Process:
+    """Cut a model that nothing else holds down to the `chosen` outputs, and return it."""
+    axis, count = len(model.batch_shape), model.num_outputs
+    index = torch.tensor(chosen, device=model.train_X.device)
+
+    def keep(module: nn.Module, name: str, axis: int, *, squeezed: bool = False) -> None:
+        held: Tensor = getattr(module, name)
+        is_common = squeezed and isinstance(module, StandardisedKernel)  # its axis is 1 long
+        if is_common or (held.dim() > axis and held.shape[axis] == count):
+            part = held if is_common else held.detach().index_select(axis, index)
+            part = part.squeeze(axis) if squeezed else part
+            is_parameter = isinstance(held, nn.Parameter)
+            setattr(module, name, nn.Parameter(part, held.requires_grad) if is_parameter else part)
+
+    for name in BY_OUTPUT:
+        keep(model, name, axis if name == "draw_weights" else model.output_unit.dim() - 3)
+    keep(model.likelihood, "raw", model.likelihood.raw.dim() - 2)
+    if model.blind is not None:
+        keep(model.blind, "stds", model.blind.stds.dim() - 2)
+    # A user's kernel has `SingleTaskGP`'s batch, which has no axis for a single output.
+    kernels = [x for x in model.covar_module.modules() if isinstance(x, Kernel)]
+    for kernel, shape in [(x, list(x.batch_shape)) for x in kernels]:
+        is_radial = isinstance(kernel, RadialKernel)
+        if count == 1 or len(shape) < 1 + is_radial or shape[-1 - is_radial] != count:
+            continue
+        own, squeezed = len(shape) - 1 - is_radial, len(chosen) == 1 and not is_radial
+        tensors = *kernel.named_parameters(recurse=False), *kernel.named_buffers(recurse=False)
+        for name in (name for name, _ in tensors if name != "active_dims"):
+            keep(kernel, name, own, squeezed=squeezed)
+        shape[own : own + 1] = [] if squeezed else [len(chosen)]
+        kernel.batch_shape = torch.Size(shape)
+    if model.coupling.numel():
+        among = model.coupling[..., index, :][..., index]
+        model.coupling = among if chosen[1:] else among[..., :0, :0]
+    model.train_Y = model.train_Y[..., index]
+    if model.train_Yvar is not None:
+        model.train_Yvar = model.train_Yvar[..., index]
+    if model.output_names is not None:
+        model.output_names = tuple(model.output_names[at] for at in chosen)
+    if hasattr(model, "outcome_transform"):
+        model.outcome_transform = model.outcome_transform.subset_output(chosen)
+    return model

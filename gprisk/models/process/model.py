@@ -22,10 +22,10 @@ from gprisk.models.core.blocks import NUGGET_FLOOR
 from gprisk.models.core.field import Field
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import Validation, leave_one_out
+from gprisk.models.process.batches import with_outputs
 from gprisk.models.process.checks import check_finite, check_runs, check_variances
 from gprisk.models.process.description import describe, with_names
 from gprisk.models.process.likelihood import as_student
-from gprisk.models.process.outputs import with_outputs
 from gprisk.models.process.posterior import StudentPosterior, joint_posterior
 from gprisk.models.process.state import Process, ProcessState, by_output
 from gprisk.models.process.storage import packed, write
