@@ -122,7 +122,7 @@ def _descended(margin: Margin, starts: Tensor, moves: Tensor) -> Tensor:
     for count in range(steps):
         values = margin((z[:, None] + offsets).flatten(0, 1)).view(len(z), -1)
         here, above, below = values.split([1, len(eye), len(eye)], 1)
-        slope = (above - below) @ eye / (2 * STEP**2)
+        slope = (above - below) @ eye.sign() / (2 * STEP)
         size = slope.norm(dim=-1, keepdim=True).clamp_min(1e-300)
         normal, off = slope / size, (here / size).clamp(-1, 1)
         along = z * moves - (z * normal).sum(-1, keepdim=True) * normal
