@@ -19,6 +19,9 @@ TRIMMED = 0.015
 FEW_VALUES = 4
 """A discrete input with so few values has them run equally often, as a category does."""
 
+MOST_EVEN = 40
+"""With more inputs the ranks are random: a few Sobol points have columns that are nearly equal."""
+
 OTHER_VALUE = 0.25
 """A count that the design would never vary gets its next likeliest value in this share of runs."""
 
@@ -32,10 +35,15 @@ def design_scores(
     The inputs that are `correlated` are all stretched alike, which keeps their correlation.
     The levels of a category get equally many runs, since a rare one must be learned too.
     """
-    ranks = Sobol(len(roles), seed).block(0, count).argsort(0).argsort(0)
+    if len(roles) > MOST_EVEN:
+        lots = RandomStream(seed, "many inputs", HOST).uniform(count, len(roles))
+    else:
+        lots = Sobol(len(roles), seed).block(0, count)
+    ranks = lots.argsort(0).argsort(0)
     jitter = RandomStream(seed, "design", ranks.device).uniform(count, len(roles))
     u = (ranks + 0.25 + jitter / 2) / count
-    tails = torch.stack([tail_weights(role) for role in roles], -1)
+    by_law = {key: tail_weights(role) for key, role in {id(x): x for x in roles}.items()}
+    tails = torch.stack([by_law[id(role)] for role in roles], -1)
     lower, upper = torch.where(correlated, tails[:, correlated].mean(), tails)
     weight = torch.where(u < 0.5, lower, upper)
     trimmed = 0.5 + (u - 0.5) * (1 - 2 * TRIMMED * weight)

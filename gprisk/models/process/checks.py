@@ -6,7 +6,7 @@ from torch import Tensor
 
 from gprisk.errors import InputError
 
-MAX_RUNS, MAX_INPUTS = 5000, 500
+MAX_RUNS, MAX_INPUTS = 5000, 2000
 """The exact algebra takes n² memory and n³ time."""
 
 MAX_TABLE_RUNS = 1_000_000
@@ -36,8 +36,8 @@ def check_shapes(X: Tensor, Y: Tensor) -> None:
 def check_input_count(holder: str, count: int) -> None:
     if count > MAX_INPUTS:
         raise InputError(
-            f"{holder} has {count:,} inputs, and a fit takes at most {MAX_INPUTS}. Leave out those "
-            "that a linear fit shows not to matter, or reduce them by principal components."
+            f"{holder} has {count:,} inputs, and a fit takes at most {MAX_INPUTS:,}. Leave out "
+            "those that a linear fit shows not to matter, or reduce them by principal components."
         )
 
 
