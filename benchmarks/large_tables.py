@@ -26,6 +26,7 @@ from gprisk.problems import BOREHOLE_BOX, PROBLEMS
 
 FRESH, INDUCING, BATCH = 5000, 512, 1024
 PARTS = ["peer", "growth", "switch", "assess"]
+SWITCH = (2000, "exact"), (2001, "local"), (4000, "local"), (4000, "exact")
 SVGP_KERNELS = {"rough": gpytorch.kernels.MaternKernel, "borehole": gpytorch.kernels.RBFKernel}
 
 
@@ -141,16 +142,17 @@ def growth(names: list[str], seed: int, device: str) -> None:
 
 
 def switch(names: list[str], noises: list[float], seed: int, seeds: int, device: str) -> None:
-    """Both solvers fit 2,000 runs, where "auto" changes. Each figure is for one seed."""
-    header("problem", "noise", "solver", "fit", "error", "bands hold")
+    """Fit on each side of 2,000 runs, where "auto" changes, and 4,000 runs with both solvers."""
+    header("problem", "noise", "runs", "solver", "fit", "error", "bands hold")
     for name in names:
         for noise in noises:
-            tables = [table(name, 2000, noise, at) for at in range(seed, seed + seeds)]
-            for solver in ("exact", "local"):
+            whole = [table(name, 4000, noise, at) for at in range(seed, seed + seeds)]
+            for count, solver in SWITCH:
+                tables = [x._replace(X=x.X[:count], y=x.y[:count]) for x in whole]
                 found = zip(*(ours(runs, device, solver) for runs in tables), strict=True)
                 forms = "{:.0f} s", "{:.2g}", "{:.0%}"
                 cells = (", ".join(map(f.format, x)) for f, x in zip(forms, found, strict=True))
-                row(name, f"{noise:.0%}", solver, *cells)
+                row(name, f"{noise:.0%}", f"{count:,}", solver, *cells)
 
 
 def assess(seed: int, seeds: int) -> None:

@@ -29,6 +29,7 @@ QUICK = {"directions": "axes", "transform": "none", "hyperparameters": "mode", "
 PLAIN = QUICK | {"response": "smooth", "noise": "constant"}
 SMALL = [
     (pilot, "PILOT", 150),
+    (pilot, "MOST_EXACT", 250),
     (sites, "MOST_SITES", 100),
     (sites, "POOL", 600),
     (sums, "EXACT_SITES", 12),

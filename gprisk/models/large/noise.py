@@ -99,8 +99,8 @@ def _on_sites(surface: ScatteredSurface, column: Column, seed: int) -> LocalProc
         parts.append(_readings(surface, part).sites(cavities, variances.sqrt(), shape))
     targets, variances = map(torch.cat, zip(*parts, strict=True))
     process = surface.process
-    pilot = (process.pilot, process.output) if isinstance(process, LocalProcess) else (process, 0)
-    return fit_local(*pilot, column.X, field.scale.from_latent(targets)[0, 0], variances, seed)
+    pilot = process.pilot if isinstance(process, LocalProcess) else process
+    return fit_local(pilot, column.X, field.scale.from_latent(targets)[0, 0], variances, seed)
 
 
 def _law(

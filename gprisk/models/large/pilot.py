@@ -10,18 +10,21 @@ from gprisk.numerics.random_stream import RandomStream
 PILOT = MOST_SCANNED
 """The pilot has as many runs as can be scanned for jumps. Nearly all are drawn at random."""
 
+MOST_EXACT = 2000
+"""With more runs, "auto" is local. The pilot's kernel is improved on so many."""
+
 OF_EACH_KIND = 8
 MOST_CHOSEN = 0.25
 """At most this share of the pilot are extremes and runs of rare kinds."""
 
 
-def pilot_rows(Y: Tensor, seed: int, codes: Tensor | None = None) -> Tensor:
-    """Return the rising rows of the pilot, given `n x outputs` values, with NaN for none.
+def pilot_rows(Y: Tensor, count: int, seed: int, codes: Tensor) -> Tensor:
+    """Return the rising rows of a pilot of `count`, given `n x outputs` values, with NaN for none.
 
     It has each output's extremes, within which a warp must hold. It also has a few runs of any
     rare kind: beyond a gap, off a common tie, or at a level of the `n x categories` codes.
     """
-    if len(Y) <= PILOT:
+    if len(Y) <= count:
         return torch.arange(len(Y), device=Y.device)
     order = RandomStream(seed, "pilot", Y.device).uniform(len(Y)).argsort()
     ends, rare = [], []
@@ -36,9 +39,9 @@ def pilot_rows(Y: Tensor, seed: int, codes: Tensor | None = None) -> Tensor:
         is_low = own < own.median()
         kinds = is_far & is_low, is_far & ~is_low, is_tied, ~is_tied
         rare += [rows[kind][:OF_EACH_KIND] for kind in kinds]
-    for column in () if codes is None else codes[order].unbind(-1):
+    for column in codes[order].unbind(-1):
         rare += [order[column == level][:OF_EACH_KIND] for level in column.unique()]
     chosen = torch.cat([*ends, *rare, order[:0]])
-    chosen = chosen[~torch.isin(chosen, order[: PILOT // 2])][: int(MOST_CHOSEN * PILOT)].unique()
-    drawn = order[: 2 * PILOT][~torch.isin(order[: 2 * PILOT], chosen)]
-    return torch.cat([chosen, drawn])[:PILOT].sort().values
+    chosen = chosen[~torch.isin(chosen, order[: count // 2])][: int(MOST_CHOSEN * count)].unique()
+    drawn = order[: 2 * count][~torch.isin(order[: 2 * count], chosen)]
+    return torch.cat([chosen, drawn])[:count].sort().values

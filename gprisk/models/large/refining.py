@@ -9,10 +9,12 @@ from torch import Tensor
 from gprisk.models.discovery.explanations import Column, Explanation, Finding, rarer
 from gprisk.models.discovery.levels import as_level
 from gprisk.models.large import pilot
+from gprisk.models.large.kernels import with_improved_kernel
 from gprisk.models.large.membership import likeliest, membership
 from gprisk.models.large.noise import with_any_scatter, with_pilots_scatter
 from gprisk.models.local.fitting import fit_local
-from gprisk.models.process.fitting import Fitter
+from gprisk.models.local.process import heaviest
+from gprisk.models.process.fitting import Fitter, Observed
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.responses.classifying import classify
 from gprisk.models.responses.gates import Classifier, Coin, Gate
@@ -66,38 +68,51 @@ class Refiner:
                 return Explanation(first, 0.0)
             if len(own.y) < FEWEST_FOR_A_SURFACE or is_own.all():
                 return as_level(own.y, self.column.y[~is_own])
-            return self._surface(Surface(self._pilot(own, self.fitter), 0, own.rows), own)
+            process = self.fitter(self._rows(own, pilot.PILOT))[0]
+            return self._surface(Surface(process, 0, own.rows), own)
         if first.sides:
             sides = own.X.new_tensor([x.sides for x in group if isinstance(x, Surface)])
             X = torch.cat([own.X, sides[marked[:, is_own].int().argmax(0)]], -1)
             own = own._replace(observed=own.observed._replace(X=X))
         if isinstance(first, ScatteredSurface):
             return with_pilots_scatter(first, own, self.noise, self.fitter.seed)
-        assert isinstance(first.process, StudentProcess)
-        if not _stands_for(first.process, first.output, own.y):
-            like = Fitter.like(first.process)
-            fitter = replace(self.fitter, trend=like.trend, sides=len(first.sides))
-            fitter = replace(fitter, input_names=like.input_names)
-            first = replace(first, process=self._pilot(own, fitter), output=0)
-        return self._surface(first, own)
+        return self._surface(replace(first, process=self._kernel(first, own), output=0), own)
 
-    def _pilot(self, own: Column, fitter: Fitter) -> StudentProcess:
-        rows = pilot.pilot_rows(own.observed.Y, fitter.seed)
-        return fitter(own.observed.rows(rows))[0]
+    def _rows(self, own: Column, count: int) -> Observed:
+        """Return a pilot of a piece's runs. The indicators of a category serve as its codes."""
+        codes = own.X[:, self.fitter.categories.columns]
+        return own.observed.rows(pilot.pilot_rows(own.observed.Y, count, self.fitter.seed, codes))
+
+    def _kernel(self, surface: Surface, own: Column) -> StudentProcess:
+        """Return a process of one output for a surface's runs, fitted to some or all of them."""
+        process, output = surface.process, surface.output
+        assert isinstance(process, StudentProcess)
+        like = Fitter.like(process)
+        fitter = replace(self.fitter, trend=like.trend, input_names=like.input_names)
+        fitter = replace(fitter, sides=len(surface.sides))
+        if not _stands_for(process, output, own.y):
+            process, output = fitter(self._rows(own, pilot.PILOT))[0], 0
+        if process.num_outputs == 1 and len(process.train_X) == len(own.y):
+            return process
+        more = self._rows(own, pilot.MOST_EXACT)
+        improved = with_improved_kernel(heaviest(process, output), fitter, more)
+        if improved is None and process.num_outputs > 1:
+            return fitter(self._rows(own, pilot.PILOT))[0]
+        return improved or process
 
     def _surface(self, surface: Surface, own: Column) -> Explanation:
-        """Carry a surface from its pilot to all its runs, unless those are the same."""
-        process, output, seed = surface.process, surface.output, self.fitter.seed
+        """Carry a surface from the runs of its process to all its own, unless those are the same."""
+        process, seed = surface.process, self.fitter.seed
         assert isinstance(process, StudentProcess)
-        if torch.equal(process.train_Y[:, output], own.y):
+        if torch.equal(process.train_Y[:, 0], own.y):
             return Explanation(replace(surface, rows=own.rows), 0.0)
         variances = own.observed.variances
         if variances is not None:
-            scale = surface.field.take(0, int(surface.field.weights.argmax())).scale
+            scale = heaviest(process, 0).scale
             variances = variances[:, 0] * scale.slope(own.y)[0, 0].square()
             variances = variances if variances.any() else None
-        local = fit_local(process, output, own.X, own.y, variances, seed)
-        found = replace(surface, process=local, output=0, rows=own.rows)
+        local = fit_local(process, own.X, own.y, variances, seed)
+        found = replace(surface, process=local, rows=own.rows)
         has_ends = found.least is not None or found.most is not None
         if self.noise != "auto" or own.observed.variances is not None or found.sides or has_ends:
             return Explanation(found, 0.0)

@@ -18,9 +18,6 @@ from gprisk.numerics.progress import counted
 
 SOLVERS = ("auto", "exact", "local")
 
-MOST_EXACT = 2000
-"""With more runs, "auto" is local. The two solvers are about as quick and as accurate there."""
-
 
 def is_local(discovery: Discovery, X: torch.Tensor) -> bool:
     """Whether `studies x n x D` runs get the local solver. Refuse those that neither one takes."""
@@ -38,7 +35,7 @@ def is_local(discovery: Discovery, X: torch.Tensor) -> bool:
         return solver == "local" and runs > pilot.PILOT
     # The local solver keeps one draw of the hyperparameters.
     wants_draws = discovery.fitter.choices.hyperparameters == "average"
-    return runs > (MAX_RUNS if wants_draws else MOST_EXACT)
+    return runs > (MAX_RUNS if wants_draws else pilot.MOST_EXACT)
 
 
 def discovered_locally(observed: Observed, discovery: Discovery, warm_start: Any) -> Discovered:
@@ -48,7 +45,7 @@ def discovered_locally(observed: Observed, discovery: Discovery, warm_start: Any
     written = discovery.within_ends(observed)
     real, fitter = discovery.without_sentinels(written), discovery.fitter
     codes = observed.X[:, [category.column for category in fitter.categories.each]]
-    rows = pilot.pilot_rows(real.Y, fitter.seed, codes)
+    rows = pilot.pilot_rows(real.Y, pilot.PILOT, fitter.seed, codes)
     smooth, found, warm_start = discovered(real.rows(rows), discovery, warm_start, keep_all=True)
     placed = smooth.points(observed.X)
 

@@ -43,15 +43,15 @@ LEAST_FACTOR = 0.01
 
 @torch.no_grad()
 def fit_local(
-    pilot: StudentProcess, output: int, runs: Tensor, y: Tensor, variances: Tensor | None, seed: int
+    pilot: StudentProcess, runs: Tensor, y: Tensor, variances: Tensor | None, seed: int
 ) -> LocalProcess:
     """Fit `n x D` runs and their `n` values. `variances` are the latent ones of any known noise."""
-    prior, random = heaviest(pilot, output), RandomStream(seed, "large table", runs.device)
+    prior, random = heaviest(pilot, 0), RandomStream(seed, "large table", runs.device)
     targets = prior.scale.to_latent(y)[0, 0]
     reading = read(prior, runs, targets, nuggets_of(prior, variances, len(runs)), random)
     coarse = on_sites(prior, runs[reading.sites], reading.values, reading.covariance)
     residuals = targets - coarse.location(runs)[0, 0]
-    process = LocalProcess(pilot, output, runs, y[:, None], variances, reading, residuals)
+    process = LocalProcess(pilot, runs, y[:, None], variances, reading, residuals)
     shuffled = random.uniform(len(runs)).argsort()
     if len(runs) > 2 * max(NEIGHBOURS) and residuals.std() > CLOSE_ENOUGH * targets.std():
         process = _with_detail(process, shuffled)

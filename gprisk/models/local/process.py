@@ -20,11 +20,10 @@ from gprisk.models.scatter.likelihood import Normal
 class LocalProcess:
     """It answers as a `StudentProcess` of one output does, where a surface asks.
 
-    The pilot is an exact fit to some of the runs. It gives the kernel, the trend and the warp.
+    The pilot is an exact fit to some of its runs. It gives the kernel, the trend and the warp.
     """
 
     pilot: StudentProcess
-    output: int  # of the pilot
     train_X: Tensor  # n x D, as the pilot's field takes them
     train_Y: Tensor  # n x 1
     variances: Tensor | None  # n: of any known noise, latent
@@ -43,7 +42,7 @@ class LocalProcess:
 
     @property
     def converged(self) -> Tensor:
-        return torch.ones_like(self.pilot.converged[:1])
+        return torch.ones_like(self.pilot.converged)
 
     def field(self) -> LocalField:
         return self._field
@@ -61,12 +60,12 @@ class LocalProcess:
         noise_std = float((field.noise * field.variance).sqrt() * field.scale.unit[..., 0])
         sizes = {"runs": len(self.train_X), "sites": len(field.runs), "neighbours": neighbours}
         own = {"noise_std": noise_std, "draws": 1, "local": sizes}
-        return [self.pilot.describe()[self.output] | own]
+        return [self.pilot.describe()[0] | own]
 
     @cached_property
     @torch.no_grad()
     def _field(self) -> LocalField:
-        prior, reading, runs = heaviest(self.pilot, self.output), self.reading, self.train_X
+        prior, reading, runs = heaviest(self.pilot, 0), self.reading, self.train_X
         nuggets = nuggets_of(prior, self.variances, len(runs))
         # Known noise keeps its variance, whatever the factor on σ².
         share = self.noise_share if self.variances is None else 1 / self.factor

@@ -120,7 +120,7 @@ def _chosen(
         pool = pool[: min(POOL, count - len(sites))]
         left = field.moments(runs[pool])[1][0, 0]
         mean = float(left.mean()) if len(pool) else 0.0
-        enough = max(NEGLIGIBLE * noise * len(sites) / count, 3 * NUGGET_FLOOR)
+        enough = max(NEGLIGIBLE * noise * len(sites) / count, NUGGET_FLOOR)
         if len(sites) >= most or mean <= enough:
             return sites, mean
         added = min(len(sites) // 2 + 1, most - len(sites))

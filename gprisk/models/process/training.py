@@ -96,7 +96,7 @@ def train_radial(
         parts, starts = zip(*counted("Searching", mapped(work, tasks, workers), count), strict=True)
     back = torch.cat([problems for _, problems in groups]).argsort()
     forms = np.concatenate([part.draws.forms for part in parts])[back.cpu().numpy()]
-    _adopt(model, objective, forms, torch.cat([part.draws.raw for part in parts])[back])
+    adopt_draws(model, objective, forms, torch.cat([part.draws.raw for part in parts])[back])
     weights, converged, scores = (
         torch.cat([getattr(part, name) for part in parts])[back]
         for name in ("weights", "converged", "score")
@@ -119,7 +119,7 @@ def train_together(model: ProcessState, seed: int) -> None:
     objective, count = objective_of(model), model.num_outputs
     found = _draws_of(model._choices, seed, (MatrixObjective.of(objective), None))[0]
     forms, raw = found.draws.forms.repeat(count, 0), found.draws.raw.repeat(count, 1, 1)
-    _adopt(model, objective, forms, raw)
+    adopt_draws(model, objective, forms, raw)
     model.draw_weights = found.weights.repeat(count, 1)
     model.converged = found.converged.repeat(count)
     field = model.eval().field()
@@ -201,7 +201,7 @@ def _ends(model: ProcessState) -> tuple[Tensor, Tensor]:
     return least * (model._choices.transform == "auto"), most
 
 
-def _adopt(model: ProcessState, objective: Objective, forms: np.ndarray, raw: Tensor) -> None:
+def adopt_draws(model: ProcessState, objective: Objective, forms: np.ndarray, raw: Tensor) -> None:
     """Make these the model's draws of the hyperparameters. They are `problems x draws`."""
     layout, batch = objective.layout, (*model.batch_shape, model.num_outputs, raw.shape[1])
     values = layout.by_column(raw.view(*batch, -1)[..., : layout.size(forms)])
