@@ -13,7 +13,7 @@ from scipy import spatial, stats
 import gprisk
 from gprisk import InputError, Spec
 from gprisk.models.large import noise, pilot
-from gprisk.models.local import fitting, sites, sums
+from gprisk.models.local import fitting, residuals, sites, sums
 from gprisk.models.local.neighbours import NeighbourTree
 from gprisk.models.local.process import heaviest
 from gprisk.models.responses import classifying
@@ -33,8 +33,9 @@ SMALL = [
     (sites, "MOST_SITES", 100),
     (sites, "POOL", 600),
     (sums, "EXACT_SITES", 12),
-    (fitting, "PATCHES", 12),
-    (fitting, "PATCH", 32),
+    (residuals, "PATCHES", 12),
+    (residuals, "PATCH", 32),
+    (residuals, "PROBES", 500),
     (fitting, "TRIED", 200),
     (fitting, "NEIGHBOURS", (16, 32)),
     (noise, "JUDGES", 1500),

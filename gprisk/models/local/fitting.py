@@ -5,20 +5,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from gprisk.models.local.detail import Detail, Neighbourhoods, coordinates
-from gprisk.models.local.field import LocalField
-from gprisk.models.local.neighbours import NeighbourTree
+from gprisk.models.local.detail import Neighbourhoods
 from gprisk.models.local.process import LocalProcess, heaviest, nuggets_of
+from gprisk.models.local.residuals import residual_kernel
 from gprisk.models.local.sites import on_sites, read
 from gprisk.models.process.model import StudentProcess
-from gprisk.models.search.patches import patch_kernel
 from gprisk.numerics.random_stream import RandomStream
-
-MOST_COLUMNS = 16
-"""Neighbours are sought in the widest so many coordinates. In more, no run is near another."""
-
-PATCHES, PATCH = 64, 64
-"""The residuals' kernel is fitted to so many patches, each of so many runs."""
 
 NEIGHBOURS = (16, 24, 32, 48, 64, 96, 128)
 TRIED = 1000
@@ -61,7 +53,7 @@ def fit_local(
 def _with_detail(process: LocalProcess, shuffled: Tensor) -> LocalProcess:
     """Return the process with neighbours, if they gain enough."""
     field, tried = process.field(), shuffled[:TRIED]
-    detail = _residual_kernel(field, shuffled)
+    detail = residual_kernel(field, shuffled, max(NEIGHBOURS))
     if detail is None:
         return process
     runs, targets, residuals, *_ = field.table
@@ -84,39 +76,6 @@ def _with_detail(process: LocalProcess, shuffled: Tensor) -> LocalProcess:
     noise, white = float(field.table.noise.mean()), detail.nugget * level
     detail = replace(detail, neighbours=NEIGHBOURS[at], fine=max(white - noise, 0) / level)
     return replace(process, detail=detail, noise_share=min(white / (noise + 1e-300), 1))
-
-
-def _residual_kernel(field: LocalField, shuffled: Tensor) -> Detail | None:
-    """Fit the kernel on patches around the first runs. Return None if the residuals are white."""
-    runs, _, residuals, *_ = field.table
-    spread = coordinates(field, runs[shuffled[:TRIED]]).std(0)
-    columns = spread.argsort(descending=True)[: min(MOST_COLUMNS, int((spread > 0).sum()))]
-    unit = residuals.square().mean().sqrt()
-    if not len(columns) or not unit > 0:
-        return None
-    placed = coordinates(field, runs, columns)
-    tree, probes = NeighbourTree.of(placed), shuffled[: 4 * TRIED]
-    around = torch.cat([tree.around(placed[x], x, PATCH - 1) for x in probes.split(128)])
-    if not _are_correlated(residuals[probes], residuals[around]):
-        return None
-    patches = torch.cat([probes[:, None], around], -1)[: min(PATCHES, len(runs) // PATCH)]
-    offsets = placed[patches] - placed[patches[:, :1]]
-    radius = offsets.norm(dim=-1).mean()
-    if not radius > 0:  # the runs are repeats of a few points
-        return None
-    variances = field.table.relative_noise[patches]
-    family, log_lengths, shape, nugget = patch_kernel(
-        offsets / radius, residuals[patches] / unit, variances
-    )
-    inverse_lengths = (-log_lengths).exp() / radius
-    return Detail(columns, inverse_lengths, family, shape, nugget, max(NEIGHBOURS))
-
-
-def _are_correlated(own: Tensor, around: Tensor) -> bool:
-    """Whether `m` residuals go with the mean of some of the nearest of their `m x k` neighbours."""
-    means = torch.stack([around[:, :count].mean(-1) for count in (1, 4, 16, 64)])
-    correlations = means @ own / (means.norm(dim=-1) * own.norm() + 1e-300)
-    return bool(correlations.max() > 0.1)
 
 
 def _calibrated(process: LocalProcess, judges: Tensor) -> LocalProcess:
