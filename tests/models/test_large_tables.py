@@ -123,6 +123,25 @@ def test_the_sites_give_the_posterior_of_the_dense_low_rank_model(monkeypatch):
     torch.testing.assert_close(found[1][0, 0], variance, rtol=1e-3, atol=0)
 
 
+def test_a_run_left_out_of_the_sums_moves_the_residuals_as_foretold(monkeypatch):
+    runs, y = torch.tensor(X[:200]), torch.tensor(wavy(X[:200]))
+    small = gprisk.fit(runs[:60], y[:60], **PLAIN)
+    whole = fitting.fit_local(small, runs, y, None, 0, is_known=False)
+    reading, prior = whole.reading, heaviest(small, 0)
+    monkeypatch.setattr(sites, "_chosen", lambda *_: (reading.sites, reading.slack))
+    rows, others = torch.tensor([3, 150]), torch.tensor([[4, 9, 70], [1, 2, 199]])
+    omission = whole.field().omitting(rows)
+    for at, row in enumerate(rows):
+        noise = prior.noise[0].repeat(200).index_fill(0, row, 1e12)  # that run counts for nothing
+        rest = sites.read(prior, runs, prior.scale.to_latent(y)[0, 0], noise, None)
+        field = sites.on_sites(prior, runs[rest.sites], rest.values, rest.covariance)
+        for ours, theirs in zip(omission.moments, field.moments(runs[row, None]), strict=True):
+            assert ours[0, 0, at].item() == pytest.approx(theirs.item(), rel=1e-3)
+        expected = (prior.scale.to_latent(y) - field.location(runs))[0, 0, others[at]]
+        found = omission.residuals(slice(None), others)[at]
+        torch.testing.assert_close(found, expected, rtol=0, atol=1e-4)
+
+
 def test_float32_is_taken_only_where_it_changes_nothing(detailed, monkeypatch):
     def is_single(model):
         return model.explained[0].responses[0].process.reading.is_single

@@ -100,7 +100,8 @@ def _on_sites(surface: ScatteredSurface, column: Column, seed: int) -> LocalProc
     targets, variances = map(torch.cat, zip(*parts, strict=True))
     process = surface.process
     pilot = process.pilot if isinstance(process, LocalProcess) else process
-    return fit_local(pilot, column.X, field.scale.from_latent(targets)[0, 0], variances, seed)
+    y = field.scale.from_latent(targets)[0, 0]
+    return fit_local(pilot, column.X, y, variances, seed, is_known=known is not None)
 
 
 def _law(

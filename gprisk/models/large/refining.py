@@ -111,7 +111,7 @@ class Refiner:
             scale = heaviest(process, 0).scale
             variances = variances[:, 0] * scale.slope(own.y)[0, 0].square()
             variances = variances if variances.any() else None
-        local = fit_local(process, own.X, own.y, variances, seed)
+        local = fit_local(process, own.X, own.y, variances, seed, is_known=variances is not None)
         found = replace(surface, process=local, rows=own.rows)
         has_ends = found.least is not None or found.most is not None
         if self.noise != "auto" or own.observed.variances is not None or found.sides or has_ends:

@@ -20,6 +20,7 @@ from gprisk.models.core.field import Field, lifted
 from gprisk.models.core.kriging import Kriging, Projection, factorise
 from gprisk.models.core.profiles import Families
 from gprisk.models.local.neighbours import NeighbourTree
+from gprisk.models.local.omission import Omission
 from gprisk.models.local.sites import Table
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.spread import mean_and_std
@@ -85,36 +86,38 @@ class Neighbourhoods:
     def spacing(self) -> float:
         """The usual distance from a run to the nearest other point, in `placed` coordinates."""
         some = self._placed[:: max(len(self.runs) // 128, 1)]
-        gaps = (
-            self._placed[self._tree.nearest(some, self.detail.neighbours)] - some[:, None]
-        ).norm(dim=-1)
+        rows = self._tree.nearest(some, self.detail.neighbours)
+        gaps = (self._placed[rows] - some[:, None]).norm(dim=-1)
         return min(float(gaps.where(gaps > 0, torch.inf).amin(-1).median()), 1.0)
 
-    def at(self, points: Tensor, own: Tensor | None = None) -> Kriged:
-        """Krige at `m x D` points. If they are runs, `own` has their places, which are left out."""
+    def at(self, points: Tensor, omission: Omission | None = None) -> Kriged:
+        """Krige at `m x D` points. If they are the runs of an `omission`, each is left out."""
         parts = [
             Kriged(seen.location[:, 0], seen.unit_variance(1.0)[:, 0], x.residual_norm2 / x.runs)
-            for x, seen in self.solved(points, own)
+            for x, seen in self.solved(points, omission)
         ]
         return Kriged(*map(torch.cat, zip(*parts, strict=True)))
 
-    def solved(self, points: Tensor, own: Tensor | None) -> Iterator[tuple[Kriging, Projection]]:
+    def solved(
+        self, points: Tensor, omission: Omission | None
+    ) -> Iterator[tuple[Kriging, Projection]]:
         """Yield, a tile of points at a time, their krigings on their neighbours, nearest first."""
         detail, count = self.detail, self.detail.neighbours
         families = Families(np.array([detail.family]), points.device)
         raw, placed = points.new_tensor([detail.raw_shape]), self.placed(points)
         size = max(4 * tile_size(points.device) // max(count**2, self._tree.width // 2), 16)
         for start in range(0, max(len(points), 1), size):
-            here = placed[start : start + size]
-            if own is None:
-                rows = self._tree.nearest(here, count)
+            here = placed[some := slice(start, start + size)]
+            if omission is None:
+                residuals = self.residuals[rows := self._tree.nearest(here, count)]
             else:
-                rows = self._tree.around(here, own[start : start + size], count)
+                rows = self._tree.around(here, omission.rows[some], count)
+                residuals = omission.residuals(some, rows)
             offsets = self._placed[rows] - here[:, None]
             matrix = families(squared_distances_to(offsets)(offsets).mT[:, None], raw)[:, 0]
             cross = families(offsets.square().sum(-1)[:, None, None], raw)[:, 0]
             nugget = NUGGET_FLOOR + detail.nugget * self.relative_noise[rows]
-            kriging, _ = factorise(matrix, nugget, offsets[..., :0], self.residuals[rows])
+            kriging, _ = factorise(matrix, nugget, offsets[..., :0], residuals)
             yield kriging, kriging.project(cross, cross[..., :0])
 
     def __getstate__(self) -> dict[str, object]:

@@ -5,6 +5,7 @@ s², the unit variance is u·max(c, s²/σ²). Far from the runs u is 1, and c i
 that is too fine for the neighbours is added to that.
 """
 
+import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -16,11 +17,11 @@ from gprisk.models.core.correlation import squared_distances_to
 from gprisk.models.core.field import Field
 from gprisk.models.core.multivariate import MultivariateStudent
 from gprisk.models.local.detail import Neighbourhoods
+from gprisk.models.local.omission import Omission
 from gprisk.models.local.sites import Table, on_sites
 from gprisk.numerics.linalg import stable_cholesky
 from gprisk.numerics.student import Dof
 
-MOST_LEVERAGE = 0.999
 CHECKED = 3000
 """So many runs stand for a table in the leave-one-out check near a limit."""
 
@@ -110,21 +111,17 @@ class LocalField(Field):
         placed = self.neighbourhoods.placed(points.flatten(0, -2)) / self.neighbourhoods.spacing
         return placed.unflatten(0, points.shape[:-1])
 
-    def left_out(self, chosen: Tensor | slice = slice(None)) -> tuple[Dof, Tensor, Tensor]:
-        """`chosen` are places in the table. Without detail the result is exact.
+    def omitting(self, chosen: Tensor | slice) -> Omission:
+        """Return the sites' field without each of the `chosen` runs of the table."""
+        rows = torch.arange(len(self.table.runs), device=self.runs.device)[chosen]
+        return Omission(self._plain, self.covariance, self.table, rows)
 
-        A run with the leverage h has the error r/(1 − h) for its residual r. Its neighbours'
-        residuals lean on it as well, so with them only the share u of that growth is left.
-        """
-        runs, targets, residuals, unexplained, variances, noise = (x[chosen] for x in self.table)
-        of_sites = (super().moments(runs)[1] - unexplained).clamp_min(0)
-        leverage = (of_sites / variances).clamp_max(MOST_LEVERAGE)
-        own = torch.arange(len(self.table.runs), device=runs.device)[chosen]
-        coarse = (targets - residuals).expand_as(leverage), unexplained + of_sites / (1 - leverage)
-        parts = self._with_detail(*coarse, runs, own)
+    def left_out(self, chosen: Tensor | slice = slice(None)) -> tuple[Dof, Tensor, Tensor]:
+        """`chosen` are places in the table."""
+        omission, table = self.omitting(chosen), self.table
+        parts = self._with_detail(*omission.moments, table.runs[chosen], omission)
         location, unit_variance = parts.moments
-        location = location - parts.share * residuals * leverage / (1 - leverage)
-        return self.dof, location, (unit_variance + noise) * self.variance
+        return self.dof, location, (unit_variance + table.noise[chosen]) * self.variance
 
     @cached_property
     def checked(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -134,9 +131,7 @@ class LocalField(Field):
         """
         in_order = (self.table.targets - self.table.residuals).argsort()
         if (count := len(in_order)) > CHECKED:
-            logits = (
-                torch.linspace(-1, 1, CHECKED).to(self.noise) * self.noise.new_tensor(count).log()
-            )
+            logits = torch.linspace(-1, 1, CHECKED).to(self.noise) * math.log(count)
             in_order = in_order[(logits.sigmoid() * count).long().clamp_max(count - 1).unique()]
         return in_order, *self.left_out(in_order)[1:]
 
@@ -145,24 +140,28 @@ class LocalField(Field):
 
     def subset(self, chosen: Tensor) -> Field:  # type: ignore[override]
         """Return the field conditioned on the reading at the `chosen` sites alone."""
-        plain = Field(*(getattr(self, each.name) for each in fields(Field)))
         covariance = self.covariance[chosen][:, chosen]
-        return on_sites(plain, self.runs[chosen], self.targets[0, 0, chosen], covariance)
+        return on_sites(self._plain, self.runs[chosen], self.targets[0, 0, chosen], covariance)
 
     def take(self, output: int, draw: int | None = None) -> Self:
         return self
+
+    @cached_property
+    def _plain(self) -> Field:
+        return Field(*(getattr(self, each.name) for each in fields(Field)))
 
     @cached_property
     def _root(self) -> Tensor:
         return stable_cholesky(self.covariance + self.nugget[0, 0].diag())[0]
 
     def _with_detail(
-        self, location: Tensor, unit_variance: Tensor, points: Tensor, own: Tensor | None
+        self, location: Tensor, unit_variance: Tensor, points: Tensor, omission: Omission | None
     ) -> Parts:
         if self.neighbourhoods is None:
             nothing = torch.zeros_like(location)
             return Parts(location, unit_variance, nothing, nothing + 1, nothing)
-        detail, share, variance = (x.view_as(location) for x in self.neighbourhoods.at(points, own))
+        kriged = self.neighbourhoods.at(points, omission)
+        detail, share, variance = (x.view_as(location) for x in kriged)
         excess = share * (variance / self.prior_variance - unit_variance).clamp_min(0)
         excess = excess + self.neighbourhoods.detail.fine * variance / self.prior_variance
         return Parts(location, unit_variance, detail, share, excess)

@@ -35,15 +35,21 @@ LEAST_FACTOR = 0.01
 
 @torch.no_grad()
 def fit_local(
-    pilot: StudentProcess, runs: Tensor, y: Tensor, variances: Tensor | None, seed: int
+    pilot: StudentProcess,
+    runs: Tensor,
+    y: Tensor,
+    variances: Tensor | None,
+    seed: int,
+    *,
+    is_known: bool,
 ) -> LocalProcess:
-    """Fit `n x D` runs and their `n` values. `variances` are the latent ones of any known noise."""
+    """Fit `n x D` runs and their `n` values. The other arguments are as in `LocalProcess`."""
     prior, random = heaviest(pilot, 0), RandomStream(seed, "large table", runs.device)
     targets = prior.scale.to_latent(y)[0, 0]
     reading = read(prior, runs, targets, nuggets_of(prior, variances, len(runs)), random)
     coarse = on_sites(prior, runs[reading.sites], reading.values, reading.covariance)
     residuals = targets - coarse.location(runs)[0, 0]
-    process = LocalProcess(pilot, runs, y[:, None], variances, reading, residuals)
+    process = LocalProcess(pilot, runs, y[:, None], variances, is_known, reading, residuals)
     shuffled = random.uniform(len(runs)).argsort()
     if len(runs) > 2 * max(NEIGHBOURS) and residuals.std() > CLOSE_ENOUGH * targets.std():
         process = _with_detail(process, shuffled)
@@ -56,26 +62,35 @@ def _with_detail(process: LocalProcess, shuffled: Tensor) -> LocalProcess:
     detail = residual_kernel(field, shuffled, max(NEIGHBOURS))
     if detail is None:
         return process
-    runs, targets, residuals, *_ = field.table
-    near = Neighbourhoods.of(detail, field, field.table)
-    plain = targets[tried] - field.left_out(tried)[1][0, 0]
+    table, omission = field.table, field.omitting(tried)
+    plain = table.targets[tried] - omission.moments[0][0, 0]
     # The first k rows of a Cholesky factor are those of the k nearest neighbours alone.
     terms = [
-        torch.stack([x[:, 0] * y[:, 0] for x, y in ((e, k.residual), (e, e), (k.residual,) * 2)])
-        for k, e in ((k, seen.explained) for k, seen in near.solved(runs[tried], tried))
+        torch.stack([seen.explained * kriging.residual, kriging.residual.square()])[:, :, 0]
+        for kriging, seen in Neighbourhoods.of(detail, field, table).solved(
+            table.runs[tried], omission
+        )
     ]
-    location, explained, squares = torch.cat(terms, 1).cumsum(-1)[..., [k - 1 for k in NEIGHBOURS]]
-    own = residuals[tried, None]
-    errors = own - location + (1 - explained) * (plain[:, None] - own)
-    sizes = errors.square().mean(0).sqrt()
+    locations, squares = torch.cat(terms, 1).cumsum(-1)[..., [k - 1 for k in NEIGHBOURS]]
+    sizes = (plain[:, None] - locations).square().mean(0).sqrt()
     if not sizes.min() < (1 - LEAST_GAIN) * plain.square().mean().sqrt():
         return process
     at = int((sizes <= (1 + MOST_LOSS) * sizes.min()).int().argmax())
     level = float(squares[:, at].mean() / NEIGHBOURS[at] / field.prior_variance)
-    # What the pilot took for noise may be detail. And a nugget that it did not see is fine detail.
-    noise, white = float(field.table.noise.mean()), detail.nugget * level
-    detail = replace(detail, neighbours=NEIGHBOURS[at], fine=max(white - noise, 0) / level)
-    return replace(process, detail=detail, noise_share=min(white / (noise + 1e-300), 1))
+    noise, white = float(table.noise.mean()), detail.nugget * level
+    share = 1.0 if process.is_known else _share_of_noise(white, noise)
+    fine = max(white - share * noise, 0) / level
+    detail = replace(detail, neighbours=NEIGHBOURS[at], fine=fine)
+    return replace(process, detail=detail, noise_share=share)
+
+
+def _share_of_noise(white: float, noise: float) -> float:
+    """Return the share of the pilot's `noise` that stays so, if the neighbours leave this `white`.
+
+    No runs can tell noise from detail that is too fine for them. So of what is still white, as much
+    is taken for detail as the neighbours have shown the pilot's noise to be.
+    """
+    return min(white / (noise + 1e-300), 1) ** 2
 
 
 def _calibrated(process: LocalProcess, judges: Tensor) -> LocalProcess:

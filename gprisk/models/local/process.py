@@ -26,11 +26,12 @@ class LocalProcess:
     pilot: StudentProcess
     train_X: Tensor  # n x D, as the pilot's field takes them
     train_Y: Tensor  # n x 1
-    variances: Tensor | None  # n: of any known noise, latent
+    variances: Tensor | None  # n: those of the noise, latent, unless the pilot has fitted a nugget
+    is_known: bool  # whether they are the user's, and so are not to be scaled
     reading: Reading
     residuals: Tensor  # n: see `Table`
     detail: Detail | None = None
-    noise_share: float = 1.0  # of the pilot's fitted noise, that the detail leaves
+    noise_share: float = 1.0  # of the pilot's fitted noise, that has not turned out to be detail
     factor: float = 1.0  # see `LocalField`
     judges: int = 1
 
@@ -68,7 +69,7 @@ class LocalProcess:
         prior, reading, runs = heaviest(self.pilot, 0), self.reading, self.train_X
         nuggets = nuggets_of(prior, self.variances, len(runs))
         # Known noise keeps its variance, whatever the factor on σ².
-        share = self.noise_share if self.variances is None else 1 / self.factor
+        share = 1 / self.factor if self.is_known else self.noise_share
         variances = nuggets + reading.slack + NUGGET_FLOOR + reading.unexplained
         targets = prior.scale.to_latent(self.train_Y.mT)[0, 0]
         table = Table(
