@@ -26,7 +26,9 @@ demo: .venv/.package
 	$(BIN)/gprisk assess examples/opamp/opamp.toml
 
 # Tools are run as modules: one that is shared from PYTHON has no command in .venv.
+# The tests start many new processes, which should not each compile the package.
 test: .venv/.test
+	$(BIN)/python -m compileall -q gprisk
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadgroup
 
 floors: .venv/floors/.installed

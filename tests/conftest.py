@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -9,7 +10,33 @@ import pytest
 from gprisk.caveats import Caveat, warn
 from tests.warned import may_warn
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+TESTS = Path(__file__).resolve().parent
+SHARED = TESTS.parents[1] / "shared"
+
+
+def pytest_configure():
+    # Python's usual threshold has it scan torch's million lasting objects again and again.
+    gc.set_threshold(100_000)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep a file's tests on one worker, where they share its models.
+
+    Those of the manual and the notebooks share nothing. They come last, and even out the workers.
+    """
+    for item in items:
+        if item.path.parent != TESTS and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(f"{item.path.parent.name}.{item.path.stem}"))
+
+
+@pytest.fixture(autouse=True)
+def shared_fits(request, monkeypatch):
+    """Let commands and studies reuse a fit. `gprisk.fit` itself always does its work."""
+    if request.path.parent.name in ("cli", "report", "study"):
+        from tests.remembered import remembered_refit
+
+        monkeypatch.setattr("gprisk.study.active.snapshot.refit", remembered_refit)
 
 
 @pytest.hookimpl(wrapper=True)

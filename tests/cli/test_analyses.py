@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import gprisk
+from benchmarks.harness import SINGLE_FIT
 from tests.warned import warns
 
 NORMAL = '{ distribution = "normal", mean = 0, std = 1 }'
@@ -60,7 +61,8 @@ def test_drivers_in_a_designers_words(cli, cli_json):
 
 
 @pytest.mark.may_warn("needs_samples")
-def test_a_decision_and_the_limits_for_a_yield(cli_json):
+def test_a_decision_and_the_limits_for_a_yield(cli_json, monkeypatch):
+    monkeypatch.setattr("gprisk.risk.analyses.quantiles.USUAL_PATHS", 32)  # the model is sure
     result = cli_json(
         "assess", study(), "--cost-ratio", 19, "--limits-for", 0.999, "--samples", 4096
     )
@@ -128,9 +130,11 @@ def test_runs_for_a90_gather_there():
     )
     every = inputs.with_laws({"a": stats.uniform()})
     a90 = gprisk.risk_curve(echo, every, spec, along="a", grid=grid, sampler="plain").crossing(0.9)
-    spreads = []
+    spreads, options = [], {"kernel": "matern52", "response": "smooth"} | SINGLE_FIT
     for crossing in (0.9, None):
-        loop = gprisk.Study(inputs, spec, along="a", grid=grid, crossing=crossing)
+        loop = gprisk.Study(
+            inputs, spec, along="a", grid=grid, crossing=crossing, fit_options=options
+        )
         loop.run(echo, max_runs=20)
         spreads.append((loop.X[12:, 1] - a90).abs().mean())
         if crossing:

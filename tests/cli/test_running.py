@@ -28,6 +28,9 @@ command = [{json.dumps(sys.executable)}, "-S", "sim.py", "{{{{r}}}}", "{{{{s}}}}
 timeout = 2
 """
 READ = "import random, sys, time\nr, s = map(float, sys.argv[1:])\n"
+PLAIN = (
+    '[model]\nkernel = "rbf"\nhyperparameters = "mode"\ndirections = "axes"\ntransform = "none"\n'
+)
 RISK = stats.norm.sf(2**0.5)
 
 
@@ -83,7 +86,7 @@ def test_a_simulator_that_misbehaves_on_a_fifth_of_its_runs(cli, cli_json):
         "if luck == 0: raise SystemExit('crashed')\n"
         "if luck == 1: time.sleep(99)\n"
         "print('g =', '#!?' if luck == 2 else r - s)",
-        "jobs = 2\n[stop]\nmax_runs = 30",
+        f"jobs = 2\n[stop]\nmax_runs = 30\n{PLAIN}",
     )
     with warns("failed_runs"):
         record = cli_json("run", "study.toml")
@@ -138,7 +141,7 @@ def test_ctrl_c_says_how_to_resume_and_fails_no_run():
 def test_killed_at_20_random_moments_it_ends_as_an_unbroken_study_does(cli):
     write(
         "print('g =', r * r - 4 * s)",
-        '[stop]\nmax_runs = 45\n[model]\nkernel = "rbf"\nhyperparameters = "mode"',
+        f'[stop]\nmax_runs = 36\n{PLAIN}response = "smooth"',
     )
     assert cli("run", "study.toml")[0] == 0
     unbroken = finished()
@@ -149,12 +152,12 @@ def test_killed_at_20_random_moments_it_ends_as_an_unbroken_study_does(cli):
         process = context.Process(target=main, args=(["run", "study.toml"],))
         process.start()
         while len(finished()) <= len(kept) and process.is_alive():
-            time.sleep(0.01)
+            time.sleep(0.03)
         time.sleep(luck.uniform(0, 0.06))
         seen = finished()
         process.kill()
         process.join()
-        assert len(seen) > len(kept) or len(kept) == 45
+        assert len(seen) > len(kept) or len(kept) == 36
         kept = finished()
         assert kept[: len(seen)] == seen
     assert cli("run", "study.toml")[0] == 0

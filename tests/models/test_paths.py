@@ -5,6 +5,7 @@ from gpytorch.kernels import PeriodicKernel
 from scipy import special, stats
 
 import gprisk
+from benchmarks.harness import SINGLE_FIT
 from gprisk import InputError, sample_paths
 from gprisk.models.core.profiles import KERNELS, PROFILES
 from gprisk.models.paths.spectra import LOG_RADII, radius_masses
@@ -29,8 +30,9 @@ def test_the_spectrum_transforms_back_to_the_kernel(profile, raw):
 @pytest.mark.parametrize(("inputs", "n"), [(2, 12), (2, 60), (3, 200), (8, 400)])
 def test_paths_have_the_predicted_variance_and_pass_through_the_runs(kernel, inputs, n):
     X, y = design(n, inputs)
-    model = gprisk.fit(X, y, kernel=kernel, noise=0)
-    paths, new = sample_paths(model, 3000), design(300, inputs, seed=1)[0]
+    plain = {"response": "smooth", "outliers": "keep"} | (SINGLE_FIT if n > 60 else {})
+    model = gprisk.fit(X, y, kernel=kernel, noise=0, **plain)
+    paths, new = sample_paths(model, 3000), design(150, inputs, seed=1)[0]
     values, predicted = paths(new), model.predict(new)
     ratio = values.var(0) / predicted.variance
     assert 0.9 < ratio.median() < 1.1

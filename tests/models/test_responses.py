@@ -11,6 +11,7 @@ from gpytorch.kernels import RBFKernel
 from scipy import stats
 
 import gprisk
+from benchmarks.harness import SINGLE_FIT
 from gprisk import InputError, Spec
 from gprisk.report import plot_validation
 from tests.warned import warns
@@ -107,7 +108,7 @@ def test_a_wild_run_amid_the_others_is_set_aside(written):
     assert found(model)["wild"]["runs"] == [at]
     truth = 10 + SHAPES["smooth"](*NEW.numpy().T)
     np.testing.assert_allclose(model.predict(NEW).median, truth, atol=0.01)
-    assert "wild" not in found(gprisk.fit(X, y, outliers="keep", kernel="rbf"))
+    assert "wild" not in found(gprisk.fit(X, y, outliers="keep", kernel="rbf", **SINGLE_FIT))
 
 
 def test_one_extreme_run_at_the_edge_may_be_a_real_failure_or_not():

@@ -9,8 +9,6 @@ import pytest
 from tests.released.jobs import run_all
 from tests.released.surface import snapshot
 
-pytestmark = pytest.mark.xdist_group("released")
-
 
 def released(part):
     return json.loads((Path(__file__).parent / "64e1e3e" / f"{part}.json").read_text())

@@ -31,8 +31,6 @@ from gprisk.study.commands.sensitivity import Drivers, Perturbation, sensitivity
 from gprisk.study.simulator.naming import open_study
 from tests.warned import may_warn
 
-pytestmark = pytest.mark.xdist_group("report of studies")
-
 PLAIN = """[model]
 kernel = "rbf"
 hyperparameters = "mode"

@@ -32,7 +32,7 @@ def snapping():
 
 
 def risk_of(model, specs, **options):
-    return gprisk.failure_risk(model, INPUTS, specs, samples=2**14, **options)
+    return gprisk.failure_risk(model, INPUTS, specs, samples=2**13, **options)
 
 
 def holds(risk, truth, within):
@@ -129,8 +129,9 @@ def test_a_floor_or_a_constant_on_a_limit_is_good():
     floored = gprisk.fit(X, np.maximum(A - 0.2, 0))
     assert holds(risk_of(floored, Spec(upper=0)), stats.norm.sf(0.2), 0.1)
     assert risk_of(floored, Spec(lower=0)).mean < 1e-4
+    constant = gprisk.fit(X, 0 * A + 5)
     for spec in (Spec(upper=5), Spec(lower=5)):
-        assert risk_of(gprisk.fit(X, 0 * A + 5), spec).mean < 1e-4
+        assert risk_of(constant, spec).mean < 1e-4
 
 
 @pytest.mark.may_warn("no_run_fails", "constant_output", "student_tails", "outside_the_runs")

@@ -109,7 +109,10 @@ def noisy_margin(n, seed):
 
 def test_with_noise_the_interval_narrows_as_runs_are_added():
     def width(n, seed):
-        low, high = failure_risk(gprisk.fit(*noisy_margin(n, seed)), INPUTS, Spec(0)).interval()
+        model = gprisk.fit(
+            *noisy_margin(n, seed), kernel="rbf", directions="axes", transform="none"
+        )
+        low, high = failure_risk(model, INPUTS, Spec(0)).interval()
         return (high - low) / TRUTH
 
     few, some, many = (np.median([width(n, seed) for seed in range(3)]) for n in (30, 120, 300))

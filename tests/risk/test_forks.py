@@ -11,10 +11,9 @@ import pytest
 
 from tests.risk.forked_pools import CASES
 
-pytestmark = [
-    pytest.mark.xdist_group("forks"),
-    pytest.mark.skipif(sys.platform != "linux", reason="pools fork by default only on Linux"),
-]
+pytestmark = pytest.mark.skipif(
+    sys.platform != "linux", reason="pools fork by default only on Linux"
+)
 
 
 @pytest.fixture(scope="module")

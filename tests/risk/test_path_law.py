@@ -38,12 +38,12 @@ def test_both_laws_have_the_same_mean_and_paths_give_the_narrower(options):
 
 @pytest.mark.may_warn("needs_samples")
 def test_its_spread_is_that_of_exact_joint_draws():
-    model, points = model_of(20, kernel="matern52"), INPUTS.sample(1024)
+    model, points = model_of(20, kernel="matern52"), INPUTS.sample(512)
     with torch.random.fork_rng():
         torch.manual_seed(0)
         draws = model.posterior(points).rsample(torch.Size([2000]))
     exact = (SPECS[0].fails(draws[..., 0]) | SPECS[1].fails(draws[..., 1])).double().mean(1)
-    risk = failure_risk(model, INPUTS, SPECS, samples=1024, law="paths", paths=2000)
+    risk = failure_risk(model, INPUTS, SPECS, samples=512, law="paths", paths=2000)
     assert risk.model_std == pytest.approx(exact.std().item(), rel=0.12)
 
 

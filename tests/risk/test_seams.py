@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.special import ndtr
 
 import gprisk
+from benchmarks.harness import SINGLE_FIT
 from gprisk import Spec
 from gprisk.models.predictive.function import FunctionExceedance, FunctionModel
 from gprisk.models.predictive.protocol import Tails
@@ -68,7 +69,11 @@ def test_a_combination_needs_only_its_formulas(upper):
 
 def test_it_nests_and_a_study_keeps_it():
     inputs = gprisk.Inputs(dict.fromkeys("abcd", stats.norm()))
-    study = gprisk.Study(inputs, [two_of_three(1), Spec(lower=-2, output=3)])
+    study = gprisk.Study(
+        inputs,
+        [two_of_three(1), Spec(lower=-2, output=3)],
+        fit_options={"kernel": "rbf"} | SINGLE_FIT,
+    )
     risk = study.run(lambda x: x, max_runs=14)
     assert risk.mean == pytest.approx(1 - stats.binom.cdf(1, 3, ndtr(-1)) * ndtr(2), rel=0.02)
 

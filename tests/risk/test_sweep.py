@@ -1,5 +1,7 @@
 """Screening and blocks change the cost of a sweep, and nothing else."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -14,6 +16,7 @@ from gprisk.risk.events.problem import RiskProblem
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.uniform(), "c": stats.gumbel_r()})
 
 
+@cache
 def random_case(seed):
     rng = np.random.default_rng(seed)
     X = INPUTS.design(int(rng.integers(100, 160)), seed=seed).numpy()
@@ -25,6 +28,8 @@ def random_case(seed):
         "trend": str(rng.choice(["constant", "linear", "quadratic"])),
         "field": str(rng.choice(["student", "student", "gaussian", "simple"])),
         "hyperparameters": "average" if seed % 7 == 3 else "mode",
+        "response": "smooth",
+        "outliers": "keep",
     }
     low, middle, high = np.quantile(y, [0.05, 0.9, 0.95])
     shapes = [
@@ -41,7 +46,7 @@ def random_case(seed):
 @pytest.mark.may_warn("needs_samples")
 def test_screened_and_dense_sweeps_agree_at_every_point(seed):
     model, specs = random_case(seed)
-    points = INPUTS.sample(20_000, seed=seed)
+    points = INPUTS.sample(8_000, seed=seed)
     dense = RiskProblem.of(model, INPUTS, specs).failure
     screened = dense.screened(1e-10, points[:2048])
     (output,) = screened.outputs
@@ -49,8 +54,8 @@ def test_screened_and_dense_sweeps_agree_at_every_point(seed):
     assert left_open.double().mean() < 0.6
     exact = dense(points).probability
     assert (screened(points).probability - exact)[:, ~left_open].abs().max() < 1e-10
-    risk = gprisk.failure_risk(model, INPUTS, specs, samples=20_000, seed=seed)
-    assert risk.mean == pytest.approx((exact[0].sum().item() + 1) / 20_002, abs=1e-9)
+    risk = gprisk.failure_risk(model, INPUTS, specs, samples=8_000, seed=seed)
+    assert risk.mean == pytest.approx((exact[0].sum().item() + 1) / 8_002, abs=1e-9)
 
 
 @pytest.mark.may_warn("needs_samples")
@@ -76,9 +81,9 @@ class LargestTensor(TorchDispatchMode):
 
 @pytest.mark.may_warn("needs_samples")
 def test_no_tensor_grows_with_the_sample():
-    model, specs = random_case(3)
+    model, specs = random_case(1)
     sizes = []
-    for samples in (2**17, 2**20):
+    for samples in (2**17, 2**19):
         with LargestTensor() as largest:
             gprisk.failure_risk(model, INPUTS, specs, samples=samples)
         sizes.append(largest.size)

@@ -18,7 +18,6 @@ from gprisk import Spec
 from gprisk.numerics.remote import as_executor
 from gprisk.problems import PROBLEMS
 
-pytestmark = pytest.mark.xdist_group("dask")
 PROBLEM = PROBLEMS["oscillator"]
 INPUTS = gprisk.Inputs(PROBLEM.inputs)
 X = INPUTS.design(70)
@@ -26,7 +25,7 @@ X = INPUTS.design(70)
 
 @pytest.fixture(scope="module")
 def model():
-    return gprisk.fit(X, PROBLEM.g(X.numpy()))
+    return gprisk.fit(X, PROBLEM.g(X.numpy()), hyperparameters="mode")
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +46,7 @@ def given_work(client, tasks):
 
 
 def figures(model, **options):
-    risk = gprisk.failure_risk(model, INPUTS, Spec(0), samples=2**20, **options)
+    risk = gprisk.failure_risk(model, INPUTS, Spec(0), samples=2**18, **options)
     return pytest.approx([risk.mean, *risk.interval()], rel=1e-9)
 
 

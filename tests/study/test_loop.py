@@ -12,6 +12,7 @@ import torch
 from scipy import stats
 
 import gprisk
+from benchmarks.harness import SINGLE_FIT
 from gprisk import InputError, Spec, Study
 from gprisk.problems import PROBLEMS
 from gprisk.study.active.stopping import Step, StopRule
@@ -26,6 +27,7 @@ SAVED = Path(__file__).parent / "saved"
 WAVY = PROBLEMS["rp53"]  # the first design does not settle it
 WAVY_INPUTS = gprisk.Inputs(WAVY.inputs)
 QUICK = {"kernel": "rbf", "response": "smooth", "outliers": "keep"}
+PLAIN = QUICK | SINGLE_FIT
 
 
 def purposes(path):
@@ -60,7 +62,7 @@ def test_each_strategy_stops_by_the_rule_near_the_truth(
 
 def test_asking_twice_gives_new_points_inside_the_support_and_the_bounds():
     inputs = gprisk.Inputs({"c": stats.uniform(4e-12, 2e-12), "i": stats.lognorm(1, scale=2e-5)})
-    study = Study(inputs, Spec(upper=1.5), bounds={"i": (0, 5e-5)})
+    study = Study(inputs, Spec(upper=1.5), bounds={"i": (0, 5e-5)}, fit_options=PLAIN)
     for _ in range(2):
         X = torch.cat([study.ask(6), study.ask(), study.ask(3)])
         study.tell(X.float(), X[:, 0] / 5e-12 + X[:, 1] / 1e-4)
@@ -97,7 +99,9 @@ def test_several_named_outputs_on_an_executor():
         return X
 
     with ThreadPoolExecutor(3) as executor:
-        risk = Study(INPUTS, specs).run(simulator, max_runs=17, batch=3, executor=executor)
+        risk = Study(INPUTS, specs, fit_options=PLAIN).run(
+            simulator, max_runs=17, batch=3, executor=executor
+        )
     assert threading.current_thread() not in threads
     passing = stats.norm.cdf(2) * (1 - 2 * stats.norm.sf(2.5))
     assert risk.mean == pytest.approx(1 - passing, rel=0.02)
@@ -154,7 +158,10 @@ FOUR = gprisk.Inputs(dict.fromkeys("abcd", stats.norm()))
     [("quadratic", 15), (["a", "c"], 3), (lambda x: torch.cat([x**k for k in (1, 2, 3)], 1), 12)],
 )
 def test_the_first_design_is_large_enough_for_the_trend(trend, terms):
-    study, size = Study(FOUR, Spec(upper=9), fit_options={"trend": trend}), max(terms + 4, 10)
+    study, size = (
+        Study(FOUR, Spec(upper=9), fit_options=PLAIN | {"trend": trend}),
+        max(terms + 4, 10),
+    )
     risk = study.run(lambda X: (X**2).sum(1), max_runs=size + 2)
     assert [step.runs for step in study.history] == [size, size + 1, size + 2]
     assert study.model.trend.size == terms
@@ -184,7 +191,7 @@ def test_the_history_is_kept_for_the_same_setup_alone(change, tmp_path):
     def opened(mean=1e9, std=1e3, correlation=0.3, noise=(0.1,)):
         laws = {"a": stats.norm(mean, std), "b": stats.norm()}
         inputs = gprisk.Inputs(laws, correlation=[[1, correlation], [correlation, 1]])
-        options = {"noise": np.array(noise)}
+        options = PLAIN | {"noise": np.array(noise)}
         return Study(inputs, Spec(upper=1), path=tmp_path / "study.db", fit_options=options)
 
     opened().run(lambda X: (X[:, 0] - 1e9) / 1e3, max_runs=11)
@@ -193,7 +200,7 @@ def test_the_history_is_kept_for_the_same_setup_alone(change, tmp_path):
 
 @pytest.fixture
 def journal(tmp_path):
-    with Study(INPUTS, SPEC, path=tmp_path / "study.db") as study:
+    with Study(INPUTS, SPEC, path=tmp_path / "study.db", fit_options=PLAIN) as study:
         study.run(PROBLEM.g, max_runs=12)
     return tmp_path / "study.db"
 

@@ -109,9 +109,11 @@ class RiskDistribution(WithWarnings):
         level = check_level("level", level)
         if shortest:
             low, high = self._mixture.shortest(level)
+        elif level in self._intervals:
+            low, high = self._intervals[level]
         else:
             tails = np.reshape([1 - level, 1 + level], (2, *[1] * (self._mixture.a.ndim - 1))) / 2
-            low, high = self._mixture.quantile(tails)
+            low, high = self._intervals[level] = self._mixture.quantile(tails)
         return self._figure(low), self._figure(high)
 
     def quantile(self, probability: Any) -> Figure:
@@ -277,6 +279,11 @@ class RiskDistribution(WithWarnings):
         noted = f", worst corner {self.worst_corner}" if self.per_corner else ""
         noted += f", warnings={len(self.warnings)}" if self.warnings else ""
         return f"RiskDistribution(mean={self.mean:.4g}, 90% in [{low:.4g}, {high:.4g}]{noted})"
+
+    @cached_property
+    def _intervals(self) -> dict[float, np.ndarray]:
+        """The equal-tailed intervals that have been asked for. A report asks for one many times."""
+        return {}
 
     @cached_property
     def _places(self) -> Places:

@@ -11,9 +11,9 @@ from torch import Tensor
 from gprisk.caveats import Caveat
 from gprisk.models.core.blocks import NUGGET_FLOOR
 from gprisk.models.core.field import Field
-from gprisk.models.predictive.exceedances.float32 import Float32Field
 from gprisk.models.paths import LatentPaths
 from gprisk.models.predictive.exceedances import screening
+from gprisk.models.predictive.exceedances.float32 import Float32Field
 from gprisk.models.predictive.exceedances.inflation import LooInflation
 from gprisk.models.predictive.exceedances.thresholds import Rounding, continued
 from gprisk.models.predictive.protocol import Limits, Noise, Screen, Tails
