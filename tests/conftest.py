@@ -30,13 +30,18 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group(f"{item.path.parent.name}.{item.path.stem}"))
 
 
-@pytest.fixture(autouse=True)
-def shared_fits(request, monkeypatch):
+@pytest.fixture
+def shared_fits(monkeypatch):
     """Let commands and studies reuse a fit. `gprisk.fit` itself always does its work."""
-    if request.path.parent.name in ("cli", "report", "study"):
-        from tests.remembered import remembered_refit
+    from tests.remembered import remembered_refit
 
-        monkeypatch.setattr("gprisk.study.active.snapshot.refit", remembered_refit)
+    monkeypatch.setattr("gprisk.study.active.snapshot.refit", remembered_refit)
+
+
+@pytest.fixture(autouse=True)
+def _fits_shared_by_folder(request):
+    if request.path.parent.name in ("cli", "report", "study"):
+        request.getfixturevalue("shared_fits")
 
 
 @pytest.hookimpl(wrapper=True)

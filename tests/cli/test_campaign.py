@@ -9,7 +9,6 @@ import shutil
 import signal
 import sqlite3
 import subprocess
-import sys
 import time
 from contextlib import closing
 from pathlib import Path
@@ -18,6 +17,7 @@ import psutil
 import pytest
 from scipy import stats
 
+from tests import preloaded
 from tests.warned import warns
 
 STUDY = """[inputs]
@@ -268,14 +268,8 @@ def test_too_many_inputs_are_refused_before_the_first_run(cli):
 
 def started(command, call):
     """Start gprisk, and return once the simulator has been called so often."""
-    process = subprocess.Popen(
-        [sys.executable, "-m", "gprisk", *command],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
-    )
-    while len(calls()) < call and process.poll() is None:
+    process = preloaded.started(*command)
+    while len(calls()) < call and process.is_alive():
         time.sleep(0.01)
     return process
 
@@ -291,7 +285,7 @@ def test_a_run_that_outlives_gprisk_is_collected_and_not_paid_for_twice(cli, cli
     wait = f"while [ $calls = 4 -a ! -e {Path.cwd()}/go ]; do sleep 0.02; done"
     simulator(before=wait), study()
     process = started(["run", "study.toml"], 4)
-    process.kill(), process.communicate()
+    process.kill(), process.join()
     with subprocess.Popen(["sh", "-c", f"sleep {0 if ends_first else 1}; touch go"]):
         while ends_first and left_going():
             time.sleep(0.02)
@@ -303,9 +297,9 @@ def test_a_run_that_outlives_gprisk_is_collected_and_not_paid_for_twice(cli, cli
 def test_a_hang_up_ends_the_runs_and_prints_the_estimate_so_far():
     simulator(before="[ $calls = 11 ] && { setsid sleep 60 & sleep 60; }"), study(20)
     process = started(["run", "study.toml", "--json"], 11)
-    process.send_signal(signal.SIGHUP)
-    out, err = process.communicate(timeout=120)
-    assert (process.returncode, left_going(), "To resume" in err) == (1, [], True)
+    os.kill(process.pid, signal.SIGHUP)
+    status, out, err = preloaded.ended(process)
+    assert (status, left_going(), "To resume" in err) == (1, [], True)
     record = json.loads(out)
     assert (record["stop_reason"], record["runs"]["used"]) == ("interrupted", 10)
     assert record["risk"]["mean"] == near(RISK)
@@ -314,6 +308,6 @@ def test_a_hang_up_ends_the_runs_and_prints_the_estimate_so_far():
 def test_a_hang_up_ends_the_run_of_a_check():
     simulator(before="sleep 60"), study()
     process = started(["check", "study.toml"], 1)
-    process.send_signal(signal.SIGHUP)
-    assert "Traceback" not in process.communicate(timeout=60)[1]
-    assert (process.returncode, left_going()) == (1, [])
+    os.kill(process.pid, signal.SIGHUP)
+    status, _, err = preloaded.ended(process)
+    assert (status, left_going(), "Traceback" in err) == (1, [], False)

@@ -1,7 +1,6 @@
 import csv
 import io
 import json
-import multiprocessing
 import random
 import shutil
 import signal
@@ -13,8 +12,8 @@ from pathlib import Path
 import pytest
 from scipy import stats
 
-from gprisk.cli import main
 from gprisk.study.campaign.journal import Journal
+from tests import preloaded
 from tests.warned import warns
 
 STUDY = """[inputs]
@@ -146,11 +145,9 @@ def test_killed_at_20_random_moments_it_ends_as_an_unbroken_study_does(cli):
     assert cli("run", "study.toml")[0] == 0
     unbroken = finished()
     Path("study.db").unlink()
-    luck, kept, context = random.Random(0), [], multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["gprisk.report.text", "gprisk.study.commands.run"])  # just once
+    luck, kept = random.Random(0), []
     for _ in range(20):
-        process = context.Process(target=main, args=(["run", "study.toml"],))
-        process.start()
+        process = preloaded.started("run", "study.toml")
         while len(finished()) <= len(kept) and process.is_alive():
             time.sleep(0.03)
         time.sleep(luck.uniform(0, 0.06))

@@ -112,7 +112,7 @@ def test_with_noise_the_interval_narrows_as_runs_are_added():
         model = gprisk.fit(
             *noisy_margin(n, seed), kernel="rbf", directions="axes", transform="none"
         )
-        low, high = failure_risk(model, INPUTS, Spec(0)).interval()
+        low, high = failure_risk(model, INPUTS, Spec(0), samples=2**17).interval()
         return (high - low) / TRUTH
 
     few, some, many = (np.median([width(n, seed) for seed in range(3)]) for n in (30, 120, 300))

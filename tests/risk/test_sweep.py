@@ -19,7 +19,7 @@ INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.uniform(), "c": stats.gumb
 @cache
 def random_case(seed):
     rng = np.random.default_rng(seed)
-    X = INPUTS.design(int(rng.integers(100, 160)), seed=seed).numpy()
+    X = INPUTS.design(int(rng.integers(90, 120)), seed=seed).numpy()
     y = X @ rng.uniform(0.5, 1, 3) + 0.3 * np.sin(X[:, 0] * rng.uniform(0.5, 1.5))
     noise = ["auto", 0, 0.01, "auto"][seed % 4]
     y += rng.normal(0, 0.01, len(y)) * (seed % 4 > 1)
@@ -31,6 +31,8 @@ def random_case(seed):
         "response": "smooth",
         "outliers": "keep",
     }
+    # Four cases in five do without the search for directions, which takes most of a fit's time.
+    options["directions"] = "auto" if seed % 5 == 4 else "axes"
     low, middle, high = np.quantile(y, [0.05, 0.9, 0.95])
     shapes = [
         [Spec(upper=high)],

@@ -8,15 +8,18 @@ from contextlib import contextmanager
 from multiprocessing import get_context
 
 import cloudpickle
+import dask
 import numpy as np
 import pytest
 import torch
 from distributed import Client, LocalCluster
 
 import gprisk
+from benchmarks.harness import SINGLE_FIT
 from gprisk import Spec
 from gprisk.numerics.remote import as_executor
 from gprisk.problems import PROBLEMS
+from tests import preloaded
 
 PROBLEM = PROBLEMS["oscillator"]
 INPUTS = gprisk.Inputs(PROBLEM.inputs)
@@ -30,10 +33,14 @@ def model():
 
 @pytest.fixture(scope="module")
 def client():
-    cluster = LocalCluster(
-        host="127.0.0.1", n_workers=2, threads_per_worker=1, dashboard_address=None
-    )
-    with cluster, Client(cluster, set_as_default=False) as client:
+    preloaded.context()
+    with (
+        dask.config.set(preloaded.DASK),
+        LocalCluster(
+            host="127.0.0.1", n_workers=2, threads_per_worker=1, dashboard_address=None
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         yield client
 
 
@@ -127,7 +134,7 @@ def test_a_worker_that_is_killed_in_a_sweep_loses_nothing(client, tmp_path):
 
 
 def test_a_worker_that_is_killed_in_a_study_loses_nothing(client, tmp_path):
-    study = gprisk.Study(INPUTS, Spec(0), path=tmp_path / "study.db")
+    study = gprisk.Study(INPUTS, Spec(0), path=tmp_path / "study.db", fit_options=SINGLE_FIT)
     study.run(killing_once(tmp_path / "mark", PROBLEM.g), max_runs=14, batch=2, executor=client)
     assert (tmp_path / "mark").exists()
     np.testing.assert_allclose(study.Y, PROBLEM.g(study.X.numpy()))
@@ -135,6 +142,7 @@ def test_a_worker_that_is_killed_in_a_study_loses_nothing(client, tmp_path):
 
 
 @pytest.mark.may_warn("needs_samples", "outside_the_runs")
+@pytest.mark.usefixtures("shared_fits")
 def test_the_command_line_takes_a_scheduler(client, cli, cli_json, examples, tmp_path, ngspice):
     address = client.scheduler.address
     command = "assess", examples / "opamp/opamp.toml", "--samples", 2**16
@@ -143,7 +151,7 @@ def test_the_command_line_takes_a_scheduler(client, cli, cli_json, examples, tmp
     assert there["interval"] == pytest.approx(cli_json(*command)["risk"]["interval"], rel=1e-6)
     cli("example", tmp_path, "--name", "sram")
     with (tmp_path / "sram.toml").open("a") as file:
-        file.write("[stop]\nmax_runs = 121\n")
+        file.write('[stop]\nmax_runs = 121\n[model]\nkernel = "rbf"\ndirections = "axes"\n')
     with given_work(client, tasks=1):
         result = cli_json("run", tmp_path / "sram.toml", "--scheduler", address, "--samples", 4096)
     assert result["runs"] == {"used": 121, "failed": 0}

@@ -49,7 +49,7 @@ def test_each_strategy_stops_by_the_rule_near_the_truth(
 ):
     cls, calls = getattr(gprisk.acquisition, function), []
     monkeypatch.setattr(cls, "forward", lambda *a, own=cls.forward: calls.append(1) or own(*a))
-    options = None if batch == 3 else QUICK
+    options = None if batch == 3 else PLAIN
     path = tmp_path / "study.db"
     study = Study(WAVY_INPUTS, SPEC, strategy=strategy, path=path, fit_options=options)
     risk = study.run(WAVY.g, max_runs=60, relative_width=0.2, batch=batch)
