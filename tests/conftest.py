@@ -23,7 +23,7 @@ def pytest_configure():
 def pytest_collection_modifyitems(items):
     """Keep a file's tests on one worker, where they share its models.
 
-    Those of the manual and the notebooks share nothing. They come last, and even out the workers.
+    Those of the top folder share little. They come last, and even out the workers.
     """
     for item in items:
         if item.path.parent != TESTS and not item.get_closest_marker("xdist_group"):

@@ -59,15 +59,15 @@ def test_the_99_percent_interval_holds_the_true_risk(folder, truth, widest, code
 
 def test_a_dead_part_is_in_the_risk_if_its_spec_says_so(tmp_path):
     path = edited("dead-part", tmp_path, "600e-12", '600e-12, missing = "fail"')
-    with may_warn("outside_the_runs"):
-        low, high = risk_of(path).interval(0.99)
+    with may_warn("outside_the_runs", "needs_samples"):
+        low, high = risk_of(path, 2**14).interval(0.99)
     assert low <= 0.0092 <= high < 0.04
 
 
 @pytest.mark.parametrize(("missing", "status"), [("unknown", 3), ("fail", 3), ("ignore", 0)])
 def test_the_gate_counts_a_dead_part_unless_it_is_explained(cli, tmp_path, missing, status):
     path = edited("dead-part", tmp_path, "600e-12", f'600e-12, missing = "{missing}"')
-    got, _, err = cli("assess", path, "--max-risk", 0.002, *QUICK)
+    got, _, err = cli("assess", path, "--max-risk", 0.002, "--samples", 2**11)
     assert got == status
     assert ("Settle that in the spec: missing =" in err) == (missing == "unknown")
     assert ("1 of 200 runs failed (runs.csv, line 2)" in err) == (missing == "unknown")

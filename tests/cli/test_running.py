@@ -82,9 +82,9 @@ def test_check_finds_what_is_wrong(cli, script, status, message):
 def test_a_simulator_that_misbehaves_on_a_fifth_of_its_runs(cli, cli_json):
     write(
         "luck = random.Random(r).randrange(15)\n"
-        "if luck == 0: raise SystemExit('crashed')\n"
-        "if luck == 1: time.sleep(99)\n"
-        "print('g =', '#!?' if luck == 2 else r - s)",
+        "if luck == 10: raise SystemExit('crashed')\n"
+        "if luck == 14: time.sleep(99)\n"
+        "print('g =', '#!?' if luck == 6 else r - s)",
         f"jobs = 2\n[stop]\nmax_runs = 30\n{PLAIN}",
     )
     with warns("failed_runs"):

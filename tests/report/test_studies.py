@@ -140,7 +140,7 @@ def test_limits_for_a_yield_hold_at_every_corner(cornered, monkeypatch):
 def graded(tmp_path_factory):
     """The stress is the load's score, plus a half for each crack, plus the grade's offset."""
     rng = np.random.default_rng(0)
-    load, cracks = rng.normal(size=40), rng.poisson(2, 40)
+    load, cracks = stats.norm.ppf((rng.permutation(40) + 0.5) / 40), rng.poisson(2, 40)
     grade = rng.choice(list(OFFSETS), 40, p=WEIGHTS)
     stress = load + cracks / 2 + np.vectorize(OFFSETS.get)(grade)
     table = {"荷重": 5e4 + 8e3 * load, "cracks": cracks, "grade": grade, "σ <b>$_$": stress}
