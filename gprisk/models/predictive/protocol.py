@@ -153,6 +153,15 @@ class Exceedance(Protocol):
         """Yield the reasons to distrust the model of this output near these limits."""
 
 
+@runtime_checkable
+class Sparse(Protocol):
+    """A `PredictiveModel` that may depend on only some of its inputs."""
+
+    @property
+    def set_aside(self) -> Collection[int]:
+        """The inputs on which no prediction depends. The analyses need not vary them."""
+
+
 class PredictiveModel(Protocol):
     """A model as the analyses see it. Its outputs are independent, but for its `coupling`."""
 
