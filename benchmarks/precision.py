@@ -63,7 +63,7 @@ def main() -> None:
         cases=CASES,
         runs=[500, 2000],
         seeds=[1000, 1001, 1002],
-        samples=2**18,
+        samples=2**17,
         price=screening.CPU_PRICE,
     )
     print("The median of the seeds, and for the changes the worst.")

@@ -1,5 +1,6 @@
 """Time and peak memory of reading a study's large table, each in a process of its own."""
 
+import argparse
 import resource
 import tempfile
 import time
@@ -33,6 +34,7 @@ def read(folder: Path) -> tuple[int, float, float]:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     print("| runs | columns | format | seconds | peak memory, MB |\n" + "| --- " * 5 + "|")
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         for runs, inputs, kind in SIZES:

@@ -32,7 +32,7 @@ def snapping():
 
 
 def risk_of(model, specs, **options):
-    return gprisk.failure_risk(model, INPUTS, specs, samples=2**13, **options)
+    return gprisk.failure_risk(model, INPUTS, specs, samples=2**14, **options)
 
 
 def holds(risk, truth, within):

@@ -12,7 +12,7 @@ A large subset may give c' in float32, and then the allowance for its error is a
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple, Self
 
@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from gprisk.models.core.field import Field
+from gprisk.models.core.kinds import KINDS
 from gprisk.models.predictive.exceedances.float32 import Float32Field
 from gprisk.numerics.devices import HOST
 from gprisk.numerics.linalg import pivots
@@ -143,7 +144,8 @@ def plan(
 
     for size in sizes:
         chosen += islice(order, size - len(chosen))
-        subset = field.subset(torch.cat(chosen))
+        # The proof needs the trend's uncertainty in c', even if the field leaves it out of c.
+        subset = replace(field.subset(torch.cat(chosen)), kind=KINDS["student"])
         location, unit_variance = subset.moments(pilot)
         unseen = (field.kriging.residual_norm2 - subset.kriging.residual_norm2).clamp_min(0)
         rounded, price = in_float32(subset, pilot)
