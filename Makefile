@@ -9,10 +9,12 @@ TESTED_TORCH := torch==2.13.0
 TORCH ?=
 
 # The quick part of the tests, which `make floors` runs on the oldest versions that are allowed.
-# It touches each dependency: the command line, the study file, tables, the lock, the report and Dask.
+# It touches each dependency: the command line, the study file, tables, the lock, the report, Dask
+# and scikit-learn.
 QUICK := tests/cli/test_assess.py tests/study/test_study_file.py tests/study/test_tables.py \
     tests/study/test_formats.py tests/study/test_rows.py tests/study/test_tools.py \
     tests/report/test_page.py tests/models/test_storage.py \
+    tests/test_sklearn.py::test_it_is_its_model_with_the_frames_names_and_text \
     tests/study/test_command.py::test_a_timeout_ends_the_whole_process_group \
     tests/cli/test_running.py::test_suggest_serves_a_user_who_runs_by_hand \
     tests/cli/test_running.py::test_first_runs_that_all_fail_show_the_simulators_words \

@@ -113,26 +113,29 @@ def test_gpytorchs_exact_likelihood_gives_the_student_fit():
     assert torch.equal(model.predict(NEW).variance, fitted(X, Y).predict(NEW).variance)
 
 
+@pytest.fixture(scope="module")
 def perturbed():
     offsets = torch.tensor([[0.0, 0], [0.1, 0], [0.2, 0], [0.3, 0]], dtype=torch.float64)
     chain = ChainedInputTransform(moved=InputPerturbation(offsets), scaled=Normalize(2))
     return fitted(X, Y[:, :1], input_transform=chain)
 
 
-def test_noisy_improvement_finds_the_best_value_at_risk():
+def test_noisy_improvement_finds_the_best_value_at_risk(perturbed):
     function = acq.qLogNoisyExpectedImprovement(
-        perturbed(), X, sampler(32), VaR(0.99, n_w=4), prune_baseline=False
+        perturbed, X, sampler(32), VaR(0.99, n_w=4), prune_baseline=False
     )
     # The worst of the four offsets is best when they straddle the top.
     assert optimised(function)[0].tolist() == pytest.approx([0.15, 0.6], abs=0.05)
 
 
-def test_a_risk_leaves_the_perturbations_to_the_inputs_laws():
-    model, inputs = perturbed(), gprisk.Inputs({"a": stats.uniform(), "b": stats.uniform()})
-    risk = gprisk.failure_risk(model, inputs, gprisk.Spec(lower=-0.2), samples=2**13)
+@pytest.mark.may_warn("needs_samples")
+def test_a_risk_leaves_the_perturbations_to_the_inputs_laws(perturbed):
+    inputs = gprisk.Inputs({"a": stats.uniform(), "b": stats.uniform()})
+    assert perturbed.posterior(NEW.clone().requires_grad_()).mean.shape == (20, 1)
+    risk = gprisk.failure_risk(perturbed, inputs, gprisk.Spec(lower=-0.2), samples=2**13)
     truth = (outputs(inputs.sample(2**13))[:, 0] < -0.2).double().mean()
     assert risk.mean == pytest.approx(truth.item(), abs=0.01)
-    assert model.posterior(NEW).mean.shape == (20, 1)
+    assert perturbed.posterior(NEW).mean.shape == (20, 1)
 
 
 def test_float32_data_suit_a_linear_objective():

@@ -201,6 +201,7 @@ def test_a_model_without_uncertainty_says_that_its_interval_is_of_sampling_alone
         risk = gprisk.failure_risk(model, INPUTS, Spec(upper=4))
     assert risk.mean == pytest.approx(stats.norm.sf(4), rel=0.02)
     assert "sampling alone" in risk.warnings[0]
+    assert "sampling alone" in repr(risk)
     assert risk.model_std < 1e-3 * risk.sampling_std
     assert kind != "module" or all(part.training for part in model.modules())
 

@@ -274,7 +274,8 @@ class RiskDistribution(WithWarnings):
                 f"RiskDistribution(shape={tuple(self.mean.shape)}, means {low:.3g} to {high:.3g})"
             )
         low, high = self.interval(0.9)
-        noted = f", worst corner {self.worst_corner}" if self.per_corner else ""
+        noted = " of sampling alone" if "sampling_only" in self.warning_codes else ""
+        noted += f", worst corner {self.worst_corner}" if self.per_corner else ""
         noted += f", warnings={len(self.warnings)}" if self.warnings else ""
         return f"RiskDistribution(mean={self.mean:.4g}, 90% in [{low:.4g}, {high:.4g}]{noted})"
 

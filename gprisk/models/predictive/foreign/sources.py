@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import gpytorch
 import torch
 from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
@@ -135,9 +136,9 @@ class ModuleSource(TorchSource):
 
     def normals(self, points: Tensor, *, noisy: bool = False) -> Normals:
         size = max(8 * tile_size(self.device) // max(self.runs, self.call.width), LEAST_JOINT)
-        parts = []
+        is_joint, parts = isinstance(self.model, gpytorch.Module), []
         with evaluating(self.model):
-            for part in points.split(min(size, 2**12)):
+            for part in points.split(min(size, 4 * MOST_JOINT) if is_joint else size):
                 law = self.law(part, noisy)
                 if law.mean.dim() not in (1, 2) or len(law.mean) != len(part):
                     raise InputError(
