@@ -33,6 +33,13 @@ Y = torch.stack([X[:, 0] + (X[:, 1] / 2).sin(), X[:, 0] * X[:, 1] / 4 + X[:, 1]]
 PLAIN = {"samples": len(POINTS), "sampler": "plain"}
 
 
+@pytest.fixture(autouse=True)
+def seeded():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        yield
+
+
 def gp(Y=Y[:, :1], *more, X=X, **options):
     return models.SingleTaskGP(X, Y, *more, input_transform=Normalize(X.shape[-1]), **options)
 
