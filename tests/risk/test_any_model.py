@@ -33,6 +33,13 @@ Y = torch.stack([X[:, 0] + (X[:, 1] / 2).sin(), X[:, 0] * X[:, 1] / 4 + X[:, 1]]
 PLAIN = {"samples": len(POINTS), "sampler": "plain"}
 
 
+@pytest.fixture(autouse=True)
+def seeded():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        yield
+
+
 def gp(Y=Y[:, :1], *more, X=X, **options):
     return models.SingleTaskGP(X, Y, *more, input_transform=Normalize(X.shape[-1]), **options)
 
@@ -201,6 +208,7 @@ def test_a_model_without_uncertainty_says_that_its_interval_is_of_sampling_alone
         risk = gprisk.failure_risk(model, INPUTS, Spec(upper=4))
     assert risk.mean == pytest.approx(stats.norm.sf(4), rel=0.02)
     assert "sampling alone" in risk.warnings[0]
+    assert "sampling alone" in repr(risk)
     assert risk.model_std < 1e-3 * risk.sampling_std
     assert kind != "module" or all(part.training for part in model.modules())
 
