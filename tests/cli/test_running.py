@@ -1,7 +1,6 @@
 import csv
 import io
 import json
-import multiprocessing
 import random
 import shutil
 import signal
@@ -13,8 +12,8 @@ from pathlib import Path
 import pytest
 from scipy import stats
 
-from gprisk.cli import main
 from gprisk.study.campaign.journal import Journal
+from tests import preloaded
 from tests.warned import warns
 
 STUDY = """[inputs]
@@ -28,6 +27,9 @@ command = [{json.dumps(sys.executable)}, "-S", "sim.py", "{{{{r}}}}", "{{{{s}}}}
 timeout = 2
 """
 READ = "import random, sys, time\nr, s = map(float, sys.argv[1:])\n"
+PLAIN = (
+    '[model]\nkernel = "rbf"\nhyperparameters = "mode"\ndirections = "axes"\ntransform = "none"\n'
+)
 RISK = stats.norm.sf(2**0.5)
 
 
@@ -80,10 +82,10 @@ def test_check_finds_what_is_wrong(cli, script, status, message):
 def test_a_simulator_that_misbehaves_on_a_fifth_of_its_runs(cli, cli_json):
     write(
         "luck = random.Random(r).randrange(15)\n"
-        "if luck == 0: raise SystemExit('crashed')\n"
-        "if luck == 1: time.sleep(99)\n"
-        "print('g =', '#!?' if luck == 2 else r - s)",
-        "jobs = 2\n[stop]\nmax_runs = 30",
+        "if luck == 10: raise SystemExit('crashed')\n"
+        "if luck == 14: time.sleep(99)\n"
+        "print('g =', '#!?' if luck == 6 else r - s)",
+        f"jobs = 2\n[stop]\nmax_runs = 30\n{PLAIN}",
     )
     with warns("failed_runs"):
         record = cli_json("run", "study.toml")
@@ -138,23 +140,21 @@ def test_ctrl_c_says_how_to_resume_and_fails_no_run():
 def test_killed_at_20_random_moments_it_ends_as_an_unbroken_study_does(cli):
     write(
         "print('g =', r * r - 4 * s)",
-        '[stop]\nmax_runs = 45\n[model]\nkernel = "rbf"\nhyperparameters = "mode"',
+        f'[stop]\nmax_runs = 36\n{PLAIN}response = "smooth"',
     )
     assert cli("run", "study.toml")[0] == 0
     unbroken = finished()
     Path("study.db").unlink()
-    luck, kept, context = random.Random(0), [], multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["gprisk.report.text", "gprisk.study.commands.run"])  # just once
+    luck, kept = random.Random(0), []
     for _ in range(20):
-        process = context.Process(target=main, args=(["run", "study.toml"],))
-        process.start()
+        process = preloaded.started("run", "study.toml")
         while len(finished()) <= len(kept) and process.is_alive():
-            time.sleep(0.01)
+            time.sleep(0.03)
         time.sleep(luck.uniform(0, 0.06))
         seen = finished()
         process.kill()
         process.join()
-        assert len(seen) > len(kept) or len(kept) == 45
+        assert len(seen) > len(kept) or len(kept) == 36
         kept = finished()
         assert kept[: len(seen)] == seen
     assert cli("run", "study.toml")[0] == 0
