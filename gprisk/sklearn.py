@@ -46,6 +46,7 @@ class StudentRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         outliers: str = "auto",
         censor: Any = "auto",
         coupling: str = "auto",
+        solver: str = "auto",
         categories: Any = None,
         device: Any = None,
         random_state: Any = 0,
@@ -61,6 +62,7 @@ class StudentRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.outliers = outliers
         self.censor = censor
         self.coupling = coupling
+        self.solver = solver
         self.categories = categories
         self.device = device
         self.random_state = random_state

@@ -11,6 +11,7 @@ import gprisk
 from benchmarks.harness import SINGLE_FIT
 from gprisk import Spec
 from gprisk.risk.sampling import histogram
+from tests.scaled_down import small_solver
 
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.beta(2, 3), "c": stats.gumbel_r()})
 X = INPUTS.design(60)
@@ -226,3 +227,27 @@ def test_a_foreign_model_is_swept_where_it_is(device, kind):
     theirs, ours = results("cpu"), results(device)
     assert ours.device == device
     torch.testing.assert_close(ours.cpu(), theirs, rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("noise", [0, 0.3], ids=["with neighbours", "with scatter"])
+@pytest.mark.may_warn("needs_samples", "leave_one_out")
+def test_a_large_table_is_fitted_and_swept_there(device, noise):
+    runs, normals = INPUTS.sample(400), torch.tensor(np.random.default_rng(0).normal(size=400))
+    values = runs[:, 0] + 0.3 * (7 * runs[:, 0]).sin() * (not noise) + noise * runs[:, 1] * normals
+    options = {"kernel": "matern32", "response": "smooth", "outliers": "keep"} | SINGLE_FIT
+
+    def results(where):
+        with small_solver():
+            model = gprisk.fit(runs, values, device=where, **options)
+        described, new = model.describe()[0], INPUTS.sample(4, device=where)
+        assert "scatter" in described if noise else described["local"]["neighbours"]
+        return [
+            model.predict(new, noise=True).mean,
+            model.posterior(new).mean,
+            gprisk.sample_paths(model, 500)(new).mean(0),
+            gprisk.failure_risk(model, INPUTS, Spec(upper=1), samples=512).quantile([0.5]),
+        ]
+
+    for ours, theirs in zip(results(device), results("cpu"), strict=True):
+        assert ours.device == device
+        torch.testing.assert_close(ours.cpu(), theirs, rtol=0.02, atol=0.01)

@@ -12,12 +12,11 @@ from scipy import spatial, stats
 
 import gprisk
 from gprisk import InputError, Spec
-from gprisk.models.large import noise, pilot
-from gprisk.models.local import fitting, residuals, sites, sums
+from gprisk.models.local import fitting, sites, sums
 from gprisk.models.local.neighbours import NeighbourTree
 from gprisk.models.local.process import heaviest
-from gprisk.models.responses import classifying
 from gprisk.numerics.random_stream import RandomStream
+from tests.scaled_down import small_solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
 
@@ -27,29 +26,11 @@ X, FRESH, MANY = (RANDOM.standard_normal((count, 2)) for count in (3000, 1000, 1
 NORMALS = RANDOM.standard_normal(len(X))
 QUICK = {"directions": "axes", "transform": "none", "hyperparameters": "mode", "kernel": "matern52"}
 PLAIN = QUICK | {"response": "smooth", "noise": "constant"}
-SMALL = [
-    (pilot, "PILOT", 150),
-    (pilot, "MOST_EXACT", 250),
-    (sites, "MOST_SITES", 100),
-    (sites, "POOL", 600),
-    (sums, "EXACT_SITES", 12),
-    (residuals, "PATCHES", 12),
-    (residuals, "PATCH", 32),
-    (residuals, "PROBES", 500),
-    (fitting, "TRIED", 200),
-    (fitting, "NEIGHBOURS", (16, 32)),
-    (noise, "JUDGES", 1500),
-    (noise, "FIRST_JUDGES", 200),
-    (classifying, "MOST_RUNS", 100),
-    (classifying, "MOST_LOOKED_AT", 2000),
-]
 
 
 @pytest.fixture(scope="module", autouse=True)
 def small_sizes():
-    with pytest.MonkeyPatch.context() as patch:
-        for setting in SMALL:
-            patch.setattr(*setting)
+    with small_solver():
         yield
 
 
@@ -130,7 +111,7 @@ def test_a_run_left_out_of_the_sums_moves_the_residuals_as_foretold(monkeypatch)
     reading, prior = whole.reading, heaviest(small, 0)
     monkeypatch.setattr(sites, "_chosen", lambda *_: (reading.sites, reading.slack))
     rows, others = torch.tensor([3, 150]), torch.tensor([[4, 9, 70], [1, 2, 199]])
-    omission = whole.field().omitting(rows)
+    omission = whole.field().omitting(rows, has_neighbours=False)
     for at, row in enumerate(rows):
         noise = prior.noise[0].repeat(200).index_fill(0, row, 1e12)  # that run counts for nothing
         rest = sites.read(prior, runs, prior.scale.to_latent(y)[0, 0], noise, None)

@@ -111,14 +111,15 @@ class LocalField(Field):
         placed = self.neighbourhoods.placed(points.flatten(0, -2)) / self.neighbourhoods.spacing
         return placed.unflatten(0, points.shape[:-1])
 
-    def omitting(self, chosen: Tensor | slice) -> Omission:
+    def omitting(self, chosen: Tensor | slice, *, has_neighbours: bool) -> Omission:
         """Return the sites' field without each of the `chosen` runs of the table."""
         rows = torch.arange(len(self.table.runs), device=self.runs.device)[chosen]
-        return Omission(self._plain, self.covariance, self.table, rows)
+        return Omission(self._plain, self.covariance, self.table, rows, has_neighbours)
 
     def left_out(self, chosen: Tensor | slice = slice(None)) -> tuple[Dof, Tensor, Tensor]:
         """`chosen` are places in the table."""
-        omission, table = self.omitting(chosen), self.table
+        table = self.table
+        omission = self.omitting(chosen, has_neighbours=self.neighbourhoods is not None)
         parts = self._with_detail(*omission.moments, table.runs[chosen], omission)
         location, unit_variance = parts.moments
         return self.dof, location, (unit_variance + table.noise[chosen]) * self.variance

@@ -19,11 +19,11 @@ TRIED = 1000
 CLOSE_ENOUGH = 1e-4
 """No neighbours are sought if the sites leave less than this share of the output's std."""
 
-LEAST_GAIN, MOST_LOSS = 0.03, 0.01
+LEAST_GAIN, MOST_LOSS = 0.03, 0.02
 """Neighbours must lower the root mean square error by the first share to be worth their cost. Then
 the fewest are taken that come within the second share of the best."""
 
-JUDGES, JUDGES_WITH_DETAIL = 20_000, 4000
+JUDGES, JUDGES_WITH_DETAIL = 20_000, 2500
 """The leave-one-out errors of at most so many runs set σ²."""
 
 LARGEST_SCORE = 5.0
@@ -62,7 +62,7 @@ def _with_detail(process: LocalProcess, shuffled: Tensor) -> LocalProcess:
     detail = residual_kernel(field, shuffled, max(NEIGHBOURS))
     if detail is None:
         return process
-    table, omission = field.table, field.omitting(tried)
+    table, omission = field.table, field.omitting(tried, has_neighbours=True)
     plain = table.targets[tried] - omission.moments[0][0, 0]
     # The first k rows of a Cholesky factor are those of the k nearest neighbours alone.
     terms = [

@@ -17,8 +17,9 @@ from gprisk.numerics.linalg import unwhiten
 
 MOST_LEVERAGE = 0.999
 
-LEAST_LEVERAGE = 0.03
-"""A run with a smaller Hᵢᵢ is taken to move no other. That overstates its error by at most this."""
+LEAST_LEVERAGE = 0.02
+"""Where neighbours are used, a run with a smaller Hᵢᵢ is taken not to move the field, which spares
+the costly Hⱼᵢ. That understates its error by about this share at most."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Omission:
     covariance: Tensor
     table: Table
     rows: Tensor
+    has_neighbours: bool
 
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -40,7 +42,7 @@ class Omission:
     def residuals(self, some: slice, others: Tensor) -> Tensor:
         """Return the residuals of `t x k` other runs, each row without its own of `some` runs."""
         residuals = self.table.residuals[others]
-        heavy = (self._leverages[some] > LEAST_LEVERAGE).nonzero()[:, 0]
+        heavy = self._leverages[some].nonzero()[:, 0]
         size = max(16 * tile_size(others.device) // others.shape[-1] // len(self.field.runs), 1)
         for part in heavy.split(size) if len(heavy) else ():
             influences = self._influences(self.rows[some][part], others[part])
@@ -77,7 +79,8 @@ class Omission:
 
     @cached_property
     def _leverages(self) -> Tensor:
-        return (self._of_reading / self.table.variances[self.rows]).clamp_max(MOST_LEVERAGE)
+        found = (self._of_reading / self.table.variances[self.rows]).clamp_max(MOST_LEVERAGE)
+        return found * (found > LEAST_LEVERAGE) if self.has_neighbours else found
 
     @cached_property
     def _errors(self) -> Tensor:

@@ -11,7 +11,7 @@ from gprisk.caveats import Caveat
 from gprisk.models.core.trends import runs_for_variance
 from gprisk.models.joint.coupling import coupled_outputs
 from gprisk.models.joint.sharing import MANY
-from gprisk.models.local.process import SurfaceProcess
+from gprisk.models.local.process import LocalProcess, SurfaceProcess
 from gprisk.models.paths.coupled import Donors
 from gprisk.models.paths.drawing import path_budget
 from gprisk.models.paths.sampling import single_fields
@@ -186,8 +186,9 @@ class StudentModel:
             yield Caveat("poor_design", blind.advice(names))
 
 
-def inputs_set_aside(process: StudentProcess) -> set[int]:
+def inputs_set_aside(process: SurfaceProcess) -> set[int]:
     """Return the inputs that no part of a process depends on."""
+    process = process.pilot if isinstance(process, LocalProcess) else process
     kernel, transform = process.covar_module, getattr(process, "input_transform", None)
     used = kernel.used_columns() if isinstance(kernel, RadialKernel) else None
     has_own_form = process.trend.function is not None or not isinstance(transform, LogInputs | None)

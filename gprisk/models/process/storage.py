@@ -4,7 +4,8 @@ It holds "header"; the runs "X", "Y" and perhaps "Yvar"; each entry of the state
 "state/"; and "check", a few predictions that the loaded model must repeat. Version 2 adds kinks and
 blind terms to the state, and responses in pieces: see `entry/loading.py`. Version 3 adds the
 coupling of the outputs, logarithms of inputs, and pieces with scatter. Version 4 adds categories,
-with their levels and labels, to the header. Version 5 adds the minor inputs to the kernel's state.
+with their levels and labels, to the header. Version 5 adds the minor inputs to the kernel's state,
+and the local processes of a large table to the pieces.
 """
 
 import io
