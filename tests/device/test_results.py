@@ -232,13 +232,14 @@ def test_a_foreign_model_is_swept_where_it_is(device, kind):
 @pytest.mark.parametrize("noise", [0, 0.3], ids=["with neighbours", "with scatter"])
 @pytest.mark.may_warn("needs_samples", "leave_one_out")
 def test_a_large_table_is_fitted_and_swept_there(device, noise):
-    runs, normals = INPUTS.sample(400), torch.tensor(np.random.default_rng(0).normal(size=400))
-    values = runs[:, 0] + 0.3 * (7 * runs[:, 0]).sin() * (not noise) + noise * runs[:, 1] * normals
+    runs, normals = INPUTS.sample(900), torch.tensor(np.random.default_rng(0).normal(size=900))
+    waves = 0.3 * (7 * runs[:, 0]).sin() * (20 * runs[:, 1]).cos()
+    values = runs[:, 0] + (noise * runs[:, 1] * normals if noise else waves)
     options = {"kernel": "matern32", "response": "smooth", "outliers": "keep"} | SINGLE_FIT
 
     def results(where):
         with small_solver():
-            model = gprisk.fit(runs, values, device=where, **options)
+            model = gprisk.fit(runs, values, solver="local", device=where, **options)
         described, new = model.describe()[0], INPUTS.sample(4, device=where)
         assert "scatter" in described if noise else described["local"]["neighbours"]
         return [

@@ -36,8 +36,10 @@ def with_improved_kernel(start: Field, fitter: Fitter, runs: Observed) -> Studen
         model.output_curve = scale.warp.clone()
     if scale.kink is not None:
         model.output_kink = scale.kink.clone()
-    targets, variances = model._latent(*runs)
-    objective = replace(objective, targets=targets[:, 0], variances=variances[:, 0])
+    y = runs.Y[:, 0]
+    objective = replace(objective, targets=scale.to_latent(y)[0])
+    if runs.variances is not None:
+        objective = replace(objective, variances=runs.variances.mT * scale.slope(y)[0].square())
     starts = _starts(start, objective.layout)
     best = descend(objective, descend(objective.part(runs=slice(None, None, 2)), starts).best())
     if not best.score.isfinite().all():

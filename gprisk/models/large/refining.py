@@ -101,7 +101,7 @@ class Refiner:
         return improved or process
 
     def _surface(self, surface: Surface, own: Column) -> Explanation:
-        """Carry a surface from the runs of its process to all its own, unless those are the same."""
+        """Carry a surface from the runs of its process to all its own, if those are more."""
         process, seed = surface.process, self.fitter.seed
         assert isinstance(process, StudentProcess)
         if torch.equal(process.train_Y[:, 0], own.y):

@@ -12,7 +12,7 @@ from torch import Tensor
 from gprisk.models.local.detail import Detail, coordinates
 from gprisk.models.local.field import LocalField
 from gprisk.models.local.neighbours import NeighbourTree
-from gprisk.models.search.patches import patch_kernel
+from gprisk.models.local.patches import patch_kernel
 
 MOST_COLUMNS = 16
 """Neighbours are sought in the widest so many coordinates. In more, no run is near another."""
