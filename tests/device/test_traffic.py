@@ -6,7 +6,6 @@ import pytest
 import torch
 
 import gprisk
-from benchmarks.harness import SINGLE_FIT
 from gprisk.problems import PROBLEMS
 from tests.device.simulated import COUNTS, NAME
 
@@ -16,7 +15,7 @@ def blocks(device, samples):
     problem = PROBLEMS["borehole"]
     inputs = gprisk.Inputs(problem.inputs)
     X = inputs.design(150)
-    model = gprisk.fit(X, problem.g(X.numpy()), kernel="rbf", **SINGLE_FIT).to(device)
+    model = gprisk.fit(X, problem.g(X.numpy()), kernel="rbf").to(device)
     marks = []
 
     def mark(done, _):
