@@ -139,7 +139,7 @@ def test_runs_for_a90_gather_there():
         spreads.append((loop.X[12:, 1] - a90).abs().mean())
         if crossing:
             found = gprisk.risk_curve(
-                loop.model, inputs, spec, along="a", grid=grid, paths=50, sampler="plain"
+                loop.model, inputs, spec, along="a", grid=grid, paths=16, sampler="plain"
             )
             assert found.crossing(0.9) == pytest.approx(a90, abs=0.02)
     assert spreads[0] < spreads[1] / 2

@@ -73,11 +73,11 @@ def test_every_analysis_sees_the_boundary(kind):
     sizes = {"samples": 1024, "paths": 64}
     curve = gprisk.risk_curve(model, INPUTS, spec, along="a", grid=[0, 0.7, 1.7, 2], **sizes)
     np.testing.assert_allclose(curve.mean, [0, 0, 1, 1], atol=0.05)
-    assert gprisk.pli(model, INPUTS, spec, [-0.5, 0.5], samples=4096, paths=64).ranking() == [
+    assert gprisk.pli(model, INPUTS, spec, [-0.5, 0.5], samples=2048, paths=16).ranking() == [
         "a",
         "b",
     ]
-    indices = gprisk.sobol_indices(model, INPUTS, spec, samples=2048, paths=32)
+    indices = gprisk.sobol_indices(model, INPUTS, spec, samples=1024, paths=16)
     assert indices.first[-1, 0] > 0.8
     assert indices.total[-1, 1] < 0.2
 

@@ -12,7 +12,7 @@ from gprisk.study.simulator.outputs import read_output
 from gprisk.study.tables import TableOptions, read_table
 
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.norm()})
-QUICK = {"kernel": "matern52", "hyperparameters": "mode", "directions": "axes"}
+QUICK = {"kernel": "matern52", "hyperparameters": "mode", "directions": "axes", "transform": "none"}
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,7 @@ def test_a_study_stops_on_the_right_boundary(beyond, spec):
         return 0.2 * x[:, 1] + np.where(0.8 * x[:, 0] + 0.6 * x[:, 1] > 2, beyond, 0)
 
     study = gprisk.Study(INPUTS, spec, fit_options=QUICK)
-    risk = study.run(simulator, max_runs=90, relative_width=0.4, batch=4)
+    risk = study.run(simulator, max_runs=90, relative_width=0.4, batch=8)
     assert risk.stop_reason == "relative_width"
     assert risk.interval(0.99)[0] < stats.norm.sf(2) < risk.interval(0.99)[1]
     assert risk.crash_bounds is None

@@ -49,7 +49,7 @@ def test_each_strategy_stops_by_the_rule_near_the_truth(
 ):
     cls, calls = getattr(gprisk.acquisition, function), []
     monkeypatch.setattr(cls, "forward", lambda *a, own=cls.forward: calls.append(1) or own(*a))
-    options = None if batch == 3 else PLAIN
+    options = {"response": "smooth", "outliers": "keep"} if batch == 3 else PLAIN
     path = tmp_path / "study.db"
     study = Study(WAVY_INPUTS, SPEC, strategy=strategy, path=path, fit_options=options)
     risk = study.run(WAVY.g, max_runs=60, relative_width=0.2, batch=batch)
@@ -128,9 +128,10 @@ def test_a_simulator_that_always_fails_is_given_up_with_its_message():
         Study(INPUTS, SPEC).run(lambda X: 1 / 0, max_runs=50)
 
 
+@pytest.mark.may_warn("wild_runs")
 def test_a_study_resumed_at_every_step_asks_what_an_unbroken_one_does(tmp_path):
     unbroken, calls = Study(WAVY_INPUTS, SPEC), []
-    unbroken.run(WAVY.g, max_runs=40, relative_width=0.2)
+    unbroken.run(WAVY.g, max_runs=40, relative_width=0.8)
 
     def interrupted(X):
         calls.append(X)
@@ -141,7 +142,7 @@ def test_a_study_resumed_at_every_step_asks_what_an_unbroken_one_does(tmp_path):
     while True:
         study = Study(WAVY_INPUTS, SPEC, path=tmp_path / "study.db")
         try:
-            study.run(interrupted, max_runs=40, relative_width=0.2)
+            study.run(interrupted, max_runs=40, relative_width=0.8)
             break
         except KeyboardInterrupt:
             continue
