@@ -19,6 +19,7 @@ Code: TypeAlias = Literal[
     "studies_not_fitted",
     "groups_not_fitted",
     "sampling_only",
+    "no_covariance",
     # The runs, against the specs and the inputs
     "no_run_fails",
     "every_run_fails",

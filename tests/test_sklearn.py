@@ -52,6 +52,17 @@ def test_it_is_its_model_with_the_frames_names_and_text():
     assert ours.interval() == its.interval()
 
 
+@pytest.mark.may_warn("needs_samples")
+def test_a_risk_keeps_its_noise_behind_a_pipeline():
+    values = VALUES + 0.5 * np.random.default_rng(0).normal(size=len(VALUES))
+    pipeline = make_pipeline(StandardScaler(), StudentRegressor(**QUICK))
+    pipeline.fit(RUNS[["b", "a"]], values)
+    risk = gprisk.failure_risk(pipeline, INPUTS, gprisk.Spec(upper=2), samples=4096)
+    scaled = pipeline[0].transform(pd.DataFrame(INPUTS.sample(4096).flip(1), columns=["b", "a"]))
+    below = pipeline[1].model_.predict(scaled, noise=True).cdf(2.0)
+    assert (risk.mean, risk.noise) == (pytest.approx(1 - below.mean().item(), rel=0.01), "counted")
+
+
 def test_no_other_module_needs_scikit_learn_or_ax():
     imports = re.compile(r"^\s*(from|import) (sklearn|ax)\b", re.MULTILINE)
     files = Path(gprisk.__file__).parent.rglob("*.py")

@@ -14,7 +14,9 @@ from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import Bilog, Log, Normalize, Power
 from scipy import special, stats
 from sklearn.compose import make_column_transformer
+from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.linear_model import BayesianRidge, LinearRegression
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
@@ -227,9 +229,76 @@ def test_an_estimator_gets_its_columns_by_name_and_its_text_as_labels():
 def test_an_estimators_own_std_is_carried():
     model = make_pipeline(StandardScaler(), BayesianRidge()).fit(X.numpy(), Y[:, 1].numpy())
     mean, std = model.predict(POINTS.numpy(), return_std=True)
-    for law, tolerance in [("pointwise", 1e-6), ("paths", 0.01)]:
-        risk = gprisk.failure_risk(model, INPUTS, Spec(upper=1), law=law, **PLAIN)
-        assert share(risk) == pytest.approx(special.ndtr((mean - 1) / std).mean(), rel=tolerance)
+    by_hand = special.ndtr((mean - 1) / std).mean()
+    risk = gprisk.failure_risk(model, INPUTS, Spec(upper=1), **PLAIN)
+    assert share(risk) == pytest.approx(by_hand, rel=1e-6)
+    with warns("no_covariance"):
+        risk = gprisk.failure_risk(model, INPUTS, Spec(upper=1), law="paths", **PLAIN)
+    assert share(risk) == pytest.approx(by_hand, rel=0.01)
+
+
+def test_the_analyses_that_need_a_covariance_say_when_there_is_none():
+    model, few = [BayesianRidge().fit(X, y) for y in Y.T], {"samples": 256, "paths": 10}
+    with warns("no_covariance"):
+        gprisk.sobol_indices(model, INPUTS, **few)
+    with warns("no_covariance"):
+        gprisk.output_quantile(model, INPUTS, 0.9, **few)
+    with warns("no_covariance"):
+        gprisk.risk_curve(model, INPUTS, Spec(upper=1), along="a", grid=[0.0, 1], **few)
+
+
+def test_the_paths_of_a_searched_estimator_have_the_spread_of_its_own_samples():
+    search = GridSearchCV(GaussianProcessRegressor(optimizer=None), {"alpha": [0.1]}, cv=2)
+    search.fit(X.numpy(), Y[:, 0].numpy())
+    few = {"samples": 512, "sampler": "plain"}
+    risk = gprisk.failure_risk(search, INPUTS, Spec(-1, 1), law="paths", paths=2000, **few)
+    draws = search.best_estimator_.sample_y(POINTS[:512].numpy(), 2000)
+    assert risk.model_std == pytest.approx((abs(draws) > 1).mean(0).std(), rel=0.08)
+
+
+def test_members_each_get_their_own_order_of_columns_and_of_labels():
+    frame = pd.DataFrame({"grade": ["soft", "hard"] * 10, "load": X[:, 0].numpy()})
+    values = frame["load"] + (frame["grade"] == "soft")
+    coding = make_column_transformer((OneHotEncoder(), ["grade"]), remainder="passthrough")
+    members = [
+        gprisk.fit(frame, values, response="smooth", **SINGLE_FIT),
+        make_pipeline(coding, LinearRegression()).fit(frame, values),
+        line([1, 1]),
+    ]
+    inputs = {"load": stats.norm(), "grade": gprisk.Choice({"hard": 0.9, "soft": 0.1})}
+    for model in (members[:2], members):
+        risk = gprisk.failure_risk(model, inputs, Spec(upper=1.5), **PLAIN)
+        assert share(risk) == pytest.approx(stats.norm.sf([1.5, 0.5]) @ [0.9, 0.1], rel=0.02)
+
+
+def test_a_model_without_names_keeps_the_order_of_the_inputs_beside_one_with_names():
+    named = LinearRegression().fit(pd.DataFrame(X.flip(1).numpy(), columns=["b", "a"]), X[:, 0])
+    unnamed = gp(X[:, :1], covar_module=gpytorch.kernels.PolynomialKernel(1))
+    inputs, spec = {"a": stats.norm(), "b": stats.norm(0.5)}, Spec(upper=1)
+    risk = gprisk.failure_risk([named, unnamed], inputs, spec, noise=False, **PLAIN)
+    assert share(risk) == pytest.approx(stats.norm.sf(1), rel=0.05)
+
+
+class Formula(torch.nn.Module):
+    def __init__(self, formula):
+        super().__init__()
+        self.forward = formula
+
+
+def test_a_module_may_squeeze_its_values():
+    with warns("sampling_only"):
+        risk = gprisk.failure_risk(Formula(torch.squeeze), INPUTS, Spec(upper=4.5, output=0))
+    assert risk.mean == pytest.approx(stats.norm.sf(4.5), rel=0.02)
+    normal = Formula(lambda x: torch.distributions.Normal(x[:, :1].squeeze(), 0.1))
+    risk = gprisk.failure_risk(normal, INPUTS, Spec(upper=4.5))
+    assert risk.mean == pytest.approx(stats.norm.sf(4.5 / 1.01**0.5), rel=0.05)
+
+
+def test_a_curve_asks_an_ensemble_for_no_value_outside_its_inputs():
+    members = [Formula(lambda x, k=k: (x[:, 0] - 5).sqrt() + x[:, 1] + k) for k in (0, 1)]
+    inputs = {"a": stats.uniform(6, 3), "b": stats.norm()}
+    curve = gprisk.risk_curve(members, inputs, Spec(upper=2), along="a", grid=[6.0, 9], paths=10)
+    assert curve.mean.tolist() == pytest.approx(stats.norm.sf([[1, 0], [0, -1]]).mean(1), abs=0.01)
 
 
 BIASES = np.array([-0.2, -0.1, 0, 0.1, 0.2])

@@ -13,10 +13,11 @@ from gprisk.models.bridges.subsets import OutputSubset
 from gprisk.models.entry.grouped import GroupedProcess
 from gprisk.models.joint.coupling import coupled_outputs
 from gprisk.models.piecewise.model import PiecewiseProcess
-from gprisk.models.predictive.foreign.calling import Places, has_forward
+from gprisk.models.predictive.foreign.calling import Places, PredictCall, has_forward, tried
 from gprisk.models.predictive.foreign.composite import OutputList
 from gprisk.models.predictive.foreign.ensemble import EnsembleModel
-from gprisk.models.predictive.foreign.recognising import of_botorch, of_estimator, of_module
+from gprisk.models.predictive.foreign.fronted import Fronted, aligned
+from gprisk.models.predictive.foreign.recognising import TRIAL, of_botorch, of_estimator, of_module
 from gprisk.models.predictive.function import FunctionModel, on_an_array
 from gprisk.models.predictive.lookahead import FieldLookahead, ResponseLookahead
 from gprisk.models.predictive.piecewise import model_of
@@ -30,17 +31,15 @@ def predictive_model(model: Any, noise: bool | None, places: Places) -> Predicti
     of_member = partial(predictive_model, noise=noise, places=places)
     if isinstance(model, GroupedProcess):
         raise InputError("model: this takes one study. Choose a group with model[label].")
-    if _is_our_estimator(model):
-        return of_member(model.model_)
     if isinstance(model, StudentProcess):
         counts_noise = model.likelihood.kind == "fitted" if noise is None else noise
         return model_of(unperturbed(model), counts_noise)
     if isinstance(model, list | tuple | torch.nn.ModuleList) and not has_forward(model):
         if not len(model):
             raise InputError("model is an empty list. Give the members of an ensemble.")
-        return EnsembleModel([*map(of_member, model)])
+        return EnsembleModel(aligned([*map(of_member, model)], places))
     if isinstance(model, ModelList):
-        return OutputList([*map(of_member, model.models)])
+        return OutputList(aligned([*map(of_member, model.models)], places))
     if isinstance(model, OutputSubset):
         return OutputList([of_member(model.whole)], model.chosen)
     if isinstance(model, Model):
@@ -48,6 +47,9 @@ def predictive_model(model: Any, noise: bool | None, places: Places) -> Predicti
     if isinstance(model, torch.nn.Module):
         return of_module(model, noise, places)
     if callable(getattr(model, "predict", None)):
+        call = PredictCall(model, places.labels)
+        if _is_our_estimator(call.steps[-1]):
+            return _of_our_estimator(call, noise, places)
         return of_estimator(model, noise, places)
     if callable(model):
         trial = places.trial(len(places.names) + 2)
@@ -63,6 +65,21 @@ def _is_our_estimator(model: Any) -> bool:
     """Whether it is a fitted `StudentRegressor`, whose module may be impossible to import."""
     home = getattr(getattr(model, "predict", None), "__module__", None)
     return home == "gprisk.sklearn" and hasattr(model, "model_")
+
+
+def _of_our_estimator(call: PredictCall, noise: bool | None, places: Places) -> PredictiveModel:
+    """Return its Student process, with its noise and its tails, behind any steps of a pipeline."""
+    *first, last = call.steps
+    inner = predictive_model(last.model_, noise, places)
+    if not first:
+        return inner
+    front, trial = partial(_features, call, last.model_), places.trial(TRIAL, call.names)
+    tried(call.estimator, partial(front, trial), trial)
+    return OutputList([Fronted(inner, front, call.names or places.names)])
+
+
+def _features(call: PredictCall, process: StudentProcess, points: Tensor) -> Tensor:
+    return process.in_codes(call.features(points))
 
 
 class Lookaheads:

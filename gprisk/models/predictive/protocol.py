@@ -271,6 +271,11 @@ class Ensemble(Protocol):
         """The members' weights, which sum to 1."""
 
 
+def lacks_covariance(model: PredictiveModel) -> bool:
+    """Whether it says that it knows the size of its errors, but not how they go together."""
+    return getattr(model, "lacks_covariance", False)
+
+
 class Moments(NamedTuple):
     """The location and the scale of a smooth response, each `... x components x m`."""
 

@@ -166,7 +166,7 @@ def output_quantile(
     return OutputQuantile(
         level,
         float(predictive),
-        warn([*problem_caveats(problem, sampling), *stall_caveats(integrator.stalled)]),
+        warn([*problem_caveats(problem, sampling, paths=True), *stall_caveats(integrator.stalled)]),
         sample,
     )
 

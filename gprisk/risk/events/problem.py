@@ -45,6 +45,7 @@ class RiskProblem:
     corners: tuple[Corner, ...] = ()  # those of the `settings` that count, as the model sees them
     labels: Labels = field(default_factory=Labels)  # of all the `places` that are text
     codes: dict[int, Tensor] = field(default_factory=dict)  # see `recodings`
+    given: Inputs | None = None  # the inputs before the held ones lost their laws
 
     @classmethod
     def of(
@@ -73,6 +74,7 @@ class RiskProblem:
         names = model_inputs(model, roles, list(values), held)
         check_settings(names, values)
         fixed = [names[find_column("along", key, names, len(names))] for key in held]
+        given = inputs or None
         if fixed:
             inputs = (inputs and inputs.without(fixed)) or Inputs({NOTHING: 0.0})
         columns = columns_among(names, [*inputs.names, *fixed, *values])
@@ -81,6 +83,7 @@ class RiskProblem:
             settings=settings,
             labels=labels,
             codes=recodings(model, names, labels),
+            given=given,
         )
         if settings is None:
             return problem
@@ -236,15 +239,17 @@ class RiskProblem:
     def trial_points(self) -> Tensor:
         """Return a few parts at each corner, in the model's order, `parts x corners x D`.
 
-        A held input varies over the range of its runs.
+        A held input varies over the range of its runs, or without runs as its law says.
         """
         parts = self.inputs.sample(TRIAL_PARTS, device=self.device)
         shares = torch.linspace(0, 1, TRIAL_PARTS, dtype=parts.dtype, device=self.device)[:, None]
         for name in self.held:
             runs = None if self.model.batch_shape else self.runs_of(name)
-            parts = torch.cat(
-                [parts, shares if runs is None else runs.min().lerp(runs.max(), shares)], -1
-            )
+            values = shares if runs is None else runs.min().lerp(runs.max(), shares)
+            if runs is None and self.given is not None and name in self.given.names:
+                sample = self.given.sample(TRIAL_PARTS, device=self.device)
+                values = sample[:, self.given.names.index(name), None]
+            parts = torch.cat([parts, values], -1)
         settings = parts.new_tensor(self.settings.values if self.settings else [[]])
         return self._ordered(concatenate([parts[:, None], settings], -1))
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gprisk.caveats import Caveat
 from gprisk.inputs.joint import roles_of
+from gprisk.models.predictive.protocol import lacks_covariance
 from gprisk.risk.events.probability import NEGLIGIBLE_RISK
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import Spec
@@ -33,13 +34,24 @@ NO_FAILURE_FORESEEN = Caveat(
     "The model foresees no failure within 9 standard deviations. That rests on the response going "
     "on as it does at the runs, so read the risk as very small, and not as a figure.",
 )
+NO_COVARIANCE = Caveat(
+    "no_covariance",
+    "This model gives a std at each point but no covariance, so each path is taken to err by the "
+    "same number of stds everywhere. The interval may be too wide or too narrow, and any noise in "
+    "that std is mistaken for the model's error. To have true paths, use gprisk.fit.",
+)
 
 
 def problem_caveats(
-    problem: RiskProblem, sampling: Sampling, *, limits: bool = True
+    problem: RiskProblem, sampling: Sampling, *, limits: bool = True, paths: bool = False
 ) -> Iterator[Caveat]:
-    """Yield the warnings that any analysis has. Without `limits`, omit those about the specs."""
+    """Yield the warnings that any analysis has. Without `limits`, omit those about the specs.
+
+    `paths` says that the analysis draws its own paths of the outputs' values.
+    """
     yield from problem.model.caveats(problem.trial_points())
+    if (paths or sampling.paths) and lacks_covariance(problem.model):
+        yield NO_COVARIANCE
     if limits:
         for output in problem.failure.outputs:
             yield from output.exceedance.caveats()

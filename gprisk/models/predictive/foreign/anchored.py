@@ -3,7 +3,8 @@
 With R the posterior's correlation and Z the anchors, φ(x) = R(Z, Z)^(−1/2)·R(Z, x) are Nyström's
 features. A path is m(x) + s(x)·ξ·φ(x)/|φ(x)|, for standard normal ξ. So it has the exact marginal
 distribution at every point. What the anchors miss moves with what they hold, so errors cancel less
-than they should, and an interval errs on the wide side. Without a covariance, all move together.
+than they should, and an interval errs on the wide side. Without a covariance, all points move
+together. That can err on either side, so the analyses warn of it.
 """
 
 import torch

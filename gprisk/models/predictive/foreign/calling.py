@@ -114,10 +114,17 @@ class ModuleCall:
     def __call__(self, points: Tensor) -> Tensor:
         """Return its values at `m x D` points, in blocks whose widest layer fills a few tiles."""
         rows = max(8 * tile_size(self.device) // self.width, LEAST_ROWS)
-        parts = [self.whole(part) for part in points.split(rows)]
         return torch.cat(
-            [torch.atleast_1d(as_tensor(part, "the module's value")) for part in parts]
+            [
+                unsqueezed(as_tensor(self.whole(part), "the module's value"), len(part))
+                for part in points.split(rows)
+            ]
         )
+
+
+def unsqueezed(values: Tensor, points: int) -> Tensor:
+    """Give the values at one point their row back, which a module's `squeeze()` takes away."""
+    return values[None] if points == 1 and values.shape[:1] != (1,) else values
 
 
 @dataclass(frozen=True)
@@ -131,26 +138,49 @@ class PredictCall:
     labels: Labels
 
     @property
+    def steps(self) -> list[Any]:
+        """What `predict` goes through: a pipeline's steps, or a search's best estimator."""
+        return _steps(self.estimator)
+
+    @property
     def names(self) -> list[str] | None:
         names = getattr(self.estimator, "feature_names_in_", None)
         return None if names is None else list(map(str, names))
 
-    @property
-    def gives_std(self) -> bool:
-        """Whether `predict` takes `return_std`. A pipeline hands that to its last step."""
-        last = self.estimator
-        while steps := getattr(last, "steps", None) if hasattr(last, "named_steps") else None:
-            last = steps[-1][1]
+    def takes(self, option: str) -> bool:
+        """Whether the last step's `predict` has this argument."""
         try:
-            return "return_std" in inspect.signature(last.predict).parameters
-        except (TypeError, ValueError):
+            return option in inspect.signature(self.steps[-1].predict).parameters
+        except (AttributeError, TypeError, ValueError):
             return False
 
     def __call__(self, points: Tensor, **options: Any) -> Any:
+        if not options:
+            return self.estimator.predict(self._table(points))
+        return self.steps[-1].predict(self.features(points), **options)
+
+    def features(self, points: Tensor) -> Any:
+        """Return what the last step gets for `m x D` points."""
+        table = self._table(points)
+        for step in self.steps[:-1]:
+            table = step.transform(table)
+        return table
+
+    def _table(self, points: Tensor) -> Any:
         rows, names = points.cpu().numpy().copy(), self.names
         if names is None:
-            return self.estimator.predict(rows, **options)
+            return rows
         columns = dict(zip(names, rows.T, strict=True))
         for name in self.labels.keys() & columns.keys():
             columns[name] = np.array(self.labels[name], object)[columns[name].round().astype(int)]
-        return self.estimator.predict(import_module("pandas").DataFrame(columns), **options)
+        return import_module("pandas").DataFrame(columns)
+
+
+def _steps(estimator: Any) -> list[Any]:
+    if hasattr(estimator, "best_estimator_"):
+        return _steps(estimator.best_estimator_)
+    if not hasattr(estimator, "named_steps"):
+        return [estimator]
+    *first, last = (step for _, step in estimator.steps)
+    # A step may be None or "passthrough", or a resampler, which acts only in training.
+    return [*(step for step in first if hasattr(step, "transform")), *_steps(last)]

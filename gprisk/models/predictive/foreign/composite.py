@@ -19,6 +19,7 @@ from gprisk.models.predictive.protocol import (
     Screen,
     Tails,
     ValuePaths,
+    lacks_covariance,
 )
 
 
@@ -27,11 +28,9 @@ class Composite(PlainModel):
 
     def __init__(self, members: Sequence[PredictiveModel]) -> None:
         self.members = members
-        if any(x.batch_shape or (x.runs is not None and x.runs.gaps.any()) for x in members):
-            raise InputError(
-                "model: a member is a batch of studies, or has runs without a value. Give that "
-                "model by itself."
-            )
+        for member in members:
+            check_member(member)
+        self.lacks_covariance = any(map(lacks_covariance, members))
         self.device = agreed("devices", [x.device for x in members], "Move them to one.")
         way_out = "Fit them to the same columns, in the order of `inputs`."
         self.input_count = agreed("numbers of inputs", [x.input_count for x in members], way_out)
@@ -57,6 +56,14 @@ class Composite(PlainModel):
         each = [list(member.caveats(points)) for member in self.members]
         is_sure = all(any(x.code == "sampling_only" for x in own) for own in each)
         yield from (x for own in each for x in own if is_sure or x.code != "sampling_only")
+
+
+def check_member(member: PredictiveModel) -> None:
+    if member.batch_shape or (member.runs is not None and member.runs.gaps.any()):
+        raise InputError(
+            "model: a member is a batch of studies, or has runs without a value. Give that "
+            "model by itself."
+        )
 
 
 def agreed(what: str, values: Sequence[Any], way_out: str) -> Any:

@@ -103,6 +103,10 @@ class NormalModel(PlainModel):
         kept = torch.stack([error, noise])[:, :, self.layers.start : self.layers.stop]
         return _correlations(kept).mean((1, 2))
 
+    @cached_property
+    def lacks_covariance(self) -> bool:
+        return self.source.covariance(self.anchors[:FEW], 0) is None
+
     def error_correlations(self, points: Tensor) -> Tensor | None:
         found = []
         for output in range(self.output_count):

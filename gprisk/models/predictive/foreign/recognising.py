@@ -41,7 +41,7 @@ def of_estimator(estimator: Any, noise: bool | None, places: Places) -> Predicti
     """Return the model of an object with `predict`."""
     call = PredictCall(estimator, places.labels)
     names, trial = call.names or places.names, places.trial(TRIAL, call.names)
-    if call.gives_std:
+    if call.takes("return_std"):
         make = partial(NormalModel, EstimatorSource(call), trial, names, None, noise)
         return tried(estimator, make, trial)
     return tried(estimator, partial(FunctionModel, call, names, trial, is_surrogate=True), trial)

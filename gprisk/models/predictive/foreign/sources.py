@@ -17,7 +17,13 @@ from linear_operator.operators import BlockDiagLinearOperator
 from torch import Tensor
 
 from gprisk.errors import InputError
-from gprisk.models.predictive.foreign.calling import ModuleCall, PredictCall, evaluating, placement
+from gprisk.models.predictive.foreign.calling import (
+    ModuleCall,
+    PredictCall,
+    evaluating,
+    placement,
+    unsqueezed,
+)
 from gprisk.numerics.arguments import as_tensor
 from gprisk.numerics.devices import HOST, tile_size
 
@@ -82,6 +88,12 @@ class EstimatorSource(Source):
         mean, std = (x.reshape(1, len(points), -1) for x in (mean, std))
         return Normals(mean, std.square().expand_as(mean))
 
+    def covariance(self, points: Tensor, output: int) -> Tensor | None:
+        if not self.call.takes("return_cov"):
+            return None
+        matrix = as_tensor(self.call(points, return_cov=True)[1], "the covariance", device=HOST)
+        return (matrix if matrix.dim() == 2 else matrix[..., output])[None]
+
 
 class TorchSource(Source):
     """A torch model that gives a distribution for `batch x q x D` points."""
@@ -140,7 +152,8 @@ class ModuleSource(TorchSource):
         with evaluating(self.model):
             for part in points.split(min(size, 4 * MOST_JOINT) if is_joint else size):
                 law = self.law(part, noisy)
-                if law.mean.dim() not in (1, 2) or len(law.mean) != len(part):
+                mean = unsqueezed(law.mean, len(part))
+                if mean.dim() not in (1, 2) or len(mean) != len(part):
                     raise InputError(
                         f"model: its distribution has the shape {tuple(law.mean.shape)} for "
                         f"{len(part)} points. Return one value, or one row of outputs, for each."
