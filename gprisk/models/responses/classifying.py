@@ -36,6 +36,9 @@ MOST_DRAWS, LEAST_WEIGHT = 8, 0.003
 MOST_RUNS = 800
 """The cost grows as n³. Of more runs, those are kept that lie nearest to the boundary."""
 
+MOST_LOOKED_AT = 30_000
+"""In a large table, they are sought among so many."""
+
 
 class Setting(NamedTuple):
     """One prior of f. Sizes are stds, and only their ratios matter."""
@@ -68,6 +71,10 @@ def classify(
     if len(runs) > MOST_RUNS:
         return _of_many_runs(runs, rows, labels, guide)
     signs = 2 * labels.double() - 1
+    return _mixed(_all_tried(runs, signs, guide), runs, rows, signs, guide)
+
+
+def _all_tried(runs: Tensor, signs: Tensor, guide: Guide | None) -> Tried:
     first = _tried(list(_usual(guide is not None)), runs, signs, guide)
     rounds = [first]
     if few := list(_with_few_inputs(first, runs, guide)):
@@ -75,6 +82,14 @@ def classify(
     settings = [setting for each in rounds for setting in each.settings]
     log_weights = torch.cat([each.log_weights for each in rounds])
     sites = Sites(*map(torch.cat, zip(*(each.sites for each in rounds), strict=True)))
+    return Tried(settings, sites, log_weights)
+
+
+def _mixed(
+    tried: Tried, runs: Tensor, rows: Tensor, signs: Tensor, guide: Guide | None
+) -> tuple[Classifier, float]:
+    """Return the mixture of the heaviest priors, and the deviance."""
+    settings, sites, log_weights = tried
     kept, weights = _heaviest(log_weights.softmax(0))
     prior = _prior([settings[at] for at in kept.tolist()], runs, guide)
     sites = _labelled(prior, signs).pinned(sites.take(kept), MORE_SWEEPS)
@@ -160,12 +175,23 @@ def _of_many_runs(
     The rough one sees both labels about equally often. The second choice looks at no label, so it
     leaves the rate of a random one as it is.
     """
-    lots = RandomStream(0, "runs of a classifier", runs.device).uniform(2, len(runs))
+    random = RandomStream(0, "runs of a classifier", runs.device)
+    lots = random.uniform(2, len(runs))
     rarity = torch.where(labels, labels.sum(), (~labels).sum())
     even = (lots[0] * rarity).argsort()[: MOST_RUNS // 2]
-    rough = classify(runs[even], rows[even], labels[even], guide)[0].chance(runs)
-    kept = (lots[1] / (rough.on * rough.off + 1e-3)).argsort()[:MOST_RUNS]
-    classifier, deviance = classify(runs[kept], rows[kept], labels[kept], guide)
+    rough = classify(runs[even], rows[even], labels[even], guide)[0]
+    each = max(len(runs) / MOST_LOOKED_AT, 1)  # the number of runs that one below stands for
+    if each > 1:
+        some = random.uniform(len(runs)).argsort()[:MOST_LOOKED_AT]
+        runs, rows, labels, lots = runs[some], rows[some], labels[some], lots[:, some]
+    chance = rough.chance(runs)
+    kept = (lots[1] / (chance.on * chance.off + 1e-3)).argsort()[:MOST_RUNS]
+    # The priors are ranked on half of those runs, at an eighth of the cost.
+    points, signs = runs[kept], 2 * labels[kept].double() - 1
+    ranked = _all_tried(points[: len(kept) // 2], signs[: len(kept) // 2], guide)
+    best = ranked.log_weights.argsort(descending=True)[:MOST_DRAWS].tolist()
+    tried = _tried([ranked.settings[at] for at in best], points, signs, guide)
+    classifier, deviance = _mixed(tried, points, rows[kept], signs, guide)
     chance = classifier.chance(runs)
     foretold = torch.where(labels, chance.on, chance.off).index_fill(0, kept, 1)
-    return classifier, deviance - 2 * float(foretold.clamp_min(1e-6).log().sum())
+    return classifier, each * (deviance - 2 * float(foretold.clamp_min(1e-6).log().sum()))

@@ -9,10 +9,11 @@ the full model has |m − u| > z·σ·√c, on the same side. With noise in the 
 A second test takes the exact mean, which costs n where c costs n². It needs |m − u|² > c'z²σ².
 If a limit's scale is inflated by f, then f²σ² stands for σ², and g/f² for g.
 A large subset may give c' in float32, and then the allowance for its error is added to it.
+For a large table the runs are the sites, and the reach of any detail is added to the bound.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import NamedTuple, Self
 
@@ -20,6 +21,7 @@ import torch
 from torch import Tensor
 
 from gprisk.models.core.field import Field
+from gprisk.models.core.kinds import KINDS
 from gprisk.models.predictive.exceedances.float32 import Float32Field
 from gprisk.numerics.devices import HOST
 from gprisk.numerics.linalg import pivots
@@ -130,7 +132,8 @@ def plan(
         return Chain.empty(pilot)
     z = -student_quantile(pilot.new_tensor(tolerance / limits.shape[-2]), float(field.dof))
     reach = z.square() * field.variance[0, :, None, None] * inflation
-    floor = noise / inflation + ROUNDING
+    floor = noise / inflation + ROUNDING + field.reach_of_detail**2 / reach
+    field = field.coarse
     order, exact = _pivots_of(field), field.location(pilot)
     dense = cost(runs) + cost(runs=10)
     chosen: list[Tensor] = []
@@ -143,7 +146,8 @@ def plan(
 
     for size in sizes:
         chosen += islice(order, size - len(chosen))
-        subset = field.subset(torch.cat(chosen))
+        # The proof needs the trend's uncertainty in c', even if the field leaves it out of c.
+        subset = replace(field.subset(torch.cat(chosen)), kind=KINDS["student"])
         location, unit_variance = subset.moments(pilot)
         unseen = (field.kriging.residual_norm2 - subset.kriging.residual_norm2).clamp_min(0)
         rounded, price = in_float32(subset, pilot)
