@@ -12,6 +12,7 @@ EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 WARNINGS = {
     "models.md": ["needs_samples"],
+    "many-inputs.md": ["needs_samples"],
     "python.md": ["needs_samples", "no_run_fails", "outside_the_runs"],
     "scale.md": ["needs_samples"],
 }
