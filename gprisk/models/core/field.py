@@ -108,6 +108,11 @@ class Field:
         return 0.0
 
     @cached_property
+    def sorted_values(self) -> Tensor:
+        """The latent values of all the runs, in rising order, `batch x n`."""
+        return self.targets.sort(-1).values
+
+    @cached_property
     def cross(self) -> Callable[[Tensor], Tensor]:
         """The function from `lifted` points to their correlations k(x), `... x batch x m x n`."""
         return self.correlation.against(lifted(self.runs))

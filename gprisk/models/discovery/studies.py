@@ -17,7 +17,7 @@ from gprisk.models.discovery.values import is_binary, sentinels
 from gprisk.models.discovery.wild import with_sentinels
 from gprisk.models.joint.sharing import can_share, fit_shared
 from gprisk.models.process.batches import can_be_cut, cut
-from gprisk.models.process.checks import check_finite
+from gprisk.models.process.checks import MAX_RUNS, check_finite
 from gprisk.models.process.fitting import Fitter, Observed
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.responses.classifying import classify
@@ -237,14 +237,11 @@ class Discovery:
         marked = torch.stack([sentinels(y) for y in observed.Y.unbind(-1)], -1)
         return observed._replace(Y=observed.Y.masked_fill(marked, torch.nan))
 
-    def _complete(self, observed: Observed) -> Observed:
-        """Return the runs that have every output. If they are too few, fill the gaps instead."""
+    def check_counts(self, observed: Observed) -> int:
+        """Refuse an output that has too few values. Return the fewest that will do."""
         X, Y, _ = observed
-        is_known = ~Y.isnan()
-        if is_known.all():
-            return observed
-        least = runs_to_fit(term_count(self.fitter.trend, X, [""] * X.shape[-1]))
-        for output, count in enumerate(is_known.sum(0).tolist()):
+        least = runs_to_fit(term_count(self.fitter.trend, X[:MAX_RUNS], [""] * X.shape[-1]))
+        for output, count in enumerate((~Y.isnan()).sum(0).tolist()):
             if count < least:
                 names = self.fitter.output_names
                 name = f'"{names[output]}"' if names else output
@@ -252,6 +249,15 @@ class Discovery:
                     f"Too few runs: output {name} has a value in {count} of {len(Y)}, and a fit "
                     f"needs at least {least}. Add runs that give one, or leave the output out."
                 )
+        return least
+
+    def _complete(self, observed: Observed) -> Observed:
+        """Return the runs that have every output. If they are too few, fill the gaps instead."""
+        Y = observed.Y
+        is_known = ~Y.isnan()
+        if is_known.all():
+            return observed
+        least = self.check_counts(observed)
         if is_known.all(-1).sum() >= least:
             return observed.rows(is_known.all(-1))
         return observed._replace(Y=Y.where(is_known, Y.nanmedian(0).values))

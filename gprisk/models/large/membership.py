@@ -10,6 +10,7 @@ from torch import Tensor
 from gprisk.models.discovery.explanations import Column
 from gprisk.models.responses.gates import Chance, Coin
 from gprisk.models.responses.pieces import Level, Piece, Surface
+from gprisk.models.responses.scattered import ScatteredSurface
 from gprisk.models.responses.tree import Response, Switch, fold, parts_of
 from gprisk.numerics.devices import tile_size
 
@@ -18,6 +19,13 @@ LEAST_CHANCE = 1e-3
 
 LEAST_WILD_MISFIT = 7.0
 """No run is wild within so many of the pilot's usual errors."""
+
+GROSS_MISFIT, GROSS_SHARE = 15.0, 0.1
+"""A run surprises the pilot if every piece misses it by so many usual errors, and by this share of
+the output's std."""
+
+SUSPECTS = 64
+"""Only so many runs, with the largest errors, are judged so."""
 
 
 class Membership(NamedTuple):
@@ -56,6 +64,32 @@ def membership(response: Response, column: Column, known_wild: Tensor) -> Member
         own = misfits.abs().gather(0, places[None])[0]
         is_wild = known_wild | (own > max(float(own[known_wild].min()) / 2, LEAST_WILD_MISFIT))
     return Membership(pieces, places, is_wild)
+
+
+def surprises(response: Response, column: Column) -> Tensor:
+    """Return the rows of the runs that no piece of a pilot's response comes near, the worst first.
+
+    They are slips, or lie in a region that the pilot has missed. Scatter has tails for such runs.
+    """
+    pieces = [part for part in parts_of(response) if isinstance(part, Surface | Level)]
+    surfaces = [piece for piece in pieces if isinstance(piece, Surface)]
+    if not surfaces or any(isinstance(piece, ScatteredSurface) for piece in pieces):
+        return column.rows[:0]
+    errors = torch.stack([(column.y - _centre(x, column.X)).abs() for x in pieces]).amin(0)
+    largest, places = errors.nan_to_num(0).topk(min(SUSPECTS, len(errors)))
+    suspects = column.where(places[largest > GROSS_SHARE * column.y.std()])
+    if not len(suspects.y):
+        return suspects.rows
+    misfits = torch.stack([_misfit(piece, suspects)[0].abs() for piece in pieces]).amin(0)
+    return suspects.rows[misfits > GROSS_MISFIT]
+
+
+def _centre(piece: Piece, points: Tensor) -> Tensor | float:
+    """Return a piece's median at `n x D` points, without the cost of its variance."""
+    if isinstance(piece, Level):
+        return piece.value
+    field = piece.field.take(0, int(piece.field.weights.argmax()))
+    return piece.bounded(field.scale.from_latent(field.location(piece.placed(points))))[0, 0]
 
 
 def _are_levels(response: Switch) -> bool:

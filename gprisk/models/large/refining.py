@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from gprisk.models.core.trends import term_count
 from gprisk.models.discovery.explanations import Column, Explanation, Finding, rarer
 from gprisk.models.discovery.levels import as_level
 from gprisk.models.large import pilot
+from gprisk.models.large.copies import without_copies
 from gprisk.models.large.kernels import with_improved_kernel
 from gprisk.models.large.membership import likeliest, membership
 from gprisk.models.large.noise import with_any_scatter, with_pilots_scatter
@@ -68,20 +70,26 @@ class Refiner:
                 return Explanation(first, 0.0)
             if len(own.y) < FEWEST_FOR_A_SURFACE or is_own.all():
                 return as_level(own.y, self.column.y[~is_own])
+            own = without_copies(own, self._terms)
             process = self.fitter(self._rows(own, pilot.PILOT))[0]
             return self._surface(Surface(process, 0, own.rows), own)
         if first.sides:
             sides = own.X.new_tensor([x.sides for x in group if isinstance(x, Surface)])
             X = torch.cat([own.X, sides[marked[:, is_own].int().argmax(0)]], -1)
             own = own._replace(observed=own.observed._replace(X=X))
+        own = without_copies(own, self._terms)
         if isinstance(first, ScatteredSurface):
             return with_pilots_scatter(first, own, self.noise, self.fitter.seed)
         return self._surface(replace(first, process=self._kernel(first, own), output=0), own)
 
+    @property
+    def _terms(self) -> int:
+        X = self.column.X
+        return term_count(self.fitter.trend, X[:2], [""] * X.shape[-1])
+
     def _rows(self, own: Column, count: int) -> Observed:
-        """Return a pilot of a piece's runs. The indicators of a category serve as its codes."""
-        codes = own.X[:, self.fitter.categories.columns]
-        return own.observed.rows(pilot.pilot_rows(own.observed.Y, count, self.fitter.seed, codes))
+        """Return a pilot of a piece's runs."""
+        return own.observed.rows(pilot.pilot_rows(own.observed, count, self.fitter.seed))
 
     def _kernel(self, surface: Surface, own: Column) -> StudentProcess:
         """Return a process of one output for a surface's runs, fitted to some or all of them."""

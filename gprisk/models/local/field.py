@@ -78,6 +78,11 @@ class LocalField(Field):
         """The neighbours are taken to move no location by more than the largest residual."""
         return 0.0 if self.neighbourhoods is None else float(self.table.residuals.abs().max())
 
+    @cached_property
+    def sorted_values(self) -> Tensor:
+        """These are the table's. A reading with a large error may lie far beyond every run."""
+        return self.table.targets.sort().values[None, None]
+
     def parts(self, points: Tensor) -> Parts:
         """Return the parts of the prediction at `... x m x D` points."""
         location, unit_variance = super().moments(points)

@@ -5,12 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from gprisk.models.core.field import Field
 from gprisk.models.local.detail import Neighbourhoods
+from gprisk.models.local.field import LocalField
 from gprisk.models.local.process import LocalProcess, heaviest, nuggets_of
 from gprisk.models.local.residuals import residual_kernel
 from gprisk.models.local.sites import on_sites, read
 from gprisk.models.process.model import StudentProcess
 from gprisk.numerics.random_stream import RandomStream
+from gprisk.numerics.spread import rounding_step
 
 NEIGHBOURS = (16, 24, 32, 48, 64, 96, 128)
 TRIED = 1000
@@ -30,7 +33,14 @@ LARGEST_SCORE = 5.0
 """A wild run among them counts as no more than this many stds."""
 
 LEAST_FACTOR = 0.01
-"""Repeats of exact runs foretell one another perfectly, which says nothing about new points."""
+"""Those errors shrink σ² to no less than this share of the pilot's."""
+
+BETWEEN, MOST_GAP = 512, 4.0
+"""They do not shrink it at all if, at so many points between the runs, the usual variance is so
+many times that of a run left out. Runs in clusters or on a grid foretell one another too well."""
+
+JUST_ROUNDING = 1.5
+"""No neighbours are sought if the sites leave less than so many times the variance of rounding."""
 
 
 @torch.no_grad()
@@ -51,13 +61,24 @@ def fit_local(
     residuals = targets - coarse.location(runs)[0, 0]
     process = LocalProcess(pilot, runs, y[:, None], variances, is_known, reading, residuals)
     shuffled = random.uniform(len(runs)).argsort()
-    if len(runs) > 2 * max(NEIGHBOURS) and residuals.std() > CLOSE_ENOUGH * targets.std():
-        process = _with_detail(process, shuffled)
+    rounding = _rounding_nugget(prior, y)
+    least = max(CLOSE_ENOUGH**2 * targets.var(), JUST_ROUNDING * rounding * prior.variance[0, 0])
+    if len(runs) > 2 * max(NEIGHBOURS) and residuals.var() > least:
+        process = _with_detail(process, shuffled, rounding)
     return _calibrated(process, shuffled[-(JUDGES_WITH_DETAIL if process.detail else JUDGES) :])
 
 
-def _with_detail(process: LocalProcess, shuffled: Tensor) -> LocalProcess:
-    """Return the process with neighbours, if they gain enough."""
+def _rounding_nugget(prior: Field, y: Tensor) -> float:
+    """Return the part of the pilot's nugget that is due to the rounding of `n` values."""
+    variance = rounding_step(y).square() / 12 * prior.scale.slope(y).square().mean()
+    return float(prior.noise.minimum(variance / prior.variance))
+
+
+def _with_detail(process: LocalProcess, shuffled: Tensor, rounding: float) -> LocalProcess:
+    """Return the process with neighbours, if they gain enough.
+
+    The nugget that is due to `rounding` stays noise, as the risk knows a rounded output by it.
+    """
     field, tried = process.field(), shuffled[:TRIED]
     detail = residual_kernel(field, shuffled, max(NEIGHBOURS))
     if detail is None:
@@ -79,6 +100,7 @@ def _with_detail(process: LocalProcess, shuffled: Tensor) -> LocalProcess:
     level = float(squares[:, at].mean() / NEIGHBOURS[at] / field.prior_variance)
     noise, white = float(table.noise.mean()), detail.nugget * level
     share = 1.0 if process.is_known else _share_of_noise(white, noise)
+    share = min(max(share, rounding / (noise + 1e-300)), 1)
     fine = max(white - share * noise, 0) / level
     detail = replace(detail, neighbours=NEIGHBOURS[at], fine=fine)
     return replace(process, detail=detail, noise_share=share)
@@ -101,4 +123,18 @@ def _calibrated(process: LocalProcess, judges: Tensor) -> LocalProcess:
     factor = float(squares.quantile(0.9)) / 1.645**2
     for _ in range(3):
         factor = float(squares.clamp_max(LARGEST_SCORE**2 * factor).mean())
-    return replace(process, factor=max(factor, LEAST_FACTOR), judges=len(judges))
+    # Errors that are mostly known noise say more about the user's figure for it than about σ².
+    noise = field.table.noise[judges] * field.variance
+    is_just_noise = process.is_known and (noise / squared_scale).median() > 0.5
+    has_gaps = _between(field, judges[:BETWEEN]).median() > MOST_GAP * squared_scale.median()
+    least = 1.0 if is_just_noise or has_gaps else LEAST_FACTOR
+    return replace(process, factor=max(factor, least), judges=len(judges))
+
+
+def _between(field: LocalField, rows: Tensor) -> Tensor:
+    """Return the squared scale of new runs that lie between pairs of the runs at these `rows`."""
+    runs = field.table.runs[rows]
+    least, most = runs.aminmax(dim=0)
+    has_two_levels = ((runs == least) | (runs == most)).all(0)  # such as a category's indicator
+    points = runs.where(has_two_levels, runs.lerp(runs.roll(1, 0), 0.382))
+    return field.predicted(points, True)[1]

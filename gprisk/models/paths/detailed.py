@@ -32,8 +32,10 @@ class DetailedPaths:
 
     def __call__(self, points: Tensor) -> Tensor:
         """Map `m x D` points to `count x m` values."""
-        coarse, _, detail, share, excess = (x[0] for x in self.field.parts(points))
-        phases = self.field.in_spacings(points) @ self.frequencies
+        # A user's kernel has parameters that ask for gradients of their own.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and points.requires_grad):
+            coarse, _, detail, share, excess = (x[0] for x in self.field.parts(points))
+            phases = self.field.in_spacings(points) @ self.frequencies
         waves = self.weights @ torch.cat([phases.cos(), phases.sin()], -1).mT
         errors = (share + 1e-300).sqrt() * (self.coarse(points) - coarse)
         return coarse + detail + errors + (excess + 1e-300).sqrt() * waves

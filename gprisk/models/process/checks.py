@@ -69,6 +69,17 @@ def check_finite(argument: str, values: Tensor) -> None:
         )
 
 
+def check_positive(transform: str, Y: Tensor, names: Sequence[str] | None) -> None:
+    """Refuse values, `... x n x outputs`, that are outside the domain of this `transform`."""
+    if transform in ("log", "boxcox") and (Y <= 0).any():
+        *_, run, output = place = (Y <= 0).nonzero()[0].tolist()
+        name = f'"{names[output]}"' if names else output
+        raise InputError(
+            f'transform="{transform}" needs positive outputs, and output {name} is '
+            f'{Y[tuple(place)]:g} in run {run + 1}. Use "auto", which may shift them.'
+        )
+
+
 def check_variances(argument: str, variances: Tensor) -> None:
     if not (variances.isfinite() & (variances >= 0)).all():
         raise InputError(f"{argument} has a negative or missing variance. Give 0 or more.")

@@ -13,6 +13,7 @@ from gprisk.models.categories.indicators import Categories
 from gprisk.models.core.trends import TrendChoice
 from gprisk.models.core.warps import OutputScale
 from gprisk.models.process.batches import with_stand_ins
+from gprisk.models.process.checks import check_positive
 from gprisk.models.process.kernels import RadialKernel, StandardisedKernel
 from gprisk.models.process.likelihood import StudentMarginalLogLikelihood
 from gprisk.models.process.model import StudentProcess, copy_of
@@ -143,13 +144,7 @@ def _possible(choices: Choices, model: StudentProcess) -> Choices:
                     "or name one of those."
                 )
         choices = Choices(transform="none" if choices.transform == "auto" else choices.transform)
-    if choices.transform in ("log", "boxcox") and not (model.train_Y > 0).all():
-        *_, run, output = place = (model.train_Y <= 0).nonzero()[0].tolist()
-        name = f'"{model.output_names[output]}"' if model.output_names else output
-        raise InputError(
-            f'transform="{choices.transform}" needs positive outputs, and output {name} is '
-            f'{model.train_Y[tuple(place)]:g} in run {run + 1}. Use "auto", which may shift them.'
-        )
+    check_positive(choices.transform, model.train_Y, model.output_names)
     if model.trend.function is not None and choices.transform == "auto":
         return replace(choices, transform="none")  # a user's trend is in the output's own units
     return choices

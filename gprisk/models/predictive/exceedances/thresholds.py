@@ -68,7 +68,8 @@ def continued(field: Field, limits: Tensor) -> Tensor:
     warped = scale.to_latent(values)
     if scale.warp is None:
         return warped
-    in_order, last = field.targets.sort(-1).values, max(int(LAST_SHARE * field.kriging.runs), 2)
+    in_order = field.sorted_values
+    last = max(int(LAST_SHARE * in_order.shape[-1]), 2)
     is_fitted = scale.warp[..., :1] != 0  # an origin at 0 was asked for, and is believed
     for sign, places in ((-1, [0, last]), (1, [-1, -1 - last])):
         (end, inner), (y, inner_y) = (
