@@ -1,6 +1,6 @@
 """Runs that merely copy others, as when a simulator without noise is given a point again.
 
-Copies foretell one another perfectly. Left in, they would make the model far too sure of new points.
+Copies foretell one another perfectly. Left in, they make the model far too sure of new points.
 """
 
 import torch

@@ -37,6 +37,7 @@ class Detail:
     nugget: float  # that of a usual run
     neighbours: int
     fine: float = 0.0  # the part of that nugget that is not noise, but detail too fine to resolve
+    narrows: bool = True  # whether the neighbours take away from the sites' c
 
 
 class Kriged(NamedTuple):

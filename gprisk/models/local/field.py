@@ -3,6 +3,9 @@
 With the sites' unit variance c, and neighbours that leave the share u of the residuals' variance
 s², the unit variance is u·max(c, s²/σ²). Far from the runs u is 1, and c is the larger. Detail
 that is too fine for the neighbours is added to that.
+
+The runs' leave-one-out errors then set a factor on that variance. A factor below 1 is known to hold
+only among the runs, so it rises back to 1 as the variance grows beyond theirs.
 """
 
 import math
@@ -32,8 +35,8 @@ class Parts(NamedTuple):
     coarse: Tensor  # the location of the sites' field
     coarse_variance: Tensor  # its c
     detail: Tensor  # what the neighbours add to that location
-    share: Tensor  # u
-    excess: Tensor  # the unit variance beyond u·c
+    share: Tensor  # of c, that is kept: u, times any factor below 1
+    excess: Tensor  # the unit variance beyond that
 
     @property
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -48,6 +51,7 @@ class LocalField(Field):
     table: Table
     prior_variance: Tensor  # σ² as the pilot has it: 1 x 1
     factor: float  # on that σ², by which the runs' leave-one-out errors are as large as foretold
+    recovery: float  # a factor below 1 rises as this times the unit variance, once that is over 1
     judges: int  # the number of runs that gave that factor
     neighbourhoods: Neighbourhoods | None
 
@@ -63,7 +67,7 @@ class LocalField(Field):
 
     @cached_property
     def variance(self) -> Tensor:
-        return self.prior_variance * self.factor
+        return self.prior_variance * max(self.factor, 1)
 
     @cached_property
     def noise_dof(self) -> Tensor:
@@ -71,7 +75,9 @@ class LocalField(Field):
 
     @cached_property
     def coarse(self) -> Self:
-        return self if self.neighbourhoods is None else replace(self, neighbourhoods=None)
+        if self.neighbourhoods is None and self.factor >= 1:
+            return self
+        return replace(self, neighbourhoods=None, factor=max(self.factor, 1))
 
     @cached_property
     def reach_of_detail(self) -> float:
@@ -86,7 +92,7 @@ class LocalField(Field):
     def parts(self, points: Tensor) -> Parts:
         """Return the parts of the prediction at `... x m x D` points."""
         location, unit_variance = super().moments(points)
-        return self._with_detail(location, unit_variance, points.flatten(0, -2), None)
+        return self._shrunk(self._with_detail(location, unit_variance, points.flatten(0, -2), None))
 
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         return self.parts(points).moments
@@ -100,14 +106,16 @@ class LocalField(Field):
     def joint(self, points: Tensor) -> MultivariateStudent:
         """The errors of the sites' field keep their correlations. The excess has a short range."""
         law = super().joint(points)
-        if self.neighbourhoods is None:
+        if self.coarse is self:
             return law
-        parts, placed = self.parts(points), self.in_spacings(points)
-        placed = placed - placed.mean(-2, keepdim=True)
-        near = (-squared_distances_to(placed)(placed) / 2).exp()[..., None, None, :, :]
+        parts = self.parts(points)
         kept, added = ((x + 1e-300).sqrt() for x in (parts.share, parts.excess * self.variance))
         matrix = law.scale_matrix * kept[..., None] * kept[..., None, :]
-        matrix = matrix + near * added[..., None] * added[..., None, :]
+        if self.neighbourhoods is not None:
+            placed = self.in_spacings(points)
+            placed = placed - placed.mean(-2, keepdim=True)
+            near = (-squared_distances_to(placed)(placed) / 2).exp()[..., None, None, :, :]
+            matrix = matrix + near * added[..., None] * added[..., None, :]
         return MultivariateStudent(self.dof, parts.moments[0], matrix, self.variance, law.noise)
 
     def in_spacings(self, points: Tensor) -> Tensor:
@@ -126,7 +134,7 @@ class LocalField(Field):
         table = self.table
         omission = self.omitting(chosen, has_neighbours=self.neighbourhoods is not None)
         parts = self._with_detail(*omission.moments, table.runs[chosen], omission)
-        location, unit_variance = parts.moments
+        location, unit_variance = self._shrunk(parts).moments
         return self.dof, location, (unit_variance + table.noise[chosen]) * self.variance
 
     @cached_property
@@ -160,6 +168,13 @@ class LocalField(Field):
     def _root(self) -> Tensor:
         return stable_cholesky(self.covariance + self.nugget[0, 0].diag())[0]
 
+    def _shrunk(self, parts: Parts) -> Parts:
+        """Apply a factor below 1. One above 1 is in `variance` instead."""
+        if self.factor >= 1:
+            return parts
+        factor = (self.factor * self.recovery * parts.moments[1]).clamp(self.factor, 1)
+        return parts._replace(share=factor * parts.share, excess=factor * parts.excess)
+
     def _with_detail(
         self, location: Tensor, unit_variance: Tensor, points: Tensor, omission: Omission | None
     ) -> Parts:
@@ -170,4 +185,5 @@ class LocalField(Field):
         detail, share, variance = (x.view_as(location) for x in kriged)
         excess = share * (variance / self.prior_variance - unit_variance).clamp_min(0)
         excess = excess + self.neighbourhoods.detail.fine * variance / self.prior_variance
+        share = share if self.neighbourhoods.detail.narrows else torch.ones_like(share)
         return Parts(location, unit_variance, detail, share, excess)

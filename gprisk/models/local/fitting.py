@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from gprisk.models.core.blocks import NUGGET_FLOOR
 from gprisk.models.core.field import Field
 from gprisk.models.local.detail import Neighbourhoods
 from gprisk.models.local.field import LocalField
@@ -34,6 +35,9 @@ LARGEST_SCORE = 5.0
 
 LEAST_FACTOR = 0.01
 """Those errors shrink σ² to no less than this share of the pilot's."""
+
+AMONG_THE_RUNS = 0.98
+"""They shrink it in full only where the variance is below this quantile of their own."""
 
 BETWEEN, MOST_GAP = 512, 4.0
 """They do not shrink it at all if, at so many points between the runs, the usual variance is so
@@ -128,7 +132,11 @@ def _calibrated(process: LocalProcess, judges: Tensor) -> LocalProcess:
     is_just_noise = process.is_known and (noise / squared_scale).median() > 0.5
     has_gaps = _between(field, judges[:BETWEEN]).median() > MOST_GAP * squared_scale.median()
     least = 1.0 if is_just_noise or has_gaps else LEAST_FACTOR
-    return replace(process, factor=max(factor, least), judges=len(judges))
+    if has_gaps and process.detail:  # nothing has checked the neighbours' kernel across the gaps
+        process = replace(process, detail=replace(process.detail, narrows=False))
+    reached = float(((squared_scale - noise) / field.variance).quantile(AMONG_THE_RUNS))
+    recovery = 1 / max(reached, NUGGET_FLOOR**2)
+    return replace(process, factor=max(factor, least), judges=len(judges), recovery=recovery)
 
 
 def _between(field: LocalField, rows: Tensor) -> Tensor:

@@ -32,8 +32,9 @@ class LocalProcess:
     residuals: Tensor  # n: see `Table`
     detail: Detail | None = None
     noise_share: float = 1.0  # of the pilot's fitted noise, that has not turned out to be detail
-    factor: float = 1.0  # see `LocalField`
+    factor: float = 1.0  # for this and the next two, see `LocalField`
     judges: int = 1
+    recovery: float = 0.0
 
     num_outputs = 1
 
@@ -68,8 +69,8 @@ class LocalProcess:
     def _field(self) -> LocalField:
         prior, reading, runs = heaviest(self.pilot, 0), self.reading, self.train_X
         nuggets = nuggets_of(prior, self.variances, len(runs))
-        # Known noise keeps its variance, whatever the factor on σ².
-        share = 1 / self.factor if self.is_known else self.noise_share
+        # Fitted noise takes the factor, and known noise does not. The field's σ² has one above 1.
+        share = (1 if self.is_known else self.noise_share * self.factor) / max(self.factor, 1)
         variances = nuggets + reading.slack + NUGGET_FLOOR + reading.unexplained
         targets = prior.scale.to_latent(self.train_Y.mT)[0, 0]
         table = Table(
@@ -82,6 +83,7 @@ class LocalProcess:
             table=table,
             prior_variance=prior.variance,
             factor=self.factor,
+            recovery=self.recovery,
             judges=self.judges,
             neighbourhoods=self.detail and Neighbourhoods.of(self.detail, prior, table),
         )

@@ -59,7 +59,7 @@ class LatentPaths:
                 self.groups.append(MatheronPaths(part, radial, group, len(group) / count, random))
             else:
                 self.groups.append(FinitePaths(part, group, random))
-        if isinstance(field, LocalField) and field.neighbourhoods is not None:
+        if isinstance(field, LocalField) and field.coarse is not field:
             (coarse,) = self.groups
             self.groups = [DetailedPaths(field, coarse, coarse.width, scales, random)]
         # The paths are shuffled, so that any slice of them is a fair sample of the draws.
