@@ -8,6 +8,7 @@ from scipy import stats
 import gprisk
 from benchmarks.harness import SINGLE_FIT
 from gprisk import Spec
+from gprisk.models.entry.fitting import refit
 from gprisk.models.process.training import objective_of
 from gprisk.models.sparsity.leading import Leading
 from gprisk.models.sparsity.minor import MinorObjective
@@ -69,6 +70,46 @@ def test_a_handful_of_runs_sets_no_input_aside():
     low, high = model.predict(fresh).interval(0.9)
     assert model.describe()[0]["minor_inputs"] == "shared"
     assert ((low < of_two(fresh)) & (of_two(fresh) < high)).double().mean() > 0.8
+
+
+def error_of(model, simulate):
+    fresh = INPUTS.sample(64)
+    return float((model.predict(fresh).mean - simulate(fresh)).std(0).max())
+
+
+def test_a_direction_that_is_asked_for_spans_all_the_inputs():
+    ridge = lambda x: (x.sum(1) / 14).exp()  # noqa: E731
+    assert error_of(fitted(INPUTS, 90, ridge, directions="learned"), ridge) < 0.05
+
+
+def test_insisting_on_a_kink_sets_no_input_aside_that_matters():
+    model = fitted(INPUTS, 60, lambda x: x.sum(1).maximum(2 * x.sum(1)), response="piecewise")
+    assert model.describe()[0]["minor_inputs"] == "shared"
+
+
+def test_slight_effects_are_kept_where_no_fitted_noise_can_hold_them():
+    slight, fresh = lambda x: of_two(x) + 0.002 * x.sum(1), INPUTS.sample(200)
+    low, high = fitted(INPUTS, 60, slight, noise=0.0).predict(fresh).interval(0.9)
+    assert ((low < slight(fresh)) & (slight(fresh) < high)).double().mean() > 0.8
+
+
+def test_many_outputs_share_no_kernel_that_lacks_their_inputs(monkeypatch):
+    monkeypatch.setattr("gprisk.models.joint.sharing.MANY", 5)
+    each_its_own = lambda x: x[:, :6]  # noqa: E731
+    assert error_of(fitted(INPUTS, 20, each_its_own), each_its_own) < 0.01
+
+
+def test_many_outputs_of_the_same_inputs_still_share_a_kernel():
+    model = fitted(INPUTS, 30, lambda x: of_two(x)[:, None] * torch.arange(1, 26))
+    assert all(facts["shares_kernel"] for facts in model.describe())
+
+
+def test_each_output_keeps_its_warm_start():
+    X = INPUTS.design(20)
+    _, starts = refit(X[:18], X[:18, [3, 41]], None, **QUICK)
+    _, starts = refit(X, X[:, [3, 41]], starts, **QUICK)
+    assert [start["turn"] for start in starts] == [19, 19]  # a fresh search would have 20
+    assert [start["leading"] for start in starts] == [[3], [41]]
 
 
 @pytest.mark.may_warn("needs_samples", "no_run_fails", "outside_the_runs")

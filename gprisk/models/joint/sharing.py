@@ -2,7 +2,8 @@
 
 A few outputs that span the others are fitted in full. They are the lenders. Every output then takes
 the draws of the hyperparameters of the lender under which it is likeliest, and has its own trend,
-variance and kriging weights.
+variance and kriging weights. With many inputs, a lender may have set aside one that another output
+needs. Then every output is fitted in full.
 """
 
 from dataclasses import replace
@@ -12,11 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gprisk.models.core.blocks import SET_ASIDE
 from gprisk.models.core.field import Field
 from gprisk.models.core.kriging import LEAST_RESIDUAL
 from gprisk.models.process.fitting import Fitter, Observed
 from gprisk.models.process.model import StudentProcess
 from gprisk.models.process.training import blind_terms
+from gprisk.models.sparsity.leading import NEGLIGIBLE
 from gprisk.numerics.linalg import pivots
 from gprisk.numerics.spread import mean_and_std
 
@@ -29,6 +32,10 @@ MOST_LENDERS, SPANNED = 5, 0.01
 HARMLESS = 2e-3
 """An output whose errors are below this share of its std under the best lender overall stays with
 that one. Each lender in use adds to the cost of every prediction."""
+
+LACKING_RATIO = 1.5
+"""An output may need an input that its lender has set aside, if its errors are not `NEGLIGIBLE`,
+and are this many times the lender's own."""
 
 
 def can_share(fitter: Fitter, observed: Observed) -> bool:
@@ -47,7 +54,7 @@ def fit_shared(fitter: Fitter, observed: Observed, warm_start: Any) -> tuple[Stu
     chosen = _lenders(Y)
     choices = replace(fitter.choices, transform="none", response="smooth")
     few = Observed(X, Y[:, chosen], None if variances is None else variances[:, chosen])
-    lenders, warm_start = replace(fitter, choices=choices, output_names=None)(few, warm_start)
+    lenders, next_start = replace(fitter, choices=choices, output_names=None)(few, warm_start)
     model = fitter.unfitted(observed)
     targets = (Y.mT - model.output_centre[..., 0]) / model.output_unit[..., 0]
     changes, errors = _under_each(lenders.field(), targets)
@@ -55,6 +62,10 @@ def fit_shared(fitter: Fitter, observed: Observed, warm_start: Any) -> tuple[Stu
     usual = deviances.sum(-1).argmin()
     lender = torch.where(errors[usual] < HARMLESS, usual, deviances.argmin(0))
     kernel = lenders.covar_module
+    is_sparse = (kernel.log_length >= SET_ASIDE).flatten(1).any(1)
+    allowed = (LACKING_RATIO * errors[:, chosen].diagonal()).clamp_min(NEGLIGIBLE)
+    if (is_sparse[lender] & (errors.gather(0, lender[None])[0] > allowed[lender])).any():
+        return fitter(observed, warm_start)
     values = {name: value[lender] for name, value in kernel.values().items()}
     model.covar_module.adopt(kernel.family[lender], values)
     model.likelihood.raw.data = lenders.likelihood.raw[lender]
@@ -62,7 +73,7 @@ def fit_shared(fitter: Fitter, observed: Observed, warm_start: Any) -> tuple[Stu
     model.deviance = deviances.gather(0, lender[None])[0]
     if lenders.blind is not None:
         model.blind = blind_terms(model)
-    return model.eval(), warm_start
+    return model.eval(), next_start
 
 
 def _lenders(Y: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from gprisk.models.process.kernels import RadialKernel
 from gprisk.models.process.state import ProcessState, by_output
 from gprisk.models.search.averaging import Average, draws_from
 from gprisk.models.search.blind import BlindTerms
-from gprisk.models.search.choices import MANY_INPUTS, MOST_RANK, Choices
+from gprisk.models.search.choices import MOST_RANK, Choices
 from gprisk.models.search.matrix import MatrixObjective
 from gprisk.models.search.modes import search
 from gprisk.models.search.objective import Objective
@@ -78,7 +78,8 @@ def train_radial(
 ) -> Any:
     """Fit a built-in kernel's hyperparameters in place, and return a warm start for the next fit.
 
-    The warm start has a part for each kind of noise. It is None for a batch of several chunks.
+    The warm start has a part for each kind of noise, or with many inputs for each output. It is
+    None for a batch of several chunks.
     """
     objective, device = objective_of(model), model.train_X.device
     size = max(4 * tile_size(device) // (8 + objective.dimension) ** 2 // 8, 8)
@@ -106,7 +107,8 @@ def train_radial(
     model.deviance = scores.view_as(model.converged)
     if len(groups) > 1:  # should an exact output get noisy runs later, this is its σ
         model.likelihood.raw.data = -model._conditioned().variance.log()
-    return list(starts) if len(parts) == len(groups) else None
+    is_by_output = objective.layout.has_minor and not model.batch_shape
+    return list(starts) if is_by_output or len(parts) == len(groups) else None
 
 
 @torch.no_grad()
@@ -176,7 +178,7 @@ def objective_of(model: ProcessState) -> Objective:
     shape, (count, dimension) = (*model.batch_shape, model.num_outputs), runs.shape[-2:]
     choices, kind = model._choices, KINDS[model._field_name]
     owners = model.categories.owners(dimension)
-    is_many = len(set(owners)) > MANY_INPUTS
+    is_many = choices.picks_leading(len(set(owners)))
     rank = MOST_RANK if is_many else choices.rank(count, dimension, len(set(owners)))
     noise = model.likelihood.kind
     layout = Layout(tuple(BLOCKS), dimension, noise, choices.transform, rank, owners, is_many)

@@ -17,6 +17,9 @@ FEW_DRAWS, MANY_DRAWS = 8, 32
 MANY_INPUTS = 40
 """With more inputs, only the leading ones get a length scale of their own: see `sparsity`."""
 
+MOST_IN_A_DIRECTION = 500
+"""Directions that are asked for span all the inputs up to this many, and else the leading ones."""
+
 MOST_RANK = 2
 MOST_DIRECTED_INPUTS, MOST_DIRECTED_COLUMNS = 24, 64
 """With more inputs, directions are learned only on request: each has a parameter for each input,
@@ -49,6 +52,10 @@ class Choices:
         if self.hyperparameters == "auto":
             return FEW_DRAWS if runs <= min(max(10 * dimension, 64), 200) else 1
         return MANY_DRAWS if self.hyperparameters == "average" else 1
+
+    def picks_leading(self, inputs: int) -> bool:
+        """Whether only the leading ones of so many inputs get a length scale of their own."""
+        return inputs > (MOST_IN_A_DIRECTION if self.directions == "learned" else MANY_INPUTS)
 
     def rank(self, runs: int, dimension: int, inputs: int) -> int:
         """Return the most directions that are worth a try, over so many columns of these inputs."""

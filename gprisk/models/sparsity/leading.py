@@ -42,7 +42,8 @@ UNSEEN = 1e-3
 """No more inputs are looked for once the leave-one-out error is this share of the std."""
 
 NEGLIGIBLE = 0.02
-"""Inputs may be set aside, with no rival, if the leave-one-out error is this share of the std."""
+"""Inputs may be set aside, with no rival, if the leave-one-out error is this share of the std.
+That takes a fitted nugget to hold what they do. Without one, the error must be `UNSEEN`."""
 
 AMBIGUOUS = 12.0
 """With few runs, noise and the sum of many slight effects look alike. Taking that sum for noise
@@ -100,10 +101,10 @@ def draws_among_many(
     own = pooled_if_cheaper(leading.objective(rank))
     is_same = isinstance(warm_start, dict) and warm_start.get("leading") == leading.inputs
     found, next_start = search(own, choices, seed, warm_start if is_same else None)
-    is_needed = len(leading.inputs) < whole.layout.inputs and choices.response != "piecewise"
-    if is_needed and choices.directions != "learned":
+    if len(leading.inputs) < whole.layout.inputs:
         error, noise = _unexplained(leading.objective(rank), found.best())
-        if (is_blind := whole.runs < LEAST_RUNS) or error > NEGLIGIBLE:
+        allowed = NEGLIGIBLE if whole.layout.noise == "fitted" else UNSEEN
+        if (is_blind := whole.runs < LEAST_RUNS) or error > allowed:
             rival = MinorObjective.of(leading.objective(), whole.points[0])
             modes = search_with_minor(rival, choices)
             if is_blind or modes.score.min() < found.score.min() + AMBIGUOUS * (noise > NEGLIGIBLE):

@@ -17,6 +17,9 @@ LEAST_SKEWNESS, LEAST_TAIL = 0.4, 0.6
 """Less is not named. Gumbel's law has a skewness of 1.1, and a uniform one has an excess kurtosis
 of −1.2."""
 
+BY_ANY_INPUT = ("jump", "plateau", "pass_fail", "not_measured", "varying_noise")
+"""These findings have a model of their own, which may use inputs that the kernel has set aside."""
+
 MOST_SOURCES, MOST_LINES, FEW_LINES = 3, 12, 6
 
 
@@ -32,7 +35,7 @@ def sentences(result: Assessment) -> list[str]:
     if rest := list(dict.fromkeys(output.name for output, _ in pairs[len(shown) :])):
         lines.append(f"--json has {count - len(shown):,} more findings, for {listed(rest)}.")
     many = [output for output in outputs if "leading_inputs" in output.model]
-    lines += [f"{output.name}: {_leading(output.model)}" for output in many[:FEW_LINES]]
+    lines += [f"{output.name}: {_leading(output, result.study)}" for output in many[:FEW_LINES]]
     groups = _coupled(result.outputs)
     sharing = {output.name for output in result.outputs if output.model.get("shares_kernel")}
     lines += [
@@ -60,8 +63,8 @@ def _finding(finding: dict[str, Any], output: OutputCheck, study: FittedStudy) -
     count, doubt = counted(len(runs), "run"), f" (probability {finding['probability']:.0%})"
     unit = study.file.unit_of(output.name)
     if finding["kind"] == "kink":
-        ratio, value = finding["slope_ratio"], quantity(finding["value"], unit)
-        text = f"a kink at about {value}, above which it is {ratio:.2g} times as steep"
+        steepness, value = _steepness(finding["slope_ratio"]), quantity(finding["value"], unit)
+        text = f"a kink at about {value}, above which it is {steepness}"
     elif finding["kind"] == "censored":
         text = _censoring(finding["runs"], output.name, study)
     elif finding["kind"] == "varying_noise":
@@ -80,12 +83,25 @@ def _finding(finding: dict[str, Any], output: OutputCheck, study: FittedStudy) -
     return text + (doubt if finding["probability"] < 0.95 else "") + "."
 
 
-def _leading(model: dict[str, Any]) -> str:
-    """Say which of many inputs lead, and what became of the others."""
-    leading, count = model["leading_inputs"], len(model["length_scales"])
-    if model["minor_inputs"] == "set_aside":
-        return f"the runs show an effect of {len(leading)} of {count:,} inputs: {listed(leading)}."
-    return f"all {count:,} inputs are kept, since the runs do not show that only a few matter."
+def _steepness(ratio: float) -> str:
+    """Put a ratio of slopes into words. Two digits would round one that is near 1 to 1."""
+    if abs(ratio - 1) < 0.25:
+        return f"{100 * abs(ratio - 1):.2g}% {'steeper' if ratio > 1 else 'less steep'}"
+    return f"{ratio:,.0f} times as steep" if ratio >= 10 else f"{ratio:.2g} times as steep"
+
+
+def _leading(output: OutputCheck, study: FittedStudy) -> str:
+    """Say which of many inputs lead, and what became of the others.
+
+    Only the kernel sets inputs aside. A trend, a boundary or the noise may depend on any of them.
+    """
+    leading, count = output.model["leading_inputs"], len(output.model["length_scales"])
+    if output.model["minor_inputs"] != "set_aside" or len(leading) == count:
+        return f"all {count:,} inputs are kept, since the runs do not show that only a few matter."
+    text = f"the runs show an effect of {len(leading)} of {count:,} inputs: {listed(leading)}."
+    if any(finding["kind"] in BY_ANY_INPUT for finding in _told(output)):
+        text = f"in its smooth part, {text}"
+    return text if study.file.content.model.trend == "constant" else f"beyond the trend, {text}"
 
 
 def _censoring(censored: list[int], name: str, study: FittedStudy) -> str:

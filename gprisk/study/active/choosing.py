@@ -50,6 +50,10 @@ uncertain, so that region looks worth far more than it is."""
 SAME_POINT = 1e-6
 """In stds of the runs: a candidate this near to a run or a pending point would repeat it."""
 
+IDLE_WEIGHT = 1e-4
+"""The weight in a distance of an input that was set aside. It only breaks ties, which are common if
+the inputs that matter have few values."""
+
 MOSTLY_NOISE = 0.5
 """Runs are chosen for a noisy simulator if noise is this share of the doubt about single parts."""
 
@@ -240,9 +244,8 @@ class Chooser:
         centre, spread = mean_and_std(categories(self.tried))
         spread = spread.where(spread > 0, centre.abs().clamp_min(1e-100))
         spread[categories.columns] = 1
-        idle = set(range(len(self.space.roles))) - set(self._steered)
-        kept = [at for at in range(len(spread)) if at not in idle]
-        left, right = (((categories(x) - centre) / spread)[:, kept] for x in (values, others))
+        spread[sorted(set(range(len(self.space.roles))) - set(self._steered))] /= IDLE_WEIGHT
+        left, right = ((categories(x) - centre) / spread for x in (values, others))
         return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist").amin(1)
 
     def _gaps(self, values: Tensor, pending: Tensor) -> Tensor:
