@@ -129,3 +129,11 @@ def test_errors_count_the_rows_of_the_table_and_not_of_the_pilot():
         gprisk.fit(X, y, transform="log")
     with pytest.raises(InputError, match="output 1 has a value in 0 of 1500"):
         gprisk.fit(X, np.column_stack([y, np.nan * y]))
+
+
+def test_a_rare_flag_keeps_most_of_its_few_runs():
+    runs = np.random.default_rng(3).standard_normal((40_000, 2))
+    flags = smooth(runs) > np.sort(smooth(runs))[-21]
+    gate = gprisk.fit(runs, flags.astype(float), **QUICK).explained[0].responses[0].gate
+    assert flags[gate.rows].sum() >= 10
+    assert 10 < gate.chance(torch.tensor(runs)).on.sum() < 60

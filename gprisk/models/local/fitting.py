@@ -130,7 +130,8 @@ def _calibrated(process: LocalProcess, judges: Tensor) -> LocalProcess:
     # Errors that are mostly known noise say more about the user's figure for it than about σ².
     noise = field.table.noise[judges] * field.variance
     is_just_noise = process.is_known and (noise / squared_scale).median() > 0.5
-    has_gaps = _between(field, judges[:BETWEEN]).median() > MOST_GAP * squared_scale.median()
+    between = _between(field, judges[:BETWEEN]) + noise[..., :BETWEEN]
+    has_gaps = between.median() > MOST_GAP * squared_scale.median()
     least = 1.0 if is_just_noise or has_gaps else LEAST_FACTOR
     if has_gaps and process.detail:  # nothing has checked the neighbours' kernel across the gaps
         process = replace(process, detail=replace(process.detail, narrows=False))
@@ -140,9 +141,9 @@ def _calibrated(process: LocalProcess, judges: Tensor) -> LocalProcess:
 
 
 def _between(field: LocalField, rows: Tensor) -> Tensor:
-    """Return the squared scale of new runs that lie between pairs of the runs at these `rows`."""
+    """Return the squared scale of f at points between pairs of the runs at these `rows`."""
     runs = field.table.runs[rows]
     least, most = runs.aminmax(dim=0)
     has_two_levels = ((runs == least) | (runs == most)).all(0)  # such as a category's indicator
     points = runs.where(has_two_levels, runs.lerp(runs.roll(1, 0), 0.382))
-    return field.predicted(points, True)[1]
+    return field.predicted(points, False)[1]

@@ -37,7 +37,10 @@ MOST_RUNS = 800
 """The cost grows as n³. Of more runs, those are kept that lie nearest to the boundary."""
 
 MOST_LOOKED_AT = 30_000
-"""In a large table, they are sought among so many."""
+"""The probability of a label is worked out at no more runs than this."""
+
+PEERS = 64
+"""In a larger table, a run is judged by the labels of so many others on each side of it."""
 
 
 class Setting(NamedTuple):
@@ -180,18 +183,36 @@ def _of_many_runs(
     rarity = torch.where(labels, labels.sum(), (~labels).sum())
     even = (lots[0] * rarity).argsort()[: MOST_RUNS // 2]
     rough = classify(runs[even], rows[even], labels[even], guide)[0]
-    each = max(len(runs) / MOST_LOOKED_AT, 1)  # the number of runs that one below stands for
-    if each > 1:
-        some = random.uniform(len(runs)).argsort()[:MOST_LOOKED_AT]
-        runs, rows, labels, lots = runs[some], rows[some], labels[some], lots[:, some]
-    chance = rough.chance(runs)
-    kept = (lots[1] / (chance.on * chance.off + 1e-3)).argsort()[:MOST_RUNS]
+    if len(runs) > MOST_LOOKED_AT:
+        openness = _open_by_peers(rough, runs, labels)
+    else:
+        chance = rough.chance(runs)
+        openness = chance.on * chance.off + 1e-3
+    kept = (lots[1] / openness).argsort()[:MOST_RUNS]
     # The priors are ranked on half of those runs, at an eighth of the cost.
     points, signs = runs[kept], 2 * labels[kept].double() - 1
     ranked = _all_tried(points[: len(kept) // 2], signs[: len(kept) // 2], guide)
     best = ranked.log_weights.argsort(descending=True)[:MOST_DRAWS].tolist()
     tried = _tried([ranked.settings[at] for at in best], points, signs, guide)
     classifier, deviance = _mixed(tried, points, rows[kept], signs, guide)
-    chance = classifier.chance(runs)
-    foretold = torch.where(labels, chance.on, chance.off).index_fill(0, kept, 1)
-    return classifier, each * (deviance - 2 * float(foretold.clamp_min(1e-6).log().sum()))
+    each = max(len(runs) / MOST_LOOKED_AT, 1)  # the number of runs that one below stands for
+    some = random.uniform(len(runs)).argsort()[:MOST_LOOKED_AT].sort().values
+    chance = classifier.chance(runs[some])
+    foretold = torch.where(labels[some], chance.on, chance.off).masked_fill(
+        torch.isin(some, kept), 1
+    )
+    return classifier, deviance - 2 * each * float(foretold.clamp_min(1e-6).log().sum())
+
+
+def _open_by_peers(rough: Classifier, runs: Tensor, labels: Tensor) -> Tensor:
+    """Return how open each run's label is, by those of the runs that `rough` ranks next to it.
+
+    A rough boundary lies far outside a rare region, but its ranks still find the runs within.
+    """
+    order = rough.field.take(0, int(rough.weights.argmax())).location(runs)[0, 0].argsort()
+    ranked, at = labels[order].double(), torch.arange(len(runs), device=runs.device)
+    sums = torch.cat([ranked.new_zeros(1), ranked.cumsum(0)])
+    first, end = (at - PEERS).clamp_min(0), (at + PEERS + 1).clamp_max(len(runs))
+    rate = (sums[end] - sums[first] - ranked) / (end - first - 1)
+    openness = (rate * (1 - rate))[order.argsort()]
+    return openness + openness.mean() / 3 + 1e-12  # a quarter or more are drawn from anywhere
