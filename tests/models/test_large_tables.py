@@ -283,3 +283,11 @@ def test_repeats_of_a_few_points():
 def test_what_no_solver_takes_is_refused(shape, solver, message):
     with pytest.raises(InputError, match=message):
         gprisk.fit(np.zeros(shape), np.zeros(shape), solver=solver)
+
+
+def test_the_pilot_and_the_sites_grow_with_inputs_that_all_matter():
+    """There are more of them than the scaled-down pilot has runs, or the table sites."""
+    runs, fresh = np.split(np.random.default_rng(0).standard_normal((1000, 160)), [900])
+    model = gprisk.fit(runs, runs.sum(1), solver="local", **PLAIN | {"kernel": "rbf"})
+    assert model.describe()[0]["local"]["sites"] > 160
+    np.testing.assert_allclose(model.predict(fresh).mean, fresh.sum(1), atol=0.1)

@@ -12,6 +12,7 @@ from gprisk.models.entry.fitting import refit
 from gprisk.models.process.training import objective_of
 from gprisk.models.sparsity.leading import Leading
 from gprisk.models.sparsity.minor import MinorObjective
+from gprisk.problems import PROBLEMS
 
 QUICK = {"kernel": "rbf", "response": "smooth"} | SINGLE_FIT
 
@@ -53,6 +54,15 @@ def test_three_inputs_are_found_among_2000_from_80_runs():
     assert facts["leading_inputs"] == ["x7", "x800", "x1999"]
     assert facts["minor_inputs"] == "set_aside"
     assert facts["length_scale_of"]["x8"] == np.inf
+
+
+def test_the_borehole_among_a_hundred_inputs():
+    problem = PROBLEMS["borehole"]
+    inputs = gprisk.Inputs(problem.inputs | {f"idle{at}": stats.uniform() for at in range(92)})
+    X = inputs.design(300)
+    model = gprisk.fit(X, problem.g(X[:, :8].numpy()))
+    risk = gprisk.failure_risk(model, inputs, gprisk.Spec(0), samples=2**17)
+    assert risk.mean == pytest.approx(problem.pf, rel=0.03)
 
 
 def test_more_than_2000_inputs_are_refused():

@@ -56,9 +56,3 @@ def test_many_limits_on_one_model_reach_into_rare_events():
 def test_limits_must_suit_the_batch():
     with pytest.raises(InputError, match="one for each study"):
         risk_of(X, Y, LIMITS[:4], hyperparameters="mode")
-
-
-def test_a_hundred_inputs_of_which_eight_matter():
-    from benchmarks.large import padded_error
-
-    assert abs(padded_error(300, 100, seed=0, device="cpu")) < 0.03

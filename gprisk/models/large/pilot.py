@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gprisk.models.discovery.screening import MOST_SCANNED
 from gprisk.models.discovery.values import beyond_a_gap, tied
+from gprisk.models.process.checks import MAX_RUNS
 from gprisk.models.process.fitting import Observed
 from gprisk.numerics.random_stream import RandomStream
 
@@ -16,9 +17,17 @@ PILOT = MOST_SCANNED
 MOST_EXACT = 2000
 """With more runs, "auto" is local. The pilot's kernel is improved on so many."""
 
+RUNS_PER_INPUT = 4
+"""Slight effects of many inputs show only in several times as many runs, so both counts grow."""
+
 OF_EACH_KIND = 8
 MOST_CHOSEN = 0.25
 """At most this share of the pilot are extremes and runs of rare kinds."""
+
+
+def for_inputs(count: int, inputs: int) -> int:
+    """Return a number of runs for an exact fit, raised to what so many inputs need."""
+    return max(count, min(RUNS_PER_INPUT * inputs, MAX_RUNS))
 
 
 def pilot_rows(

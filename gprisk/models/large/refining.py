@@ -104,8 +104,9 @@ class Refiner:
             return process
         more = self._rows(own, pilot.MOST_EXACT)
         improved = with_improved_kernel(heaviest(process, output), fitter, more)
-        if improved is None and process.num_outputs > 1:
-            return fitter(self._rows(own, pilot.PILOT))[0]
+        count = pilot.for_inputs(pilot.PILOT, own.X.shape[-1])
+        if improved is None and (process.num_outputs > 1 or count > pilot.PILOT):
+            return fitter(self._rows(own, count))[0]
         return improved or process
 
     def _surface(self, surface: Surface, own: Column) -> Explanation:

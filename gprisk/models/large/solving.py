@@ -45,7 +45,8 @@ def is_local(discovery: Discovery, X: Tensor) -> bool:
     if solver == "auto" and runs <= MAX_RUNS:
         # The local solver keeps one draw of the hyperparameters.
         wants_draws = discovery.fitter.choices.hyperparameters == "average"
-        return runs > pilot.MOST_EXACT and terms <= most_terms and not wants_draws
+        most_runs = pilot.for_inputs(pilot.MOST_EXACT, X.shape[-1])
+        return runs > most_runs and terms <= most_terms and not wants_draws
     if terms > most_terms:
         raise InputError(
             f"trend: it has {terms:,} terms, and the solver for large tables takes at most "

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from gprisk.models.core.blocks import NUGGET_FLOOR
+from gprisk.models.core.correlation import radial_part
 from gprisk.models.core.field import Field, lifted
 from gprisk.models.core.kriging import factorise
 from gprisk.models.local.sums import Summer, symmetric
@@ -28,6 +29,9 @@ from gprisk.numerics.random_stream import RandomStream
 
 MOST_SITES = 1536
 """A run costs the square of this in the fit, and so does a point that no screen decides."""
+
+SPARE = 1.2
+"""A kernel with more coordinates may have this many sites for each, to carry their slopes."""
 
 MOST_SHARE = 0.75
 """At most this share of the runs are sites, so that the others can show what the sites leave."""
@@ -112,7 +116,9 @@ def _chosen(
     of their covariance takes first (Chen, Epperly, Tropp and Webber 2025).
     """
     count = len(runs)
-    most = max(min(MOST_SITES, int(MOST_SHARE * count)), 1)
+    radial = radial_part(prior.correlation)
+    width = 0 if radial is None else radial.coordinates(lifted(runs[:1])).shape[-1]
+    most = max(min(max(MOST_SITES, int(SPARE * width)), int(MOST_SHARE * count)), 1)
     sites = _first_sites(prior, runs, targets, random)
     while True:
         field = on_sites(prior, runs[sites], targets[sites], None)
