@@ -1,13 +1,15 @@
 """How much of a device's memory some work may plan on, and trying again with less."""
 
 import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 T = TypeVar("T")
 
@@ -70,6 +72,26 @@ def within_memory(work: Callable[[], T]) -> T:
             for device in allowance.free:
                 torch.get_device_module(device).empty_cache()
             allowance.shrinkage *= SHRINKAGE
+
+
+def joined_tiles(tiles: Iterable[Sequence[Tensor]], count: int) -> list[Tensor]:
+    """Join each of the results of some tiles along the last axis, which has `count` entries in all.
+
+    Each tile is copied out and freed before the next is made. A small result that stayed amid a
+    tile's large temporaries would keep the CPU's allocator from using their memory again.
+    """
+    tiles = iter(tiles)
+    first = next(tiles)
+    if first[0].shape[-1] == count:
+        return list(first)
+    if any(part.requires_grad for part in first):
+        return [torch.cat(parts, -1) for parts in zip(first, *tiles, strict=True)]
+    wholes, start = [part.new_empty(*part.shape[:-1], count) for part in first], 0
+    for tile in chain([first], tiles):
+        for whole, part in zip(wholes, tile, strict=True):
+            whole.narrow(-1, start, part.shape[-1]).copy_(part)
+        start += tile[0].shape[-1]
+    return wholes
 
 
 def _is_out_of_memory(error: RuntimeError) -> bool:

@@ -15,6 +15,7 @@ from gprisk.models.core.multivariate import MultivariateStudent
 from gprisk.models.core.warps import OutputScale
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.linalg import concatenate
+from gprisk.numerics.memory import joined_tiles
 from gprisk.numerics.student import Dof
 
 LEAST_TILE_POINTS = 1024
@@ -124,16 +125,17 @@ class Field:
 
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return m(x) and c(x, x), each `... x batch x m`, worked out a tile at a time."""
-        locations, unit_variances = [], []
-        for part in self._tiles(points):
+
+        def of_tile(part: Tensor) -> tuple[Tensor, Tensor]:
             location, change = self.kriging.moments(
                 self.cross(lifted(part)),
                 lifted(self.trend(part)),
                 with_trend=self.kind.integrates_trend,
             )
-            locations.append(location)
-            unit_variances.append(change + self.correlation.diagonal(lifted(part)))
-        return torch.cat(locations, -1), torch.cat(unit_variances, -1).clamp_min_(0)
+            return location, change + self.correlation.diagonal(lifted(part))
+
+        location, unit_variance = joined_tiles(map(of_tile, self._tiles(points)), points.shape[-2])
+        return location.contiguous(), unit_variance.clamp_min_(0)
 
     def relative_noise(self, points: Tensor) -> Tensor:
         """Return each point's factor on the usual `noise`. It broadcasts to `... x batch x m`."""
@@ -152,10 +154,11 @@ class Field:
 
     def location(self, points: Tensor) -> Tensor:
         """Return m(x) alone, `... x batch x m`."""
-        tiles = self._tiles(points)
-        return torch.cat(
-            [self.kriging.location(self.cross(lifted(x)), lifted(self.trend(x))) for x in tiles], -1
+        tiles = (
+            [self.kriging.location(self.cross(lifted(part)), lifted(self.trend(part)))]
+            for part in self._tiles(points)
         )
+        return joined_tiles(tiles, points.shape[-2])[0]
 
     def _tiles(self, points: Tensor) -> tuple[Tensor, ...]:
         residual = self.kriging.residual

@@ -23,6 +23,7 @@ from gprisk.models.local.neighbours import NeighbourTree
 from gprisk.models.local.omission import Omission
 from gprisk.models.local.sites import Table
 from gprisk.numerics.devices import tile_size
+from gprisk.numerics.memory import joined_tiles
 from gprisk.numerics.spread import mean_and_std
 
 
@@ -93,11 +94,11 @@ class Neighbourhoods:
 
     def at(self, points: Tensor, omission: Omission | None = None) -> Kriged:
         """Krige at `m x D` points. If they are the runs of an `omission`, each is left out."""
-        parts = [
+        parts = (
             Kriged(seen.location[:, 0], seen.unit_variance(1.0)[:, 0], x.residual_norm2 / x.runs)
             for x, seen in self.solved(points, omission)
-        ]
-        return Kriged(*map(torch.cat, zip(*parts, strict=True)))
+        )
+        return Kriged(*joined_tiles(parts, len(points)))
 
     def solved(
         self, points: Tensor, omission: Omission | None

@@ -89,22 +89,23 @@ def read(
     size = max(tile_size(runs.device) // len(sites), 1024)
     variances = noise + slack + NUGGET_FLOOR
     summer = Summer.checked(field, runs, targets, variances)
-    gram, pull, unexplained = runs.new_zeros(len(sites), len(sites)), 0 * targets[sites], []
+    gram, pull = runs.new_zeros(len(sites), len(sites)), runs.new_zeros(len(sites))
+    unexplained = torch.empty_like(targets)
     with stage("Reading the runs") as report:
-        blocks = zip(runs.split(size), targets.split(size), variances.split(size), strict=True)
-        for done, block in enumerate(blocks):
-            sums = summer(*block)
+        for start in range(0, len(runs), size):
+            block = slice(start, start + size)
+            sums = summer(runs[block], targets[block], variances[block])
             gram += sums.gram
             pull += sums.pull
-            unexplained.append(sums.unexplained)
-            report(done * size + len(block[0]), len(runs))
+            unexplained[block] = sums.unexplained
+            report(min(start + size, len(runs)), len(runs))
     # B is graded, so it is scaled to a unit diagonal, against which any jitter is small.
     gram = symmetric(gram)
     units = (gram.diagonal() + 1e-300).sqrt()
     factor = units[:, None] * stable_cholesky(gram / units / units[:, None])[0]
     root = whiten(factor, field.kriging.cholesky[0, 0])
     values = root @ whiten(factor, pull[None])[0]
-    return Reading(sites, values, root @ root.mT, torch.cat(unexplained), slack, summer.is_single)
+    return Reading(sites, values, root @ root.mT, unexplained, slack, summer.is_single)
 
 
 def _chosen(
