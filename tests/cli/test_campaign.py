@@ -258,10 +258,10 @@ def test_an_export_has_every_output_and_doubles_no_run_when_it_is_read_back(cli)
 def test_too_many_inputs_are_refused_before_the_first_run(cli):
     simulator(), study()
     laws = "".join(
-        f'x{at} = {{ distribution = "normal", mean = 0, std = 1 }}\n' for at in range(500)
+        f'x{at} = {{ distribution = "normal", mean = 0, std = 1 }}\n' for at in range(2000)
     )
     Path("study.toml").write_text(Path("study.toml").read_text().replace("]\n", f"]\n{laws}", 1))
-    assert ("502 inputs" in cli("run", "study.toml")[2], calls()) == (True, [])
+    assert ("2,002 inputs" in cli("run", "study.toml")[2], calls()) == (True, [])
     study()
     assert cli("export", "study.toml")[:2] == (0, "r,s,g\n")
 

@@ -177,7 +177,7 @@ X30, Y30 = runs()
         (X30, Y30, {"input_names": ["a", "a"]}, "2 different names"),
         (X30[:, [0, 0]], Y30, {"trend": "linear"}, "repeat each other"),
         ([["a", "b"]] * 30, Y30, {}, "real numbers"),
-        (np.zeros((5001, 1)), np.zeros(5001), {}, "at most 5,000"),
+        (np.zeros((5001, 1)), np.zeros(5001), {"solver": "exact"}, "at most 5,000"),
     ],
 )
 def test_mistakes_are_named(X, Y, options, message):
