@@ -261,7 +261,7 @@ def test_too_many_inputs_are_refused_before_the_first_run(cli):
         f'x{at} = {{ distribution = "normal", mean = 0, std = 1 }}\n' for at in range(2000)
     )
     Path("study.toml").write_text(Path("study.toml").read_text().replace("]\n", f"]\n{laws}", 1))
-    assert ("2,002 inputs" in cli("run", "study.toml")[2], calls()) == (True, [])
+    assert ("inputs is 2,002" in cli("run", "study.toml")[2], calls()) == (True, [])
     study()
     assert cli("export", "study.toml")[:2] == (0, "r,s,g\n")
 
