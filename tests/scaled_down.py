@@ -2,12 +2,15 @@
 
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 
 from gprisk.models.large import noise, pilot
 from gprisk.models.local import fitting, residuals, sites, sums
 from gprisk.models.responses import classifying
 
+QUICK = {"directions": "axes", "transform": "none", "hyperparameters": "mode", "kernel": "matern52"}
+PLAIN = QUICK | {"response": "smooth", "noise": "constant"}
 SMALL = [
     (pilot, "PILOT", 150),
     (pilot, "MOST_EXACT", 250),
@@ -32,3 +35,11 @@ def small_solver():
         for setting in SMALL:
             patch.setattr(*setting)
         yield
+
+
+def smooth(x):
+    return x[:, 0] + 0.5 * np.sin(x[:, 1])
+
+
+def wavy(x):
+    return smooth(x) + 0.2 * np.sin(7 * x[:, 0]) * np.cos(6 * x[:, 1])

@@ -12,29 +12,19 @@ import gprisk
 from gprisk import InputError, Spec
 from gprisk.models.large import pilot
 from gprisk.models.predictive.exceedances.thresholds import continued
-from tests.scaled_down import small_solver
+from tests.scaled_down import PLAIN, QUICK, small_solver, smooth, wavy
 
 pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
 
 RANDOM = np.random.default_rng(1)
 X, FRESH = RANDOM.standard_normal((1500, 2)), RANDOM.standard_normal((500, 2))
 NORMALS = RANDOM.standard_normal(len(X))
-QUICK = {"directions": "axes", "transform": "none", "hyperparameters": "mode", "kernel": "matern52"}
-PLAIN = QUICK | {"response": "smooth", "noise": "constant"}
 
 
 @pytest.fixture(scope="module", autouse=True)
 def small_sizes():
     with small_solver():
         yield
-
-
-def smooth(x):
-    return x[:, 0] + 0.5 * np.sin(x[:, 1])
-
-
-def wavy(x):
-    return smooth(x) + 0.2 * np.sin(7 * x[:, 0]) * np.cos(6 * x[:, 1])
 
 
 def held(model, f, points=FRESH):

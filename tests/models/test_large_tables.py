@@ -16,7 +16,7 @@ from gprisk.models.local import fitting, sites, sums
 from gprisk.models.local.neighbours import NeighbourTree
 from gprisk.models.local.process import heaviest
 from gprisk.numerics.random_stream import RandomStream
-from tests.scaled_down import small_solver
+from tests.scaled_down import PLAIN, QUICK, small_solver, smooth, wavy
 
 pytestmark = pytest.mark.filterwarnings("ignore::gprisk.ReliabilityWarning")
 
@@ -24,22 +24,12 @@ LAWS = {"a": stats.norm(), "b": stats.norm()}
 RANDOM = np.random.default_rng(0)
 X, FRESH, MANY = (RANDOM.standard_normal((count, 2)) for count in (3000, 1000, 10**6))
 NORMALS = RANDOM.standard_normal(len(X))
-QUICK = {"directions": "axes", "transform": "none", "hyperparameters": "mode", "kernel": "matern52"}
-PLAIN = QUICK | {"response": "smooth", "noise": "constant"}
 
 
 @pytest.fixture(scope="module", autouse=True)
 def small_sizes():
     with small_solver():
         yield
-
-
-def smooth(x):
-    return x[:, 0] + 0.5 * np.sin(x[:, 1])
-
-
-def wavy(x):
-    return smooth(x) + 0.2 * np.sin(7 * x[:, 0]) * np.cos(6 * x[:, 1])
 
 
 def held(predicted, values):

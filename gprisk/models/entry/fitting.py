@@ -106,7 +106,7 @@ def fit(
             are such inputs anyway. The kernel learns how alike their levels are. A mapping gives,
             for each, the labels that its codes 0, 1, … stand for, or None.
         solver: "exact" takes up to 5,000 runs. "local" takes up to a million, in time near linear
-            in them, and is exact up to 1,000. "auto" is local for one study of more than 2,000.
+            in them, and is exact up to 2,000. "auto" is local for one study of more than 2,000.
         input_names: Names of X's columns. They pick the columns of a data frame.
         output_names: The same for Y.
         device: Where to compute; by default, where X is.

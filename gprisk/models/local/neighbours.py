@@ -28,7 +28,6 @@ class NeighbourTree:
 
     levels: tuple[Tensor, ...]
     rows: Tensor  # the place among the given points of each of the last level's
-    count: int
 
     @classmethod
     def of(cls, points: Tensor) -> Self:
@@ -50,7 +49,7 @@ class NeighbourTree:
             parents = 2**halvings
         placed = placed.masked_fill((order >= count)[:, None], math.inf)
         levels.append(placed.view(parents, -1, points.shape[-1]).mT.contiguous())
-        return cls(tuple(levels), rows[order], count)
+        return cls(tuple(levels), rows[order])
 
     @property
     def width(self) -> int:

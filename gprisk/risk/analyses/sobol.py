@@ -14,13 +14,13 @@ from torch import Tensor
 
 from gprisk.caveats import Caveat, WithWarnings, warn
 from gprisk.errors import InputError, check_choice
+from gprisk.models.predictive.mapped import Mapped
 from gprisk.models.predictive.protocol import ValuePaths
 from gprisk.numerics.arguments import MAX_PATHS, check_count, check_level
 from gprisk.numerics.progress import Progress, with_progress
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import MAX_POINTS, Sobol
 from gprisk.numerics.spread import mean_and_std
-from gprisk.risk.events.corners import AtCorner
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import any_spec
 from gprisk.risk.rare.steering import over_inputs, steered_inputs
@@ -164,7 +164,7 @@ def sobol_indices(
         varies = (mean_and_std(Y.where(~Y.isnan(), Y.nanmedian(0).values))[1] > 0).tolist()
     for output in range(outputs):
         values = problem.model.value_paths(output, count, sampling.seed)
-        each: list[ValuePaths] = [AtCorner(values, x) for x in problem.corners] or [values]
+        each: list[ValuePaths] = [Mapped(values, x.placed) for x in problem.corners] or [values]
         sums = [sweep(partial(_of_output, problem, sobol, x), range(samples), block) for x in each]
         shares.append(_output_shares(sums, samples, varies[output]))
         if callable(progress):

@@ -1,21 +1,14 @@
 """A corner as the model sees it: the same part, with the columns of the settings overwritten."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from gprisk.caveats import Caveat
 from gprisk.errors import InputError
 from gprisk.models.predictive.protocol import (
-    Exceedance,
-    ExceedancePaths,
-    Noise,
     PredictiveModel,
-    Screen,
-    Tails,
 )
 from gprisk.numerics.linalg import symmetric_root
 
@@ -54,52 +47,3 @@ def corners_of(names: Sequence[str], points: Tensor, model: PredictiveModel) -> 
     return tuple(
         Corner(name, points[0, at], is_setting, vectors[:, :, at]) for at, name in enumerate(names)
     )
-
-
-@dataclass(frozen=True)
-class AtCorner:
-    """A screen, or paths, that are asked about the parts at one corner."""
-
-    inner: Callable[[Tensor], Any]
-    corner: Corner
-    tile: int = 0
-
-    def __call__(self, points: Tensor) -> Any:
-        return self.inner(self.corner.placed(points))
-
-
-@dataclass(frozen=True)
-class CornerExceedance:
-    """An `Exceedance` at one corner. Paths of one seed are the same functions at every corner."""
-
-    inner: Exceedance
-    corner: Corner
-
-    @property
-    def weights(self) -> Tensor:
-        return self.inner.weights
-
-    @property
-    def noise(self) -> Noise:
-        return self.inner.noise
-
-    def tails(self, points: Tensor) -> Tails:
-        return self.inner.tails(self.corner.placed(points))
-
-    def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return self.inner.gaps(self.corner.placed(points))
-
-    def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
-        own = self.inner.screens(tolerance, self.corner.placed(pilot))
-        return [AtCorner(screen, self.corner) for screen in own]
-
-    def paths(self, count: int, seed: int) -> ExceedancePaths | None:
-        own = self.inner.paths(count, seed)
-        return None if own is None else AtCorner(own, self.corner, own.tile)
-
-    def given_paths(self, count: int, seed: int) -> Exceedance | None:
-        own = self.inner.given_paths(count, seed)
-        return None if own is None else CornerExceedance(own, self.corner)
-
-    def caveats(self) -> Iterator[Caveat]:
-        return self.inner.caveats()

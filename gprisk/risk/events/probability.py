@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from gprisk.models.predictive.mapped import MappedExceedance
 from gprisk.models.predictive.protocol import (
     Ensemble,
     Exceedance,
@@ -16,7 +17,6 @@ from gprisk.models.predictive.protocol import (
     Screen,
     Tails,
 )
-from gprisk.risk.events.corners import CornerExceedance
 from gprisk.risk.events.event import SYSTEM, SYSTEM_ROW, ByLeaf, FailureEvent, OutputEvent, Row
 from gprisk.risk.events.limits import OutputLimits
 
@@ -52,7 +52,9 @@ class OutputFailure:
     def of(cls, model: PredictiveModel, limits: OutputLimits) -> Self:
         leaf = limits.leaves[0]
         own = leaf.exceedance(model, limits.asked)
-        return cls(own if leaf.corner is None else CornerExceedance(own, leaf.corner), limits)
+        return cls(
+            own if leaf.corner is None else MappedExceedance(own, leaf.corner.placed), limits
+        )
 
     def __call__(self, points: Tensor, stage: int = 0) -> FailureProbability:
         """Pass the points through the screens from `stage` on, and the rest to the full model."""

@@ -1,23 +1,22 @@
 """Models that are made of others, which take the same inputs; and a list of outputs as one."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from gprisk.caveats import Caveat
 from gprisk.errors import InputError
+from gprisk.models.predictive.mapped import Mapped, MappedExceedance
 from gprisk.models.predictive.plain import PlainModel
 from gprisk.models.predictive.protocol import (
     Exceedance,
     ExceedancePaths,
     Limits,
-    Noise,
     PredictiveModel,
     Runs,
-    Screen,
-    Tails,
     ValuePaths,
     lacks_covariance,
 )
@@ -75,53 +74,21 @@ def agreed(what: str, values: Sequence[Any], way_out: str) -> Any:
     return values[0]
 
 
-class MemberExceedance:
+@dataclass(frozen=True)
+class MemberExceedance(MappedExceedance):
     """The `Exceedance` of an output of the member at `place`, at points in the user's units."""
 
-    def __init__(self, member: PredictiveModel, place: int, output: int, limits: Limits) -> None:
-        self.member, self.place, self.inner = member, place, member.exceedance(output, limits)
+    place: int
 
-    @property
-    def weights(self) -> Tensor:
-        return self.inner.weights
-
-    @property
-    def noise(self) -> Noise:
-        return self.inner.noise
-
-    def tails(self, points: Tensor) -> Tails:
-        return self.inner.tails(self.member.transform_inputs(points))
-
-    def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return self.inner.gaps(self.member.transform_inputs(points))
-
-    def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
-        own = self.inner.screens(tolerance, self.member.transform_inputs(pilot))
-        return [Transformed(screen, self.member) for screen in own]
+    @classmethod
+    def of(cls, member: PredictiveModel, place: int, output: int, limits: Limits) -> Self:
+        return cls(member.exceedance(output, limits), member.transform_inputs, place)
 
     def paths(self, count: int, seed: int) -> ExceedancePaths | None:
-        own = self.inner.paths(count, member_seed(seed, self.place))
-        return None if own is None else Transformed(own, self.member)
+        return super().paths(count, member_seed(seed, self.place))
 
     def given_paths(self, count: int, seed: int) -> None:
         return None
-
-    def caveats(self) -> Iterator[Caveat]:
-        return self.inner.caveats()
-
-
-class Transformed:
-    """A member's paths or screen, which get their points through its input transform."""
-
-    def __init__(self, inner: Any, member: PredictiveModel) -> None:
-        self.inner, self.member = inner, member
-
-    @property
-    def tile(self) -> int:
-        return int(self.inner.tile)
-
-    def __call__(self, points: Tensor) -> Any:
-        return self.inner(self.member.transform_inputs(points))
 
 
 def member_seed(seed: int, place: int) -> int:
@@ -159,14 +126,15 @@ class OutputList(Composite):
 
     def exceedance(self, output: int, limits: Limits) -> Exceedance:
         place, own = self.outputs[output]
-        return MemberExceedance(self.members[place], place, own, limits)
+        return MemberExceedance.of(self.members[place], place, own, limits)
 
     def value_paths(
         self, output: int, count: int, seed: int, *, noisy: bool = False, near: float | None = None
     ) -> ValuePaths:
         place, own = self.outputs[output]
         member, seed = self.members[place], member_seed(seed, place)
-        return Transformed(member.value_paths(own, count, seed, noisy=noisy, near=near), member)
+        paths = member.value_paths(own, count, seed, noisy=noisy, near=near)
+        return Mapped(paths, member.transform_inputs)
 
 
 def coupling_of(member: PredictiveModel) -> Tensor:

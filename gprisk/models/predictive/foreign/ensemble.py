@@ -15,12 +15,12 @@ from gprisk.caveats import Caveat
 from gprisk.models.predictive.foreign.composite import (
     Composite,
     MemberExceedance,
-    Transformed,
     agreed,
     coupling_of,
     member_seed,
 )
 from gprisk.models.predictive.function import FunctionModel, sampling_only
+from gprisk.models.predictive.mapped import Mapped
 from gprisk.models.predictive.plain import PlainExceedance
 from gprisk.models.predictive.protocol import Limits, Noise, PredictiveModel, Tails, ValuePaths
 from gprisk.numerics.devices import tile_size
@@ -54,7 +54,7 @@ class EnsembleModel(Composite):
         return torch.stack(known).mean(0) if known else None
 
     def exceedance(self, output: int, limits: Limits) -> "EnsembleExceedance":
-        each = [MemberExceedance(x, at, output, limits) for at, x in enumerate(self.members)]
+        each = [MemberExceedance.of(x, at, output, limits) for at, x in enumerate(self.members)]
         return EnsembleExceedance(self, each)
 
     def value_paths(
@@ -63,7 +63,7 @@ class EnsembleModel(Composite):
         def of_member(place: int, own: int) -> ValuePaths:
             member, its_seed = self.members[place], member_seed(seed, place)
             paths = member.value_paths(output, own, its_seed, noisy=noisy, near=near)
-            return Transformed(paths, member)
+            return Mapped(paths, member.transform_inputs)
 
         return self.shared_out(of_member, count, seed)
 
