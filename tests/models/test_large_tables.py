@@ -281,3 +281,11 @@ def test_the_pilot_and_the_sites_grow_with_inputs_that_all_matter():
     model = gprisk.fit(runs, runs.sum(1), solver="local", **PLAIN | {"kernel": "rbf"})
     assert model.describe()[0]["local"]["sites"] > 160
     np.testing.assert_allclose(model.predict(fresh).mean, fresh.sum(1), atol=0.1)
+
+
+def test_the_model_keeps_its_own_copy_of_the_table():
+    runs, y = torch.tensor(X), torch.tensor(wavy(X))
+    model = gprisk.fit(runs, y, **PLAIN)
+    runs.zero_(), y.zero_()
+    np.testing.assert_array_equal(model.values()[:, 0], wavy(X))
+    assert error(model, wavy) < 0.1

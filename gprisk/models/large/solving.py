@@ -59,6 +59,8 @@ def discovered_locally(observed: Observed, discovery: Discovery, warm_start: Any
     """Return what `discovered` does. The smooth fit is the pilot's, but the study is whole."""
     check_finite("X", observed.X)
     check_finite("Y", observed.Y.where(~observed.Y.isnan(), 0))
+    # The model holds the table, so the user's later changes to their tensors must not reach it.
+    observed = observed._replace(X=observed.X.clone())
     written = discovery.within_ends(observed)
     real = discovery.without_sentinels(written)
     _check(real, discovery)
