@@ -14,10 +14,12 @@ if TYPE_CHECKING:
     from gprisk.models import StudentMarginalLogLikelihood, StudentProcess, fit, load, sample_paths
     from gprisk.risk import (
         AtLeast,
+        Goal,
         RiskCurve,
         RiskDistribution,
         Spec,
         failure_risk,
+        optimize_design,
         output_quantile,
         pli,
         risk_curve,
@@ -32,6 +34,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AtLeast",
     "Choice",
+    "Goal",
     "InputError",
     "Inputs",
     "Measured",
@@ -46,6 +49,7 @@ __all__ = [
     "failure_risk",
     "fit",
     "load",
+    "optimize_design",
     "output_quantile",
     "pli",
     "risk_curve",

@@ -40,6 +40,9 @@ Code: TypeAlias = Literal[
     "law_outside_the_grid",
     "measured_laws_left_out",
     "measured_laws_rough",
+    # The best design
+    "no_feasible_design",
+    "design_outside_the_runs",
     # The study and its files
     "failed_runs",
     "max_runs",

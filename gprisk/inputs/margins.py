@@ -26,6 +26,12 @@ def parameters(law: Any) -> tuple[str, list[float], float, float]:
     return law.dist.name if stock else "", shapes, loc, scale
 
 
+def shifted(law: Any, by: float) -> Any:
+    """Return the frozen law of X + `by`."""
+    _, shapes, loc, scale = parameters(law)
+    return law.dist(*shapes, loc=loc + by, scale=scale)
+
+
 def normal_scores(law: Any, x: np.ndarray) -> np.ndarray:
     """Return Φ⁻¹(F(x)), accurate in both tails."""
     below = law.cdf(x)

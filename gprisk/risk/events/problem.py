@@ -41,6 +41,7 @@ class RiskProblem:
     columns: list[int]  # where each of the model's inputs stands among the `places`
     held: dict[str, float] = field(default_factory=dict)  # inputs that have a value, not a law
     shift: Tensor | None = None  # added to each point of `inputs`
+    moved: tuple[str, ...] = ()  # the design variables among those, whose runs span many designs
     settings: Corners | None = None
     corners: tuple[Corner, ...] = ()  # those of the `settings` that count, as the model sees them
     labels: Labels = field(default_factory=Labels)  # of all the `places` that are text
@@ -230,6 +231,15 @@ class RiskProblem:
         if self.held or self.settings:
             sample = concatenate([sample, self._added.to(sample)], -1)
         return self._ordered(sample)
+
+    def as_given(self, sample: Tensor) -> Tensor:
+        """Shift `m x D` points in the order of `inputs`, and put them in that of the `given` ones."""
+        if self.shift is not None:
+            sample = sample + self.shift
+        if not self.held or self.given is None:
+            return sample
+        places = [self.places.index(name) for name in self.given.names]
+        return concatenate([sample, self._added.to(sample)], -1)[:, places]
 
     @cached_property
     def _added(self) -> Tensor:

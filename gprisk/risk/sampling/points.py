@@ -48,23 +48,30 @@ class PlainPoints:
 
 
 class WeightedPoints:
-    """Importance sampling points. Point i is in replicate i mod `REPLICATES`.
+    """Importance sampling points. Point i is in replicate i mod `replicates`.
 
     The inputs at the places `steered` come from the proposal, and the others from their own laws.
     """
 
-    def __init__(self, inputs: Inputs, proposal: Proposal, steered: list[int], seed: int) -> None:
+    def __init__(
+        self,
+        inputs: Inputs,
+        proposal: Proposal,
+        steered: list[int],
+        seed: int,
+        replicates: int = REPLICATES,
+    ) -> None:
         self.inputs, self.proposal = inputs, proposal
         others = sorted(set(range(len(inputs.names))) - set(steered))
         # The steered inputs get the first dimensions of the Sobol sequence, its most even.
         self.order = torch.tensor([*steered, *others]).argsort().to(proposal.centres.device)
         dimension, device = len(inputs.names) + 1, proposal.centres.device
         self.sobol = Sobol(dimension, seed, device)
-        self.shifts = RandomStream(seed, "replicates", device).uniform(REPLICATES, dimension)
+        self.shifts = RandomStream(seed, "replicates", device).uniform(replicates, dimension)
 
     def block(self, start: int, count: int) -> PointBlock:
-        first, skipped = divmod(start, REPLICATES)
-        shared = self.sobol.block(first, -(-(skipped + count) // REPLICATES))
+        first, skipped = divmod(start, len(self.shifts))
+        shared = self.sobol.block(first, -(-(skipped + count) // len(self.shifts)))
         u = (shared[:, None] + self.shifts).frac_().flatten(0, 1)[skipped : skipped + count]
         normals = normal_from_uniform(u[:, 1:].clamp(1e-15, 1 - 1e-15))
         steered = self.proposal.centres.shape[-1]

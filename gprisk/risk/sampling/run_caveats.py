@@ -36,7 +36,9 @@ def run_caveats(problem: RiskProblem, runs: Runs) -> Iterator[Caveat]:
     settings = problem.settings.by_setting if problem.settings else {}
     for column, (place, seen) in enumerate(zip(problem.columns, X.mT, strict=True)):
         name, ends = places[place], (float(seen.min()), float(seen.max()))
-        if name in problem.held:
+        if name in problem.moved and ends[0] == ends[1]:
+            yield _constant(name, ends[0])
+        if name in problem.held or name in problem.moved:
             continue
         role = roles.get(name)
         if role is not None and role.is_ordered and column not in problem.model.categories:

@@ -18,6 +18,7 @@ from gprisk.risk.events.event import SYSTEM, SYSTEM_ROW
 from gprisk.risk.events.probability import FailureProbability
 from gprisk.risk.rare.steering import steered_inputs
 from gprisk.risk.sampling.integrator import Integrator
+from gprisk.risk.sampling.points import PointBlock
 from gprisk.study.active.crashes import Crashes
 from gprisk.study.active.design_space import DesignSpace
 
@@ -67,16 +68,23 @@ SAME_FLAGS = 8
 
 @dataclass(frozen=True)
 class Chooser:
-    """Points are runs: the study's inputs and then any corner's settings, as the model has them."""
+    """Points are runs: the study's inputs and then any corner's settings, as the model has them.
+
+    The `watched` integrators are of the risks that the runs are for. They differ only in the design.
+    """
 
     model: StudentProcess
-    integrator: Integrator
+    watched: Sequence[Integrator]
     risk: float
     corner_risks: Sequence[float]
     space: DesignSpace
     tried: Tensor  # every finished run
     crashes: Crashes | None
     random: RandomStream
+
+    @property
+    def integrator(self) -> Integrator:
+        return self.watched[0]
 
     @torch.no_grad()
     def learn(self, strategy: str, pending: Tensor, count: int) -> Tensor:
@@ -132,7 +140,7 @@ class Chooser:
         Each corner's risk is wanted to the same relative error, unless it is small beside the
         whole. With many corners, each part is taken at only some of them.
         """
-        pool, columns = self.integrator.points.block(0, POOL), self.space.columns
+        pool, columns = self._parts(), self.space.columns
         if columns.corners is None:
             return pool.values, pool.scores(), pool.weights_or_ones()
         count, turns = columns.corner_count, min(columns.corner_count, CORNERS_FOR_A_PART)
@@ -142,6 +150,18 @@ class Chooser:
         weights = pool.weights_or_ones()[:, None] / risks[corners]
         values = columns.at(pool.values[:, None], corners).flatten(0, 1)
         return values, pool.scores().repeat_interleave(turns, 0), weights.flatten()
+
+    def _parts(self) -> PointBlock:
+        """Return weighted parts of all the watched designs. Each design's doubt counts alike."""
+        parts = []
+        for integrator in self.watched:
+            block = integrator.points.block(0, POOL // len(self.watched))
+            weights = block.weights_or_ones()
+            if self.watched[1:]:
+                failing = integrator.probability(block.values)
+                weights = weights / (weights @ (failing * (1 - failing)) / len(weights) + self.risk)
+            parts.append((integrator.problem.as_given(block.values), block.scores(), weights))
+        return PointBlock(*map(torch.cat, zip(*parts, strict=True)))
 
     def _failure(self, values: Tensor) -> FailureProbability:
         """Return the probability that each of these runs fails, at its own corner."""
@@ -219,11 +239,12 @@ class Chooser:
 
     def _plausible(self) -> Tensor:
         """Return points that fill the ball of normal scores in which failures could matter."""
-        scores = self.random.normal(BALL_POINTS, len(self.space.roles))
+        scores = self.random.normal(BALL_POINTS, len(self.integrator.problem.inputs.names))
         directions = scores[:, self._steered]
         radii = self._radius() * self.random.uniform(BALL_POINTS, 1) ** (1 / len(self._steered))
         scores[:, self._steered] = directions / directions.norm(dim=-1, keepdim=True) * radii
-        return self.space.columns.in_turn(self.integrator.problem.inputs.from_normal(scores))
+        problem = self.integrator.problem
+        return self.space.columns.in_turn(problem.as_given(problem.inputs.from_normal(scores)))
 
     def _allowed(self, values: Tensor) -> Tensor:
         """Move points within the bounds. One that lands on a run at their end goes anywhere."""
@@ -244,7 +265,12 @@ class Chooser:
         centre, spread = mean_and_std(categories(self.tried))
         spread = spread.where(spread > 0, centre.abs().clamp_min(1e-100))
         spread[categories.columns] = 1
-        spread[sorted(set(range(len(self.space.roles))) - set(self._steered))] /= IDLE_WEIGHT
+        idle = [
+            x
+            for at, x in enumerate(self.integrator.problem.inputs.names)
+            if at not in self._steered
+        ]
+        spread[[at for at, name in enumerate(self.space.roles) if name in idle]] /= IDLE_WEIGHT
         left, right = ((categories(x) - centre) / spread for x in (values, others))
         return torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist").amin(1)
 

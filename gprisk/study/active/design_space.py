@@ -48,10 +48,18 @@ CORNER = "(corner)"
 class DesignSpace:
     """`bounds` is `2 x D`, for the inputs. Points have the corners' settings after those.
 
-    `first_design` is the number of points in the first design, at least `least_runs`.
+    `first_design` is the number of points in the first design, at least `least_runs`. The bounds
+    stay within the `widest` ones, which by default follow from the laws.
     """
 
-    def __init__(self, columns: RunColumns, bounds: Any, seed: int, least_runs: int) -> None:
+    def __init__(
+        self,
+        columns: RunColumns,
+        bounds: Any,
+        seed: int,
+        least_runs: int,
+        widest: Tensor | None = None,
+    ) -> None:
         self.columns, self.inputs, self.seed = columns, columns.inputs, seed
         self.roles = roles_of(self.inputs)
         kinds = [role.kind for role in self.roles.values()]
@@ -61,7 +69,8 @@ class DesignSpace:
         levels = [len(x.steps.values) for x in self.roles.values() if x.steps and not x.is_ordered]
         most_levels = min(max([columns.corner_count, *levels]), MOST_LEVELS_AT_FIRST)
         self.first_design = max(LEAST_FIRST_RUNS, usual, least_runs, most_levels)
-        self.bounds = _narrowed(self.inputs.quantiles_at([-FARTHEST, FARTHEST]), bounds, self.roles)
+        widest = self.inputs.quantiles_at([-FARTHEST, FARTHEST]) if widest is None else widest
+        self.bounds = _narrowed(widest, bounds, self.roles)
         # The quartiles of a normal law are at ±0.674.
         widths = self.inputs.quantiles_at([-0.674, 0.674]).diff(dim=0)[0].tolist()
         each = zip(self.roles.values(), widths, strict=True)

@@ -4,6 +4,7 @@ import hashlib
 import json
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
@@ -18,8 +19,9 @@ from gprisk.models.entry.options import values_within_ends
 from gprisk.risk.events.combinations import Specs
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.study.active.columns import RunColumns
-from gprisk.study.active.snapshot import Snapshot
-from gprisk.study.active.stopping import Step
+from gprisk.study.active.goal_target import GoalTarget
+from gprisk.study.active.snapshot import Fit, Snapshot, fit_runs
+from gprisk.study.active.stopping import GoalStep, Step
 from gprisk.study.active.store import RunStore
 from gprisk.study.tables.runs import Run
 
@@ -37,20 +39,29 @@ class History:
     """
 
     def __init__(
-        self, store: RunStore, columns: RunColumns, options: dict[str, Any], terms: int
+        self,
+        store: RunStore,
+        columns: RunColumns,
+        options: dict[str, Any],
+        terms: int,
+        goal: GoalTarget | None = None,
     ) -> None:
-        self.store, self.columns, self.options = store, columns, options
+        self.store, self.columns, self.options, self.goal = store, columns, options, goal
         self.least_runs = runs_to_fit(terms)
         setup = store.columns.specs, {k: v for k, v in options.items() if k not in PLACES}
         self._key = setup_key(columns, *setup)
         self._short_key = None if _stepped(columns) else short_setup_key(columns.inputs, *setup)
+        if goal is not None:
+            given = replace(columns, inputs=goal.inputs or columns.inputs)
+            self._key = _digest(repr([self._key, setup_key(given, *setup), goal.setup()]))
+            self._short_key = None
         self._latest: Snapshot | None = None
 
     @property
     def latest(self) -> Snapshot:
         """The snapshot of the runs so far."""
         runs = self.store.runs
-        if self._latest is None or _basis(self._latest.runs) != _basis(runs):
+        if self._latest is None or _basis(self._latest.fit.runs) != _basis(runs):
             if self.store.good_count < self.least_runs:
                 raise InputError(
                     f"Too few runs: the study has {self.store.good_count} good ones, and needs at "
@@ -61,21 +72,27 @@ class History:
             warm_start = noted[max(earlier)]["fit"] if earlier else None
             specs = self.store.columns.specs
             told = {entry.id for entry in self.store.entries if entry.purpose == "told"}
-            self._latest = Snapshot.of(runs, told, self.columns, specs, self.options, warm_start)
+            fit = Fit(runs, *fit_runs(runs, warm_start, told, **self.options), self.options["seed"])
+            if self.goal is None:
+                self._latest = Snapshot.of(fit, self.columns, specs)
+            else:
+                self._latest = self.goal.snapshot(fit, specs, self.columns.corners)
         return self._latest
 
     @property
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[Step | GoalStep]:
         """The risk at each refit, in order."""
-        steps = {runs: Step(runs, *step["risk"]) for runs, step in self._noted().items()}
-        if self._latest is not None and self._has_the_runs_of()(_basis(self._latest.runs)):
+        kind = Step if self.goal is None else GoalStep
+        steps = {runs: kind(runs, *step["risk"]) for runs, step in self._noted().items()}
+        if self._latest is not None and self._has_the_runs_of()(_basis(self._latest.fit.runs)):
             steps[self._latest.step.runs] = self._latest.step
         return [steps[runs] for runs in sorted(steps) if runs <= len(self.store.runs)]
 
     def note(self) -> None:
         """Write the latest step to the journal."""
         latest, journal = self.latest, self.store.journal
-        step = {"risk": list(latest.step[1:]), "fit": latest.warm_start} | _basis(latest.runs)
+        step = {"risk": list(latest.step[1:]), "fit": latest.fit.warm_start}
+        step |= _basis(latest.fit.runs)
         if journal.steps.get((self._key, latest.step.runs)) != step:
             journal.note_step(self._key, latest.step.runs, step)
 
@@ -88,6 +105,8 @@ class History:
         problem = RiskProblem.of(model, inputs, outputs.specs, corners=self.columns.corners)
         problem.check_single("Study")
         problem.check_varies()
+        if self.goal is not None:
+            self.goal.designs(model, outputs.specs, self.columns.corners)
 
     def _noted(self) -> dict[int, dict[str, Any]]:
         """Return the journal's steps of this setup and of these runs, by their number of runs."""

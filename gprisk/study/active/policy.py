@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gprisk.errors import check_choice
+from gprisk.errors import InputError, check_choice
 from gprisk.inputs import Inputs
 from gprisk.labels import Labels
 from gprisk.models.core.trends import runs_for_variance, term_count
@@ -22,8 +22,9 @@ from gprisk.study.active.columns import RunColumns
 from gprisk.study.active.crashes import Crashes
 from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.design_space import DesignSpace
+from gprisk.study.active.goal_target import GoalTarget
 from gprisk.study.active.history import History
-from gprisk.study.active.stopping import StopRule
+from gprisk.study.active.stopping import GoalRule, StopRule
 from gprisk.study.active.store import Columns, RunStore
 from gprisk.study.campaign.entries import Entry, Purpose
 from gprisk.study.campaign.journal import Journal
@@ -55,12 +56,18 @@ class Policy:
         bounds: Any,
         target: CurveTarget | None,
         seed: int,
+        goal: Any = None,
         corners: Any = None,
         labels: Labels | None = None,
         derive: Derive | None = None,
     ) -> Self:
         """Check the arguments of `Study`, and open its journal. `table` holds earlier runs."""
         check_choice("strategy", strategy, STRATEGIES)
+        if target is not None and goal is not None:
+            raise InputError("A study's runs are for a goal or for a curve. Leave one of them out.")
+        aim = None if goal is None else GoalTarget.of(goal, inputs)
+        if aim is not None:
+            inputs = aim.spread
         if target is not None:
             inputs = target.spread_over(inputs, target.lower, target.upper)
         assert inputs is not None
@@ -71,11 +78,14 @@ class Policy:
         names = {"input_names": columns.names, "output_names": outputs.modelled}
         trial = columns.in_turn(inputs.quantiles_at([-1, 0, 1]))
         terms = term_count(given.get("trend", "constant"), trial, columns.names)
-        space = DesignSpace(columns, bounds, seed, least_runs=runs_for_variance(terms))
+        widest = None if aim is None else aim.widest
+        space = DesignSpace(columns, bounds, seed, runs_for_variance(terms), widest)
+        if aim is not None:
+            aim.check_bounds(space.bounds)
         store = RunStore(Journal(path, columns.names, columns.labels), outputs, table, derive)
         if categories := columns.categories(given.get("categories")):
             given["categories"] = categories
-        history = History(store, columns, {"seed": seed} | given | names, terms)
+        history = History(store, columns, {"seed": seed} | given | names, terms, aim)
         return cls(store, history, space, target, strategy, seed)
 
     def is_designing(self, pending: int = 0) -> bool:
@@ -83,11 +93,20 @@ class Policy:
         good, size = self.store.good_count, self.space.first_design
         return good + pending < size or good < max(size // 2, self.history.least_runs)
 
+    def stop_rule(self, relative_width: float | None) -> StopRule | None:
+        """Return the rule for this width. Only a study for a goal has one by default."""
+        if (aim := self.history.goal) is not None:
+            return GoalRule.of(relative_width, aim.goal.cost is not None)
+        return None if relative_width is None else StopRule(relative_width)
+
     def may_stop(self, rule: StopRule | None) -> bool:
-        """Whether the rule holds, after the first design, with runs on both sides of the specs."""
-        if rule is None or self.is_designing() or not self.history.latest.saw_both_sides:
+        """Whether the rule holds, after the first design, and the latest snapshot confirms it."""
+        if rule is None or self.is_designing():
             return False
-        return rule.holds(self.history.steps, self.store.probes(finished=True))
+        latest = self.history.latest
+        return rule.holds(self.history.steps, self.store.probes(finished=True)) and (
+            latest.is_confirmed
+        )
 
     def ask(self, count: int, rule: StopRule | None = None) -> list[Entry]:
         """Return `count` pending entries: abandoned ones first, and then new ones."""
@@ -131,8 +150,8 @@ class Policy:
         device = latest.integrator.problem.device
         return Chooser(
             model=latest.model,
-            integrator=latest.integrator if self.target is None else self.target.narrowed(latest),
-            risk=latest.step.mean,
+            watched=latest.watched if self.target is None else [self.target.narrowed(latest)],
+            risk=latest.risk_that_matters,
             corner_risks=latest.corner_risks,
             space=self.space,
             tried=tried.to(device),

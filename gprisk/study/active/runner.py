@@ -77,7 +77,7 @@ def drive(
         store.abandoned = store.pending
     _check_good_runs(policy)
     policy.history.note()
-    return "relative_width" if settled else "max_runs"
+    return plan.rule.reason(policy.history.latest.step) if plan.rule and settled else "max_runs"
 
 
 def _loop(

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -27,7 +27,7 @@ from gprisk.risk.sampling.results import risk_of_tally
 from gprisk.risk.sampling.tally import Tally
 from gprisk.study.active.columns import RunColumns
 from gprisk.study.active.crashes import CrashBounds, Unexplained
-from gprisk.study.active.stopping import Step
+from gprisk.study.active.stopping import GoalStep, Step
 from gprisk.study.campaign.runs import unmeasured_in
 from gprisk.study.tables.runs import Run
 
@@ -45,13 +45,22 @@ class StudyRisk(RiskDistribution):
     """A study's risk.
 
     Attributes:
-        stop_reason: Why `Study.run` ended: "relative_width" or "max_runs"; None outside it.
+        stop_reason: Why `Study.run` ended: "relative_width" or "max_runs", or with a goal also
+            "optimum" or "no_feasible_design". It is None outside `run`.
         crash_bounds: The risk with the region where runs fail counted as good, and as bad,
             unless no run has failed or the specs say what a missing value means.
     """
 
     stop_reason: str | None = None
     crash_bounds: CrashBounds | None = None
+
+    @classmethod
+    def of(
+        cls, risk: RiskDistribution, problem: RiskProblem, sampling: Sampling, reason: str | None
+    ) -> Self:
+        parts = {field.name: getattr(risk, field.name) for field in fields(risk)}
+        bounds = Unexplained.of(problem, risk, sampling).bounds
+        return cls(**parts, stop_reason=reason, crash_bounds=bounds)
 
     def to_dict(self) -> dict[str, Any]:
         bounds = self.crash_bounds and self.crash_bounds._asdict()
@@ -85,35 +94,49 @@ def fit_runs(
     return model, warm_start
 
 
-@dataclass(frozen=True)
-class Snapshot:
-    """The model of these runs, and the risk that it gives."""
+class Fit(NamedTuple):
+    """The model of a study's runs."""
 
     runs: Sequence[Run]
     model: StudentProcess
     warm_start: Any  # plain lists, for the next fit
+    seed: int  # the study's
+
+    @property
+    def step_seed(self) -> int:
+        """A seed of its own for each number of runs."""
+        return (self.seed + len(self.runs)) % 2**63
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A model, and the risk that it gives."""
+
+    fit: Fit
     integrator: Integrator
     tally: Tally
-    step: Step
+    step: Step | GoalStep
 
     @classmethod
-    def of(
-        cls,
-        runs: Sequence[Run],
-        told: Collection[int],
-        columns: RunColumns,
-        specs: Specs,
-        options: dict[str, Any],
-        warm_start: Any,
-    ) -> Self:
-        """Fit the model to the runs, and estimate the risk. `options` are those of `fit`."""
-        model, warm_start = fit_runs(runs, warm_start, told, **options)
-        problem = RiskProblem.of(model, columns.inputs, specs, corners=columns.corners)
-        seed = (options["seed"] + len(runs)) % 2**63
-        integrator, tally = integrate_roughly(problem, near_failures(seed))
+    def of(cls, fit: Fit, columns: RunColumns, specs: Specs) -> "Snapshot":
+        problem = RiskProblem.of(fit.model, columns.inputs, specs, corners=columns.corners)
+        integrator, tally = integrate_roughly(problem, near_failures(fit.step_seed))
         risk = RiskDistribution(integrator.rows(tally)[SYSTEM], problem.device)
-        step = Step(len(runs), risk.mean, *risk.interval(0.9))
-        return cls(runs, model, warm_start, integrator, tally, step)
+        return Snapshot(fit, integrator, tally, Step(len(fit.runs), risk.mean, *risk.interval(0.9)))
+
+    @property
+    def model(self) -> StudentProcess:
+        return self.fit.model
+
+    @property
+    def watched(self) -> Sequence[Integrator]:
+        """The integrators of the risks that the next runs should make surer."""
+        return (self.integrator,)
+
+    @property
+    def risk_that_matters(self) -> float:
+        """Failures that are far rarer than this are not worth a run."""
+        return self.step.mean
 
     @property
     def corner_risks(self) -> list[float]:
@@ -123,19 +146,21 @@ class Snapshot:
         return [float(rows[row_at(name)].asked.share()) for name in corners] or [self.step.mean]
 
     @property
-    def saw_both_sides(self) -> bool:
-        """Whether some run fails a spec and some run passes them all."""
+    def is_confirmed(self) -> bool:
+        """Whether a study may stop here: some run fails a spec, and some run passes them all."""
         fails = self.integrator.problem.failing_runs()
         return fails is not None and bool(fails.any() and not fails.all())
+
+    @property
+    def sampling(self) -> Sampling:
+        """That of a result, which has the uncertainty about measured laws."""
+        return replace(near_failures(self.integrator.seed), law_draws=LAW_DRAWS)
 
     def result(self, stop_reason: str | None, caveats: Sequence[Caveat] = ()) -> StudyRisk:
         """Return the step's risk in full: with measured laws, each spec, and all its warnings."""
         integrator, tally = self.integrator, self.tally
-        sampling = replace(near_failures(integrator.seed), law_draws=LAW_DRAWS)
         if integrator.problem.inputs.measured:
-            integrator, tally = integrate(integrator.problem, sampling)
-        risk = risk_of_tally(integrator, tally, sampling)
-        bounds = Unexplained.of(integrator.problem, risk, sampling).bounds
-        parts = {field.name: getattr(risk, field.name) for field in fields(risk)}
-        parts["warnings"] = (*risk.warnings, *caveats)
-        return StudyRisk(**parts, stop_reason=stop_reason, crash_bounds=bounds)
+            integrator, tally = integrate(integrator.problem, self.sampling)
+        risk = risk_of_tally(integrator, tally, self.sampling)
+        risk = replace(risk, warnings=(*risk.warnings, *caveats))
+        return StudyRisk.of(risk, integrator.problem, self.sampling, stop_reason)

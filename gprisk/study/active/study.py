@@ -15,11 +15,14 @@ from gprisk.models import StudentProcess
 from gprisk.models.process.checks import MAX_RUNS
 from gprisk.numerics.arguments import check_count
 from gprisk.numerics.progress import Progress, with_progress
+from gprisk.risk import Goal
+from gprisk.risk.analyses.optimum import Optimum
 from gprisk.study.active.curve_target import CurveTarget
+from gprisk.study.active.goal_target import GoalSnapshot
 from gprisk.study.active.policy import Policy
 from gprisk.study.active.runner import Plan, PythonSimulator, drive
 from gprisk.study.active.snapshot import StudyRisk
-from gprisk.study.active.stopping import Step, StopRule
+from gprisk.study.active.stopping import GoalStep, Step
 
 
 class Study:
@@ -39,6 +42,8 @@ class Study:
             `grid`, so the risk is the curve's mean. Without a law in `inputs`, its column is last.
         grid: The curve's abscissae, or just its two ends.
         crossing: Aim at where the curve reaches this, 0.9 for a90, and not at all of it.
+        goal: A `Goal`, if the runs are for the best design, which is then `optimum`. Its held
+            variables follow the inputs in X. The study's risk is that of the optimum.
         seed: Decides the design and all sampling.
     """
 
@@ -55,12 +60,13 @@ class Study:
         along: int | str | None = None,
         grid: Any = None,
         crossing: float | None = None,
+        goal: Goal | None = None,
         seed: int = 0,
     ) -> None:
-        if not isinstance(inputs, Inputs) and (inputs or along is None):
+        if not isinstance(inputs, Inputs) and (inputs or (along is None and goal is None)):
             inputs = Inputs(inputs)
         self._policy = Policy.of(
-            inputs,
+            inputs or None,
             specs,
             path=None if path is None else Path(path),
             strategy=strategy,
@@ -68,6 +74,7 @@ class Study:
             bounds=bounds,
             target=CurveTarget.of(inputs.names if inputs else [], along, grid, crossing),
             seed=seed,
+            goal=goal,
             corners=corners,
         )
         self._store, self._history = self._policy.store, self._policy.history
@@ -88,9 +95,22 @@ class Study:
         return self._history.latest.model
 
     @property
-    def history(self) -> list[Step]:
-        """The risk at each refit: its `runs`, `mean`, and the `lower` and `upper` ends at 90%."""
+    def history(self) -> list[Step | GoalStep]:
+        """The risk at each refit: its `runs`, `mean`, and the `lower` and `upper` ends at 90%.
+
+        With a goal, a step also has its best design's `cost`, `feasible` and `saving`.
+        """
         return self._history.steps
+
+    @property
+    def optimum(self) -> Optimum:
+        """The best design for the study's goal, given the runs so far: see `optimize_design`."""
+        if self._history.goal is None:
+            raise InputError("The study has no goal, so no optimum. Give Study a goal=Goal(...).")
+        latest = self._history.latest
+        assert isinstance(latest, GoalSnapshot)
+        warn(latest.optimum.warnings)
+        return latest.optimum
 
     def ask(self, q: int = 1) -> Tensor:
         """Return the next `q x D` points to run. They stay pending until they are told."""
@@ -129,7 +149,9 @@ class Study:
             simulator: Maps a `(q, D)` NumPy array to Y. An exception or a NaN fails the run.
             max_runs: The most runs that the study may hold, failed and earlier ones included.
             relative_width: Stop once the 90% interval is this narrow against the mean, at
-                several refits in a row, between which runs probe the tails.
+                several refits in a row, between which runs probe the tails. With a goal, stop
+                once more runs could save at most this share of the cost, 0.005 by default; or
+                without a cost, of the risk, 0.2 by default.
             batch: Points for each call; with an executor, the runs that are going at once.
             executor: A `concurrent.futures` executor or a Dask client. A new point is asked as
                 each run ends.
@@ -150,7 +172,7 @@ class Study:
             raise InputError(
                 f"relative_width is {relative_width!r}. Give a number above 0, such as 0.2."
             )
-        rule = None if relative_width is None else StopRule(relative_width)
+        rule = self._policy.stop_rule(relative_width)
         work = PythonSimulator(simulator, self._store.columns)
         report = progress if callable(progress) else None
         reason = drive(self._policy, work, Plan(max_runs, rule, batch), executor, report)

@@ -1,0 +1,62 @@
+"""The best design for a cautious reader of the model and for a hopeful one, and the gap between.
+
+The true optimum most likely lies between the two. So further runs belong at them, and could save
+at most the difference.
+"""
+
+from typing import NamedTuple, Self
+
+from scipy import special
+
+from gprisk.risk.optimising.search import LEAST_LEVEL, Found, Search
+
+SURE = 0.95
+"""The cautious reader wants at least this confidence, and the hopeful one only 1 minus it."""
+
+NEGLIGIBLE = 1e3 * LEAST_LEVEL
+"""No run is worth making to lower a risk below this."""
+
+OF_THE_SPREAD = 0.1
+"""If some cost is not positive, a saving is set against at least this share of the costs' range."""
+
+
+class Contenders(NamedTuple):
+    """`saving` is the share of the cost that more runs might save, or else of the least risk.
+
+    It is of the risk if the goal has no cost, or if not even the `hopeful` design is feasible. It
+    is 1 if only the hopeful design is.
+    """
+
+    cautious: Found
+    hopeful: Found
+    is_feasible: bool  # the cautious design
+    saving: float
+
+    @classmethod
+    def of(cls, search: Search) -> Self:
+        goal = search.designs.goal
+        caution, hope = map(float, special.ndtri([max(goal.confidence, SURE), 1 - SURE]))
+        if goal.cost is None or (level := goal.max_risk) is None:
+            return cls._by_risk(search, caution, hope)
+        cautious = search.cheapest(level, caution)
+        hopeful = search.cheapest(level, hope, cautious)
+        if not hopeful.is_feasible:
+            return cls._by_risk(search, caution, hope)._replace(is_feasible=False)
+        # On the same parts, the sampling error drops out of the difference.
+        cautious = search.descended(search.on_parts(cautious, level, hopeful.proposal))
+        if not cautious.is_feasible:
+            return cls(cautious, hopeful, False, 1.0)
+        costs, size = search.survey.costs, abs(cautious.cost)
+        if min(costs.min(), hopeful.cost) <= 0:
+            size = max(size, OF_THE_SPREAD * (costs.max() - costs.min()))
+        return cls(cautious, hopeful, True, max(cautious.cost - hopeful.cost, 0) / (size or 1.0))
+
+    @classmethod
+    def _by_risk(cls, search: Search, caution: float, hope: float) -> Self:
+        cautious = search.safest(caution)
+        hopeful = search.safest(hope, cautious)
+        risk = search.on_parts(cautious, hopeful.constraints.level, hopeful.proposal).risk
+        saving = 1 - min(hopeful.risk / risk, 1) if cautious.risk > NEGLIGIBLE and risk else 0.0
+        target = search.designs.goal.max_risk or 1.0
+        is_open = hopeful.risk <= target < cautious.risk
+        return cls(cautious, hopeful, cautious.risk <= target, 1.0 if is_open else saving)
