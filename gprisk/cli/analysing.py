@@ -44,6 +44,8 @@ def assess(
     delivery, file = Delivery(context, json, report, max_risk=max_risk), _read(study, runs, by)
     if by and (report or cost_ratio or wanted_yield):
         raise InputError("--by gives a table, without --report, --cost-ratio or --limits-for.")
+    if by and file.content.design:
+        raise file.error(("design",), "--by compares given designs. Leave out one of the two.")
     with connected(scheduler) as cluster:
         if by:
             return _by_group(
@@ -56,7 +58,7 @@ def assess(
                 device=device,
                 executor=cluster,
             )
-        fitted = _fitted(file, runs, seed, device)
+        fitted = _fitted(file, runs, samples, seed, device)
         from gprisk.report.findings import Findings
         from gprisk.study.commands.assess import Questions, assess_study
 
@@ -64,6 +66,29 @@ def assess(
         with reported("Sampling") as progress:
             result = assess_study(fitted, samples, progress, questions, cluster)
     return delivery.deliver(Findings(result))
+
+
+def optimize(
+    context: Context,
+    study: options.StudyPath,
+    runs: options.Runs = None,
+    json: options.Json = False,
+    report: options.Report = None,
+    plot: options.Plot = None,
+    samples: options.Samples = None,
+    seed: options.Seed = 0,
+    device: options.Device = None,
+    max_risk: options.MaxRisk = None,
+) -> None:
+    """Find the best design under [design] from the runs at hand: its cost, risk and trade-off."""
+    delivery, file = Delivery(context, json, report, plot, max_risk), _read(study, runs)
+    if file.design().cost is None and plot is not None:
+        raise InputError("--plot draws cost against risk, and [design] has no cost. Use --report.")
+    fitted = _fitted(file, runs, samples, seed, device)
+    from gprisk.report.findings import Findings
+    from gprisk.study.commands.assess import assess_study
+
+    delivery.deliver(Findings(assess_study(fitted, samples, None)))
 
 
 def curve(
@@ -96,7 +121,7 @@ def curve(
     """
     delivery, file = Delivery(context, json, report, plot), _read(study, runs)
     asked = _asking(file.curve(), levels, confidence)
-    fitted = _fitted(file, runs, seed, device)
+    fitted = _fitted(file, runs, samples, seed, device)
     from gprisk.report.findings import Findings
     from gprisk.study.commands.assess import assess_study
     from gprisk.study.commands.curve import curve_of
@@ -136,7 +161,7 @@ def sensitivity(
 ) -> None:
     """Rank the inputs by how the risk moves with their laws (PLI), and by Sobol' indices."""
     delivery = Delivery(context, json, report, plot)
-    fitted = _fitted(_read(study, runs), runs, seed, device)
+    fitted = _fitted(_read(study, runs), runs, samples, seed, device)
     from gprisk.report.findings import Findings
     from gprisk.study.commands.assess import assess_study
     from gprisk.study.commands.sensitivity import Perturbation, sensitivity_of
@@ -165,7 +190,9 @@ def _asking(
     return section.model_copy(update={"levels": levels, "confidence": confidence})
 
 
-def _fitted(file: "StudyFile", runs: Path | None, seed: int, device: str | None) -> "FittedStudy":
+def _fitted(
+    file: "StudyFile", runs: Path | None, samples: int | None, seed: int, device: str | None
+) -> "FittedStudy":
     from gprisk.study.commands.export import all_runs
 
     with reported("Reading"):
@@ -173,7 +200,7 @@ def _fitted(file: "StudyFile", runs: Path | None, seed: int, device: str | None)
     file.check_censoring(found)
     from gprisk.study.commands.fitted import fit_study
 
-    return fit_study(file, found, seed, device)
+    return fit_study(file, found, seed, device).at_its_optimum(samples)
 
 
 def _by_group(

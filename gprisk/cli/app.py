@@ -41,6 +41,7 @@ for command in (
     starting.example,
     starting.init,
     analysing.assess,
+    analysing.optimize,
     analysing.curve,
     analysing.sensitivity,
     running.suggest,

@@ -54,6 +54,7 @@ class Delivery:
             from gprisk.report import figures
 
             chosen = figures.curve_plots(findings) + figures.driver_plots(findings)
+            chosen = chosen or figures.tradeoff_plots(findings)
             kind = self.plot.suffix[1:].lower()
             write_atomically(self.plot, figures.rendered(chosen, kind, tell))
         if self.report is not None:
@@ -85,7 +86,8 @@ class Delivery:
 
         result = replace(findings.assessment, study=with_history(findings.assessment.study))
         drivers = findings.drivers
-        if drivers is None and not result.is_foregone:
+        varies = set(result.study.inputs.roles.values()) != {"constant"}
+        if drivers is None and varies and not result.is_foregone:
             with reported("Finding the drivers") as progress:
                 drivers = drivers_of(result.study, progress)
         command = shlex.join(["gprisk", *self.context.obj])

@@ -128,6 +128,7 @@ def run(
                         table,
                         work,
                         retry,
+                        samples=samples,
                         seed=seed,
                         device=device,
                         cluster=cluster,
@@ -141,6 +142,7 @@ def run(
             tell(f"Stopped. Finished runs are in {file.journal_path}. To resume: {resume}")
             with suppress(KeyboardInterrupt):
                 if so_far := _so_far(file, runs, seed, device):
+                    so_far = so_far.at_its_optimum(samples)
                     Delivery(context, json).deliver(_findings(so_far, samples, cost_ratio))
                 else:
                     tell("There are too few runs for an estimate yet.")

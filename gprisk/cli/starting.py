@@ -59,7 +59,9 @@ def example(
     folder: Annotated[Path, Argument(metavar="FOLDER", help="Where to write it.")] = Path(
         "example"
     ),
-    name: Annotated[Literal["opamp", "sram", "mirror"], Option(help="Which circuit.")] = "opamp",
+    name: Annotated[
+        Literal["opamp", "sram", "mirror", "sizing"], Option(help="Which circuit.")
+    ] = "opamp",
 ) -> None:
     """Write an example study, with its runs and its netlist, to a folder."""
     from gprisk.study.commands.example import EXAMPLES, write_example
@@ -69,4 +71,5 @@ def example(
         tell(f"Now run: gprisk assess {study}")
     else:
         tell(f"Now run: gprisk run {study}")
-        tell(f"Or, without ngspice: gprisk assess {study} --runs {table}")
+        command = "optimize" if name == "sizing" else "assess"
+        tell(f"Or, without ngspice: gprisk {command} {study} --runs {table}")

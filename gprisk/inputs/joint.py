@@ -195,6 +195,14 @@ class Inputs:
         return "Inputs(\n" + "".join(f"  {part}\n" for part in parts) + copula + ")"
 
 
+class DesignInputs(Inputs):
+    """The laws of one design's parts. The runs of the `moved` inputs span many designs."""
+
+    def __init__(self, inputs: Inputs, moved: Collection[str]) -> None:
+        vars(self).update(vars(inputs))
+        self.moved = frozenset(moved)
+
+
 def _roles(laws: Mapping[str, Any]) -> dict[str, Role]:
     """Return each input's role. Inputs that were given the very same law share one."""
     given, made = dict(laws), {}

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gprisk.report.drawing.costs import plot_tradeoff
     from gprisk.report.drawing.plots import (
         plot_curve,
         plot_density,
@@ -25,6 +26,7 @@ __all__ = [
     "plot_residuals",
     "plot_sobol",
     "plot_tails",
+    "plot_tradeoff",
     "plot_validation",
 ]
 
@@ -33,4 +35,5 @@ def __getattr__(name: str) -> Any:
     """Load Matplotlib only when a plot is asked for."""
     if name not in __all__:
         raise AttributeError(f"module 'gprisk.report' has no attribute {name!r}")
-    return getattr(import_module("gprisk.report.drawing.plots"), name)
+    home = "costs" if name == "plot_tradeoff" else "plots"
+    return getattr(import_module(f"gprisk.report.drawing.{home}"), name)

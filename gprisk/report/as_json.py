@@ -32,7 +32,12 @@ def brief(risk: RiskDistribution) -> dict[str, Any]:
 
 
 def findings_record(findings: Findings) -> dict[str, Any]:
-    record = _assessment_record(findings.assessment) | warnings_record(findings.warnings)
+    record = _assessment_record(findings.assessment)
+    record |= warnings_record(findings.warnings)
+    if (optimum := findings.assessment.study.optimum) is not None:
+        apart, section = ("risk", *warnings_record(())), findings.assessment.study.file.design()
+        record["design"] = {key: x for key, x in optimum.to_dict().items() if key not in apart}
+        record["design"] |= {"per_spec": section.per_spec, "confidence": section.confidence}
     if findings.curve is not None:
         record["curve"] = _curve_record(findings.curve, findings.asked)
     if findings.drivers is not None:

@@ -14,12 +14,14 @@ from matplotlib.figure import Figure
 from gprisk.models.categories.indicators import Categories
 from gprisk.models.core.validation import Validation
 from gprisk.report.blocks import drivers, residuals, specs
-from gprisk.report.drawing import charts, plots
+from gprisk.report.drawing import charts, costs, plots
 from gprisk.report.drawing.axes import LONGEST_TICK, lettered
 from gprisk.report.drawing.lettering import find_fonts, part_ticks
 from gprisk.report.findings import Findings
+from gprisk.study.active.stopping import GoalStep
 from gprisk.study.commands.appraisal.capability import Capability
 from gprisk.study.commands.assess import Assessment, OutputCheck
+from gprisk.study.commands.fitted import FittedStudy
 
 WIDTH, HEIGHT = 4.4, 3.0
 MOST_MAPS, MOST_CORNERS = 4, 8
@@ -69,6 +71,21 @@ def curve_plots(findings: Findings) -> list[Plot]:
         ax.set_ylabel(f"probability of {findings.event}".replace(" at any", "\nat any"))
 
     return [Plot("The risk curve", draw, 3.4)]
+
+
+def tradeoff_plots(findings: Findings) -> list[Plot]:
+    optimum = findings.assessment.study.optimum
+    if optimum is None or optimum.cost is None:
+        return []
+    return [Plot("Cost against risk", partial(costs.plot_tradeoff, optimum), 3.4)]
+
+
+def history_plots(study: FittedStudy) -> list[Plot]:
+    """Return the risk as runs were added, or for a design with a cost, that cost."""
+    steps = study.history
+    if any(isinstance(x, GoalStep) and x.feasible and x.cost is not None for x in steps):
+        return [Plot("The least cost as runs were added", partial(costs.chart_costs, steps))]
+    return [Plot("The risk as runs were added", partial(plots.plot_history, steps))] * bool(steps)
 
 
 def density_plot(result: Assessment) -> Plot:

@@ -4,7 +4,6 @@ import base64
 import hashlib
 import platform
 from collections.abc import Iterator, Sequence
-from functools import partial
 from importlib.metadata import version
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from gprisk.report.as_csv import study_csv_pieces
 from gprisk.report.blocks import (
     corners,
     curves,
+    design,
     drivers,
     models,
     overview,
@@ -24,7 +24,6 @@ from gprisk.report.blocks import (
     specs,
 )
 from gprisk.report.blocks.block import Block
-from gprisk.report.drawing import plots
 from gprisk.report.figures import Plot
 from gprisk.report.findings import Findings
 from gprisk.report.wording import left_to_right, printable
@@ -54,6 +53,8 @@ def page(findings: Findings, command: str) -> str:
     study, summary = result.study, overview.summary(result)
     if curve is not None:
         summary = curves.summary(curve, findings.asked, findings.curve_unit)
+    elif study.optimum is not None:
+        summary = design.summary(study, study.optimum)
     environment = Environment(
         loader=PackageLoader("gprisk.report", "."),
         autoescape=True,
@@ -77,6 +78,10 @@ def page(findings: Findings, command: str) -> str:
 def _sections(findings: Findings) -> Iterator[Section]:
     result, curve, found = findings.assessment, findings.curve, findings.drivers
     study = result.study
+    if study.optimum is not None:
+        yield Section("The design", [design.best(study, study.optimum)])
+        table = design.tradeoff(study, study.optimum)
+        yield Section("Cost against risk", [table], figures.tradeoff_plots(findings))
     if curve is not None:
         blocks = curves.blocks(curve, findings.asked, findings.curve_unit, findings.event)
         yield Section("The curve", blocks, figures.curve_plots(findings))
@@ -112,9 +117,7 @@ def _sections(findings: Findings) -> Iterator[Section]:
         figures.validation_plots(result) + (checks if failures else []),
         [] if failures else checks,
     )
-    if study.history:
-        draw = partial(plots.plot_history, study.history)
-        yield Section("The study's history", plots=[Plot("The risk as runs were added", draw)])
+    yield Section("The study's history", plots=figures.history_plots(study))
 
 
 def _legible(text: str) -> str:

@@ -2,7 +2,16 @@
 
 from collections.abc import Iterable
 
-from gprisk.report.blocks import corners, curves, drivers, overview, regions, residuals, specs
+from gprisk.report.blocks import (
+    corners,
+    curves,
+    design,
+    drivers,
+    overview,
+    regions,
+    residuals,
+    specs,
+)
 from gprisk.report.blocks.block import Block
 from gprisk.report.findings import Findings
 from gprisk.report.wording import aligned, counted, percent, printable
@@ -16,6 +25,8 @@ def findings_text(findings: Findings) -> str:
     result = findings.assessment
     blocks = [Block([overview.heading(result.study), *result.study.file.ledger.sentences()])]
     each_spec = [specs.system(result.study), specs.risks(result, with_checks=True)]
+    if (optimum := result.study.optimum) is not None:
+        blocks.append(design.best(result.study, optimum))
     if findings.curve is not None:
         blocks += curves.blocks(findings.curve, findings.asked, findings.curve_unit, findings.event)
         blocks += each_spec + ([overview.checks(result)] if result.study.stop_reason else [])
@@ -25,6 +36,7 @@ def findings_text(findings: Findings) -> str:
         blocks += [overview.headline(result), *each_spec, corners.by_specs(result)]
         blocks += [regions.sentences(result)]
         blocks += [overview.uncertainty(result)] if result.estimates else []
+        blocks += [design.tradeoff(result.study, optimum)] if optimum else []
         blocks += [overview.answers(result), overview.checks(result)]
     blocks += [overview.found(result), residuals.failures(result)]
     return _joined([*blocks, Block([f"Verdict: {result.verdict.text}"])])

@@ -154,6 +154,14 @@ class Exceedance(Protocol):
 
 
 @runtime_checkable
+class OfBounds(Protocol):
+    """The `Exceedance` from `any_passed`, which can also speak of each of its L bounds."""
+
+    def bound_gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Return how far the median is past each bound, and the predictive scale, each `L x m`."""
+
+
+@runtime_checkable
 class Sparse(Protocol):
     """A `PredictiveModel` that may depend on only some of its inputs."""
 

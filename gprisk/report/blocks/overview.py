@@ -18,6 +18,8 @@ NOISE = {
 }
 STOPS = {
     "relative_width": "The study stopped by its rule: the interval stayed narrow.",
+    "optimum": "The study stopped by its rule: more runs would gain little.",
+    "no_feasible_design": "The study stopped by its rule: no design can meet the target.",
     "max_runs": "The study stopped at max_runs. Raise it and run again to go on.",
     "interrupted": "The study was interrupted. This is its estimate so far.",
 }
@@ -68,13 +70,15 @@ def found(result: Assessment) -> Block:
 def checks(result: Assessment) -> Block:
     """Return the cross-checks, and the notes on failed runs, stopping and noise."""
     count = f"{result.failing_runs:,} of {result.decided_runs:,}"
-    if result.study.corners:
+    if result.study.optimum is not None:
+        count += ", each at its own design"
+    elif result.study.corners:
         count += ", each at its own corner, which is no estimate of the risk"
     elif result.count is None:
         count += ", which is no estimate: the runs do not look drawn from the laws"
     else:
         count += f", which alone would say {_exact_span(result.count)}"
-    has_a_plane = not (result.has_a_flag or result.study.corners)
+    has_a_plane = not (result.has_a_flag or result.study.corners or result.study.optimum)
     lines = [f"A linear model gives: {_linear(result)}."] if has_a_plane else []
     broken = "a spec" if result.study.file.system_text is None else "the system"
     lines.append(f"Runs that break {broken}: {count}.")

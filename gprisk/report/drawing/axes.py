@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import (
     FuncFormatter,
@@ -20,6 +21,15 @@ LONGEST_TITLE, LONGEST_TICK = 36, 20
 
 LEVELS = "levels"
 """Marks an axis whose ticks are a category's labels, which are turned if they crowd."""
+
+
+def new_axes(ax: Axes | None) -> Axes:
+    """Return the given axes, or else those of a new figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    return ax
 
 
 def lettered(name: str, most: int = LONGEST_TITLE) -> str:

@@ -25,6 +25,7 @@ from gprisk.report.drawing.axes import (
     as_risks,
     lettered,
     measure,
+    new_axes,
 )
 from gprisk.report.units import quantity
 from gprisk.report.wording import crossing_name, level_name, moved, percent
@@ -44,7 +45,7 @@ def plot_density(risk: RiskDistribution, ax: Axes | None = None) -> Axes:
     """Draw the density of the risk, with its mean and its 90% interval."""
     if isinstance(risk.mean, Tensor):
         raise InputError("risk: it is a batch of studies. Plot its .mean and .interval() instead.")
-    ax, (low, high), (least, most) = _axes(ax), risk.interval(0.9), risk.interval(0.99)
+    ax, (low, high), (least, most) = new_axes(ax), risk.interval(0.9), risk.interval(0.99)
     logarithmic = high > 8 * low
     least, most = min(least, risk.mean), max(most, risk.mean)
     if most - least < 1e-12 * most:  # as when every part surely fails: a spike, which needs a width
@@ -81,7 +82,7 @@ def plot_curve(
     Each probability in `crossings` is marked, with its bound at `confidence`: a90 and a90/95.
     `unit` is that of the curve's input.
     """
-    ax, grid = _axes(ax), _host(curve.grid)
+    ax, grid = new_axes(ax), _host(curve.grid)
     for source, colour, alpha in (
         ("total", BLUE, 0.15),
         ("model", BLUE, 0.3),
@@ -109,7 +110,7 @@ def plot_curve(
 
 def plot_pli(result: Pli, ax: Axes | None = None, *, at: float | None = None) -> Axes:
     """Draw the index against δ for the inputs that matter most; along a curve, nearest to `at`."""
-    ax, columns = _axes(ax), [_host(x) for x in (result.index, *result.interval(0.9))]
+    ax, columns = new_axes(ax), [_host(x) for x in (result.index, *result.interval(0.9))]
     if result.grid is not None:
         distance = result.baseline - 0.5 if at is None else result.grid - at
         place = int(distance.abs().argmin())
@@ -141,7 +142,7 @@ def plot_pli_map(
         raise InputError("result: it has no grid. Call pli with along= and grid=.")
     names = result.names
     row = find_column("input", result.ranking()[0] if input is None else input, names, len(names))
-    ax, grid, index = _axes(ax), _host(result.grid), _host(result.index)
+    ax, grid, index = new_axes(ax), _host(result.grid), _host(result.index)
     deltas = np.broadcast_to(_host(result.deltas), index.shape[:2])[row]
     order, values = deltas.argsort(), np.ma.masked_invalid(index[row])
     # Where the curve is near 0 the index is huge, and would leave no colour for the rest.
@@ -164,7 +165,7 @@ def plot_sobol(
     """Draw the first-order and total indices of an output; by default, of the last."""
     outputs = result.outputs
     row = find_column("output", outputs[-1] if output is None else output, outputs, len(outputs))
-    ax, top = _axes(ax), _host(result.total)[row].argsort()[::-1][:MOST_BARS]
+    ax, top = new_axes(ax), _host(result.total)[row].argsort()[::-1][:MOST_BARS]
     for order, offset, colour in (("total", -0.2, BLUE), ("first", 0.2, ORANGE)):
         value, low, high = (
             _host(x)[row, top] for x in (getattr(result, order), *result.interval(0.9, order))
@@ -199,7 +200,7 @@ def plot_validation(
     )
     at = find_column("output", output, names, columns[0].shape[1])
     has_value = ~np.isnan(columns[0][:, at] + columns[1][:, at])
-    ax, (seen, middle, low, high) = _axes(ax), (column[has_value, at] for column in columns)
+    ax, (seen, middle, low, high) = new_axes(ax), (column[has_value, at] for column in columns)
     held = (low <= seen) & (seen <= high)
     for group, colour, word in ((held, BLUE, "inside"), (~held, ORANGE, "outside")):
         chosen, label = group & _drawn(seen), f"{word} its 90% interval: {group.mean():.0%}"
@@ -235,7 +236,7 @@ def plot_residuals(
     rising, outward, p_values = (_host(x).reshape(-1, count)[at] for x in check.size_trends)
     strongest = int(np.maximum(abs(rising), abs(outward)).argmax())
     column = find_column("input", strongest if input is None else input, names, count)
-    ax, x = _axes(ax), points[:, column]
+    ax, x = new_axes(ax), points[:, column]
     ax.axhspan(-2, 2, color=GREY, alpha=0.12, lw=0, label="±2 std, as predicted")
     drawn = _drawn(scores)
     ax.plot(
@@ -275,7 +276,7 @@ def plot_tails(model: Any, output: int | str = 0, ax: Axes | None = None) -> Axe
     """
     check, at, name, _, scores = _residuals_of(model, output)
     skewness, kurtosis, below, above, p_value = (_host(x).reshape(-1)[at] for x in check.tails)
-    ax, scores = _axes(ax), np.sort(scores)
+    ax, scores = new_axes(ax), np.sort(scores)
     ranks = np.flatnonzero(_drawn(scores)) + 1
     # The k-th least of n uniform values is Beta(k, n + 1 − k).
     low, middle, high = stats.norm.ppf(
@@ -297,10 +298,10 @@ def plot_tails(model: Any, output: int | str = 0, ax: Axes | None = None) -> Axe
 
 def plot_history(study: Any, ax: Axes | None = None) -> Axes:
     """Draw the risk and its 90% interval against the runs. `study` is a study, or its `history`."""
-    steps = np.array(getattr(study, "history", study), dtype=float)
+    steps = np.array([step[:4] for step in getattr(study, "history", study)], dtype=float)
     if not len(steps):
         raise InputError("study: it has no history yet. Run it, or call its risk().")
-    ax, (runs, mean, low, high) = _axes(ax), steps.T
+    ax, (runs, mean, low, high) = new_axes(ax), steps.T
     ax.fill_between(runs, low, high, color=BLUE, alpha=0.2, lw=0, label="90% interval")
     ax.plot(runs, mean, color=BLUE, marker="o", ms=3, label="mean")
     if high.max() > 20 * low.min():
@@ -358,14 +359,6 @@ def _levels_of(model: Any, column: int) -> dict[float, str]:
 
 def _chance(p_value: float) -> str:
     return "p < 1e-6" if p_value < 1e-6 else f"p = {p_value:.2g}"
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
-    return ax
 
 
 def _host(values: Tensor) -> np.ndarray:

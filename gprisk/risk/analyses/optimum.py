@@ -19,9 +19,9 @@ from gprisk.risk.optimising.contenders import Contenders
 from gprisk.risk.optimising.designs import Designs
 from gprisk.risk.optimising.goal import Goal
 from gprisk.risk.optimising.search import QUICK, THOROUGH, Search
-from gprisk.risk.optimising.verifying import Verified, Verifier
+from gprisk.risk.optimising.verifying import Verified, Verifier, sampling_of
 from gprisk.risk.sampling.distribution import RiskDistribution
-from gprisk.risk.sampling.policy import Sampling, integrate
+from gprisk.risk.sampling.policy import integrate
 from gprisk.risk.sampling.results import risk_of_tally
 
 PRECISION, CLOSENESS = 0.007, 0.015
@@ -43,6 +43,7 @@ class Optimum(WithWarnings):
         risk: The distribution of its risk, with `per_spec` and `per_corner`.
         risk_bound: The value that the risk stays below with the goal's confidence. With a target
             for each spec, it is the riskiest spec's.
+        max_risk: The goal's target, if it has one.
         feasible: Whether that bound is at most `max_risk`. It is True if there is no target.
         binding: The outputs whose `specs` bind, and the variables' `bounds` that do.
         inputs: The laws of this design's parts, for any other analysis of it.
@@ -53,6 +54,7 @@ class Optimum(WithWarnings):
     cost: float | None
     risk: RiskDistribution
     risk_bound: float
+    max_risk: float | None
     feasible: bool
     binding: Binding
     inputs: Inputs
@@ -78,6 +80,7 @@ class Optimum(WithWarnings):
             "point": dict(self.point),
             "cost": self.cost,
             "feasible": self.feasible,
+            "max_risk": self.max_risk,
             "risk_bound": self.risk_bound,
             "binding": binding_record(self.binding),
             "saving": self.saving,
@@ -137,8 +140,7 @@ def optimum_of(
     designs: Designs, seed: int, samples: int | None = None, progress: Progress | None = None
 ) -> Optimum:
     """Return the optimum. Its warnings are kept, but not yet issued."""
-    goal, sampler = designs.goal, "auto" if designs.problem.varies else "plain"
-    sampling = Sampling(seed, sampler, samples, precision=PRECISION)
+    goal, sampling = designs.goal, sampling_of(designs, seed, samples, precision=PRECISION)
     search = Search(designs.limited, THOROUGH, sampling.seed)
     best = within_memory(lambda: _best(Verifier(search, sampling, CLOSENESS), progress))
     design, bound = best.found.design, float(best.risks.max())
@@ -159,6 +161,7 @@ def optimum_of(
         cost=None if goal.cost is None else own.cost,
         risk=risk,
         risk_bound=bound,
+        max_risk=goal.max_risk,
         feasible=is_feasible,
         binding=own.binding,
         inputs=designs.inputs_at(design),
@@ -223,8 +226,8 @@ def _outside(designs: Designs, point: Mapping[str, float]) -> Iterator[Caveat]:
     if spans:
         yield Caveat(
             "design_outside_the_runs",
-            f"The design lies beyond the runs: {'; '.join(spans)}. Its risk is an extrapolation, so "
-            f"confirm it with runs there. The nearest design within them is {_shown(nearest)}.",
+            f"The design lies beyond the runs: {'; '.join(spans)}. Its risk is an extrapolation, "
+            f"so confirm it with runs there. The nearest design within them is {_shown(nearest)}.",
         )
 
 

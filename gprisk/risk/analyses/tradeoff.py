@@ -11,10 +11,9 @@ from torch import Tensor
 from gprisk.risk.optimising.binding import Binding
 from gprisk.risk.optimising.goal import LEAST_TARGET
 from gprisk.risk.optimising.search import QUICK, Search
-from gprisk.risk.optimising.verifying import Verified, Verifier
+from gprisk.risk.optimising.verifying import Verified, Verifier, sampling_of
 from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.estimate import RowEstimate
-from gprisk.risk.sampling.policy import Sampling
 
 FACTORS = (0.01, 0.1, 0.3, 3, 10, 100)
 """The other targets are at these multiples of the goal's."""
@@ -105,7 +104,9 @@ def binding_record(binding: Binding) -> dict[str, Any]:
 def other_entries(best: Verified, own: Entry, is_feasible: bool, seed: int) -> Iterator[Entry]:
     """Yield the designs at other targets than the `best` one's. Each starts from its neighbour."""
     search = Search(best.found.constraints.designs, EFFORT, seed)
-    sampling = Sampling(seed, precision=PRECISION, most_samples=MOST_SAMPLES)
+    sampling = sampling_of(
+        search.designs, seed, None, precision=PRECISION, most_samples=MOST_SAMPLES
+    )
     verifier, caution = Verifier(search, sampling, CLOSENESS), best.found.constraints.caution
     targets = own.max_risk * np.array(FACTORS if is_feasible else ABOVE_THE_LEAST)
     targets = targets[(targets >= LEAST_TARGET) & (targets <= MOST_TARGET)]

@@ -41,7 +41,6 @@ class RiskProblem:
     columns: list[int]  # where each of the model's inputs stands among the `places`
     held: dict[str, float] = field(default_factory=dict)  # inputs that have a value, not a law
     shift: Tensor | None = None  # added to each point of `inputs`
-    moved: tuple[str, ...] = ()  # the design variables among those, whose runs span many designs
     settings: Corners | None = None
     corners: tuple[Corner, ...] = ()  # those of the `settings` that count, as the model sees them
     labels: Labels = field(default_factory=Labels)  # of all the `places` that are text
@@ -233,7 +232,7 @@ class RiskProblem:
         return self._ordered(sample)
 
     def as_given(self, sample: Tensor) -> Tensor:
-        """Shift `m x D` points in the order of `inputs`, and put them in that of the `given` ones."""
+        """Shift and complete `m x D` points of the `inputs`, in the order of the `given` ones."""
         if self.shift is not None:
             sample = sample + self.shift
         if not self.held or self.given is None:

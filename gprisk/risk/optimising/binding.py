@@ -6,6 +6,7 @@ import numpy as np
 
 from gprisk.risk.events.event import MissingEvent, OutputEvent
 from gprisk.risk.optimising.descent import cost_slope
+from gprisk.risk.optimising.goal import Box
 from gprisk.risk.optimising.verifying import Verified
 from gprisk.risk.sampling.distribution import RiskDistribution
 
@@ -29,6 +30,8 @@ class Binding(NamedTuple):
     def of(cls, verified: Verified, level: float) -> Self:
         """`level` is the target, or the design's own risk if that was minimised."""
         (design, constraints, _), is_met = verified.found, verified.risks >= REACHED * level
+        if not is_met.any() and _could_be_cheaper(constraints.designs.box, design):
+            is_met = verified.risks == verified.risks.max()  # the risk jumps past the level
         box, by_leaf = constraints.designs.box, constraints.slopes_by_leaf(design)
         slopes = sum(by_leaf.values(), np.zeros((len(constraints.each), len(design))))
         binds = constraints.values(design) <= NEAR * np.linalg.norm(slopes, axis=-1)
@@ -48,6 +51,12 @@ class Binding(NamedTuple):
             tuple(names[at] if names else at for at in sorted(outputs)),
             {name: "upper" if x else "lower" for name, x, stops in sides if stops and x in (0, 1)},
         )
+
+
+def _could_be_cheaper(box: Box, design: np.ndarray) -> bool:
+    slope = cost_slope(box, design)
+    cheaper = (design - 10 * NEAR * np.sign(slope)).clip(0, 1)
+    return box.cost(cheaper) < box.cost(design)
 
 
 def _of(leaf: OutputEvent) -> tuple[int, ...]:

@@ -13,6 +13,9 @@ from gprisk.risk.optimising.search import LEAST_LEVEL, Found, Search
 SURE = 0.95
 """The cautious reader wants at least this confidence, and the hopeful one only 1 minus it."""
 
+LAST_HOPE = -3.5
+"""Before no design is taken to be feasible, the model must say so even with this caution."""
+
 NEGLIGIBLE = 1e3 * LEAST_LEVEL
 """No run is worth making to lower a risk below this."""
 
@@ -40,6 +43,8 @@ class Contenders(NamedTuple):
             return cls._by_risk(search, caution, hope)
         cautious = search.cheapest(level, caution)
         hopeful = search.cheapest(level, hope, cautious)
+        if not hopeful.is_feasible:
+            hopeful = search.cheapest(level, LAST_HOPE, hopeful)
         if not hopeful.is_feasible:
             return cls._by_risk(search, caution, hope)._replace(is_feasible=False)
         # On the same parts, the sampling error drops out of the difference.

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gprisk.errors import InputError, way_out
 from gprisk.inputs import Inputs
+from gprisk.inputs.joint import DesignInputs
 from gprisk.inputs.margins import shifted
 from gprisk.inputs.tilts import centre_and_spread
 from gprisk.risk.events.combinations import each_spec
@@ -73,10 +74,11 @@ class Designs:
             laws[name] = shifted(given.laws[name] if given else None, middle[name] - centres[name])
             centres[name] = middle[name]
         _check_known(box.names, getattr(model, "input_names", None))
-        problem = RiskProblem.of(model, with_laws(given, laws), specs, held=held, corners=corners)
+        inputs = DesignInputs(with_laws(given, laws), centres)
+        problem = RiskProblem.of(model, inputs, specs, held=held, corners=corners)
         problem.check_single("Optimising a design")
         _check_known(box.names, [problem.places[at] for at in problem.columns])
-        designs = cls(box, replace(problem, moved=tuple(centres)), centres)
+        designs = cls(box, problem, centres)
         return replace(designs, problem=designs.at(np.full(len(box.names), 0.5)))
 
     @property
@@ -113,7 +115,7 @@ class Designs:
         laws: dict[str, Any] = self.box.point(design)
         for name, centre in self.centres.items():
             laws[name] = shifted(self.problem.inputs.laws[name], laws[name] - centre)
-        return with_laws(self.problem.given, laws)
+        return DesignInputs(with_laws(self.problem.given, laws), self.centres)
 
     def model_points(self, parts: Tensor, designs: np.ndarray) -> Tensor:
         """Make `m x D` parts of the middle design to k `designs`, and return `k·m x D` points.

@@ -128,5 +128,10 @@ class Box:
             "must return a finite number for any design within the bounds."
         )
 
+    def trial_costs(self) -> list[float]:
+        """Return the cost of a few fixed designs. They show a faulty cost, or a changed one."""
+        shares = np.arange(1, 6)[:, None] * np.sqrt(np.arange(len(self.names)) + 1.9) % 1
+        return [self.cost(design) for design in (0 * shares[0], *shares, 0 * shares[0] + 1)]
+
     def _scaled(self, values: np.ndarray) -> np.ndarray:
         return np.log(values, out=values.astype(float), where=self._is_log)

@@ -12,6 +12,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from gprisk.models.predictive.mapped import MappedExceedance
+from gprisk.models.predictive.protocol import OfBounds
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.risk.events.event import SYSTEM, ByLeaf, OutputEvent
 from gprisk.risk.events.probability import OutputFailure, SystemFailure
@@ -59,17 +61,27 @@ def leaf_margins(
     caution: float,
 ) -> ByLeaf:
     """Return the margin, `m`, of each `wanted` leaf at `m x D` points with these `noise` scores."""
-    found = {}
+    found: dict[OutputEvent, Tensor] = {}
     for output in failure.outputs:
         if leaves := [leaf for leaf in output.limits.leaves if leaf in wanted]:
-            gap, scale = output.exceedance.gaps(points)
-            share, weights = _noise_share(output, points), output.exceedance.weights
-            shift = noise * (weights @ (scale * share**0.5))
-            for leaf in leaves:
-                clearance = output.limits.clearance(leaf, gap.clamp(-FARTHEST, FARTHEST))
-                own = _cautious(clearance, scale * (1 - share) ** 0.5, weights, caution)
-                found[leaf] = (own + shift).nan_to_num(-FARTHEST)
+            margins = _of_output(output, leaves, points, noise, caution)
+            found |= {k: x.nan_to_num(-FARTHEST) for k, x in zip(leaves, margins, strict=True)}
     return found
+
+
+def _of_output(
+    output: OutputFailure, leaves: list[OutputEvent], points: Tensor, noise: Tensor, caution: float
+) -> list[Tensor]:
+    exceedance, share = output.exceedance, _noise_share(output, points)
+    if isinstance(exceedance, MappedExceedance):
+        points, exceedance = exceedance.front(points), exceedance.inner
+    if isinstance(exceedance, OfBounds):  # which bound is the nearest depends on the caution
+        gaps, scale = exceedance.bound_gaps(points)
+        return [(scale * (noise * share**0.5 - caution * (1 - share) ** 0.5) - gaps).amin(0)]
+    (gap, scale), weights = exceedance.gaps(points), exceedance.weights
+    shift, of_model = noise * (weights @ (scale * share**0.5)), scale * (1 - share) ** 0.5
+    each = (output.limits.clearance(leaf, gap.clamp(-FARTHEST, FARTHEST)) for leaf in leaves)
+    return [_cautious(clearance, of_model, weights, caution) + shift for clearance in each]
 
 
 def _noise_share(output: OutputFailure, points: Tensor) -> Tensor | float:

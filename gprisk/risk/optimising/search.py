@@ -33,8 +33,8 @@ FIRST_LEVEL, LEAST_LEVEL, MOST_LEVEL = 0.01, 1e-12, 0.99
 
 MOST_ROUNDS = 5
 SETTLED, HOLDS = 0.3, -0.05
-"""In probits: new parts that change the constraints by less than the first call for no more. A
-constraint counts as met down to the second."""
+"""In probits: a round whose parts and whose move change the constraints by less than the first is
+the last. A constraint counts as met down to the second."""
 
 SAME_DESIGN, ROUGH_TOLERANCE = 0.1, 3e-3
 """Rough descents end at steps of the second share of the box, and count as one within the first."""
@@ -112,10 +112,10 @@ class Search:
         for _ in range(MOST_ROUNDS):
             proposal = self._aimed(found, level)
             start = self.on_parts(found, level, proposal)
-            is_settled = proposal is None or abs(start.slack - found.slack) < SETTLED
-            is_settled &= proposal is None or found.constraints.level == level
-            found = self.descended(start)
-            if is_settled:
+            change, found = abs(start.slack - found.slack), self.descended(start)
+            slope = found.constraints.slopes(found.design)[0]
+            change += np.abs(slope * (found.design - start.design)).sum() / 2
+            if proposal is None or change < SETTLED:
                 break
         return found
 

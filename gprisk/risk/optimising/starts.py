@@ -44,14 +44,18 @@ class Survey:
 
     @cached_property
     def is_stepped(self) -> bool:
-        """Whether some margin changes with the design, but mostly not within a small step."""
-        points = self.points[: self.count // 4]
-        small = STEP * np.linspace(0.5, 1, points.shape[-1])
-        each = (self._margins(x, 0).values() for x in (points, points + small, points[::-1]))
-        return any(
-            bool(((here != far) & (here == near)).sum() > (here != far).sum() / 2)
-            for here, near, far in zip(*each, strict=True)
-        )
+        """Whether some margin changes with the design, but mostly not within a small step.
+
+        If none is seen to change at all, it may still do so in steps. A fitted field never does.
+        """
+        if self.designs.run_values is not None:
+            return False
+        points, moves, stays = self.points, [], []
+        each = (self._margins(x, 0).values() for x in (points, points + STEP, points[::-1]))
+        for here, near, far in zip(*each, strict=True):
+            moves.append(int((here != far).sum()))
+            stays.append(int(((here != far) & (here == near)).sum()))
+        return not any(moves) or any(2 * x > y for x, y in zip(stays, moves, strict=True))
 
     def starts(self, level: float, caution: float, count: int) -> list[np.ndarray]:
         """Return up to `count` designs that beat their neighbours, the most promising first.

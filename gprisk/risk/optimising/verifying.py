@@ -6,14 +6,15 @@ constraint is offset by what that shows. Only a design that has passed this test
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from gprisk.risk.optimising.designs import Designs
 from gprisk.risk.optimising.search import Found, Search
 from gprisk.risk.sampling.distribution import RiskDistribution
-from gprisk.risk.sampling.integrator import Integrator
+from gprisk.risk.sampling.integrator import PILOT, Integrator
 from gprisk.risk.sampling.policy import Sampling, integrate
 from gprisk.risk.sampling.tally import Tally
 
@@ -27,6 +28,13 @@ MOST_MOVE, LEAST_SLOPE = 1.0, 0.2
 
 NO_SAVING = 2e-4
 """Correcting ends once it could save less than this share of the cost."""
+
+
+def sampling_of(designs: Designs, seed: int, samples: int | None, **options: Any) -> Sampling:
+    """Return the sampling of a design's risk. If no input varies, more points would add nothing."""
+    if designs.problem.varies:
+        return Sampling(seed, "auto", samples, **options)
+    return Sampling(seed, "plain", samples or PILOT, **options)
 
 
 class Verified(NamedTuple):

@@ -1,7 +1,7 @@
 """The separate failure regions, and the most probable point of each."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import torch
@@ -34,6 +34,11 @@ class FailureRegion:
     share: float
     sigmas: dict[str, float] = field(default_factory=dict)
     corner: str | None = None
+
+    def shifted(self, moves: Mapping[str, float]) -> "FailureRegion":
+        """Return the region for laws that have been moved by these amounts."""
+        point = {name: x + moves[name] if moves[name] else x for name, x in self.point.items()}
+        return replace(self, point=point)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -341,6 +341,13 @@ class RowEstimate:
     def blanked(self, where: np.ndarray) -> Self:
         return self._each(lambda own, _: own.blanked(where), ())
 
+    def without_sampling_error(self) -> Self:
+        """Return the estimate for inputs that do not vary, for which any point is exact."""
+        asked, pointwise = (
+            replace(x, variances=0 * x.failures) for x in (self.asked, self.pointwise)
+        )
+        return replace(self, asked=asked, pointwise=pointwise)
+
     def of_study(self, place: tuple[int, ...]) -> Self:
         stalled = bool(np.broadcast_to(self.stalled, self.asked.failures.shape[:-1])[place])
         return replace(self._each(lambda own, _: own.of_study(place), ()), stalled=stalled)

@@ -105,6 +105,8 @@ class Integrator:
         names = self.problem.event.rows
         noise = [self.failure.noise(name).log_std_variance for name in names]
         each = zip(names, tally.estimates(cells, noise, self.laws), strict=True)
+        if not self.problem.varies:
+            each = zip(names, [row.without_sampling_error() for _, row in each], strict=True)
         return {name: replace(row, stalled=self.stalled) for name, row in each}
 
     def deferred_rows(self) -> Rows:
@@ -125,7 +127,11 @@ class Integrator:
 
         corners = {name: partial(margin, row_at(name)) for name in problem.event.corners}
         sample = block.scores(), block.weights_or_ones(), idle_inputs(problem)
-        return failure_regions(partial(margin, SYSTEM), corners, problem.inputs, *sample)
+        found = failure_regions(partial(margin, SYSTEM), corners, problem.inputs, *sample)
+        if problem.shift is None:
+            return found
+        moves = dict(zip(problem.inputs.names, problem.shift.tolist(), strict=True))
+        return tuple(region.shifted(moves) for region in found)
 
     def _lean(self) -> Self:
         """Return the integrator whose points leave out any idle inputs, as a sum over them may."""

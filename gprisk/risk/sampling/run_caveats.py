@@ -9,7 +9,7 @@ from scipy import special, stats
 from torch import Tensor
 
 from gprisk.caveats import Caveat
-from gprisk.inputs.joint import roles_of
+from gprisk.inputs.joint import DesignInputs, roles_of
 from gprisk.inputs.roles import Role
 from gprisk.models.predictive.protocol import Runs
 from gprisk.numerics.devices import HOST
@@ -34,11 +34,12 @@ def run_caveats(problem: RiskProblem, runs: Runs) -> Iterator[Caveat]:
     """Yield the warnings about each of the model's inputs, and about their dependence."""
     roles, places, X = roles_of(problem.inputs), problem.places, runs.X.flatten(0, -2).cpu()
     settings = problem.settings.by_setting if problem.settings else {}
+    moved = problem.given.moved if isinstance(problem.given, DesignInputs) else ()
     for column, (place, seen) in enumerate(zip(problem.columns, X.mT, strict=True)):
         name, ends = places[place], (float(seen.min()), float(seen.max()))
-        if name in problem.moved and ends[0] == ends[1]:
+        if name in moved and ends[0] == ends[1]:
             yield _constant(name, ends[0])
-        if name in problem.held or name in problem.moved:
+        if name in problem.held or name in moved:
             continue
         role = roles.get(name)
         if role is not None and role.is_ordered and column not in problem.model.categories:

@@ -70,7 +70,7 @@ SAME_FLAGS = 8
 class Chooser:
     """Points are runs: the study's inputs and then any corner's settings, as the model has them.
 
-    The `watched` integrators are of the risks that the runs are for. They differ only in the design.
+    The `watched` integrators are of the risks that the runs are for, each of its own design.
     """
 
     model: StudentProcess

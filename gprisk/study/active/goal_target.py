@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
 from scipy import stats
 from torch import Tensor
 
@@ -43,9 +42,8 @@ class GoalTarget:
 
     @classmethod
     def of(cls, goal: Any, inputs: Inputs | None) -> Self:
-        target = cls(check_goal(goal), inputs)
-        target.trial_costs()
-        return target
+        Box(check_goal(goal)).trial_costs()
+        return cls(goal, inputs)
 
     @cached_property
     def spread(self) -> Inputs:
@@ -76,15 +74,9 @@ class GoalTarget:
                     f"may have it from {lower:g} to {upper:g}. Narrow the variable, or widen those."
                 )
 
-    def trial_costs(self) -> list[float]:
-        """Return the cost of a few designs, by which a journal knows the goal again."""
-        box = Box(self.goal)
-        shares = np.arange(1, 6)[:, None] * np.sqrt(np.arange(len(box.names)) + 1.9) % 1
-        return [box.cost(design) for design in (0 * shares[0], *shares, 0 * shares[0] + 1)]
-
     def setup(self) -> list[Any]:
         """Return all of the goal that a step depends on, beside the inputs' laws."""
-        goal, costs = self.goal, [f"{cost:.7g}" for cost in self.trial_costs()]
+        goal, costs = self.goal, [f"{cost:.7g}" for cost in Box(self.goal).trial_costs()]
         return [list(goal.variables.items()), costs, goal.max_risk, goal.per_spec, goal.confidence]
 
     def designs(self, model: Any, specs: Specs, corners: Corners | None) -> Designs:

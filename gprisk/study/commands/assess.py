@@ -24,7 +24,7 @@ from gprisk.study.commands.appraisal.capability import Capability, output_values
 from gprisk.study.commands.appraisal.counting import PlainCount, drawn_from_laws
 from gprisk.study.commands.appraisal.cross_checks import linear_risk
 from gprisk.study.commands.fitted import FittedStudy
-from gprisk.study.commands.verdict import Verdict, verdict
+from gprisk.study.commands.verdict import Verdict, design_verdict, verdict
 
 MOST_CAPABILITIES = 12
 """Only so many of the riskiest outputs get a distribution and a Cpk, which take paths of each."""
@@ -134,7 +134,10 @@ def assess_study(
     loss = None if questions.cost_ratio is None else Absolute(under=questions.cost_ratio)
     options: dict[str, Any] = {"samples": samples, "seed": study.seed, "executor": executor}
     options["corners"] = study.corners
-    risk = failure_risk(model, inputs, specs, progress=progress, **options)
+    if (optimum := study.optimum) is None:
+        risk = failure_risk(model, inputs, specs, progress=progress, **options)
+    else:
+        risk = replace(optimum.risk, warnings=warn(optimum.warnings))
     estimates = (
         estimates_beside(risk, model, inputs, specs, loss, **options) if inputs.measured else None
     )
@@ -150,8 +153,9 @@ def assess_study(
     is_complete, fails = ~Y.isnan().any(-1), system.fails(Y)
     is_decided = fails | ~Y[:, problem.lacking("unknown", "ignore")].isnan().any(-1)
     failing, decided = int(fails.sum()), int(is_decided.sum())
-    is_a_sample = decided > 0 and not study.corners and drawn_from_laws(X, inputs)
-    linear = linear_risk(X[is_complete], Y[is_complete], problem, study)
+    is_a_sample = decided > 0 and not (study.corners or optimum) and drawn_from_laws(X, inputs)
+    linear = None if optimum else linear_risk(X[is_complete], Y[is_complete], problem, study)
+    q2 = {x.name: x.q2 for x in outputs if x.is_judged_by_q2}
     return Assessment(
         study=study,
         risk=risk,
@@ -163,7 +167,7 @@ def assess_study(
         count=PlainCount(failing, decided) if is_a_sample else None,
         crash_bounds=bounds,
         gate=gate,
-        verdict=verdict(risk, {x.name: x.q2 for x in outputs if x.is_judged_by_q2}, gate),
+        verdict=design_verdict(optimum, gate) if optimum else verdict(risk, q2, gate),
         warnings=caveats + risk.warnings,
         questions=questions,
         decision=None if loss is None else risk.decide(loss),
@@ -190,8 +194,8 @@ def _outputs(study: FittedStudy, risk: RiskDistribution, check: Validation) -> l
 def _with_capabilities(
     outputs: list[OutputCheck], study: FittedStudy, problem: RiskProblem
 ) -> list[OutputCheck]:
-    """Add the riskiest outputs' capabilities. There are none if an input has no law."""
-    if study.file.lawless:
+    """Add the riskiest outputs' capabilities. There are none if no law varies the parts."""
+    if study.file.lawless or not problem.varies:
         return outputs
     found = list(outputs)
     for at in sorted(range(len(found)), key=lambda x: -found[x].risk.mean)[:MOST_CAPABILITIES]:

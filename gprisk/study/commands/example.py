@@ -5,7 +5,7 @@ from pathlib import Path
 
 from gprisk.errors import InputError, check_choice
 
-EXAMPLES = {"opamp": "assess", "sram": "assess", "mirror": "run"}
+EXAMPLES = {"opamp": "assess", "sram": "assess", "mirror": "run", "sizing": "run"}
 """Each example, with the command to try first. One that is to be run does not name its table."""
 
 PATTERNS = ("*.toml", "*.csv", "*.in")

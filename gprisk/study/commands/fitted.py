@@ -9,12 +9,15 @@ from typing import Any
 from gprisk.errors import InputError
 from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
+from gprisk.numerics.progress import reported
 from gprisk.risk import AtLeast, Spec
+from gprisk.risk.analyses.optimum import Optimum, optimum_of
+from gprisk.risk.optimising.designs import Designs
 from gprisk.study.active.columns import categories_of
 from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.policy import Policy
 from gprisk.study.active.snapshot import fit_runs
-from gprisk.study.active.stopping import Step
+from gprisk.study.active.stopping import GoalStep, Step
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.tables.runs import Run
@@ -22,7 +25,10 @@ from gprisk.study.tables.runs import Run
 
 @dataclass(frozen=True)
 class FittedStudy:
-    """A study file with its runs, failed ones included, and their model."""
+    """A study file with its runs, failed ones included, and their model.
+
+    With a [design], `inputs` are those of the `optimum`, so every analysis is of that design.
+    """
 
     file: StudyFile
     runs: Sequence[Run]
@@ -30,8 +36,19 @@ class FittedStudy:
     specs: list[Spec | AtLeast]
     model: StudentProcess
     seed: int
-    history: Sequence[Step] = ()
+    history: Sequence[Step | GoalStep] = ()
     stop_reason: str | None = None
+    optimum: Optimum | None = None
+
+    def at_its_optimum(self, samples: int | None, known: Optimum | None = None) -> "FittedStudy":
+        """Return the study at its best design, if it has a goal. One may be `known` already."""
+        if (goal := self.file.goal()) is None:
+            return self
+        if known is None or samples is not None:
+            designs = Designs.of(self.model, self.inputs, self.specs, goal, self.corners)
+            with reported("Optimising") as progress:
+                known = optimum_of(designs, self.seed, samples, progress)
+        return replace(self, inputs=known.inputs, optimum=known)
 
     @property
     def corners(self) -> dict[str, dict[str, float | str]] | None:
@@ -84,6 +101,7 @@ def open_policy(file: StudyFile, table: Sequence[Run], seed: int, device: str | 
         bounds=file.content.bounds or None,
         target=target,
         seed=seed,
+        goal=file.goal(),
         corners=file.corners,
         labels=file.labels,
         derive=file.derive,

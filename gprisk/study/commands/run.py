@@ -5,8 +5,8 @@ from contextlib import closing, nullcontext
 from typing import Any
 
 from gprisk.risk.sampling.sweep import Progress
+from gprisk.study.active.goal_target import GoalSnapshot
 from gprisk.study.active.runner import Plan, drive
-from gprisk.study.active.stopping import StopRule
 from gprisk.study.commands.fitted import FittedStudy, open_policy
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile
@@ -25,6 +25,7 @@ def run_study(
     work: JournalCommand,
     retry: bool,
     *,
+    samples: int | None,
     seed: int,
     device: str | None,
     cluster: Any,
@@ -32,13 +33,15 @@ def run_study(
 ) -> FittedStudy:
     """Run on the `cluster`, or else on threads here, and return the study as it then stands."""
     stop, policy = file.content.stop, open_policy(file, table, seed, device)
-    rule = None if stop.width is None else StopRule(stop.width)
-    plan = Plan(stop.max_runs, rule, file.jobs, retry)
+    width = stop.width if file.content.design is None else stop.relative_width
+    plan = Plan(stop.max_runs, policy.stop_rule(width), file.jobs, retry)
     workers = work.command.threads(file.jobs) if cluster is None else nullcontext(cluster)
     with closing(policy.store.journal), workers as executor:
         reason = drive(policy, work, plan, executor, progress)
-    history = policy.history
-    runs, model = policy.store.runs, history.latest.model
-    return FittedStudy(
-        file, runs, joint_law(file), file.specs(), model, seed, history.steps, reason
+    runs, latest, steps = policy.store.runs, policy.history.latest, policy.history.steps
+    study = FittedStudy(
+        file, runs, joint_law(file), file.specs(), latest.model, seed, steps, reason
+    )
+    return study.at_its_optimum(
+        samples, latest.optimum if isinstance(latest, GoalSnapshot) else None
     )

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 from gprisk.risk import RiskDistribution
+from gprisk.risk.analyses.optimum import Optimum
 from gprisk.risk.sampling.estimate import Estimate, YieldEstimate
+from gprisk.study.active.stopping import COST_WIDTH, RISK_WIDTH
 from gprisk.study.commands.appraisal.shares import percent
 
 SETTLED, ROUGH = 0.2, 1.0
@@ -18,6 +20,7 @@ OPENINGS = {
     "more_measurements": "more measurements needed: ",
     "extrapolation": "an extrapolation: ",
     "missing_unknown": "the failed runs decide: ",
+    "no_feasible_design": "no feasible design: ",
     "rough": "a rough answer, ",
     "enough_runs": "enough runs: ",
 }
@@ -72,12 +75,36 @@ def verdict(risk: RiskDistribution, q2: dict[str, float], gate: float = 0.0) -> 
             "extrapolation", "the failures lie beyond the runs. Confirm it with runs there."
         )
     if unsettled:
-        return Verdict(
-            "missing_unknown",
-            f"if their parts are bad, the risk may reach {percent(gate)}. Set `missing`.",
-        )
+        return _failed_runs_decide(gate)
     if width > SETTLED:
         return Verdict("rough", f"good to about ±{width / 2:.0%} of the {what}. Add runs.")
     return Verdict(
         "enough_runs", f"the answer is good to about ±{max(width / 2, 0.01):.0%} of the {what}."
     )
+
+
+def design_verdict(optimum: Optimum, gate: float) -> Verdict:
+    """Return the verdict on the best design. `gate` is as in `verdict`."""
+    (low, high), codes = optimum.risk.interval(0.9), optimum.warning_codes
+    if "too_few_runs" in codes:
+        return Verdict("too_few_runs", "there are hardly more runs than inputs.")
+    if not optimum.feasible and optimum.saving == 1:
+        return Verdict("too_few_runs", "some design may meet the target, but none is sure to.")
+    if not optimum.feasible:
+        return Verdict("no_feasible_design", "widen the bounds, or relax the specs or the target.")
+    if "design_outside_the_runs" in codes:
+        return Verdict(
+            "extrapolation", "the design lies beyond the runs. Confirm it with runs there."
+        )
+    if gate - high > SETTLED * high + (high - low):
+        return _failed_runs_decide(gate)
+    what, width = ("risk", RISK_WIDTH) if optimum.cost is None else ("cost", COST_WIDTH)
+    saved = f"{100 * max(optimum.saving, 0.001):.2g}%" if optimum.saving < 0.995 else "most"
+    if optimum.saving > 2 * width:  # a study that has just stopped must not be told to go on
+        return Verdict("rough", f"in that more runs may save {saved} of the {what}. Add runs.")
+    return Verdict("enough_runs", f"more would save at most about {saved} of the {what}.")
+
+
+def _failed_runs_decide(gate: float) -> Verdict:
+    reason = f"if their parts are bad, the risk may reach {percent(gate)}. Set `missing`."
+    return Verdict("missing_unknown", reason)

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 
 from gprisk.errors import way_out
-from gprisk.study.config.law_entry import MOST_ELEMENTS, LawEntry
+from gprisk.study.config.law_entry import DISCRETE, MOST_ELEMENTS, LawEntry
 from gprisk.study.config.patterns import listed
 from gprisk.study.config.schema import Content
 from gprisk.study.config.section import Misfit
@@ -48,10 +48,14 @@ def spelled_out(content: Content, arrays: Mapping[str, Sequence[str]]) -> Conten
 
 
 def input_names(content: Content) -> list[str]:
-    """Return those under [inputs], then those from samples, then the curve's if it has no law."""
+    """Return those under [inputs], then those from samples, then the others that are needed.
+
+    Those are the curve's input and the design variables.
+    """
     sampled = content.from_samples.inputs if content.from_samples else []
     along = [content.curve.along] if content.curve else []
-    return list(dict.fromkeys([*content.inputs, *sampled, *along]))
+    variables = content.design.variables if content.design else {}
+    return list(dict.fromkeys([*content.inputs, *sampled, *along, *variables]))
 
 
 def check_sections(content: Content, arrays: Collection[str]) -> None:
@@ -67,6 +71,7 @@ def check_sections(content: Content, arrays: Collection[str]) -> None:
         if isinstance(content.inputs[key].value, str):
             raise Misfit(("inputs", key), "this key is no input. Move it above the first section.")
     _check_curve(content, arrays)
+    _check_design(content, arrays)
     settings = _checked_settings(content, [*inputs, *arrays])
     for name in (x for x in content.derived if x in {*inputs, *arrays, *settings}):
         raise Misfit(("derived", name), "an input or a setting has this name. Choose another.")
@@ -83,6 +88,30 @@ def _check_curve(content: Content, arrays: Collection[str]) -> None:
     if along not in content.inputs and any(along in own for own in content.corners.values()):
         cause = f'"{along}" is a setting of the corners. Name an input, or take it out of them.'
         raise Misfit(("curve", "along"), cause)
+
+
+def _check_design(content: Content, arrays: Collection[str]) -> None:
+    variables, curve = content.design.variables if content.design else {}, content.curve
+    sampled = content.from_samples.inputs if content.from_samples else []
+    for name in variables:
+        keys, entry = ("design", "variables", name), content.inputs.get(name)
+        if name in arrays:
+            raise Misfit(keys, f'it is an array. Name one input, such as "{name}[0]".')
+        if any(name in own for own in content.corners.values()):
+            raise Misfit(keys, "it is a setting of the corners. Keep it there or here.")
+        if name in content.specs or name in content.derived:
+            raise Misfit(keys, "it is an output. Name what the simulator is given.")
+        if entry and (entry.family in DISCRETE or str in map(type, entry.levels)):
+            cause = "under [inputs] it has separate values, so its mean cannot be moved."
+            raise Misfit(keys, f"{cause} Give it a continuous law there, a number, or no entry.")
+    if variables and curve:
+        has_a_law = curve.along in [*content.inputs, *sampled] and curve.along not in variables
+        if curve.aim or not has_a_law:
+            raise Misfit(
+                ("curve", "aim" if curve.aim else "along"),
+                "beside [design], runs are chosen for the design, and the curve is that of the "
+                "best one. Give no aim, and an input that has a law and is no design variable.",
+            )
 
 
 def _checked_settings(content: Content, inputs: Sequence[str]) -> list[str]:

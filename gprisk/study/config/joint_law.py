@@ -9,13 +9,17 @@ from scipy import stats
 from gprisk.errors import InputError
 from gprisk.inputs import Inputs, Measured
 from gprisk.inputs.copula import CorrelationError
+from gprisk.study.config.agreement import input_names
 from gprisk.study.config.law_entry import LawEntry
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.tables import read_table
 
 
 def joint_law(file: StudyFile) -> Inputs:
-    """Return the inputs in the order of `file.input_names`."""
+    """Return the inputs in the order of `file.input_names`.
+
+    A design variable that has no law is a constant, in the middle of its bounds.
+    """
     content, names = file.content, file.input_names
     laws: dict[str, Any] = {}
     matrix = np.eye(len(names))
@@ -41,6 +45,8 @@ def joint_law(file: StudyFile) -> Inputs:
     if content.curve is not None:
         lower, upper = content.curve.lower, content.curve.upper
         laws.setdefault(content.curve.along, stats.uniform(lower, upper - lower))
+    for name, (lower, upper) in content.design.variables.items() if content.design else ():
+        laws.setdefault(name, (lower + upper) / 2)
 
     stated: Any = content.correlation
     if isinstance(stated, dict):
@@ -48,14 +54,15 @@ def joint_law(file: StudyFile) -> Inputs:
             for other, value in row.items():
                 places = [names.index(one), names.index(other)]
                 matrix[places, places[::-1]] = value
-    if isinstance(stated, list) and any(len(row) != len(names) for row in [stated, *stated]):
-        size = len(names)
-        raise file.error(
-            ("correlation",), f"give {size} rows of {size} numbers, in the inputs' order."
-        )
+    if isinstance(stated, list):
+        size = len(input_names(content.model_copy(update={"design": None})))
+        if any(len(row) != size for row in [stated, *stated]):
+            raise file.error(
+                ("correlation",), f"give {size} rows of {size} numbers, in the inputs' order."
+            )
+        matrix[:size, :size] = stated
     try:
-        correlation = stated if isinstance(stated, list) else matrix
-        return Inputs({name: laws[name] for name in names}, correlation=correlation)
+        return Inputs({name: laws[name] for name in names}, correlation=matrix)
     except CorrelationError as error:
         raise file.error(("correlation",), error.args[0]) from None
     except InputError as error:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
+from gprisk.study.config.design_section import DesignSection
 from gprisk.study.config.law_entry import LawEntry
 from gprisk.study.config.model_section import ModelSection
 from gprisk.study.config.section import Number, Positive, Section, Value, one_of
@@ -192,6 +193,7 @@ class Content(Section):
     from_samples: FromSamplesSection | None = None
     correlation: list[list[Number]] | dict[str, dict[str, Number]] | None = None
     curve: CurveSection | None = None
+    design: DesignSection | None = None
     corners: dict[str, Corner] = Field(default_factory=dict)
     derived: dict[str, str] = Field(default_factory=dict)
     specs: dict[str, SpecEntry] = Field(default_factory=dict)

@@ -15,6 +15,7 @@ from gprisk.study.campaign.journal import Journal
 from gprisk.study.campaign.runs import derived_run
 from gprisk.study.config.agreement import arrays_in, check_sections, input_names, spelled_out
 from gprisk.study.config.columns import Stated, StudyColumns, observed_inputs
+from gprisk.study.config.design_section import Cost, DesignSection
 from gprisk.study.config.ledger import Ledger
 from gprisk.study.config.model_section import BY_OUTPUT
 from gprisk.study.config.parsing import content_of
@@ -37,7 +38,7 @@ from gprisk.study.tables.runs import Run, read_runs
 from gprisk.study.tables.table import NoColumn
 
 if TYPE_CHECKING:
-    from gprisk.risk import AtLeast, Spec
+    from gprisk.risk import AtLeast, Goal, Spec
 
 MAX_BYTES = 2**20
 
@@ -185,6 +186,7 @@ class StudyFile(Source):
     def check_expressions(self) -> None:
         """Refuse what is wrong in an expression, even an unused one, whatever the outputs are."""
         self._derivation_of(list(self.expressions))
+        self.cost()
         if self.content.system is not None:
             with self.placing("system", "good"):
                 Condition.parse(self.content.system.good)
@@ -253,6 +255,32 @@ class StudyFile(Source):
             example = f'along = "{self.input_names[0]}", lower and upper'
             raise self.error(("curve",), f"there is none. Add [curve], with {example}.")
         return self.content.curve
+
+    def design(self) -> DesignSection:
+        """Return the section [design], or raise an `InputError` if there is none."""
+        if self.content.design is None:
+            example = 'variables = { w = [1.5, 6] }, cost = "w" and max_risk = 1e-3'
+            raise self.error(("design",), f"there is none. Add [design], with {example}.")
+        return self.content.design
+
+    def cost(self) -> Cost | None:
+        """Return the cost under [design], if there is one."""
+        values = {name: entry.value for name, entry in self.content.inputs.items()}
+        constants = {name: x for name, x in values.items() if isinstance(x, int | float)}
+        with self.placing("design", "cost"):
+            return self.content.design.cost_given(constants) if self.content.design else None
+
+    def goal(self) -> "Goal | None":
+        """Return the library's goal, if the file has a [design]. Its cost is tried first."""
+        if (section := self.content.design) is None:
+            return None
+        from gprisk.risk.optimising.goal import Box
+
+        with self.blaming("design"):
+            goal = section.goal(self.cost())
+        with self.blaming("design", "cost"):
+            Box(goal).trial_costs()
+        return goal
 
     def table_runs(
         self,

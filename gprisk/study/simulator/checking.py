@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gprisk.caveats import Caveat
+from gprisk.inputs import Inputs
+from gprisk.study.active.goal_target import GoalTarget
 from gprisk.study.campaign.entries import Outcome
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.patterns import listed
@@ -52,7 +54,7 @@ def check_simulator(
     progress: Callable[[int, int], None] | None,
 ) -> Check:
     """Run the nominal point twice, move each input, and visit each corner."""
-    inputs = joint_law(file)
+    inputs = tried_inputs(file)
     medians, *others = inputs.quantiles_at([0, *SCORES]).tolist()
     moves = list(_moves(file, medians, others, dict(inputs.roles)))
     middle = file.columns.at_corner(medians)
@@ -82,6 +84,12 @@ def check_simulator(
     idle = [x for x in dict.fromkeys(move.input for move in moves) if x and x not in felt]
     warnings = [*_noise(repeat), *_without_effect(file, command, idle)]
     return Check(nominal, effects, faults, warnings, switches)
+
+
+def tried_inputs(file: StudyFile) -> Inputs:
+    """Return the laws by which a simulator is tried. Design variables span their bounds."""
+    inputs, goal = joint_law(file), file.goal()
+    return inputs if goal is None else GoalTarget.of(goal, inputs).spread
 
 
 def _moves(

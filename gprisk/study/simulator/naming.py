@@ -69,9 +69,9 @@ def named_by_simulator(file: StudyFile, command: Command) -> StudyFile:
     """Match the patterns among what the simulator prints, in one run at the inputs' medians."""
     if set(file.patterns) <= set(_declared(file)):
         return _among(file, [])
-    from gprisk.study.config.joint_law import joint_law
+    from gprisk.study.simulator.checking import tried_inputs
 
-    middle = file.columns.at_corner(joint_law(file).quantiles_at([0])[0].tolist())
+    middle = file.columns.at_corner(tried_inputs(file).quantiles_at([0])[0].tolist())
     outcome = replace(command, outputs={}, lists_outputs=True).run(middle, "outputs")
     if outcome.message:
         raise file.error(

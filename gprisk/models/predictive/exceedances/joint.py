@@ -130,10 +130,13 @@ class JointExceedance:
         return each, self._union(each, share), share
 
     def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        parts = zip(*(members.gaps(points) for members in self.members), strict=True)
-        gaps, scales = map(torch.cat, parts)
+        gaps, scales = self.bound_gaps(points)
         nearest = (gaps + scales).argmax(0, keepdim=True)
         return gaps.gather(0, nearest)[None], scales.gather(0, nearest)
+
+    def bound_gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        gaps, scales = zip(*(members.gaps(points) for members in self.members), strict=True)
+        return torch.cat(gaps), torch.cat(scales)
 
     def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
         """Return a screen if some members are cheaper to be sure of than to work out."""

@@ -47,11 +47,17 @@ class ScatteredExceedance(FieldExceedance):
 
     def gaps(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Return the probit of the exceedance as the gap, in units of a run's usual scale."""
-        f, (above, tail, _) = self.surface.latent(points), self.tails(points)
+        above, tail, _ = self.tails(points)
         assert tail is not None
-        usual = (f.variance + self.surface.scatter.variance(points, f.mean)).sqrt().mean()
         probits = (1 - 2 * above) * torch.special.ndtri(tail.clamp_min(1e-300))
-        return probits * usual, usual.expand(1, len(points))
+        return probits * self._usual_scale, self._usual_scale.expand(1, len(points))
+
+    @cached_property
+    def _usual_scale(self) -> Tensor:
+        """It is taken at the runs, so that a point's gap does not depend on the other points."""
+        runs = self.field.runs.flatten(0, -2)
+        f = self.surface.latent(runs)
+        return (f.variance + self.surface.scatter.variance(runs, f.mean)).sqrt().mean()
 
     def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
         return ()
