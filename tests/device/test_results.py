@@ -252,3 +252,13 @@ def test_a_large_table_is_fitted_and_swept_there(device, noise):
     for ours, theirs in zip(results(device), results("cpu"), strict=True):
         assert ours.device == device
         torch.testing.assert_close(ours.cpu(), theirs, rtol=0.02, atol=0.01)
+
+
+@pytest.mark.may_warn("outside_the_runs", "needs_samples")
+def test_the_best_design_is_found_there(device):
+    here = gprisk.fit(X, Y[:, 0], response="smooth", **SINGLE_FIT)
+    goal = gprisk.Goal({"b": (0.2, 0.8)}, lambda point: point["b"], max_risk=0.01)
+    options = INPUTS, Spec(lower=-2), goal
+    best = gprisk.optimize_design(here, *options, samples=4096)
+    there = gprisk.optimize_design(here.to(device), *options, samples=4096)
+    assert there.cost == pytest.approx(best.cost, rel=0.02)

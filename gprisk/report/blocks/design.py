@@ -45,7 +45,7 @@ def tradeoff(study: FittedStudy, optimum: Optimum) -> Block:
     for target, cost, point, risk, binding in zip(*each, strict=True):
         values = [quantity(point[name], study.file.unit_of(name), 4) for name in names]
         rows.append([percent(target), f"{cost:.4g}", *values, *risk_cells(risk), _binds(binding)])
-    marked = [(at, 0) for at, point in enumerate(curve.points, 1) if point == optimum.point]
+    marked = [(at, 1) for at, point in enumerate(curve.points, 1) if point == optimum.point]
     of_which = " The risk is the riskiest spec's." * study.file.design().per_spec
     return Block([f"What other targets would cost:{of_which}"], rows, marked=marked)
 

@@ -19,10 +19,10 @@ from gprisk.models.entry.options import values_within_ends
 from gprisk.risk.events.combinations import Specs
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.study.active.columns import RunColumns
-from gprisk.study.active.goal_target import GoalTarget
 from gprisk.study.active.snapshot import Fit, Snapshot, fit_runs
 from gprisk.study.active.stopping import GoalStep, Step
 from gprisk.study.active.store import RunStore
+from gprisk.study.active.targets.goal import GoalTarget
 from gprisk.study.tables.runs import Run
 
 SCORES = (-5, -3, -2, -1, -0.5, 0, 0.5, 1, 2, 3, 5)

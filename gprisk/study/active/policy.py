@@ -20,12 +20,12 @@ from gprisk.risk.events.combinations import as_specs
 from gprisk.study.active.choosing import STRATEGIES, Chooser
 from gprisk.study.active.columns import RunColumns
 from gprisk.study.active.crashes import Crashes
-from gprisk.study.active.curve_target import CurveTarget
 from gprisk.study.active.design_space import DesignSpace
-from gprisk.study.active.goal_target import GoalTarget
 from gprisk.study.active.history import History
 from gprisk.study.active.stopping import GoalRule, StopRule
 from gprisk.study.active.store import Columns, RunStore
+from gprisk.study.active.targets.curve import CurveTarget
+from gprisk.study.active.targets.goal import GoalTarget
 from gprisk.study.campaign.entries import Entry, Purpose
 from gprisk.study.campaign.journal import Journal
 from gprisk.study.campaign.runs import Derive

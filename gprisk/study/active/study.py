@@ -17,12 +17,12 @@ from gprisk.numerics.arguments import check_count
 from gprisk.numerics.progress import Progress, with_progress
 from gprisk.risk import Goal
 from gprisk.risk.analyses.optimum import Optimum
-from gprisk.study.active.curve_target import CurveTarget
-from gprisk.study.active.goal_target import GoalSnapshot
 from gprisk.study.active.policy import Policy
 from gprisk.study.active.runner import Plan, PythonSimulator, drive
 from gprisk.study.active.snapshot import StudyRisk
 from gprisk.study.active.stopping import GoalStep, Step
+from gprisk.study.active.targets.curve import CurveTarget
+from gprisk.study.active.targets.goal import GoalSnapshot
 
 
 class Study:

@@ -5,8 +5,8 @@ from contextlib import closing, nullcontext
 from typing import Any
 
 from gprisk.risk.sampling.sweep import Progress
-from gprisk.study.active.goal_target import GoalSnapshot
 from gprisk.study.active.runner import Plan, drive
+from gprisk.study.active.targets.goal import GoalSnapshot
 from gprisk.study.commands.fitted import FittedStudy, open_policy
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gprisk.caveats import Caveat
 from gprisk.inputs import Inputs
-from gprisk.study.active.goal_target import GoalTarget
+from gprisk.study.active.targets.goal import GoalTarget
 from gprisk.study.campaign.entries import Outcome
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.patterns import listed
