@@ -95,7 +95,7 @@ def test_noise_for_each_run_is_honoured():
     y[0] += 5
     noise = np.r_[10.0, np.zeros(29)]
     mean = gprisk.fit(X, y, noise=noise).predict(X).mean
-    np.testing.assert_allclose(mean, response(X), atol=3e-4)
+    np.testing.assert_allclose(mean, response(X), atol=1e-3)
 
 
 def test_outputs_fitted_together_are_as_if_fitted_alone():

@@ -31,7 +31,8 @@ def test_gradient_is_the_slope_of_the_criterion_for_every_form(field, noise, tra
     model = gprisk.fit(X, y + 2, **options)
     model._choices = replace(model._choices, transform=transform)
     objective, at = objective_of(model), torch.zeros(7, dtype=torch.long)
-    objective = replace(objective, layout=replace(objective.layout, transform=transform, rank=2))
+    layout = replace(objective.layout, transform=transform, rank=2)
+    objective = replace(objective, layout=layout, blur=0.01)
     sides = [1, 0, -1, KINKED, -1, KINKED, 1] if transform == "auto" else [1] * 7
     forms = np.array([[0, 1, 2, 3, 4, 5, 0], sides, [2, 0, 1, 2, 0, 1, 0]]).T
     raw = torch.tensor(np.random.default_rng(0).normal(-1.5, 0.3, (7, 16)))

@@ -50,6 +50,8 @@ def test_its_spread_is_that_of_exact_joint_draws():
 def test_paths_are_evaluated_only_at_undecided_points(monkeypatch):
     seen, evaluate = [], LatentPaths.__call__
     monkeypatch.setattr(LatentPaths, "__call__", lambda s, x: seen.append(len(x)) or evaluate(s, x))
+    # Without this widening, which `predict` lacks, both see the same doubt at each point.
+    monkeypatch.setattr("gprisk.models.predictive.exceedances.inflation.UNSEEN_TERMS", 0.0)
     model = model_of(30)
     failure_risk(model, INPUTS, SPECS[0], samples=2**15, law="paths", paths=50)
     below = model.predict(INPUTS.sample(2**15)).cdf(1.5)[:, 0]

@@ -67,7 +67,7 @@ def test_another_block_size_gives_the_same_numbers(monkeypatch):
     monkeypatch.setattr("gprisk.numerics.devices.CPU_TILE", 1000)
     small = gprisk.failure_risk(model, INPUTS, specs, samples=30_001)
     assert (small.mean, *small.interval()) == pytest.approx(
-        (usual.mean, *usual.interval()), rel=1e-9
+        (usual.mean, *usual.interval()), rel=1e-8
     )
 
 

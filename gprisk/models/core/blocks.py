@@ -29,6 +29,9 @@ from gprisk.models.core.warps import Normalised, normalised, straightened
 NUGGET_FLOOR = 1e-11
 """The least nugget. It keeps K + g·I factorisable for nearly any runs."""
 
+BLUR = 3e-5
+"""The search sees the runs with errors of this share of their std: see `Objective.blur`."""
+
 SET_ASIDE = 30.0
 """A log length scale so long that its input has no effect. The kernel leaves that input out."""
 

@@ -200,8 +200,8 @@ def inputs_set_aside(process: SurfaceProcess) -> set[int]:
 def checked_paths(
     process: SurfaceProcess, output: int, count: int, seed: int, near: float | None, name: str = ""
 ) -> InflatedPaths:
-    """Return paths of one output, inflated if the leave-one-out check `near` a value fails."""
+    """Return paths of one output, inflated as `LooInflation` finds `near` a value."""
     field, y = process.field(), process.train_Y[..., output]
     limits = None if near is None else y.new_tensor([near])
     inflation = LooInflation.of(field.take(output), y, limits, process.failed)
-    return InflatedPaths(field, output, count, seed, name, inflation.factor.item())
+    return InflatedPaths(field, output, count, seed, name, inflation.widening.item())

@@ -14,7 +14,7 @@ from botorch.optim.fit import fit_gpytorch_mll_scipy
 from torch import Tensor
 
 from gprisk.models.categories.likeness import with_unseen_levels
-from gprisk.models.core.blocks import BLOCKS, KINK, OUTPUT_WARP
+from gprisk.models.core.blocks import BLOCKS, BLUR, KINK, OUTPUT_WARP
 from gprisk.models.core.kinds import KINDS, FieldKind
 from gprisk.models.core.parameters import FAMILY, KINKED, SIDE, Layout
 from gprisk.models.process.kernels import RadialKernel
@@ -81,7 +81,7 @@ def train_radial(
     The warm start has a part for each kind of noise, or with many inputs for each output. It is
     None for a batch of several chunks.
     """
-    objective, device = objective_of(model), model.train_X.device
+    objective, device = replace(objective_of(model), blur=BLUR), model.train_X.device
     size = max(4 * tile_size(device) // (8 + objective.dimension) ** 2 // 8, 8)
     if objective.layout.has_minor:  # each problem has its own leading inputs
         size = 1

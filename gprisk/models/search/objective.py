@@ -3,10 +3,16 @@
 The criterion is −2 log marginal likelihood, and the penalty is −2 log prior. The curvature is the
 average information matrix of Gilmour, Thompson and Cullis (1995): vᵀPv'/σ² for v = ∂K·α − ∂y,
 where P is the precision and α = Py. It costs less than the gradient, and is never negative.
+
+The criterion takes the nugget's floor for noise of the variance σ²·g. If the runs are fitted to
+rounding, each of them then rewards a smaller σ², and so the shortest length scales and any warp
+that shrink it, though they predict worse. A `blur` ends that: it adds slight errors to the runs,
+so that no fit gains by claiming less noise than those.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -35,6 +41,17 @@ class Data(NamedTuple):
     noise: Tensor  # the nugget above its floor: r x n
     warped: dict[str, Normalised]
 
+    def blurred(self, errors: Tensor) -> Self:
+        """Add `r x n` errors, in stds of the targets. A warp moves that std, and so the errors."""
+        centred = self.targets - self.targets.mean(-1, keepdim=True)
+        std = centred.square().mean(-1, keepdim=True).sqrt()
+        warped = {}
+        for name, warp in self.warped.items():
+            of_std = (warp.by_parameters * (centred / std.clamp_min(1e-150))[:, None]).mean(-1)
+            moves = warp.by_parameters + of_std[..., None] * errors[:, None]
+            warped[name] = warp._replace(by_parameters=moves)
+        return self._replace(targets=self.targets + std * errors, warped=warped)
+
 
 class Solved(NamedTuple):
     """The kriging of r candidates, and the data that went into it."""
@@ -58,6 +75,7 @@ class Objective:
     targets: Tensor  # problems x n
     variances: Tensor  # problems x n: the v of `Nugget`
     heights: Tensor  # problems x n x 2: above the lowest run (or above 0), and below the highest
+    blur: float = field(default=0.0, kw_only=True)  # the errors' size, in stds of the warped runs
 
     @property
     def dimension(self) -> int:
@@ -170,7 +188,21 @@ class Objective:
             if known:
                 variances = variances * (2 * has_it * own.log_slopes).exp()
         given_variance = (-values["log_noise"]).exp() if known else None
-        return Data(given_variance, targets, noise_of(values, variances), warped)
+        data = Data(given_variance, targets, noise_of(values, variances), warped)
+        return data.blurred(self._errors[at]) if self.blur else data
+
+    @cached_property
+    def _errors(self) -> Tensor:
+        """The errors of the `blur`, `problems x n`, which look random but follow from the ranks.
+
+        So they do not depend on the runs' order, offset or unit, they change their sign with the
+        output, and equal runs stay equal.
+        """
+        targets = self.targets.contiguous()
+        ordered = targets.sort(-1).values
+        below, up_to = (torch.searchsorted(ordered, targets, side=x) for x in ("left", "right"))
+        ranks = (below + up_to - self.runs).to(targets)
+        return self.blur * 2**0.5 * (ranks * ranks.abs()).sin()
 
     def _value(self, at: Tensor, forms: np.ndarray, raw: Tensor) -> tuple[Tensor]:
         radial = self._radial(forms, raw)

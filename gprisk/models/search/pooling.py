@@ -120,7 +120,7 @@ def pooled_if_cheaper(objective: Objective) -> Objective:
     """Return the objective of one study with its replicates pooled, if it has many."""
     if objective.layout.noise != "fitted" or not objective.kind.integrates_trend:
         return objective
-    pooled = PooledObjective(*(getattr(objective, field.name) for field in fields(objective)))
+    pooled = PooledObjective(**{x.name: getattr(objective, x.name) for x in fields(objective)})
     distinct = len(pooled.groups.counts)
     return (
         pooled

@@ -151,7 +151,7 @@ class FieldExceedance:
         count = draws * (1 if self._straight_limits is None else 2)
         limits = self._latent_limits.expand(count, -1, -1)[components]
         is_noisy = bool((self._counted_noise > NUGGET_FLOOR).any())
-        inflation = self._factors[0] if (self.inflation.factor > 1).any() else None
+        inflation = self._factors[0] if (self.inflation.widening > 1).any() else None
         noise_std = paths.scales * self.rounding.other_noise[0, paths.draws].sqrt()
         return FieldPaths(paths, limits, inflation, noise_std if is_noisy else None)
 
@@ -177,7 +177,7 @@ class FieldExceedance:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return m(x) − limit, f²·c(x, x) + g, and g. They broadcast to `studies x draws x K x m`.
 
-        f is the leave-one-out inflation, and g the nugget that counts in the risk. `moments` are
+        f is the inflation of the scale, and g the nugget that counts in the risk. `moments` are
         the field's at these points, if they are at hand.
         """
         location, unit_variance = (

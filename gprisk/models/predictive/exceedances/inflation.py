@@ -3,10 +3,12 @@
 Where the check fails, the predictive scale is inflated. Each limit has its own check, and a spec
 takes the largest factor among its own limits. So the answer for one spec does not depend on which
 others are asked about.
+
+The scale of a field that fits its runs to rounding is inflated too: see `rounding_factor`.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,6 +17,7 @@ from scipy import special, stats
 from torch import Tensor
 
 from gprisk.caveats import Caveat
+from gprisk.models.core.blocks import BLUR, NUGGET_FLOOR
 from gprisk.models.core.field import Field
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import leave_one_out
@@ -33,6 +36,36 @@ intervals."""
 NEAREST = 300
 """So many runs of a large table are looked at for each limit."""
 
+UNSEEN_TERMS = 5.0
+"""The variance that `rounding_factor` adds is multiplied by this. The terms of a polynomial that
+the runs cannot resolve all pull one way far out, where the kernel expects them to cancel. On exact
+responses, 5 gave a better coverage and a better interval score than 1 or 2.5."""
+
+LEAST_FACTOR = 1.05
+"""A smaller `rounding_factor` is taken as 1."""
+
+
+def rounding_factor(field: Field) -> np.ndarray:
+    """Return the factor on the scale for runs that say nothing of σ, `studies x outputs`.
+
+    S/ν counts every run. But a nugget g that stands for rounding takes Σ gᵢPᵢᵢ of the degrees of
+    freedom, and exact runs put next to nothing into S for them. So both are counted without that
+    nugget's part, and the 90% interval is that of the Student law with the degrees that are left.
+    Real noise has the same share of both, and needs no factor.
+    """
+    kriging = field.kriging
+    count, total = kriging.runs - kriging.terms, kriging.residual_norm2[..., None]
+    of_blur = (2 * BLUR) ** 2 * field.targets.var(-1, keepdim=True) * count / total
+    nugget = field.nugget.minimum(NUGGET_FLOOR + of_blur)
+    share = 1 - (nugget * kriging.weights[..., 0, :].square() / total).sum(-1)
+    left = (count - (nugget * kriging.precision_diagonal).sum(-1)).clamp_min(min(count, 2))
+    squares, dof = (
+        (field.weights * x).sum(-1).detach().cpu().numpy() for x in (share * count / left, left)
+    )
+    added = squares * (special.stdtrit(dof, 0.95) / special.stdtrit(count, 0.95)) ** 2 - 1
+    factor = np.sqrt(1 + UNSEEN_TERMS * added.clip(0))
+    return np.where(factor > LEAST_FACTOR, factor, 1.0)
+
 
 @dataclass(frozen=True)
 class LooInflation:
@@ -41,6 +74,12 @@ class LooInflation:
     coverage: np.ndarray  # of the 90% intervals
     residual_size: np.ndarray  # the root mean square of the errors' normal scores
     factor: np.ndarray  # on the predictive scale: 1 unless a test fails
+    least: np.ndarray | float = 1.0  # the `rounding_factor`, which needs no warning: studies x 1
+
+    @property
+    def widening(self) -> np.ndarray:
+        """The factor by which the predictive scale is inflated, for either reason."""
+        return np.maximum(self.factor, self.least)
 
     @classmethod
     def of(cls, field: Field, y: Tensor, limits: Tensor | None, failed: Tensor) -> Self:
@@ -54,7 +93,8 @@ class LooInflation:
         errors = (y - predictions.mean) / field.scale.unit[..., 0, 0, :] * ~failed[..., None]
         gaps = 0 * y[..., None, :] if limits is None else y[..., None, :] - limits[..., None]
         parts = gaps.abs(), predictions.cdf(y)[..., None, :], errors[..., None, :]
-        return cls._of(*torch.stack(torch.broadcast_tensors(*parts)).nan_to_num(0.5).cpu().numpy())
+        each = torch.stack(torch.broadcast_tensors(*parts)).nan_to_num(0.5)
+        return replace(cls._of(*each.cpu().numpy()), least=rounding_factor(field))
 
     @classmethod
     def _of_table(cls, field: LocalField, y: Tensor, limits: Tensor | None) -> Self:
@@ -76,7 +116,8 @@ class LooInflation:
         errors = (Y - predictions.mean) / field.scale.unit.flatten()
         y, below, errors = (each.mT[outputs] for each in (Y, predictions.cdf(Y), errors))
         parts = torch.stack([(y - limits).abs(), below, errors])[:, :, None]
-        return cls._of(*parts.nan_to_num(0.5).cpu().numpy())
+        least = rounding_factor(field)[outputs.cpu().numpy(), None]
+        return replace(cls._of(*parts.nan_to_num(0.5).cpu().numpy()), least=least)
 
     @classmethod
     def _of(cls, gaps: np.ndarray, below: np.ndarray, errors: np.ndarray) -> Self:
@@ -105,9 +146,9 @@ class LooInflation:
         return cls(1 - missed, np.sqrt(squares), np.where(fails, np.maximum(factor, 1), 1.0))
 
     def largest_in(self, groups: Sequence[int]) -> np.ndarray:
-        """Give each limit the largest factor of its group, `studies x K`. `groups` are sizes."""
+        """Give each limit the largest widening of its group, `studies x K`. `groups` are sizes."""
         starts = np.cumsum([0, *groups[:-1]])
-        return np.maximum.reduceat(self.factor, starts, -1).repeat(groups, -1)
+        return np.maximum.reduceat(self.widening, starts, -1).repeat(groups, -1)
 
     def caveats(self, label: str) -> Iterator[Caveat]:
         """Yield the warning about the worst limit, if any is inflated. `label` names the output."""

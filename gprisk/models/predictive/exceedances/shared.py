@@ -170,7 +170,7 @@ class SharedMembers:
 
     @cached_property
     def _factors(self) -> Tensor:
-        return self._values.new_tensor(self._inflation.factor)
+        return self._values.new_tensor(self._inflation.widening)
 
     @cached_property
     def _groups(self) -> list[Borrowers]:
