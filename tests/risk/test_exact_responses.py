@@ -29,3 +29,10 @@ def test_only_runs_without_noise_have_their_scale_widened(noise):
     y = PLANE + noise * np.random.default_rng(0).standard_normal(len(X))
     factor = rounding_factor(gprisk.fit(X, y, kernel="rbf", response="smooth").field()).item()
     assert factor == 1 if noise else factor > 3
+
+
+def test_noise_about_a_linear_trend_is_not_taken_for_rounding():
+    y = PLANE + 0.3 * np.random.default_rng(0).standard_normal(len(X))
+    model = gprisk.fit(X[:, :1] + X[:, 1:], y, trend="linear", transform="none", kernel="rbf")
+    residuals = y - np.polyval(np.polyfit(PLANE, y, 1), PLANE)
+    assert model.describe()[0]["noise_std"] == pytest.approx(residuals.std(ddof=2), rel=0.05)

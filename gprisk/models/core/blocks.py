@@ -29,6 +29,9 @@ from gprisk.models.core.warps import Normalised, normalised, straightened
 NUGGET_FLOOR = 1e-11
 """The least nugget. It keeps K + g·I factorisable for nearly any runs."""
 
+MOST_ROUNDING = 1e-3
+"""That floor stands for rounding only up to this share of the runs' std. Any more is noise."""
+
 BLUR = 3e-5
 """The search sees the runs with errors of this share of their std: see `Objective.blur`."""
 

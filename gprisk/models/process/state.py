@@ -16,11 +16,11 @@ from gprisk.errors import InputError
 from gprisk.labels import Labels
 from gprisk.models.categories.indicators import Categories
 from gprisk.models.categories.reading import labels_of, named_categories
-from gprisk.models.core.blocks import NUGGET_FLOOR, noise_of
+from gprisk.models.core.blocks import MOST_ROUNDING, NUGGET_FLOOR, noise_of
 from gprisk.models.core.correlation import Correlation, GPyTorchCorrelation, WithTerms
 from gprisk.models.core.field import Field, lifted
 from gprisk.models.core.kinds import KINDS, Kind, MixedKind
-from gprisk.models.core.kriging import factorise
+from gprisk.models.core.kriging import Kriging, factorise
 from gprisk.models.core.trends import Trend, TrendChoice
 from gprisk.models.core.warps import OutputScale
 from gprisk.models.process.checks import check_finite, check_runs
@@ -277,11 +277,21 @@ class ProcessState(Model, GP):
             targets=targets,
             nugget=nugget,
             kriging=kriging,
-            noise=noise.mean(-1),
+            noise=noise.mean(-1) + self._noise_in_the_floor(kriging),
             given_variance=self.likelihood.given_variance(),
             weights=self.draw_weights,
             profile=self._profile(runs, variances),
         )
+
+    def _noise_in_the_floor(self, kriging: Kriging) -> Tensor | float:
+        """Return the part of the nugget's floor that stands for fitted noise, with shape `batch`.
+
+        If the trend explains all but the noise, the likelihood is highest with a flat kernel and a
+        huge σ², at which the floor alone is a large part of that noise.
+        """
+        if self.likelihood.kind != "fitted":
+            return 0.0
+        return (NUGGET_FLOOR - MOST_ROUNDING**2 / self._kind.variance(kriging, None)).relu()
 
     def _profile(self, runs: Tensor, variances: Tensor) -> CarriedNoise | None:
         """Return the profile of known noise, if it differs among the runs."""

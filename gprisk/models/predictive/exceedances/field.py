@@ -150,7 +150,9 @@ class FieldExceedance:
             components = components + goes_straight * draws
         count = draws * (1 if self._straight_limits is None else 2)
         limits = self._latent_limits.expand(count, -1, -1)[components]
-        is_noisy = bool((self._counted_noise > NUGGET_FLOOR).any())
+        is_noisy = (
+            bool((self._counted_noise > NUGGET_FLOOR).any()) or self.noise.treatment == "counted"
+        )
         inflation = self._factors[0] if (self.inflation.widening > 1).any() else None
         noise_std = paths.scales * self.rounding.other_noise[0, paths.draws].sqrt()
         return FieldPaths(paths, limits, inflation, noise_std if is_noisy else None)

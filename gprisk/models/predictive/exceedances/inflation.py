@@ -17,7 +17,7 @@ from scipy import special, stats
 from torch import Tensor
 
 from gprisk.caveats import Caveat
-from gprisk.models.core.blocks import BLUR, NUGGET_FLOOR
+from gprisk.models.core.blocks import BLUR, MOST_ROUNDING, NUGGET_FLOOR
 from gprisk.models.core.field import Field
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import leave_one_out
@@ -56,7 +56,8 @@ def rounding_factor(field: Field) -> np.ndarray:
     kriging = field.kriging
     count, total = kriging.runs - kriging.terms, kriging.residual_norm2[..., None]
     of_blur = (2 * BLUR) ** 2 * field.targets.var(-1, keepdim=True) * count / total
-    nugget = field.nugget.minimum(NUGGET_FLOOR + of_blur)
+    of_floor = (MOST_ROUNDING**2 * count / total).clamp_max(NUGGET_FLOOR)
+    nugget = field.nugget.minimum(of_floor + of_blur)
     share = 1 - (nugget * kriging.weights[..., 0, :].square() / total).sum(-1)
     left = (count - (nugget * kriging.precision_diagonal).sum(-1)).clamp_min(min(count, 2))
     squares, dof = (
