@@ -14,7 +14,7 @@ from gprisk.numerics.progress import reported
 
 if TYPE_CHECKING:
     from gprisk.study.commands.fitted import FittedStudy
-    from gprisk.study.config.schema import CurveSection
+    from gprisk.study.config.keys.schema import CurveSection
     from gprisk.study.config.study_file import StudyFile
 
 

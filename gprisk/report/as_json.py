@@ -16,7 +16,7 @@ from gprisk.study.commands.assess import Assessment
 from gprisk.study.commands.check_device import DeviceCheck
 from gprisk.study.commands.curve import crossings_of
 from gprisk.study.commands.groups import Groups
-from gprisk.study.config.schema import CurveSection
+from gprisk.study.config.keys.schema import CurveSection
 from gprisk.study.simulator.checking import Check
 
 FORMAT = 1

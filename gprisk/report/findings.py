@@ -6,7 +6,7 @@ from gprisk.caveats import Caveat
 from gprisk.risk import RiskCurve
 from gprisk.study.commands.assess import Assessment
 from gprisk.study.commands.sensitivity import Drivers
-from gprisk.study.config.schema import CurveSection
+from gprisk.study.config.keys.schema import CurveSection
 
 
 @dataclass(frozen=True)

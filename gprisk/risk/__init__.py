@@ -4,13 +4,13 @@ from gprisk.risk.analyses.centring import yield_gradient, yield_map
 from gprisk.risk.analyses.curve import RiskCurve, risk_curve
 from gprisk.risk.analyses.estimators import risk_estimates
 from gprisk.risk.analyses.failure import failure_risk
-from gprisk.risk.analyses.optimum import optimize_design
 from gprisk.risk.analyses.perturbation import pli
 from gprisk.risk.analyses.quantiles import output_quantile
 from gprisk.risk.analyses.sobol import sobol_indices
 from gprisk.risk.events.combinations import AtLeast
 from gprisk.risk.events.spec import Spec
 from gprisk.risk.optimising.goal import Goal
+from gprisk.risk.optimising.optimum import optimize_design
 from gprisk.risk.sampling.distribution import RiskDistribution
 
 __all__ = [

@@ -119,6 +119,7 @@ def test_a_row_for_each_corner(cli, cli_json, runs):
     assert (status, bool(re.search("lone +2 +no answer", out))) == (3, True)
 
 
+@pytest.mark.may_warn("leave_one_out")  # the echo has a kink, and this fit looks for none
 def test_runs_for_a90_gather_there():
     def echo(x):
         return x[:, 1] + np.sin(3 * x[:, 1]) / 3 + 0.5 * np.abs(x[:, 0]) + 0.2 * x[:, 0]

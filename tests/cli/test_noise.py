@@ -172,7 +172,7 @@ def simulated():
     Path("study.toml").write_text(f"{INPUTS}{specs}{SIMULATOR}[stop]\nmax_runs = 6\n{PLAIN}{keys}")
 
 
-@pytest.mark.may_warn("outside_the_runs", "no_run_fails", "needs_samples")
+@pytest.mark.may_warn("outside_the_runs", "no_run_fails", "needs_samples", "spec_unresolved")
 def test_a_simulator_names_the_outputs_once_and_then_its_journal_does(
     cli, cli_json, simulated, monkeypatch
 ):

@@ -11,7 +11,7 @@ import gprisk
 from gprisk import report
 from gprisk.numerics.residual_tests import size_trends
 from gprisk.report.blocks import curves, residuals
-from gprisk.study.config.schema import CurveSection
+from gprisk.study.config.keys.schema import CurveSection
 
 SIZES = np.geomspace(0.02, 8, 60)
 

@@ -167,10 +167,10 @@ def test_an_optimum_beyond_the_runs_is_said_to_be():
 @pytest.mark.may_warn("outside_the_runs")
 def test_a_narrow_law_among_wide_runs_is_not_taken_for_a_slip_of_units():
     X, laws = np.linspace(0, 10, 12)[:, None], {"a": N(0, 0.01)}
-    model = gprisk.fit(X, np.sqrt(1 + X[:, 0]), **SINGLE_FIT)
-    best = optimize_design(model, laws, Spec(lower=2), least("a", max_risk=0.1))
+    model = gprisk.fit(X, np.exp(X[:, 0] / 3), **SINGLE_FIT)
+    best = optimize_design(model, laws, Spec(lower=np.e), least("a", max_risk=0.1))
     assert best.point["a"] == pytest.approx(3.0128, abs=0.01)
-    again = gprisk.failure_risk(model, best.inputs, Spec(lower=2))
+    again = gprisk.failure_risk(model, best.inputs, Spec(lower=np.e))
     assert again.mean == pytest.approx(best.risk.mean, rel=0.02)
 
 

@@ -4,8 +4,8 @@ import pytest
 
 from gprisk import InputError
 from gprisk.models.core.profiles import KERNELS
-from gprisk.study.config import model_section
 from gprisk.study.config.joint_law import joint_law
+from gprisk.study.config.keys import model_section
 from gprisk.study.config.study_file import read_study
 
 NORMAL = 'distribution = "normal", mean = 0, std = 1'

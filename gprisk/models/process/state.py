@@ -277,21 +277,22 @@ class ProcessState(Model, GP):
             targets=targets,
             nugget=nugget,
             kriging=kriging,
-            noise=noise.mean(-1) + self._noise_in_the_floor(kriging),
+            noise=self._usual_noise(noise.mean(-1), kriging),
             given_variance=self.likelihood.given_variance(),
             weights=self.draw_weights,
             profile=self._profile(runs, variances),
         )
 
-    def _noise_in_the_floor(self, kriging: Kriging) -> Tensor | float:
-        """Return the part of the nugget's floor that stands for fitted noise, with shape `batch`.
+    def _usual_noise(self, noise: Tensor, kriging: Kriging) -> Tensor:
+        """Add to the nugget above its floor, `batch`, any of that floor which is fitted noise.
 
         If the trend explains all but the noise, the likelihood is highest with a flat kernel and a
         huge σ², at which the floor alone is a large part of that noise.
         """
         if self.likelihood.kind != "fitted":
-            return 0.0
-        return (NUGGET_FLOOR - MOST_ROUNDING**2 / self._kind.variance(kriging, None)).relu()
+            return noise
+        part = NUGGET_FLOOR - MOST_ROUNDING**2 / self._kind.variance(kriging, None)
+        return noise + part * (part > noise / 100)
 
     def _profile(self, runs: Tensor, variances: Tensor) -> CarriedNoise | None:
         """Return the profile of known noise, if it differs among the runs."""

@@ -7,7 +7,7 @@ from gprisk.report.wording import crossing_name, landmark, percent
 from gprisk.risk import RiskCurve
 from gprisk.risk.analyses.classic import ClassicFit, form_of
 from gprisk.risk.analyses.curve import lowest, shortfall
-from gprisk.study.config.schema import CurveSection
+from gprisk.study.config.keys.schema import CurveSection
 
 Mark = tuple[float, float | None]
 """A level, and the confidence of its bound or None for the curve itself."""

@@ -6,10 +6,10 @@ from gprisk.report.blocks.block import Block
 from gprisk.report.blocks.specs import risk_cells
 from gprisk.report.units import quantity
 from gprisk.report.wording import percent, stated
-from gprisk.risk.analyses.optimum import Optimum
 from gprisk.risk.optimising.binding import Binding
+from gprisk.risk.optimising.optimum import Optimum
 from gprisk.study.commands.fitted import FittedStudy
-from gprisk.study.config.patterns import listed
+from gprisk.study.config.keys.patterns import listed
 
 DIGITS = 6
 """A design's risk changes fast with its variables, so they are not rounded much."""

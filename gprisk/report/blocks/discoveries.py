@@ -8,7 +8,7 @@ from gprisk.report.units import quantity
 from gprisk.report.wording import counted
 from gprisk.study.commands.assess import Assessment, OutputCheck
 from gprisk.study.commands.fitted import FittedStudy
-from gprisk.study.config.patterns import listed
+from gprisk.study.config.keys.patterns import listed
 
 LEAST_PROBABILITY = {"varying_noise": 0.5, "noise_shape": 0.5}
 """A finding of another kind is told from a probability of 5%: it points at runs to look into."""

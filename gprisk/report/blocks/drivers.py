@@ -19,7 +19,7 @@ from gprisk.risk.analyses.sobol import SobolIndices
 from gprisk.study.commands.assess import Assessment
 from gprisk.study.commands.fitted import FittedStudy
 from gprisk.study.commands.sensitivity import MOST_SOBOL_OUTPUTS, Drivers
-from gprisk.study.config.patterns import listed
+from gprisk.study.config.keys.patterns import listed
 
 FEW_INPUTS, MOST_CATEGORIES, MOST_LEVELS = 6, 3, 8
 USUAL_DELTA = 0.5

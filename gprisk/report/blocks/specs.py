@@ -11,7 +11,7 @@ from gprisk.risk.sampling.estimate import NEGLIGIBLE_RISK, Estimate, YieldEstima
 from gprisk.study.commands.appraisal.capability import Capability, is_a_bound
 from gprisk.study.commands.assess import Assessment, OutputCheck
 from gprisk.study.commands.fitted import FittedStudy
-from gprisk.study.config.patterns import listed
+from gprisk.study.config.keys.patterns import listed
 
 MISSING = {"fail": ", and has a value", "pass": ", or has no value"}
 MOST_ROWS, FEW_SPECS = 12, 6

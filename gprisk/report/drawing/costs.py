@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 
 from gprisk.errors import InputError
 from gprisk.report.drawing.axes import BLUE, GREEN, GREY, RED, as_risks, lettered, new_axes
-from gprisk.risk.analyses.optimum import Optimum
 from gprisk.risk.optimising.binding import Binding
+from gprisk.risk.optimising.optimum import Optimum
 from gprisk.study.active.stopping import GoalStep
 
 LEAST_OF_THE_TARGET = 1e-3

@@ -16,7 +16,7 @@ from gprisk.models.process.checks import MAX_RUNS
 from gprisk.numerics.arguments import check_count
 from gprisk.numerics.progress import Progress, with_progress
 from gprisk.risk import Goal
-from gprisk.risk.analyses.optimum import Optimum
+from gprisk.risk.optimising.optimum import Optimum
 from gprisk.study.active.policy import Policy
 from gprisk.study.active.runner import Plan, PythonSimulator, drive
 from gprisk.study.active.snapshot import StudyRisk

@@ -6,7 +6,7 @@ from gprisk.risk import RiskCurve, risk_curve
 from gprisk.risk.analyses.classic import ClassicFit
 from gprisk.risk.sampling.sweep import Progress
 from gprisk.study.commands.fitted import FittedStudy
-from gprisk.study.config.schema import CurveSection
+from gprisk.study.config.keys.schema import CurveSection
 
 
 class Crossing(NamedTuple):

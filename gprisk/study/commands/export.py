@@ -7,7 +7,7 @@ from pathlib import Path
 
 from gprisk.errors import InputError, way_out
 from gprisk.study.campaign.runs import Joined, JournalRun, unmeasured_in
-from gprisk.study.config.patterns import same_name
+from gprisk.study.config.keys.patterns import same_name
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.simulator.naming import open_study
 from gprisk.study.simulator.staleness import current_runs

@@ -11,8 +11,8 @@ from gprisk.inputs import Inputs
 from gprisk.models import StudentProcess
 from gprisk.numerics.progress import reported
 from gprisk.risk import AtLeast, Spec
-from gprisk.risk.analyses.optimum import Optimum, optimum_of
 from gprisk.risk.optimising.designs import Designs
+from gprisk.risk.optimising.optimum import Optimum, optimum_of
 from gprisk.study.active.columns import categories_of
 from gprisk.study.active.policy import Policy
 from gprisk.study.active.snapshot import fit_runs

@@ -3,10 +3,10 @@
 from collections.abc import Collection, Mapping, Sequence
 
 from gprisk.errors import way_out
-from gprisk.study.config.law_entry import DISCRETE, MOST_ELEMENTS, LawEntry
-from gprisk.study.config.patterns import listed
-from gprisk.study.config.schema import Content
-from gprisk.study.config.section import Misfit
+from gprisk.study.config.keys.law_entry import DISCRETE, MOST_ELEMENTS, LawEntry
+from gprisk.study.config.keys.patterns import listed
+from gprisk.study.config.keys.schema import Content
+from gprisk.study.config.keys.section import Misfit
 
 MOST_CORNERS = 1000
 

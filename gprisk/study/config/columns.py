@@ -7,9 +7,9 @@ from typing import Self, TypeAlias
 from gprisk.caveats import Caveat
 from gprisk.errors import InputError, way_out
 from gprisk.labels import Labels, same_label
-from gprisk.study.config.law_entry import DISCRETE
-from gprisk.study.config.patterns import listed
-from gprisk.study.config.schema import Content
+from gprisk.study.config.keys.law_entry import DISCRETE
+from gprisk.study.config.keys.patterns import listed
+from gprisk.study.config.keys.schema import Content
 from gprisk.study.tables import Table
 from gprisk.study.tables.cells import flag_words, is_number, is_word
 from gprisk.study.tables.runs import InputColumns

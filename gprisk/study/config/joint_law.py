@@ -10,7 +10,7 @@ from gprisk.errors import InputError
 from gprisk.inputs import Inputs, Measured
 from gprisk.inputs.copula import CorrelationError
 from gprisk.study.config.agreement import input_names
-from gprisk.study.config.law_entry import LawEntry
+from gprisk.study.config.keys.law_entry import LawEntry
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.tables import read_table
 

@@ -6,7 +6,7 @@ import tomllib
 from pydantic import ValidationError
 
 from gprisk.errors import InputError
-from gprisk.study.config.schema import Content
+from gprisk.study.config.keys.schema import Content
 from gprisk.study.config.source import Source
 
 TYPE = re.compile(r"^(str|float|constrained-int|SeparateFiles|(list|dict|function-\w+)\[.*)$")

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gprisk.errors import InputError
-from gprisk.study.config.patterns import UnfitKey
-from gprisk.study.config.section import Misfit
+from gprisk.study.config.keys.patterns import UnfitKey
+from gprisk.study.config.keys.section import Misfit
 from gprisk.study.expressions.derived import DerivedError
 from gprisk.study.expressions.tokens import ExpressionError
 

@@ -15,11 +15,9 @@ from gprisk.study.campaign.journal import Journal
 from gprisk.study.campaign.runs import derived_run
 from gprisk.study.config.agreement import arrays_in, check_sections, input_names, spelled_out
 from gprisk.study.config.columns import Stated, StudyColumns, observed_inputs
-from gprisk.study.config.design_section import Cost, DesignSection
-from gprisk.study.config.ledger import Ledger
-from gprisk.study.config.model_section import BY_OUTPUT
-from gprisk.study.config.parsing import content_of
-from gprisk.study.config.patterns import (
+from gprisk.study.config.keys.design_section import Cost, DesignSection
+from gprisk.study.config.keys.model_section import BY_OUTPUT
+from gprisk.study.config.keys.patterns import (
     keys_by_output,
     listed,
     matching,
@@ -27,7 +25,9 @@ from gprisk.study.config.patterns import (
     same_name,
     without_unit,
 )
-from gprisk.study.config.schema import Content, CurveSection
+from gprisk.study.config.keys.schema import Content, CurveSection
+from gprisk.study.config.ledger import Ledger
+from gprisk.study.config.parsing import content_of
 from gprisk.study.config.source import Source
 from gprisk.study.expressions.arithmetic import CONSTANTS, Expression
 from gprisk.study.expressions.derived import Derivation, Scope

@@ -10,7 +10,7 @@ from gprisk.inputs import Inputs
 from gprisk.study.active.targets.goal import GoalTarget
 from gprisk.study.campaign.entries import Outcome
 from gprisk.study.config.joint_law import joint_law
-from gprisk.study.config.patterns import listed
+from gprisk.study.config.keys.patterns import listed
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.simulator.command import Command
 

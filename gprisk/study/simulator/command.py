@@ -14,7 +14,7 @@ from gprisk.errors import InputError
 from gprisk.study.campaign.entries import Outcome, RunLost
 from gprisk.study.campaign.fingerprints import Fingerprint, after_runs, changes
 from gprisk.study.config.columns import StudyColumns
-from gprisk.study.config.schema import OutputEntry
+from gprisk.study.config.keys.schema import OutputEntry
 from gprisk.study.simulator.folder import RunFolder, Ticket
 from gprisk.study.simulator.sources import Sources
 from gprisk.study.simulator.written import logs_in, stamps_of

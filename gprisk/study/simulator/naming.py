@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from gprisk.study.campaign.entries import Outcome
-from gprisk.study.config.patterns import same_name, without_unit
+from gprisk.study.config.keys.patterns import same_name, without_unit
 from gprisk.study.config.study_file import StudyFile, read_study
 from gprisk.study.simulator.command import Command
 from gprisk.study.tables import Table

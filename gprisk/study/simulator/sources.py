@@ -19,7 +19,7 @@ from gprisk.study.campaign.fingerprints import (
     digest_of_path,
 )
 from gprisk.study.campaign.journal import Journal
-from gprisk.study.config.schema import OutputEntry, SimulatorSection
+from gprisk.study.config.keys.schema import OutputEntry, SimulatorSection
 from gprisk.study.config.study_file import StudyFile
 from gprisk.study.simulator.written import LOGS, named_logs
 from gprisk.study.tables.cells import Suffixes

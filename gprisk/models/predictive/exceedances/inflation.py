@@ -18,6 +18,7 @@ from torch import Tensor
 
 from gprisk.caveats import Caveat
 from gprisk.models.core.blocks import BLUR, MOST_ROUNDING, NUGGET_FLOOR
+from gprisk.models.core.correlation import WithTerms
 from gprisk.models.core.field import Field
 from gprisk.models.core.marginals import Marginals
 from gprisk.models.core.validation import leave_one_out
@@ -51,8 +52,11 @@ def rounding_factor(field: Field) -> np.ndarray:
     S/ν counts every run. But a nugget g that stands for rounding takes Σ gᵢPᵢᵢ of the degrees of
     freedom, and exact runs put next to nothing into S for them. So both are counted without that
     nugget's part, and the 90% interval is that of the Student law with the degrees that are left.
-    Real noise has the same share of both, and needs no factor.
+    Real noise has the same share of both, and needs no factor. Nor do the terms that a poor design
+    cannot show, whose size is a prior's, and which then hold nearly all the uncertainty.
     """
+    if isinstance(field.correlation, WithTerms):
+        return np.ones(field.weights.shape[:-1])
     kriging = field.kriging
     count, total = kriging.runs - kriging.terms, kriging.residual_norm2[..., None]
     of_blur = (2 * BLUR) ** 2 * field.targets.var(-1, keepdim=True) * count / total

@@ -13,13 +13,13 @@ from gprisk.errors import InputError
 from gprisk.inputs import Inputs
 from gprisk.inputs.corners import Corners
 from gprisk.risk import RiskDistribution
-from gprisk.risk.analyses.optimum import Optimum, optimum_of
 from gprisk.risk.events.combinations import Specs
 from gprisk.risk.events.event import SYSTEM
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.optimising.contenders import Contenders
 from gprisk.risk.optimising.designs import Designs, check_goal, moved_centres, with_laws
 from gprisk.risk.optimising.goal import Box, Goal
+from gprisk.risk.optimising.optimum import Optimum, optimum_of
 from gprisk.risk.optimising.search import QUICK, Search
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.study.active.design_space import FARTHEST

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from gprisk.errors import way_out
-from gprisk.study.config.section import Number, Positive, Section, Value
+from gprisk.study.config.keys.section import Number, Positive, Section, Value
 from gprisk.study.tables.cells import PLAIN
 
 PARAMETERS: dict[str, list[tuple[str, ...]]] = {

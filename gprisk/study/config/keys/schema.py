@@ -5,10 +5,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from gprisk.study.config.design_section import DesignSection
-from gprisk.study.config.law_entry import LawEntry
-from gprisk.study.config.model_section import ModelSection
-from gprisk.study.config.section import Number, Positive, Section, Value, one_of
+from gprisk.study.config.keys.design_section import DesignSection
+from gprisk.study.config.keys.law_entry import LawEntry
+from gprisk.study.config.keys.model_section import ModelSection
+from gprisk.study.config.keys.section import Number, Positive, Section, Value, one_of
 
 
 class SpecEntry(Section):

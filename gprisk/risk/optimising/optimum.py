@@ -13,12 +13,12 @@ from gprisk.numerics.arguments import check_count
 from gprisk.numerics.memory import within_memory
 from gprisk.numerics.progress import Progress, with_progress
 from gprisk.numerics.sobol import MAX_POINTS
-from gprisk.risk.analyses.tradeoff import Entry, Tradeoff, binding_record, other_entries
 from gprisk.risk.optimising.binding import Binding
 from gprisk.risk.optimising.contenders import Contenders
 from gprisk.risk.optimising.designs import Designs
 from gprisk.risk.optimising.goal import Goal
 from gprisk.risk.optimising.search import QUICK, THOROUGH, Search
+from gprisk.risk.optimising.tradeoff import Entry, Tradeoff, binding_record, other_entries
 from gprisk.risk.optimising.verifying import Verified, Verifier, sampling_of
 from gprisk.risk.sampling.distribution import RiskDistribution
 from gprisk.risk.sampling.policy import integrate

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from pydantic import field_validator
 
 from gprisk.errors import way_out
-from gprisk.study.config.patterns import UnfitKey, keys_by_output, listed, same_name
-from gprisk.study.config.section import Section, one_of
+from gprisk.study.config.keys.patterns import UnfitKey, keys_by_output, listed, same_name
+from gprisk.study.config.keys.section import Section, one_of
 
 KERNELS = ("matern12", "matern32", "matern52", "rbf", "gamma_exponential", "rational_quadratic")
 NOISES, CENSORS, ENDS = ("auto", "constant", "varying"), ("auto", "none"), ("floor", "ceiling")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from gprisk.errors import InputError, way_out
-from gprisk.study.config.section import Misfit, Number, Section
+from gprisk.study.config.keys.section import Misfit, Number, Section
 from gprisk.study.expressions.arithmetic import Expression, NoValue
 
 if TYPE_CHECKING:
