@@ -16,6 +16,8 @@ from gprisk.numerics.progress import reported
 if TYPE_CHECKING:
     from gprisk.report.findings import Findings
 
+UPPER_END = "The interval's upper end"
+
 
 @dataclass(frozen=True)
 class Delivery:
@@ -60,16 +62,18 @@ class Delivery:
         if self.report is not None:
             write_atomically(self.report, self._page(findings).encode(errors="backslashreplace"))
             tell(f"The report is in {self.report}")
-        self.apply_gate(findings.assessment.risk.interval(0.9)[1], findings.assessment.gate)
+        result = findings.assessment
+        what = "The bound on the design's risk" if result.study.optimum else UPPER_END
+        self.apply_gate(result.bound, result.gate, what)
 
-    def apply_gate(self, upper: float, gate: float) -> None:
+    def apply_gate(self, upper: float, gate: float, what: str = UPPER_END) -> None:
         """Exit with status 3 if the upper end of the risk's interval exceeds `--max-risk`.
 
         `gate` is that end with the parts of unexplained failed runs counted as bad, and decides.
         """
         if self.max_risk is None or gate <= self.max_risk:
             return
-        text = f"The interval's upper end, {gate:.3g}, exceeds --max-risk {self.max_risk:g}."
+        text = f"{what}, {gate:.3g}, exceeds --max-risk {self.max_risk:g}."
         if gate > upper:
             text += (
                 f" It counts the parts at which runs fail as bad; without them it is {upper:.3g}. "

@@ -76,6 +76,23 @@ def test_a_target_that_cannot_be_met_has_its_verdict(cli_json):
     assert found["verdict_code"] == "no_feasible_design"
 
 
+def test_the_gate_is_the_bound_that_the_target_limits(cli):
+    edit("max_risk = 0.1", "max_risk = 0.1\nper_spec = true")
+    other = '[derived]\nh = "side^2 + load - 8"\n[specs]\nh = { lower = 0 }'
+    Path("study.toml").write_text(Path("study.toml").read_text().replace("[specs]", other))
+    status, out, err = cli("optimize", "study.toml", "--json", "--max-risk", 0.09)
+    found = json.loads(out)
+    assert found["risk"]["mean"] == pytest.approx(0.2, rel=0.05)
+    assert found["gate"] == found["design"]["risk_bound"] <= 0.1
+    assert (status, "The bound on the design's risk" in err) == (3, True)
+
+
+def test_failures_beyond_the_runs_make_the_design_an_extrapolation(cli_json):
+    edit("mean = 4", "mean = 9")
+    with warns("outside_the_runs"):
+        assert cli_json("optimize", "study.toml")["verdict_code"] == "extrapolation"
+
+
 def test_suggest_aims_at_the_optimum(cli):
     rows = list(csv.DictReader(io.StringIO(cli("suggest", "study.toml", "-n", 2)[1])))
     assert list(rows[0]) == ["load", "price", "side"]

@@ -11,6 +11,9 @@ import gprisk
 from benchmarks.design_problems import DESIGNS
 from benchmarks.harness import SINGLE_FIT
 from gprisk import AtLeast, Goal, InputError, Spec, optimize_design
+from gprisk.risk.optimising.contenders import Contenders
+from gprisk.risk.optimising.designs import Designs
+from gprisk.risk.optimising.search import QUICK, Search
 from tests.warned import warns
 
 N = stats.norm
@@ -187,6 +190,7 @@ def test_a_narrow_law_among_wide_runs_is_not_taken_for_a_slip_of_units():
         (lambda: {"d": (0, 1)}, "Give a gprisk.Goal"),
         (lambda: Goal({"d": (0, 1)}, lambda x: x["w"], max_risk=0.1), "KeyError: 'w'"),
         (lambda: Goal({"d": (0, 1)}, lambda x: np.nan, max_risk=0.1), "it is nan"),
+        (lambda: Goal({"d": (0, 5)}, lambda x: round(x["d"], 2), max_risk=0.1), "only in steps"),
         (lambda: Goal({"k": (0, 1)}), '"k" takes separate values'),
     ],
 )
@@ -201,3 +205,63 @@ def test_a_variable_that_the_model_lacks_is_refused():
     )
     with pytest.raises(InputError, match=r'no input "widht".*width'):
         optimize_design(model, {"z": N()}, ABOVE, Goal({"widht": (0, 1)}))
+
+
+@pytest.mark.parametrize("upper", [500, 1e4])
+def test_bounds_over_many_decades_lead_to_the_same_design(upper):
+    def cubic(x):
+        return x[:, 1] ** 3 * (1 + 0.05 * x[:, 0]) - 8
+
+    best = optimize_design(cubic, {"a": N()}, ABOVE, least("d", (1, upper), max_risk=1e-3))
+    assert best.cost == pytest.approx((8 / (1 + 0.05 * N.ppf(1e-3))) ** (1 / 3), rel=1e-3)
+
+
+def test_bisection_resolves_an_optimum_within_a_millionth_of_the_bounds():
+    goal = least("d", (0, 1e6), max_risk=1e-3)
+    best = optimize_design(strength_less_load, {"z": N()}, ABOVE, goal)
+    assert best.cost == pytest.approx(N.isf(1e-3), rel=3e-3)
+
+
+def test_the_design_stops_at_a_cliff_that_the_margins_hide():
+    """One of these members has a cliff that the ensemble's margin, a mean and a std, hides."""
+    members = [strength_less_load] * 2 + [lambda x: strength_less_load(x) - 3 * (x[:, 1] < 4)]
+    best = optimize_design(members, {"z": N()}, ABOVE, least("d", max_risk=0.01))
+    assert best.cost == pytest.approx(4, rel=2e-3)
+
+
+def test_a_moved_measured_input_gets_its_tolerance_bound_and_keeps_its_uncertainty():
+    values = np.random.default_rng(0).normal(size=15)
+    laws = {"a": gprisk.Measured(values, "normal")}
+    best = optimize_design(itself, laws, ABOVE, least("a", max_risk=0.05))
+    factor = stats.nct.ppf(0.95, 14, N.isf(0.05) * 15**0.5) / 15**0.5
+    assert best.cost == pytest.approx(factor * values.std(ddof=1), rel=0.03)
+    again = gprisk.failure_risk(itself, best.inputs, ABOVE)
+    assert again.quantile(0.95) == pytest.approx(0.05, rel=0.08)
+
+
+def test_a_study_aims_at_the_design_that_measured_inputs_call_for():
+    values = np.random.default_rng(0).normal(size=15)
+    laws = {"z": gprisk.Measured(values, "normal")}
+    designs = Designs.of(strength_less_load, laws, ABOVE, least("d", max_risk=0.05))
+    factor = stats.nct.ppf(0.95, 14, N.isf(0.05) * 15**0.5) / 15**0.5
+    truth = values.mean() + factor * values.std(ddof=1)
+    assert Contenders.of(Search(designs, QUICK, 0)).cautious.cost == pytest.approx(truth, rel=0.05)
+
+
+def test_too_few_samples_are_not_blamed_on_the_bounds():
+    goal = least("d", (0, 3.72), max_risk=1e-4)
+    with pytest.warns(gprisk.ReliabilityWarning) as caught:
+        optimize_design(strength_less_load, {"z": N()}, ABOVE, goal, samples=128)
+    assert any("Sampling limits that figure" in str(each.message) for each in caught)
+
+
+@pytest.mark.may_warn("poor_design")
+def test_a_variable_that_no_run_varies_is_refused():
+    model = gprisk.fit({"z": np.arange(9.0), "d": np.full(9, 2.0)}, np.arange(9), **SINGLE_FIT)
+    with pytest.raises(InputError, match='"d" is 2 in every run'):
+        optimize_design(model, {"z": N()}, ABOVE, least("d", max_risk=0.1))
+
+
+def test_a_cost_with_a_kink_is_not_taken_for_one_with_steps():
+    goal = Goal({"d": (0, 3)}, lambda point: max(point["d"], 2.85), max_risk=0.1)
+    assert optimize_design(strength_less_load, {"z": N()}, ABOVE, goal).cost == 2.85

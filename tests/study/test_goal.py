@@ -61,6 +61,18 @@ def test_the_first_design_spans_the_bounds_whatever_a_moved_law_says():
     assert set(X[:, 4]) == {125, -40}
 
 
+def test_bounds_over_decades_get_first_runs_in_each():
+    sides = Study(LOAD, Spec(lower=0), goal=Goal({"side": (1, 1e5)})).ask(10)[:, 1]
+    assert set(sides.log10().long().tolist()) == set(range(5))
+
+
+def test_earlier_runs_of_one_design_do_not_stand_for_the_first_design():
+    study = Study(LOAD, Spec(lower=0), goal=area(), fit_options=FIT)
+    X = np.column_stack([np.linspace(1, 7, 12), np.full(12, 2)])
+    study.tell(X, margin(X))
+    assert np.ptp(study.ask(6)[:, 1].numpy()) > 1.5
+
+
 @pytest.mark.may_warn("every_run_fails", "outside_the_runs")
 def test_it_stops_if_no_design_can_be_feasible():
     study = Study(LOAD, Spec(lower=13), goal=area(), fit_options=FIT)
@@ -68,6 +80,12 @@ def test_it_stops_if_no_design_can_be_feasible():
         risk = study.run(margin, max_runs=40, batch=3)
     assert risk.stop_reason == "no_feasible_design"
     assert risk.mean == pytest.approx(N.cdf(1), rel=0.02)
+
+
+def test_it_stops_if_the_best_design_just_misses_the_target():
+    study = Study(LOAD, Spec(lower=12 - N.isf(0.105)), goal=area(), fit_options=FIT)
+    with warns("no_feasible_design"):
+        assert study.run(margin, max_runs=40, batch=3).stop_reason == "no_feasible_design"
 
 
 def test_the_rule_waits_for_a_feasible_design_that_runs_cannot_better():

@@ -24,8 +24,9 @@ BAND = 0.25
 STEP = 2e-4
 """The step of a finite difference, as a share of a variable's range."""
 
-LEAST_SPREAD = 1e-4
-"""A margin that varies less among the parts, in stds of its output, is given this unit."""
+ROUNDING, NO_SPREAD = 1e-12, 1e-4
+"""A margin whose std among the parts is below the first share of its size does not vary at all.
+Its unit is then the second, in stds of its output."""
 
 SLACK, FEW_PARTS = 3.0, 4
 """The slope of a constraint that has so many stds to spare is taken from only so many parts."""
@@ -52,6 +53,11 @@ def constraints_of(designs: Designs) -> list[Constraint]:
     return own + [Constraint(way, row) for each, row in ways if each[1:] for way in each]
 
 
+def _unit(margins: Tensor) -> Tensor:
+    spread = margins.std()
+    return torch.where(spread > ROUNDING * margins.abs().max(), spread, NO_SPREAD)
+
+
 class Constraints:
     """C constraints on the designs, each of which holds where it is at least 0.
 
@@ -67,7 +73,7 @@ class Constraints:
         self.rows = np.array([constraint.row for constraint in self.each])
         self.leaves = list(dict.fromkeys(x for each in self.each for x in each.event.leaves))
         self._last = anchor.copy(), self._unscaled(self.leaves, anchor[None], slice(None))
-        self._units = {k: x.std().clamp_min(LEAST_SPREAD) for k, x in self._last[1].items()}
+        self._units = {leaf: _unit(margins) for leaf, margins in self._last[1].items()}
 
     def values(self, design: np.ndarray, levels: Sequence[float] | None = None) -> np.ndarray:
         """Return the constraints' values, `C`; or those of the first few, at their own `levels`."""

@@ -1,6 +1,6 @@
 """One model over the design variables and the random inputs, as a risk problem for each design."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,7 +11,8 @@ from scipy import stats
 from torch import Tensor
 
 from gprisk.errors import InputError, way_out
-from gprisk.inputs import Inputs
+from gprisk.inputs import Inputs, Measured
+from gprisk.inputs.families import FAMILIES
 from gprisk.inputs.joint import DesignInputs
 from gprisk.inputs.margins import shifted
 from gprisk.inputs.tilts import centre_and_spread
@@ -61,6 +62,7 @@ class Designs:
     def of(cls, model: Any, inputs: Any, specs: Any, goal: Any, corners: Any = None) -> Self:
         """Check a user's arguments. Held variables without an input follow the inputs."""
         box = Box(check_goal(goal))
+        box.check_cost()
         given = inputs if isinstance(inputs, Inputs) else Inputs(inputs) if inputs else None
         middle, centres = box.point(np.full(len(box.names), 0.5)), moved_centres(given, goal)
         laws = {
@@ -79,6 +81,7 @@ class Designs:
         problem.check_single("Optimising a design")
         _check_known(box.names, [problem.places[at] for at in problem.columns])
         designs = cls(box, problem, centres)
+        _check_varied(box.names, designs.run_values)
         return replace(designs, problem=designs.at(np.full(len(box.names), 0.5)))
 
     @property
@@ -114,7 +117,7 @@ class Designs:
         """Return the laws of the parts of one design, in which a held variable is a constant."""
         laws: dict[str, Any] = self.box.point(design)
         for name, centre in self.centres.items():
-            laws[name] = shifted(self.problem.inputs.laws[name], laws[name] - centre)
+            laws[name] = _moved(self.problem.inputs, name, laws[name] - centre)
         return DesignInputs(with_laws(self.problem.given, laws), self.centres)
 
     def model_points(self, parts: Tensor, designs: np.ndarray) -> Tensor:
@@ -138,6 +141,23 @@ class Designs:
         """The model's column of each variable."""
         places = self.problem.places
         return [self.problem.columns.index(places.index(name)) for name in self.box.names]
+
+
+def _moved(inputs: Inputs, name: str, by: float) -> Any:
+    """Return an input's law, moved. Measurements move with it, if their family allows that."""
+    measured = inputs.measured.get(name)
+    if measured is None or measured.prior is not None or FAMILIES[measured.family].logged:
+        return shifted(inputs.laws[name], by)
+    return Measured(measured.values + by, measured.family)
+
+
+def _check_varied(variables: Sequence[str], runs: np.ndarray | None) -> None:
+    for name, values in zip(variables, () if runs is None else runs.T, strict=False):
+        if values.min() == values.max():
+            raise InputError(
+                f'variables: "{name}" is {values[0]:g} in every run, so the model cannot tell how '
+                "it acts. Add runs that vary it, or make it a constant among the inputs."
+            )
 
 
 def _check_known(variables: Collection[str], known: Collection[str] | None) -> None:

@@ -18,6 +18,9 @@ LEAST_TARGET = 1e-12
 DECADES = 20.0
 """A positive variable whose bounds differ by this factor is searched on a logarithmic scale."""
 
+SCANNED, NEARBY = 24, 1e-5
+"""The cost is tried at so many values of each variable, and this share of the box from each."""
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -92,13 +95,13 @@ class Box:
     def __init__(self, goal: Goal) -> None:
         self.goal, self.names = goal, list(goal.variables)
         self.lower, self.upper = np.array(list(goal.variables.values())).T
-        self._is_log = (self.lower > 0) & (self.upper >= DECADES * self.lower)
+        self.is_log = (self.lower > 0) & (self.upper >= DECADES * self.lower)
         self._ends = self._scaled(self.lower), self._scaled(self.upper)
 
     def values(self, designs: np.ndarray) -> np.ndarray:
         """Map `... x P` designs to the variables' values. A bound is met exactly."""
         scaled = self._ends[0] + designs * (self._ends[1] - self._ends[0])
-        values = np.exp(scaled, out=scaled, where=self._is_log).clip(self.lower, self.upper)
+        values = np.exp(scaled, out=scaled, where=self.is_log).clip(self.lower, self.upper)
         return np.where(designs <= 0, self.lower, np.where(designs >= 1, self.upper, values))
 
     def nearest(self, values: np.ndarray) -> np.ndarray:
@@ -133,5 +136,22 @@ class Box:
         shares = np.arange(1, 6)[:, None] * np.sqrt(np.arange(len(self.names)) + 1.9) % 1
         return [self.cost(design) for design in (0 * shares[0], *shares, 0 * shares[0] + 1)]
 
+    def check_cost(self) -> None:
+        """Refuse a cost that changes with some variable mostly in steps, as a rounded one does."""
+        self.trial_costs()
+        places = (np.arange(SCANNED) + 0.382) / SCANNED
+        for name, axis in zip(self.names, np.eye(len(self.names)), strict=True):
+            here, near = (
+                np.array([self.cost(np.where(axis, x, 0.618)) for x in places + step])
+                for step in (0, NEARBY)
+            )
+            changes, is_flat = np.diff(here) != 0, here == near
+            if 2 * (changes & is_flat[:-1] & is_flat[1:]).sum() > changes.sum():
+                raise InputError(
+                    f'cost: it changes with "{name}" only in steps, so the search has no slope to '
+                    "follow. Leave out any rounding, and round the design afterwards; or optimise "
+                    "within each step by itself."
+                )
+
     def _scaled(self, values: np.ndarray) -> np.ndarray:
-        return np.log(values, out=values.astype(float), where=self._is_log)
+        return np.log(values, out=values.astype(float), where=self.is_log)

@@ -68,10 +68,10 @@ class Optimum(WithWarnings):
 
     @cached_property
     def saving(self) -> float:
-        """The share of the cost that more runs might save; without a cost, that of the risk.
+        """The share of the cost that more runs might save, which is worked out on first use.
 
-        If no design can be feasible, it is of the risk too. It is 1 if one may be, but none is
-        sure to be. It is worked out on first use.
+        Without a cost, or if no design can be feasible, it is the share by which they might lower
+        the least risk. It is 1 if some design may be feasible, but none is sure to be.
         """
         return self._later["saving"]()
 
@@ -149,7 +149,10 @@ def optimum_of(
         swept = integrate(designs.at(design), sampling)
     risk, is_feasible = risk_of_tally(*swept, sampling), bound <= (goal.max_risk or 1)
     own = Entry.of(best, goal.max_risk if goal.cost and goal.max_risk and is_feasible else bound)
-    caveats = [*([] if is_feasible else [_not_feasible(goal, own)]), *_outside(designs, own.point)]
+    caveats = [
+        *([] if is_feasible else [_not_feasible(goal, own, risk)]),
+        *_outside(designs, own.point),
+    ]
     later: dict[str, Callable[[], Any]] = {
         "tradeoff": partial(_tradeoff, best, own, is_feasible, sampling.seed),
         "saving": lambda: Contenders.of(Search(designs.limited, QUICK, sampling.seed)).saving,
@@ -196,14 +199,16 @@ def _tradeoff(best: Verified, own: Entry, is_feasible: bool, seed: int) -> Trade
     return Tradeoff.of([own, *other_entries(best, own, is_feasible, seed)], designs.problem.device)
 
 
-def _not_feasible(goal: Goal, nearest: Entry) -> Caveat:
+def _not_feasible(goal: Goal, nearest: Entry, risk: RiskDistribution) -> Caveat:
     mean = float(nearest.risk.whole.mixture().mean())
     low = float(nearest.risk.whole.mixture().quantile(special.ndtr(-1.645)))
-    advice = (
-        "More runs may show that it is."
-        if low <= (goal.max_risk or 1)
-        else "Widen the bounds, or relax the specs or the target."
-    )
+    if low > (goal.max_risk or 1):
+        advice = "Widen the bounds, or relax the specs or the target."
+    elif risk.needs_samples:
+        advice = "Sampling limits that figure, so more samples may show that it is."
+    else:
+        more = "measurements" if risk.inputs_std > risk.model_std else "runs"
+        advice = f"More {more} may show that it is."
     return Caveat(
         "no_feasible_design",
         f"No design within the bounds is {100 * goal.confidence:.6g}% sure to have a risk of at "

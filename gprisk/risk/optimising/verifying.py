@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from gprisk.risk.optimising.constraints import STEP
+from gprisk.risk.optimising.descent import cost_slope
 from gprisk.risk.optimising.designs import Designs
 from gprisk.risk.optimising.search import Found, Search
 from gprisk.risk.sampling.distribution import RiskDistribution
@@ -28,6 +30,9 @@ MOST_MOVE, LEAST_SLOPE = 1.0, 0.2
 
 NO_SAVING = 2e-4
 """Correcting ends once it could save less than this share of the cost."""
+
+MOST_HALVINGS, FAR = 32, 5
+"""Bisection follows if the corrections end so many times too far below the target."""
 
 
 def sampling_of(designs: Designs, seed: int, samples: int | None, **options: Any) -> Sampling:
@@ -70,12 +75,14 @@ class Verifier:
     def corrected(self, found: Found, target: float) -> Verified | None:
         """Return the cheapest design near this one that meets the `target`, if one is found."""
         best: Verified | None = None
+        failing: list[Found] = []
         now, gains = self.verified(found), np.ones(len(self.search.designs.rows))
         offsets, before = 0 * gains, 0 * gains
         for lap in range(MOST_ROUNDS):
             is_feasible = now.risks.max() <= target
             if is_feasible and (best is None or found.cost < best.found.cost):
                 best = now
+            failing += [] if is_feasible else [found]
             # While no design has passed, the aim falls ever further below the target.
             aim = target * (1 - self.closeness / 2) ** (1 if best else 2 ** max(lap - 2, 0))
             excess = special.ndtri(now.risks.clip(1e-300, 1 - 1e-12)) - special.ndtri(aim)
@@ -91,6 +98,29 @@ class Verifier:
                 break
             found = moved
             now = self.verified(found, now if abs(excess.max()) < NEARBY else None)
+        if best is None or best.risks.max() >= target * (1 - FAR * self.closeness):
+            return best
+        cheaper = [x for x in failing if x.cost < best.found.cost] or [_downhill(best.found)]
+        return self._bisected(best, max(cheaper, key=lambda x: x.cost), target)
+
+    def _bisected(self, best: Verified, failing: Found, target: float) -> Verified:
+        """Return the last design that passes on the line from the `best` one to a `failing` one.
+
+        This needs no slope, so it serves where the risk jumps, or is far steeper than the margins.
+        """
+        for _ in range(MOST_HALVINGS):
+            is_close = best.risks.max() >= target * (1 - self.closeness)
+            if is_close or best.found.cost - failing.cost <= NO_SAVING * abs(best.found.cost):
+                break
+            middle = self.verified(
+                failing._replace(design=(best.found.design + failing.design) / 2)
+            )
+            if middle.risks.max() > target:
+                failing = middle.found
+            elif middle.found.cost < best.found.cost:
+                best = middle
+            else:
+                break
         return best
 
     def _offsets(self, found: Found, excess: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -107,3 +137,10 @@ class Verifier:
         slopes = ((above - below) / 0.6).clip(LEAST_SLOPE)
         is_idle = (excess < -MOST_MOVE) & (values - offsets > slopes * MOST_MOVE)
         return np.where(is_idle, offsets, values + slopes * moves)
+
+
+def _downhill(found: Found) -> Found:
+    """Return a design that is cheaper by a step too short for a descent to resolve."""
+    slope = cost_slope(found.constraints.designs.box, found.design)
+    step = STEP * slope / (np.abs(slope).max() or 1)
+    return found._replace(design=(found.design - step).clip(0, 1))

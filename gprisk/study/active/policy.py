@@ -89,8 +89,13 @@ class Policy:
         return cls(store, history, space, target, strategy, seed)
 
     def is_designing(self, pending: int = 0) -> bool:
-        """Whether the first design is still short of points, or too few of them have ended."""
+        """Whether the first design is still short of points, or too few of them have ended.
+
+        For a goal, runs count only if they vary the design: a table may hold many of one design.
+        """
         good, size = self.store.good_count, self.space.first_design
+        if (aim := self.history.goal) is not None and (levels := aim.levels(self.store.X)) < size:
+            good = min(good, levels)
         return good + pending < size or good < max(size // 2, self.history.least_runs)
 
     def stop_rule(self, relative_width: float | None) -> StopRule | None:

@@ -77,7 +77,7 @@ def drive(
         store.abandoned = store.pending
     _check_good_runs(policy)
     policy.history.note()
-    return plan.rule.reason(policy.history.latest.step) if plan.rule and settled else "max_runs"
+    return policy.history.latest.stop_reason if settled else "max_runs"
 
 
 def _loop(

@@ -146,6 +146,11 @@ class Snapshot:
         return [float(rows[row_at(name)].asked.share()) for name in corners] or [self.step.mean]
 
     @property
+    def stop_reason(self) -> str:
+        """The reason that a study gives if its rule stops it here."""
+        return "relative_width"
+
+    @property
     def is_confirmed(self) -> bool:
         """Whether a study may stop here: some run fails a spec, and some run passes them all."""
         fails = self.integrator.problem.failing_runs()

@@ -39,10 +39,6 @@ class StopRule:
 
     relative_width: float
 
-    def reason(self, last: Any) -> str:
-        """Return the `stop_reason` of a study that the rule stops at this step."""
-        return "relative_width"
-
     def agrees(self, step: Any, last: Any) -> bool:
         """Whether a step is narrow, and agrees with the last one."""
         allowed = self.relative_width * last.mean
@@ -83,9 +79,6 @@ class GoalRule(StopRule):
     @classmethod
     def of(cls, relative_width: float | None, has_a_cost: bool) -> "GoalRule":
         return cls(relative_width or (COST_WIDTH if has_a_cost else RISK_WIDTH))
-
-    def reason(self, last: GoalStep) -> str:
-        return "optimum" if last.feasible else "no_feasible_design"
 
     def agrees(self, step: GoalStep, last: GoalStep) -> bool:
         if step.feasible != last.feasible:

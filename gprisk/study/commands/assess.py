@@ -92,7 +92,7 @@ class Assessment:
     decided_runs: int  # those that are known to be good or bad
     count: PlainCount | None  # None unless the runs look drawn from the laws
     crash_bounds: CrashBounds | None
-    gate: float  # the interval's upper end, with the parts of unexplained failed runs as bad
+    gate: float  # the `bound`, with the parts of unexplained failed runs as bad
     verdict: Verdict
     warnings: tuple[Caveat, ...]
     questions: Questions
@@ -104,6 +104,12 @@ class Assessment:
         """Return the places of the `count` specs that fail most often, the worst first."""
         risks = [output.risk.mean for output in self.outputs]
         return sorted(range(len(risks)), key=lambda at: -risks[at])[:count]
+
+    @property
+    def bound(self) -> float:
+        """The upper end of the risk's 90% interval, or the figure that a design's target limits."""
+        optimum = self.study.optimum
+        return optimum.risk_bound if optimum else self.risk.interval(0.9)[1]
 
     @property
     def is_foregone(self) -> bool:
@@ -166,8 +172,8 @@ def assess_study(
         decided_runs=decided,
         count=PlainCount(failing, decided) if is_a_sample else None,
         crash_bounds=bounds,
-        gate=gate,
-        verdict=design_verdict(optimum, gate) if optimum else verdict(risk, q2, gate),
+        gate=optimum.risk_bound + max(gate - risk.interval(0.9)[1], 0) if optimum else gate,
+        verdict=design_verdict(optimum, q2, gate) if optimum else verdict(risk, q2, gate),
         warnings=caveats + risk.warnings,
         questions=questions,
         decision=None if loss is None else risk.decide(loss),

@@ -1,5 +1,6 @@
 """Whether the runs at hand are enough."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from gprisk.risk import RiskDistribution
@@ -38,6 +39,11 @@ class Verdict(NamedTuple):
         return OPENINGS[self.code] + self.reason
 
 
+MORE_SAMPLES = Verdict(
+    "more_samples", "sampling, not the runs, limits this answer. Raise --samples."
+)
+
+
 def verdict(risk: RiskDistribution, q2: dict[str, float], gate: float = 0.0) -> Verdict:
     """Return the verdict on a risk, given the leave-one-out Q² of each smooth, quiet output.
 
@@ -49,7 +55,6 @@ def verdict(risk: RiskDistribution, q2: dict[str, float], gate: float = 0.0) -> 
     if mean > 0.5:
         low, high, mean, what = 1 - high, 1 - low, 1 - mean, "yield"
     width = (high - low) / max(mean, 1e-300)
-    worst = min(q2, key=q2.__getitem__, default=None)
     anywhere = f"the {what} may be anywhere from {percent(low)} to {percent(high)}."
     if "too_few_runs" in risk.warning_codes:
         return Verdict("too_few_runs", "there are hardly more runs than inputs.")
@@ -59,21 +64,13 @@ def verdict(risk: RiskDistribution, q2: dict[str, float], gate: float = 0.0) -> 
             "extrapolation", f"the model foresees no {part} part. Confirm it near the limits."
         )
     if risk.needs_samples:
-        return Verdict(
-            "more_samples", "sampling, not the runs, limits this answer. Raise --samples."
-        )
+        return MORE_SAMPLES
     if risk.inputs_std > 2 * risk.model_std and width > SETTLED:
         return Verdict("more_measurements", anywhere)
     if width > ROUGH:
         return Verdict("too_few_runs", anywhere)
-    if worst is not None and q2[worst] < POOR_Q2:
-        return Verdict("too_few_runs", f"the model predicts {worst} poorly.")
-    if "every_run_fails" in risk.warning_codes:
-        return Verdict("extrapolation", "every run fails. Confirm it with runs that pass.")
-    if "outside_the_runs" in risk.warning_codes:
-        return Verdict(
-            "extrapolation", "the failures lie beyond the runs. Confirm it with runs there."
-        )
+    if found := _poor_fit(q2) or _extrapolation(risk.warning_codes):
+        return found
     if unsettled:
         return _failed_runs_decide(gate)
     if width > SETTLED:
@@ -83,26 +80,56 @@ def verdict(risk: RiskDistribution, q2: dict[str, float], gate: float = 0.0) -> 
     )
 
 
-def design_verdict(optimum: Optimum, gate: float) -> Verdict:
-    """Return the verdict on the best design. `gate` is as in `verdict`."""
-    (low, high), codes = optimum.risk.interval(0.9), optimum.warning_codes
+def design_verdict(optimum: Optimum, q2: dict[str, float], gate: float) -> Verdict:
+    """Return the verdict on the best design. `q2` and `gate` are as in `verdict`."""
+    risk, codes, target = optimum.risk, optimum.warning_codes, optimum.max_risk or 0
+    (low, high), is_near = risk.interval(0.9), optimum.risk_bound > target / 2
     if "too_few_runs" in codes:
         return Verdict("too_few_runs", "there are hardly more runs than inputs.")
-    if not optimum.feasible and optimum.saving == 1:
-        return Verdict("too_few_runs", "some design may meet the target, but none is sure to.")
+    is_open = optimum.feasible or low <= target
+    if risk.needs_samples and is_near and is_open and high > Estimate.NEGLIGIBLE:
+        return MORE_SAMPLES
+    if found := _poor_fit(q2):
+        return found
+    is_measured = is_near and risk.inputs_std > 2 * risk.model_std
+    if not optimum.feasible and (optimum.saving == 1 or (is_measured and is_open)):
+        code = "more_measurements" if is_measured else "too_few_runs"
+        return Verdict(code, "some design may meet the target, but none is sure to.")
     if not optimum.feasible:
         return Verdict("no_feasible_design", "widen the bounds, or relax the specs or the target.")
     if "design_outside_the_runs" in codes:
         return Verdict(
             "extrapolation", "the design lies beyond the runs. Confirm it with runs there."
         )
+    if found := _extrapolation(codes):
+        return found
     if gate - high > SETTLED * high + (high - low):
         return _failed_runs_decide(gate)
     what, width = ("risk", RISK_WIDTH) if optimum.cost is None else ("cost", COST_WIDTH)
     saved = f"{100 * max(optimum.saving, 0.001):.2g}%" if optimum.saving < 0.995 else "most"
     if optimum.saving > 2 * width:  # a study that has just stopped must not be told to go on
         return Verdict("rough", f"in that more runs may save {saved} of the {what}. Add runs.")
+    if is_measured and high - low > SETTLED * risk.mean:
+        reason = f"the runs are enough, but the measured inputs' uncertainty adds to the {what}."
+        return Verdict("more_measurements", reason)
     return Verdict("enough_runs", f"more would save at most about {saved} of the {what}.")
+
+
+def _poor_fit(q2: dict[str, float]) -> Verdict | None:
+    worst = min(q2, key=q2.__getitem__, default=None)
+    if worst is None or not q2[worst] < POOR_Q2:
+        return None
+    return Verdict("too_few_runs", f"the model predicts {worst} poorly.")
+
+
+def _extrapolation(codes: Collection[str]) -> Verdict | None:
+    if "every_run_fails" in codes:
+        return Verdict("extrapolation", "every run fails. Confirm it with runs that pass.")
+    if "outside_the_runs" in codes:
+        return Verdict(
+            "extrapolation", "the failures lie beyond the runs. Confirm it with runs there."
+        )
+    return None
 
 
 def _failed_runs_decide(gate: float) -> Verdict:

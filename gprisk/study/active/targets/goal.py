@@ -32,6 +32,9 @@ REACH = 2.0
 SAMPLES = 4096
 """The points for the risk that a step records."""
 
+HOPE = 5.0
+"""Further runs are taken to lower the bound on a risk by at most so many of the model's stds."""
+
 
 @dataclass(frozen=True)
 class GoalTarget:
@@ -42,14 +45,20 @@ class GoalTarget:
 
     @classmethod
     def of(cls, goal: Any, inputs: Inputs | None) -> Self:
-        Box(check_goal(goal)).trial_costs()
+        Box(check_goal(goal)).check_cost()
         return cls(goal, inputs)
 
     @cached_property
     def spread(self) -> Inputs:
-        """The inputs over all the designs: each variable is uniform and independent."""
-        ranges = self._ranges(REACH).items()
-        both = with_laws(self.inputs, {k: stats.uniform(x[0], x[1] - x[0]) for k, x in ranges})
+        """The inputs over all the designs: each variable is independent, and even on its scale."""
+        each = zip(self._ranges(REACH).items(), Box(self.goal).is_log, strict=True)
+        laws = {
+            name: stats.loguniform(low, high)
+            if is_log and low > 0
+            else stats.uniform(low, high - low)
+            for (name, (low, high)), is_log in each
+        }
+        both = with_laws(self.inputs, laws)
         if (matrix := both.correlation) is None:
             return both
         for at in map(both.names.index, self.goal.variables):
@@ -73,6 +82,10 @@ class GoalTarget:
                     f'bounds: runs must keep "{name}" within {least:g} to {most:g}, but a design '
                     f"may have it from {lower:g} to {upper:g}. Narrow the variable, or widen those."
                 )
+
+    def levels(self, X: Tensor) -> int:
+        """Return the fewest distinct values that any variable has among `n x D` runs."""
+        return min(len(X[:, self.spread.names.index(x)].unique()) for x in self.goal.variables)
 
     def setup(self) -> list[Any]:
         """Return all of the goal that a step depends on, beside the inputs' laws."""
@@ -126,8 +139,19 @@ class GoalSnapshot(Snapshot):
 
     @property
     def is_confirmed(self) -> bool:
-        """Whether the thorough search agrees with the step on whether a design is feasible."""
-        return isinstance(self.step, GoalStep) and self.optimum.feasible == self.step.feasible
+        """Whether the thorough search agrees with the step on whether a design is feasible.
+
+        The step's test is rougher. So it is overruled if the best design misses the target by more
+        than the model's uncertainty, which is all that further runs could remove.
+        """
+        assert isinstance(self.step, GoalStep)
+        best = self.optimum
+        hoped = best.risk_bound - HOPE * best.risk.model_std
+        return best.feasible == self.step.feasible or hoped > (best.max_risk or 1)
+
+    @property
+    def stop_reason(self) -> str:
+        return "optimum" if self.optimum.feasible else "no_feasible_design"
 
     def result(self, stop_reason: str | None, caveats: Sequence[Caveat] = ()) -> StudyRisk:
         """Return the risk of the optimum."""
