@@ -11,6 +11,11 @@ BITS = SobolEngine.MAXBIT
 MAX_POINTS = 2**BITS
 
 
+def uniform_from_digits(digits: Tensor) -> Tensor:
+    """Map `D x m` integers of `BITS` bits to `m x D` numbers strictly between 0 and 1."""
+    return digits.double().add_(0.5).mul_(2.0**-BITS).T
+
+
 class Sobol:
     """A scrambled Sobol sequence with random access.
 
@@ -31,6 +36,10 @@ class Sobol:
 
         Each coordinate is contiguous in memory, for the transform of its input.
         """
+        return uniform_from_digits(self.digits(start, count))
+
+    def digits(self, start: int, count: int) -> Tensor:
+        """Return the same points as integers of `BITS` bits, `D x count`."""
         while self.table.shape[1] < count:
             bit = self.table.shape[1].bit_length() - 1
             self.table = torch.cat([self.table, self.table ^ self.directions[:, bit, None]], 1)
@@ -41,7 +50,7 @@ class Sobol:
             digits = torch.cat(
                 [digits, self._stretch(start - low + size, 0, low + count - size)], 1
             )
-        return digits.double().add_(0.5).mul_(2.0**-BITS).T
+        return digits
 
     def _stretch(self, high: int, first: int, last: int) -> Tensor:
         """Return the points from `high + first` up to `high + last` as integers, `D x count`."""

@@ -65,6 +65,16 @@ class Estimate:
         relative = estimate.failures / max(mean * samples, LEAST_RISK)
         return replace(estimate, variances=variance * relative, sampler=sampler)
 
+    def of_thinned(self, added: np.ndarray, most_weight: float) -> Self:
+        """Return the estimate of one study whose counts have these `added` variances.
+
+        If hardly any point fails, one that was skipped may have, so the bound is raised by the
+        weight that it would have had.
+        """
+        unseen = most_weight * (self.failures @ self.weights < MERE_BOUND)
+        variances = self._sampling_variances() + (added + unseen**2) / self.samples**2
+        return replace(self, failures=self._means() * self.samples + unseen, variances=variances)
+
     def share(self) -> np.ndarray:
         """Return ΣM/N, the mean without the Beta distributions' prior."""
         return (self.failures @ self.weights / self.samples).clip(0, 1)

@@ -3,6 +3,7 @@
 Which points, and how many, is decided in `policy.py`. Analyses get their integrators from there.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -28,6 +29,7 @@ from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.points import PlainPoints, WeightedPoints
 from gprisk.risk.sampling.sweep import Progress, block_size, sweep
 from gprisk.risk.sampling.tally import Tally
+from gprisk.risk.sampling.thinning import Thinning
 
 PILOT = 2048
 """The number of points on which the screening is planned."""
@@ -53,6 +55,7 @@ class Integrator:
     paths: PathFailure | None = None
     laws: LawDraws | None = None
     stalled: bool = False  # whether a search for failures stalled, on any output
+    thinning: Thinning | None = None  # which plain points a `tally` may skip
 
     @classmethod
     def plain(cls, problem: RiskProblem, seed: int) -> Self:
@@ -70,6 +73,18 @@ class Integrator:
         return replace(self, failure=self.problem.failure.screened(tolerance, pilot))
 
     @torch.no_grad()
+    def thinned(self) -> Self:
+        """Return the same with a `Thinning` if one pays, and screens for the points that it keeps."""
+        lean = self._lean()
+        if not isinstance(lean.points, PlainPoints) or self.paths or self.laws:
+            return self
+        thinning = Thinning.planned(lean.problem, self.failure, lean.points, PILOT, self.seed)
+        if thinning is None:
+            return self
+        pilot = lean.problem.model_points(thinning.block(0, int(PILOT / 2 / thinning.kept))[0])
+        return replace(self.screened(pilot), thinning=thinning)
+
+    @torch.no_grad()
     def towards_failures(self) -> Self:
         """Return the integrator by importance sampling; or this one, if no search succeeds."""
         problem, steered = self.problem, steered_inputs(self.problem)
@@ -77,7 +92,7 @@ class Integrator:
         if proposal is None:
             return replace(self, stalled=True)
         points = WeightedPoints(problem.inputs, proposal, steered, self.seed)
-        weighted = replace(self, points=points, stalled=stalled)
+        weighted = replace(self, points=points, stalled=stalled, thinning=None)
         block = weighted.points.block(0, PILOT)
         pilot = problem.model_points(block.values)
         risk = float(block.total(problem.failure(pilot).system)) / PILOT
@@ -98,6 +113,8 @@ class Integrator:
     ) -> Tally:
         """Return the sums over the points whose indices are in `span`."""
         block = block_size(self.problem.device, self.problem.width)
+        if self.thinning is not None:
+            block <<= int(-math.log2(self.thinning.kept))
         return sweep(partial(Integrator._summarise, self._lean()), span, block, progress, workers)
 
     def rows(self, tally: Tally, cells: np.ndarray = Histogram.WIDTHS) -> Rows:
@@ -112,7 +129,7 @@ class Integrator:
     def deferred_rows(self) -> Rows:
         """Return the rows that the event has deferred, from the first few of these points."""
         problem = self.problem.with_all_rows()
-        whole = replace(self, problem=problem, failure=problem.failure, paths=None)
+        whole = replace(self, problem=problem, failure=problem.failure, paths=None, thinning=None)
         return whole.rows(whole.tally(range(DEFERRED_SAMPLES)))
 
     @torch.no_grad()
@@ -153,11 +170,19 @@ class Integrator:
         points = self.problem.model_points(block.values)
         return coherences(self.failure, points, block.weights_or_ones(), self.seed)
 
-    def _summarise(self, start: int, count: int) -> Tally:
-        block = self.points.block(start, count)
-        failure, tiles = self.evaluate(self.problem.model_points(block.values))
+    def _at(self, values: Tensor) -> tuple[FailureProbability, Iterable[PathFailures]]:
+        """Return what `evaluate` does for points of the inputs, with any coherence applied."""
+        failure, tiles = self.evaluate(self.problem.model_points(values))
         if self.paths is None and self._coherences is not None:
             failure = with_coherence(failure, self._coherences)
+        return failure, tiles
+
+    def _summarise(self, start: int, count: int) -> Tally:
+        if self.thinning is not None:
+            values, weights = self.thinning.block(start, count)
+            return Tally.of_thinned(self._at(values)[0], weights, count)
+        block = self.points.block(start, count)
+        failure, tiles = self._at(block.values)
         tally = Tally.of(failure, block, start)
         if self.paths is not None:
             tally = tally.with_paths(failure, block, self.paths.count, tiles)

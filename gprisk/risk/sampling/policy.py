@@ -59,6 +59,9 @@ MOST_SAMPLES_FOR_A_SPEC, MOST_SPECS_ALONE = 2**18, 100
 MOST_CORNERS_ALONE = 12
 """So many corners get one too. The risks of any others that are rare stay as bounds."""
 
+LONG_SWEEP = 2**25
+"""A sweep is thinned if the full model would need so many kernel values for its points."""
+
 LAW_DRAWS = 1024
 
 
@@ -145,8 +148,10 @@ def integrate(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tal
     progress, workers = sampling.progress, sampling.workers
     if sampling.samples:
         integrator = integrator_for(problem, sampling)
+        if _is_worth_thinning(problem, sampling.samples):
+            integrator = integrator.thinned()
         return integrator, integrator.tally(range(sampling.samples), progress, workers)
-    integrator, tally = _first_look(problem, sampling)
+    (integrator, tally), has_tried = _first_look(problem, sampling), False
     while True:
         # After growing 16 times, the need is worked out afresh.
         room = min(MOST_UNDECIDED / max(tally.undecided, 1), 16)
@@ -155,7 +160,18 @@ def integrate(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tal
         doublings = sampling.growth(integrator.rows(tally, sampling.cells)[SYSTEM].asked, room)
         if not doublings:
             return integrator, tally
-        tally += integrator.tally(range(tally.points, tally.points << doublings), progress, workers)
+        span = range(tally.points, tally.points << doublings)
+        if not has_tried and _is_worth_thinning(problem, len(span)):
+            integrator, has_tried = integrator.thinned(), True
+        tally += integrator.tally(span, progress, workers)
+
+
+def _is_worth_thinning(problem: RiskProblem, points: int) -> bool:
+    """Whether a sweep is long enough to repay the plan. A model without runs is never thinned."""
+    if problem.model.runs is None or problem.studies or not problem.varies:
+        return False
+    work = points * len(problem.model.runs.X) * problem.model.components
+    return points >= FIRST_SAMPLES and work * len(problem.failure.outputs) >= LONG_SWEEP
 
 
 def integrate_roughly(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tally]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from gprisk.risk.events.probability import FailureProbability
 from gprisk.risk.sampling.estimate import Estimate, RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.points import REPLICATES, PointBlock
+from gprisk.risk.sampling.thinning import MOST_WEIGHT
 
 ALLOWANCE = 1.4
 """Multiplies the variance that the replicates show. That variance is itself off by a quarter, and
@@ -35,6 +36,7 @@ class Tally:
     undecided: int = 0  # the points at which paths were evaluated
     by_law: Tensor | None = None  # law draws x rows: ΣM under each draw of the measured laws
     squares_by_law: Tensor | None = None  # law draws: the same for the system's M²
+    skipping: Histogram | None = None  # that by w·(w − 1), for the weights w of thinned points
 
     @classmethod
     def of(cls, failure: FailureProbability, block: PointBlock, start: int) -> Self:
@@ -48,6 +50,13 @@ class Tally:
         terms = torch.nn.functional.pad(failure.probability * block.weights, padding)
         replicates = terms.unflatten(-1, (-1, REPLICATES)).sum(-2)
         return replace(tally, squared=squared[0], replicates=replicates)
+
+    @classmethod
+    def of_thinned(cls, failure: FailureProbability, weights: Tensor, count: int) -> Self:
+        """Return the tally of `count` plain points, from those that were kept with `weights`."""
+        first, squared = Histogram.of(failure, weights)
+        skipping = Histogram(squared.counts - first.counts, count)
+        return cls(replace(first, points=count), failure.plug_in @ weights, skipping=skipping)
 
     def with_paths(
         self,
@@ -79,12 +88,9 @@ class Tally:
         return replace(self, by_law=sums, squares_by_law=squares)
 
     def __add__(self, other: Self) -> Self:
-        sums = {
-            field.name: getattr(self, field.name) + getattr(other, field.name)
-            for field in fields(self)
-            if getattr(self, field.name) is not None
-        }
-        return type(self)(**sums)
+        pairs = ((getattr(self, x.name), getattr(other, x.name)) for x in fields(self))
+        sums: list[Any] = [b if a is None else a if b is None else a + b for a, b in pairs]
+        return type(self)(*sums)
 
     @property
     def points(self) -> int:
@@ -114,6 +120,7 @@ class Tally:
         plug_in = self.plug_in.cpu().numpy() / self.points
         variances = self._weighted_variances(failures)
         by_path, by_law = (x if x is None else x.cpu().numpy() for x in (self.by_path, self.by_law))
+        added = None if self.skipping is None else self.skipping.failures()[0]
         found = []
         for row, noise_variance in enumerate(noise_variances):
             asked = pointwise = Estimate(
@@ -125,6 +132,8 @@ class Tally:
                 variances=None if variances is None else variances[row],
                 sampler="plain" if variances is None else "rare",
             )
+            if added is not None:
+                asked = pointwise = pointwise.of_thinned(added[..., row, :], MOST_WEIGHT)
             if by_path is not None:
                 asked = pointwise.over_paths(by_path[:, row].clip(0, self.points))
             with_laws = None

@@ -1,0 +1,174 @@
+"""Skipping most of the plain points that lie far from every limit, without bias.
+
+A quadratic in the inputs' scores is fitted to the model's distance from each limit. It costs a few
+nanoseconds a point in float32, however many runs there are. A point that it puts near a limit, or
+past one, goes to the model. Any other goes there with a probability q(x) > 0, and then has the
+weight 1/q. So every sum over the points is unbiased however poor the quadratic is (Horvitz and
+Thompson 1952), and the variance that the skipping adds is estimated from the same points.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from gprisk.inputs.joint import roles_of
+from gprisk.inputs.margins import Margin, normal_from_uniform
+from gprisk.numerics.devices import tile_size
+from gprisk.numerics.random_stream import RandomStream
+from gprisk.numerics.sobol import BITS, uniform_from_digits
+from gprisk.risk.events.probability import SystemFailure
+from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.sampling.points import PlainPoints
+
+MOST_WEIGHT = 32.0
+"""At least one point in so many goes to the model, wherever it lies."""
+
+WIDENING = 3.0
+"""The quadratics are fitted to points whose squared normal scores sum to so much more than usual,
+since their errors matter most in the tails."""
+
+CAUTION = 2.0
+"""The quadratics are fitted to the distance from a limit, less so many predictive scales."""
+
+LEEWAY = 0.5
+"""A quadratic may overstate a point's distance by this share of it, which does no harm."""
+
+ALLOWANCE = 1.4
+"""The error that is allowed for, over the largest that the quadratic makes where it is fitted."""
+
+ADDED_VARIANCE = 0.001
+"""The variance that thinning may add at the pilot points, as a share of that of independent points.
+It is so small because the error of Sobol points is itself far below that of independent ones."""
+
+MOST_KEPT = 0.5
+"""Thinning does not pay if it keeps more than this share of the points."""
+
+MOST_INPUTS = 32
+"""The pilot points are too few for a quadratic in more inputs."""
+
+GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class Thinning:
+    """The choice among some plain points. It depends on a point and its number alone."""
+
+    points: PlainPoints
+    reach: Tensor  # D x 1: see `_scores`
+    forms: Tensor  # K x (D + 1) x (D + 1): each limit's quadratic, in units of its error
+    offset: float  # of the numbers that q is compared with
+    kept: float = 1.0  # the share of the points that it is expected to keep
+
+    @classmethod
+    def planned(
+        cls, problem: RiskProblem, failure: SystemFailure, points: PlainPoints, size: int, seed: int
+    ) -> Self | None:
+        """Return the thinning that the first `size` points suggest, or None if it would not pay."""
+        if len(points.inputs.names) > MOST_INPUTS:
+            return None
+        reach, wide = _reach(points), _widened(points.sobol.block(size, size))
+        values = points.inputs.from_uniform(uniform_from_digits(wide))
+        distances = _distances(failure, problem.model_points(values))
+        forms = _fitted(_scores(wide, reach).double(), distances).float()
+        scores = _scores(points.sobol.digits(0, size), reach)
+        pilot = problem.model_points(points.block(0, size).values)
+        offset = float(RandomStream(seed, "thinning", problem.device).uniform(1))
+        rows = failure(pilot).probability
+        # A row that hardly ever fails here is judged by the system's variance.
+        allowed = ADDED_VARIANCE * rows.var(-1).clamp_min(rows.var(-1).max() / MOST_WEIGHT)
+        for doubling in range(8):
+            found = cls(points, reach, forms / 2 ** (doubling / 2), offset)
+            chances = found._chances(scores).double()
+            if ((rows.square() * (1 / chances - 1)).mean(-1) <= allowed).all():
+                kept = float(chances.mean())
+                return replace(found, kept=kept) if kept <= MOST_KEPT else None
+        return None
+
+    def block(self, start: int, count: int) -> tuple[Tensor, Tensor]:
+        """Return those of `count` points that are kept, `k x D`, and their weights, `k`."""
+        size = self._tile
+        tiles = (self._kept(at, min(size, start + count - at)) for at in range(start, start + count, size))
+        digits, chances = (torch.cat(parts, -1) for parts in zip(*tiles, strict=True))
+        return self.points.inputs.from_uniform(uniform_from_digits(digits)), 1 / chances.double()
+
+    @property
+    def _tile(self) -> int:
+        width = self.forms.shape[:2].numel()
+        return 1 << max((8 * tile_size(self.forms.device) // width).bit_length() - 1, 6)
+
+    def _kept(self, start: int, count: int) -> tuple[Tensor, Tensor]:
+        """Return the digits, `D x k`, and the q, `k`, of those of these points that are kept."""
+        digits = self.points.sobol.digits(start, count)
+        chances = self._chances(_scores(digits, self.reach))
+        numbers = torch.arange(start, start + count, dtype=torch.float64, device=digits.device)
+        # Multiples of the golden ratio are more even than random numbers, so they add less error.
+        at = (numbers.mul_(GOLDEN_RATIO).add_(self.offset).frac_() < chances).nonzero()[:, 0]
+        return digits.index_select(1, at), chances[at]
+
+    def _chances(self, scores: Tensor) -> Tensor:
+        """Return q, `m`. It is 1 within one error of a limit, and then falls as the fourth power."""
+        terms = (self.forms.flatten(0, 1) @ scores).unflatten(0, self.forms.shape[:2])
+        distances = terms.mul_(scores).sum(1).amin(0).div_(_spread(scores))
+        return distances.clamp_min_(1).square_().square_().clamp_max_(MOST_WEIGHT).reciprocal_()
+
+
+def _widened(uniforms: Tensor) -> Tensor:
+    """Move `m x D` uniform numbers outwards, and return them as Sobol digits, `D x m`."""
+    scores = normal_from_uniform(uniforms.mT) * (1 + WIDENING / uniforms.shape[-1]) ** 0.5
+    return (torch.special.ndtr(scores.clamp(-5, 5)) * 2**BITS).int()
+
+
+def _reach(points: PlainPoints) -> Tensor:
+    """Return for each input how far into erfinv its scores go, `D x 1`.
+
+    A response is smoother in a uniform input than in its normal score, so that one stays where
+    erfinv is nearly straight.
+    """
+    inputs = points.inputs
+    margins = (role.margin for role in roles_of(inputs).values())
+    is_uniform = [isinstance(x, Margin) and x.family == "uniform" for x in margins]
+    each = [0.1 if own and inputs.correlation is None else 1 - 2**-22 for own in is_uniform]
+    return torch.tensor(each, dtype=torch.float32, device=points.sobol.device)[:, None]
+
+
+def _scores(digits: Tensor, reach: Tensor) -> Tensor:
+    """Map Sobol digits, `D x m`, to scores of about unit variance above a row of ones."""
+    scores = reach.new_ones(len(digits) + 1, digits.shape[1])
+    own = scores[:-1].copy_(digits).mul_(reach * 2.0 ** (1 - BITS)).sub_(reach)
+    own.erfinv_().mul_(2**0.5 / reach)
+    return scores
+
+
+def _spread(scores: Tensor) -> Tensor:
+    """Return how a quadratic's error grows away from the centre, `m`."""
+    return scores.square().sum(0).div_(len(scores)).add_(1)
+
+
+def _distances(failure: SystemFailure, pilot: Tensor) -> Tensor:
+    """Return the cautious distance from each limit, `K x m`. It is positive on its usual side."""
+    found = []
+    for output in failure.outputs:
+        weights = output.exceedance.weights
+        gap, scale = (torch.tensordot(weights, x, 1) for x in output.exceedance.gaps(pilot))
+        found.append(gap * gap.median(-1, keepdim=True).values.sign() - CAUTION * scale)
+    return torch.cat(found).nan_to_num(0, 0, 0)
+
+
+def _fitted(scores: Tensor, distances: Tensor) -> Tensor:
+    """Return the quadratic forms of the `distances`, each divided by its largest harmful error."""
+    size = len(scores)
+    rows, columns = torch.triu_indices(size, size, device=scores.device)
+    terms, spread = scores[rows] * scores[columns], _spread(scores)
+    ridge = 1e-9 * torch.eye(len(terms), dtype=terms.dtype, device=terms.device)
+    forms = scores.new_zeros(len(distances), size, size)
+    for form, distance in zip(forms, distances, strict=True):
+        unit = distance.std() + 1e-3 * distance.abs().max() + 1e-300
+        distance = distance / unit
+        # It is near the limit that the fit must be good.
+        weighted = terms / (spread * (distance.abs() + 1)).square()
+        coefficients = torch.linalg.solve(weighted @ terms.mT + ridge, weighted @ distance)
+        errors = (coefficients @ terms - distance - LEEWAY * distance.abs()) / spread
+        form[rows, columns] = coefficients / (ALLOWANCE * errors.max().clamp_min(0.01))
+    return forms
