@@ -44,7 +44,9 @@ def _opamp_run(point: tuple[float, ...]) -> list[float]:
     values = dict(zip(OPAMP_LAWS, point, strict=True))
     netlist = re.sub(r"{{(\w+)}}", lambda x: repr(values[x[1]]), OPAMP.read_text())
     done = subprocess.run(["ngspice", "-b"], input=netlist, capture_output=True, text=True)
-    return [float(re.findall(rf"(?m)^{name}\s*=\s*(\S+)", done.stdout)[-1]) for name in OPAMP_LIMITS]
+    return [
+        float(re.findall(rf"(?m)^{name}\s*=\s*(\S+)", done.stdout)[-1]) for name in OPAMP_LIMITS
+    ]
 
 
 def _opamp(X: np.ndarray) -> np.ndarray:
@@ -62,4 +64,6 @@ def sweep_problem(name: str) -> SweepProblem:
             inputs, lambda X: case.simulate(X, random)[:, None], [(-np.inf, case.limit)]
         )
     problem = ALL_PROBLEMS[name]
-    return SweepProblem(gprisk.Inputs(problem.inputs), lambda X: problem.g(X)[:, None], [(0, np.inf)])
+    return SweepProblem(
+        gprisk.Inputs(problem.inputs), lambda X: problem.g(X)[:, None], [(0, np.inf)]
+    )

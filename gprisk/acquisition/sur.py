@@ -1,7 +1,6 @@
 """Stepwise uncertainty reduction for a failure set (Vazquez and Piera-Martinez)."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from torch import Tensor
 from gprisk.acquisition.base import LookaheadAcquisition
 from gprisk.acquisition.boundary import Nearness, log_total
 from gprisk.errors import InputError
-from gprisk.models.predictive.protocol import Lookahead, Moments
+from gprisk.models.predictive.protocol import Lookahead, Moments, Reduction
 from gprisk.numerics.arguments import as_tensor
 from gprisk.numerics.devices import tile_size
 from gprisk.numerics.student import student_log_pdf
@@ -29,7 +28,7 @@ class Watched(NamedTuple):
 
     field: Lookahead
     moments: Moments
-    explained: Callable[[Tensor], Tensor]  # see `Lookahead.variance_reduction`
+    reduction: Reduction
     near: Nearness
 
 
@@ -78,10 +77,10 @@ class ExcursionSUR(LookaheadAcquisition):
         with torch.no_grad():
             self.points, self.log_weights = self.placed(points), (weights / weights.sum()).log()
             fields = self._boundary.fields
-            moments, explained = zip(
+            moments, reductions = zip(
                 *(x.variance_reduction(self.points) for x in fields), strict=True
             )
-            each = zip(fields, moments, explained, self._boundary.nearness(moments), strict=True)
+            each = zip(fields, moments, reductions, self._boundary.nearness(moments), strict=True)
             self._watched = [Watched(*parts) for parts in each]
             if len(fields) > MOST_FIELDS:
                 sizes = [
@@ -92,15 +91,19 @@ class ExcursionSUR(LookaheadAcquisition):
 
     def forward(self, X: Tensor) -> Tensor:
         """Map `b x q x D` points to `b` values."""
-        batches = self.with_pending(X)
+        if self.X_pending is None or self.X_pending.dim() > 2:  # each batch may have its own
+            batches, pending = self.with_pending(X), None
+        else:
+            batches, pending = (
+                self.placed(X if X.dim() > 2 else X[None]),
+                self.placed(self.X_pending),
+            )
+        each = [(x, x.reduction(pending)) for x in self._watched]
         distances = max(each.near.distance.numel() for each in self._watched)
         width = distances * max(len(NODES), batches.shape[-2])
         parts = batches.flatten(0, -3).split(max(4 * tile_size(batches.device) // width, 1))
-        return -torch.cat([self._log_left(part) for part in parts]).view(batches.shape[:-2])
-
-    def _log_left(self, batches: Tensor) -> Tensor:
-        """Return the log of the expected misclassified share after each batch, `b`."""
-        return self._total([self._log_terms(x, x.explained(batches)) for x in self._watched])
+        terms = ([self._log_terms(x, explained(part)) for x, explained in each] for part in parts)
+        return -torch.cat(list(map(self._total, terms))).view(batches.shape[:-2])
 
     def _log_terms(self, watched: Watched, explained: Tensor) -> Tensor:
         """Map the removed shares of c(x, x), `... x components x N`, to a field's terms."""

@@ -48,7 +48,8 @@ class Projection(NamedTuple):
 
     def unit_covariance(self, other: "Projection", prior: Tensor) -> Tensor:
         """Return c(x, x'), `... x m x m'`, given k(x, x')."""
-        return prior - self.explained @ other.explained.mT + self.trend @ other.trend.mT
+        explained = product(other.explained, self.explained.mT)
+        return prior + (product(other.trend, self.trend.mT) - explained).mT
 
 
 @dataclass(frozen=True)

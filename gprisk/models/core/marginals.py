@@ -1,6 +1,6 @@
 """The marginal predictive distribution of each output at each point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,10 +11,17 @@ from gprisk.errors import InputError
 from gprisk.models.core.multivariate import variance_of
 from gprisk.models.core.warps import OutputScale
 from gprisk.numerics.arguments import as_tensor, check_level
+from gprisk.numerics.devices import tile_size
+from gprisk.numerics.linalg import broadcast_shapes
+from gprisk.numerics.memory import joined_tiles
+from gprisk.numerics.roots import first_reaching_zero
 from gprisk.numerics.student import Dof, for_each_dof, student_cdf, student_quantile
 
 LEAST_SQUARED_SCALE = 1e-300
-BISECTIONS = 60
+FARTHEST = 700.0
+"""On the asinh scale, a quantile is sought no farther out than this."""
+
+PROBIT_TOLERANCE = 1e-12
 
 AT_CENTRE = -1e-100
 """The latent location of a component whose value is exactly its scale's centre. It lies just below
@@ -49,6 +56,7 @@ class Marginals:
 
     @property
     def median(self) -> Tensor:
+        """The value that Y is as likely to lie above as below."""
         return self.icdf(0.5)
 
     @property
@@ -75,24 +83,14 @@ class Marginals:
         level = self._from_y(probability, "probability")
         if not ((level >= 0) & (level <= 1)).all():
             raise InputError("probability: a value is outside 0 to 1. Give 0.95 for 95%.")
-        latent = self._location + self._spread * for_each_dof(
-            self.dof, partial(student_quantile, level), 1
-        )
-        ends = self._in_units(latent)
-        if ends.shape[-2] == 1:
-            return self._like_y(ends)
-        # Bisect on an asinh scale, because a warped draw's quantile may lie very far out.
-        centre, unit = self._scale.centre[..., :1, :], self._scale.unit[..., :1, :]
-        places = ((ends - centre) / unit).asinh()
-        low, high = places.aminmax(dim=-2, keepdim=True)
-        for _ in range(BISECTIONS):
-            middle = (low + high) / 2
-            below = self._cdf(centre + unit * middle.sinh()) < level
-            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-        # A component without spread has all its weight at one value, which is returned exactly.
-        miss, nearest = (places - high).abs().min(-2, keepdim=True)
-        found = centre + unit * ((low + high) / 2).sinh()
-        return self._like_y(torch.where(miss < 1e-14, ends.gather(-2, nearest), found))
+        standard = for_each_dof(self.dof, partial(student_quantile, level), 1)
+        if self._location.shape[-2] == 1:
+            return self._like_y(self._in_units(self._location + self._spread * standard))
+        shape = broadcast_shapes(self._location.shape, standard.shape)
+        size = max(4 * tile_size(level.device) // max(shape[:-1].numel(), 1), 1)
+        spans = (slice(start, start + size) for start in range(0, max(shape[-1], 1), size))
+        tiles = ([self._at(x)._quantile(_taken(level, x), _taken(standard, x))] for x in spans)
+        return self._like_y(joined_tiles(tiles, shape[-1])[0])
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Return the ends of the equal-tailed interval that holds Y with probability `level`."""
@@ -110,6 +108,33 @@ class Marginals:
     def __repr__(self) -> str:
         dofs = " or ".join(f"{dof:g}" for dof in torch.as_tensor(self.dof).unique().tolist())
         return f"Marginals(shape={tuple(self.mean.shape)}, dof={dofs})"
+
+    @torch.no_grad()
+    def _quantile(self, level: Tensor, standard: Tensor) -> Tensor:
+        """Return the mixtures' quantiles, given the `standard` ones of their components.
+
+        A quantile lies between those of the components. It is sought on an asinh scale, because a
+        warped component's may be very far out, and in probits, in which the cdf is nearly straight.
+        """
+        ends = self._in_units(self._location + self._spread * standard)
+        centre, unit = self._scale.centre[..., :1, :], self._scale.unit[..., :1, :]
+        places, wanted = ((ends - centre) / unit).asinh().clamp(-FARTHEST, FARTHEST), _probit(level)
+
+        def excess(place: Tensor, at: Tensor | slice) -> Tensor:
+            return _probit(self._at(at)._cdf(centre + unit * place.sinh())) - _taken(wanted, at)
+
+        low, high = places.amin(-2, keepdim=True), places.amax(-2, keepdim=True)
+        found = first_reaching_zero(excess, low, high, PROBIT_TOLERANCE).where(level < 1, high)
+        # A component without spread has all its weight at one value, which is returned exactly.
+        miss, nearest = (places - found).abs().min(-2, keepdim=True)
+        is_there = miss < 1e-14 * (1 + found.abs())
+        return torch.where(is_there, ends.gather(-2, nearest), centre + unit * found.sinh())
+
+    def _at(self, points: Tensor | slice) -> "Marginals":
+        """Return the marginals at some of the m points."""
+        names = "_location", "_squared_scale", "_weights"
+        parts: dict[str, Any] = {name: _taken(getattr(self, name), points) for name in names}
+        return replace(self, **parts)
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
@@ -164,3 +189,12 @@ class Marginals:
         if self._flat:
             return torch.atleast_1d(tensor)[..., None, None, :]
         return torch.atleast_2d(tensor).mT[..., None, :]
+
+
+def _taken(values: Tensor, points: Tensor | slice) -> Tensor:
+    """Return `... x m` values at some of the points. Values that all points share are kept."""
+    return values if values.shape[-1] == 1 else values[..., points]
+
+
+def _probit(probability: Tensor) -> Tensor:
+    return torch.special.ndtri(probability.clamp(1e-300, 1 - 1e-16))

@@ -13,11 +13,11 @@ from gprisk.models.core.kriging import Projection
 from gprisk.models.paths.switching import blended
 from gprisk.models.predictive.exceedances.blended import level_sides
 from gprisk.models.predictive.exceedances.thresholds import continued
-from gprisk.models.predictive.protocol import Limits, Lookahead, Moments
+from gprisk.models.predictive.protocol import Limits, Lookahead, Moments, Reduction
 from gprisk.models.responses.gates import Classifier, Coin, Gate
 from gprisk.models.responses.pieces import Level, Piece, Surface
 from gprisk.models.responses.tree import Response, fold, parts_of
-from gprisk.numerics.linalg import stable_cholesky, whiten
+from gprisk.numerics.linalg import product, stable_cholesky, whiten
 
 LEAST_UNIT_VARIANCE = 1e-14
 """Added to c(x, x), which rounding can take to 0 at a run."""
@@ -63,34 +63,55 @@ class FieldLookahead:
                 for each in self.field.moments(batches.flatten(0, -2))
             )
             return self._moments(location, unit_variance + LEAST_UNIT_VARIANCE)
-        projection, factor = self._factorised(batches, noisy=False)
+        projection, covariance = self._covariance(batches, noisy=False)
+        factor = stable_cholesky(covariance)[0]
         return self._moments(projection.location, factor.diagonal(dim1=-2, dim2=-1).square())
 
-    def variance_reduction(self, points: Tensor) -> tuple[Moments, Callable[[Tensor], Tensor]]:
+    def variance_reduction(self, points: Tensor) -> tuple[Moments, Reduction]:
         projection = self.field.project(points)
         prior = self.field.correlation.diagonal(lifted(points))
         unit_variance = projection.unit_variance(prior) + LEAST_UNIT_VARIANCE
-        explained = partial(self._explained, points, projection, unit_variance)
-        return self._moments(projection.location, unit_variance), explained
+        reduction = partial(self._after, points, projection, unit_variance)
+        return self._moments(projection.location, unit_variance), reduction
 
-    def _explained(
-        self, points: Tensor, watched: Projection, unit_variance: Tensor, batches: Tensor
-    ) -> Tensor:
-        """Return c(x, B)·(c(B, B) + g·I)⁻¹·c(B, x)/c(x, x) for each batch B."""
-        own, factor = self._factorised(batches, noisy=True)
-        cross = own.unit_covariance(watched, self.field.prior(points, batches).mT)
-        return (whiten(factor, cross.mT).square().sum(-1) / unit_variance)[..., 0, :, :]
+    def _after(
+        self, points: Tensor, watched: Projection, unit_variance: Tensor, pending: Tensor | None
+    ) -> Callable[[Tensor], Tensor]:
+        """Return the function that gives c(x, B)·(c(B, B) + g·I)⁻¹·c(B, x)/c(x, x).
 
-    def _factorised(self, batches: Tensor, *, noisy: bool) -> tuple[Projection, Tensor]:
-        """Return the projection of each batch B, and the Cholesky factor of c(B, B)."""
+        B is the pending points P and a batch. The batch's part follows from the same formula, with
+        the covariances that are left given P.
+        """
+        pending = points[:0] if pending is None else pending
+        ahead, covariance = self._covariance(pending, noisy=True)
+        factor = stable_cholesky(covariance)[0]
+
+        def through_pending(seen: Projection, at: Tensor) -> Tensor:
+            """Return L⁻¹c(P, x) for the points `at`, `... x m x p`, where L is that `factor`."""
+            return whiten(factor, seen.unit_covariance(ahead, self.field.prior(at, pending)))
+
+        of_watched = through_pending(watched, points)
+        already = of_watched.square().sum(-1)
+
+        def explained(batches: Tensor) -> Tensor:
+            own, covariance = self._covariance(batches, noisy=True)
+            of_own = through_pending(own, batches)
+            cross = own.unit_covariance(watched, self.field.prior(points, batches).mT)
+            cross = cross - product(of_watched, of_own.mT).mT
+            added = whiten(stable_cholesky(covariance - of_own @ of_own.mT)[0], cross.mT)
+            return ((already + added.square().sum(-1)) / unit_variance)[..., 0, :, :]
+
+        return explained
+
+    def _covariance(self, batches: Tensor, *, noisy: bool) -> tuple[Projection, Tensor]:
+        """Return the projection of each batch B, and c(B, B), with its runs' nuggets if `noisy`."""
         projection = self.field.project(batches)
         covariance = projection.unit_covariance(projection, self.field.prior(batches, batches))
         nugget = (self.field.noise_at(batches) * noisy).expand_as(projection.location)
         if noisy:
             total = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0) + nugget
             nugget = nugget + total * (1 / self._worth(batches, projection.location, total) - 1)
-        diagonal = torch.diag_embed(nugget + LEAST_UNIT_VARIANCE)
-        return projection, stable_cholesky(covariance + diagonal)[0]
+        return projection, covariance + torch.diag_embed(nugget + LEAST_UNIT_VARIANCE)
 
     def _worth(self, batches: Tensor, location: Tensor, unit_variance: Tensor) -> Tensor | float:
         """Return the share of a plain observation's information that each run should give."""
@@ -115,9 +136,15 @@ class SurfaceLookahead(FieldLookahead):
     def sequential_moments(self, batches: Tensor) -> Moments:
         return super().sequential_moments(self.surface.placed(batches))
 
-    def variance_reduction(self, points: Tensor) -> tuple[Moments, Callable[[Tensor], Tensor]]:
-        moments, explained = super().variance_reduction(self.surface.placed(points))
-        return moments, lambda batches: explained(self.surface.placed(batches))
+    def variance_reduction(self, points: Tensor) -> tuple[Moments, Reduction]:
+        placed = self.surface.placed
+        moments, reduction = super().variance_reduction(placed(points))
+
+        def after(pending: Tensor | None) -> Callable[[Tensor], Tensor]:
+            explained = reduction(None if pending is None else placed(pending))
+            return lambda batches: explained(placed(batches))
+
+        return moments, after
 
     def _worth(self, batches: Tensor, location: Tensor, unit_variance: Tensor) -> Tensor | float:
         inputs = batches[..., : batches.shape[-1] - len(self.surface.sides)]

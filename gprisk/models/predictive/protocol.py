@@ -320,12 +320,15 @@ class Lookahead(Protocol):
         Each point's scale is conditional on the earlier points of its batch.
         """
 
-    def variance_reduction(self, points: Tensor) -> tuple[Moments, Callable[[Tensor], Tensor]]:
-        """Return the moments at `N x D` points, and a function of `b x q x D` candidate batches.
+    def variance_reduction(self, points: Tensor) -> tuple[Moments, "Reduction"]:
+        """Return the moments at `N x D` points, and what further runs would remove of them."""
 
-        The function returns the share of each point's squared scale that running a batch would
-        remove, `b x components x N`.
-        """
+
+Reduction = Callable[[Tensor | None], Callable[[Tensor], Tensor]]
+"""Takes any `p x D` pending points, and returns a function of `b x q x D` candidate batches.
+
+That gives the share of each point's squared scale that running the pending points and a batch would
+remove, `b x components x N`. The work on the pending points is done once for all the batches."""
 
 
 class OutputLookahead(Protocol):

@@ -28,7 +28,7 @@ from gprisk.risk.rare.steering import over_inputs, steered_inputs
 from gprisk.risk.sampling.caveats import grid_caveats, problem_caveats
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.risk.sampling.levels import given_level, sums_by_level
-from gprisk.risk.sampling.points import PointBlock
+from gprisk.risk.sampling.points.blocks import PointBlock
 from gprisk.risk.sampling.policy import Sampling, integrators_for
 from gprisk.risk.sampling.sweep import Sums, block_size, sweep
 

@@ -26,7 +26,7 @@ from gprisk.risk.events.spec import any_spec
 from gprisk.risk.rare.steering import over_inputs, steered_inputs
 from gprisk.risk.sampling.caveats import problem_caveats, stall_caveats
 from gprisk.risk.sampling.integrator import Integrator
-from gprisk.risk.sampling.points import PointBlock
+from gprisk.risk.sampling.points.blocks import PointBlock
 from gprisk.risk.sampling.policy import Sampling, integrator_for
 from gprisk.risk.sampling.sweep import Sums, block_size, sweep
 

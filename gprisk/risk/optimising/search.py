@@ -23,7 +23,7 @@ from gprisk.risk.rare.proposal import Levels, Proposal
 from gprisk.risk.rare.search import find_proposal
 from gprisk.risk.rare.steering import over_inputs, steered_inputs
 from gprisk.risk.sampling.integrator import Integrator
-from gprisk.risk.sampling.points import WeightedPoints
+from gprisk.risk.sampling.points.blocks import WeightedPoints
 
 COMMON = 0.05
 """Plain points serve for a risk of at least this."""

@@ -26,10 +26,10 @@ from gprisk.risk.rare.search import find_proposal
 from gprisk.risk.rare.steering import idle_inputs, over_inputs, steered_inputs
 from gprisk.risk.sampling.estimate import RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
-from gprisk.risk.sampling.points import PlainPoints, WeightedPoints
+from gprisk.risk.sampling.points.blocks import PlainPoints, WeightedPoints
+from gprisk.risk.sampling.points.thinning import Thinning
 from gprisk.risk.sampling.sweep import Progress, block_size, sweep
 from gprisk.risk.sampling.tally import Tally
-from gprisk.risk.sampling.thinning import Thinning
 
 PILOT = 2048
 """The number of points on which the screening is planned."""
@@ -74,7 +74,7 @@ class Integrator:
 
     @torch.no_grad()
     def thinned(self) -> Self:
-        """Return the same with a `Thinning` if one pays, and screens for the points that it keeps."""
+        """Return the same with a `Thinning` if one pays, and screens for the points it keeps."""
         lean = self._lean()
         if not isinstance(lean.points, PlainPoints) or self.paths or self.laws:
             return self

@@ -15,8 +15,8 @@ from gprisk.risk.events.event import SYSTEM_ROW
 from gprisk.risk.events.probability import FailureProbability
 from gprisk.risk.sampling.estimate import Estimate, RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
-from gprisk.risk.sampling.points import REPLICATES, PointBlock
-from gprisk.risk.sampling.thinning import MOST_WEIGHT
+from gprisk.risk.sampling.points.blocks import REPLICATES, PointBlock
+from gprisk.risk.sampling.points.thinning import MOST_WEIGHT
 
 ALLOWANCE = 1.4
 """Multiplies the variance that the replicates show. That variance is itself off by a quarter, and

@@ -18,7 +18,7 @@ from gprisk.risk.events.event import SYSTEM, SYSTEM_ROW
 from gprisk.risk.events.probability import FailureProbability
 from gprisk.risk.rare.steering import steered_inputs
 from gprisk.risk.sampling.integrator import Integrator
-from gprisk.risk.sampling.points import PointBlock
+from gprisk.risk.sampling.points.blocks import PointBlock
 from gprisk.study.active.crashes import Crashes
 from gprisk.study.active.design_space import DesignSpace
 
@@ -28,6 +28,10 @@ STRATEGIES = ("sur", "entropy", "u", "eff")
 POOL, INTEGRATION_POINTS, CANDIDATES = 8192, 320, 160
 """SUR resamples its integration points from the pool, and tries some of them as the next run.
 Its cost is the product of the last two."""
+
+ROUND = 25
+"""A large batch is chosen in rounds of so many points, each with fresh candidates. So the cost of a
+point does not grow with the batch."""
 
 CORNERS_FOR_A_PART, SMALL_CORNER = 5, 0.25
 """The pool takes each part at so many corners. One with less than this share of the whole risk
@@ -89,8 +93,18 @@ class Chooser:
     @torch.no_grad()
     def learn(self, strategy: str, pending: Tensor, count: int) -> Tensor:
         """Return `count` points that the strategy wants, each chosen given the earlier ones."""
+        pool = self._pool()
+        for done in range(0, count, ROUND):
+            chosen = self._round(strategy, pool, pending, min(ROUND, count - done))
+            pending = torch.cat([pending, chosen])
+        return pending[len(pending) - count :]
+
+    def _round(
+        self, strategy: str, pool: tuple[Tensor, Tensor, Tensor], pending: Tensor, count: int
+    ) -> Tensor:
+        """Return `count` points, among one set of candidates from the `pool`."""
         model, specs = self.model, self.integrator.problem.event.specs
-        values, scores, weights = self._pool()
+        values, scores, weights = pool
         log_doubt = self._log_doubt_if_noisy(values, weights) if strategy == "sur" else None
         if log_doubt is not None:
             return self._amid_noise(values, weights, log_doubt, pending, count)

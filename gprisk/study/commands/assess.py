@@ -159,7 +159,10 @@ def assess_study(
     is_complete, fails = ~Y.isnan().any(-1), system.fails(Y)
     is_decided = fails | ~Y[:, problem.lacking("unknown", "ignore")].isnan().any(-1)
     failing, decided = int(fails.sum()), int(is_decided.sum())
-    is_a_sample = decided > 0 and not (study.corners or optimum) and drawn_from_laws(X, inputs)
+    # A few chosen runs pass the tests of the laws, but may be all of those that fail.
+    is_steered = runs.unsteered is not None and len(runs.unsteered) < len(runs.X)
+    may_be_a_sample = decided > 0 and not (study.corners or optimum or is_steered)
+    is_a_sample = may_be_a_sample and drawn_from_laws(X, inputs)
     linear = None if optimum else linear_risk(X[is_complete], Y[is_complete], problem, study)
     q2 = {x.name: x.q2 for x in outputs if x.is_judged_by_q2}
     return Assessment(

@@ -20,7 +20,7 @@ from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import BITS, uniform_from_digits
 from gprisk.risk.events.probability import SystemFailure
 from gprisk.risk.events.problem import RiskProblem
-from gprisk.risk.sampling.points import PlainPoints
+from gprisk.risk.sampling.points.blocks import PlainPoints
 
 MOST_WEIGHT = 32.0
 """At least one point in so many goes to the model, wherever it lies."""
@@ -89,7 +89,10 @@ class Thinning:
     def block(self, start: int, count: int) -> tuple[Tensor, Tensor]:
         """Return those of `count` points that are kept, `k x D`, and their weights, `k`."""
         size = self._tile
-        tiles = (self._kept(at, min(size, start + count - at)) for at in range(start, start + count, size))
+        tiles = (
+            self._kept(at, min(size, start + count - at))
+            for at in range(start, start + count, size)
+        )
         digits, chances = (torch.cat(parts, -1) for parts in zip(*tiles, strict=True))
         return self.points.inputs.from_uniform(uniform_from_digits(digits)), 1 / chances.double()
 
@@ -108,7 +111,7 @@ class Thinning:
         return digits.index_select(1, at), chances[at]
 
     def _chances(self, scores: Tensor) -> Tensor:
-        """Return q, `m`. It is 1 within one error of a limit, and then falls as the fourth power."""
+        """Return q, `m`. It is 1 within one error of a limit, and then falls as a fourth power."""
         terms = (self.forms.flatten(0, 1) @ scores).unflatten(0, self.forms.shape[:2])
         distances = terms.mul_(scores).sum(1).amin(0).div_(_spread(scores))
         return distances.clamp_min_(1).square_().square_().clamp_max_(MOST_WEIGHT).reciprocal_()
