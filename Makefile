@@ -22,6 +22,9 @@ QUICK := tests/cli/test_assess.py tests/study/test_study_file.py tests/study/tes
     tests/risk/test_workers.py::test_a_model_goes_to_the_cluster_once \
     -k "not (test_any_ or past_the_limits or need_neither_torch)"
 
+# This ends a command that installs something. Its output is shown only if it fails.
+QUIETLY = > .venv/install.log 2>&1 || { cat .venv/install.log >&2; exit 1; }
+
 .PHONY: demo test floors lint bench
 
 demo: .venv/.package
@@ -48,20 +51,22 @@ bench: .venv/.bench
 	$(BIN)/python -m benchmarks.curves --parts speed
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
-	$(if $(TORCH),,$(PYTHON) tools/share_packages.py .venv)
+	@$(PYTHON) -m venv .venv
+	@$(if $(TORCH),,$(PYTHON) tools/share_packages.py .venv)
 
 # torch comes first, or pip would take its newest release for the packages that depend on it.
 .venv/.package: pyproject.toml | $(BIN)/python
 ifdef TORCH
-	$(BIN)/pip install -q "$(TORCH)"
+	@echo "Installing $(TORCH) in .venv."
+	@$(BIN)/pip install -q "$(TORCH)" $(QUIETLY)
 else
 	@$(BIN)/pip show -q torch 2>/dev/null || { \
-	    echo "No torch was found, so $(TESTED_TORCH) is being installed. For another build, see the README."; \
-	    $(BIN)/pip install -q "$(TESTED_TORCH)"; }
+	    echo "No torch was found, so $(TESTED_TORCH) is being installed. For another build, see docs/installing.md."; \
+	    $(BIN)/pip install -q "$(TESTED_TORCH)" $(QUIETLY); }
 endif
-	$(BIN)/pip install -q -e .
-	touch $@
+	@echo "Installing gprisk in .venv, which may take a few minutes."
+	@$(BIN)/pip install -q -e . $(QUIETLY)
+	@touch $@
 
 # This environment has the oldest versions, and takes torch and the test tools from .venv.
 .venv/floors/.installed: .venv/.test tools/floors.py
@@ -73,5 +78,6 @@ endif
 	touch $@
 
 .venv/.%: .venv/.package
-	$(BIN)/pip install -q -e ".[$*]"
-	touch $@
+	@echo "Installing the extra '$*' in .venv."
+	@$(BIN)/pip install -q -e ".[$*]" $(QUIETLY)
+	@touch $@

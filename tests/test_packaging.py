@@ -92,3 +92,19 @@ def test_make_uses_the_torch_that_is_there(tmp_path):
     ask = "from importlib.util import find_spec; print(find_spec('torch').origin)"
     found = subprocess.check_output([tmp_path / ".venv/bin/python", "-c", ask], text=True)
     assert found.strip() == torch.__file__
+
+
+@pytest.mark.skipif(shutil.which("make") is None, reason="make is not installed")
+@pytest.mark.parametrize("status", [0, 1])
+def test_make_demo_shows_what_pip_says_only_if_it_fails(tmp_path, status):
+    for name in ("Makefile", "pyproject.toml"):
+        shutil.copy(ROOT / name, tmp_path)
+    (programs := tmp_path / ".venv/bin").mkdir(parents=True)
+    pip = f'[ "$1" = show ] && exit; echo chatter; echo complaint >&2; exit {status}'
+    for name, script in {"python": "", "pip": pip, "gprisk": "echo Verdict"}.items():
+        (programs / name).write_text(f"#!/bin/sh\n{script}\n")
+        (programs / name).chmod(0o755)
+    done = subprocess.run(["make", "TORCH=", "demo"], cwd=tmp_path, capture_output=True, text=True)
+    shown = {"chatter", "complaint", "Verdict"} & set((done.stdout + done.stderr).split())
+    assert shown == ({"chatter", "complaint"} if status else {"Verdict"})
+    assert bool(done.returncode) == bool(status)
