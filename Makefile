@@ -25,7 +25,7 @@ QUICK := tests/cli/test_assess.py tests/study/test_study_file.py tests/study/tes
 # This ends a command that installs something. Its output is shown only if it fails.
 QUIETLY = > .venv/install.log 2>&1 || { cat .venv/install.log >&2; exit 1; }
 
-.PHONY: demo test floors lint bench
+.PHONY: demo test floors lint site bench
 
 demo: .venv/.package
 	$(BIN)/gprisk assess examples/opamp/opamp.toml
@@ -44,6 +44,9 @@ lint: .venv/.lint
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
 	PATH="$(BIN):$$PATH" lint-imports
+
+site: .venv/.docs
+	$(BIN)/python -m mkdocs build --strict
 
 bench: .venv/.bench
 	for name in sweep fits paths startup memory batches; do \

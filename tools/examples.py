@@ -1,15 +1,18 @@
-"""Run the examples of a page of the manual, and bring their output and pictures up to date.
+"""Run the examples of the manual, and bring the output and the pictures that it shows up to date.
 
+    python -m tools.examples                  # every page
     python -m tools.examples docs/curves.md
 
-A page's fenced blocks are taken in order, in one folder and one namespace:
+A page's fenced blocks are taken in order, in one new folder and one namespace:
 
 - A block with `title="NAME"` is written to that file.
 - A `python` block is run. A `text` block straight after it is what it prints.
-- In a `console` block, each line after `$` is a `gprisk` command or a `cd`, followed by what it
-  prints. A line of three dots stands for any lines that are left out.
+- In a `console` block, each line after `$` is a `gprisk` command, a `cd` or `make demo`, followed
+  by what it prints. A line of three dots stands for any lines that are left out.
+- Other blocks, such as `sh`, are not run.
 
-A picture that an example saves replaces the one of its name in docs/images, if the page shows it.
+If the page shows images/NAME.png, that is replaced by the NAME.png that an example saves, or by the
+top of its NAME.html. tests/test_docs.py fails if a page's output is out of date.
 """
 
 import argparse
@@ -18,11 +21,17 @@ import os
 import re
 import shlex
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import chdir, redirect_stderr, redirect_stdout, suppress
+from decimal import Decimal
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
+from unittest.mock import patch
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 BLOCK = re.compile(
     r'^```(?P<language>\w+)(?: title="(?P<file>[^"]+)")?\n(?P<code>.*?)^```\n'
@@ -30,22 +39,54 @@ BLOCK = re.compile(
     re.DOTALL | re.MULTILINE,
 )
 COMMAND = re.compile(r"^\$ (?P<line>.*)\n(?P<output>(?:(?!\$ ).*\n)*)", re.MULTILINE)
-NUMBER = re.compile(r"(-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?)")
+NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?")
+GAP = "..."
 
-TOLERANCE = 0.05
-"""Another processor rounds otherwise, and a fit amplifies that. Figures may move by this share."""
+TOLERANCE = Decimal("0.05")
+"""Another processor rounds otherwise, and a fit amplifies that. So a figure may move by this share,
+or by one in its last digit."""
 
 
 class Output(NamedTuple):
-    """What a page shows for an example, where it stands in the page, and what was printed."""
+    """What a page shows for an example, where that stands in the page, and what was printed."""
 
     shown: str
     span: tuple[int, int]
     printed: str
 
     @property
+    def fresh(self) -> str:
+        """What the page should show: the same excerpt, or everything if its words have changed."""
+        lines = _excerpt(self.shown.splitlines(), self.printed.splitlines())
+        return self.printed if lines is None else "".join(f"{line}\n" for line in lines)
+
+    @property
     def agrees(self) -> bool:
-        return _lines_agree(self.shown.splitlines(), self.printed.splitlines())
+        """Whether the page has the words that were printed, and nearly the figures."""
+        fresh = self.fresh
+        return _words(self.shown) == _words(fresh) and all(
+            abs(old - new) <= max(TOLERANCE * abs(old), Decimal(1).scaleb(old.as_tuple().exponent))
+            for old, new in zip(_figures(self.shown), _figures(fresh), strict=True)
+        )
+
+
+def _words(text: str) -> list[list[str]]:
+    return [between.split() for between in NUMBER.split(text)]
+
+
+def _figures(text: str) -> list[Decimal]:
+    return [Decimal(number.replace(",", "")) for number in NUMBER.findall(text)]
+
+
+def _excerpt(shown: list[str], printed: list[str]) -> list[str] | None:
+    """Return the printed lines that have the words of those shown, with the same gaps."""
+    if shown[:1] == [GAP]:
+        rests = (_excerpt(shown[1:], printed[at:]) for at in range(len(printed) + 1))
+        return next(([GAP, *rest] for rest in rests if rest is not None), None)
+    if not shown or not printed:
+        return [] if shown == printed else None
+    rest = _excerpt(shown[1:], printed[1:]) if _words(shown[0]) == _words(printed[0]) else None
+    return None if rest is None else [printed[0], *rest]
 
 
 def run_examples(page: Path) -> Iterator[Output]:
@@ -56,7 +97,8 @@ def run_examples(page: Path) -> Iterator[Output]:
             Path(block["file"]).write_text(block["code"], encoding="utf-8")
         elif block["language"] == "python":
             with redirect_stdout(io.StringIO()) as printed:
-                exec(compile(block["code"], str(page), "exec"), namespace)
+                above = "\n" * text.count("\n", 0, block.start("code"))  # for true line numbers
+                exec(compile(above + block["code"], str(page), "exec"), namespace)
             if block["output"] is not None:
                 yield Output(block["output"], block.span("output"), printed.getvalue())
         elif block["language"] == "console":
@@ -68,43 +110,56 @@ def _run(line: str) -> str:
     """Run a command line in this process, and return both of its streams as a terminal would."""
     from gprisk.cli import main
 
-    with redirect_stdout(io.StringIO()) as printed, redirect_stderr(printed), suppress(SystemExit):
-        match shlex.split(line):
+    # As in an activated environment, a simulator's `python3` is this Python.
+    path = os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
+    with (
+        patch.dict(os.environ, PATH=path),
+        redirect_stdout(io.StringIO()) as printed,
+        redirect_stderr(printed),
+        suppress(SystemExit),
+    ):
+        match shlex.split(line, comments=True):
             case ["cd", folder]:
                 os.chdir(folder)
             case ["gprisk", *arguments]:
                 main(arguments)
+            case ["make", "demo"]:
+                main(["assess", str(ROOT / "examples/opamp/opamp.toml")])
             case _:
-                raise ValueError(f'"{line}" is neither cd nor gprisk. Put it in an sh block.')
+                raise ValueError(f'"{line}" cannot be run as an example. Put it in an sh block.')
     return printed.getvalue()
 
 
-def _lines_agree(shown: list[str], printed: list[str]) -> bool:
-    if shown[:1] == ["..."]:
-        return any(_lines_agree(shown[1:], printed[at:]) for at in range(len(printed) + 1))
-    if not shown or not printed:
-        return shown == printed
-    return _line_agrees(shown[0], printed[0]) and _lines_agree(shown[1:], printed[1:])
+def _screenshot(html: Path) -> bytes:
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        tab = browser.new_page(viewport={"width": 860, "height": 860})
+        tab.goto(html.as_uri())
+        return tab.screenshot()
 
 
-def _line_agrees(shown: str, printed: str) -> bool:
-    ours, theirs = NUMBER.split(shown), NUMBER.split(printed)
-    if [words.split() for words in ours[::2]] != [words.split() for words in theirs[::2]]:
-        return False
-    figures = ([float(x.replace(",", "")) for x in parts[1::2]] for parts in (ours, theirs))
-    return all(abs(a - b) <= TOLERANCE * abs(a) for a, b in zip(*figures, strict=True))
+def _keep_picture(made: Path, picture: Path) -> None:
+    """Save a plot, or the top of a web page, with few colours so that the file is small."""
+    from PIL import Image
+
+    with Image.open(io.BytesIO(_screenshot(made)) if made.suffix == ".html" else made) as image:
+        image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(picture, optimize=True)
 
 
 def refresh(page: Path) -> None:
-    """Rewrite a page's outputs and pictures. An excerpt that still agrees is left as it is."""
+    """Rewrite a page's outputs and pictures."""
     text = page.read_text(encoding="utf-8")
     with TemporaryDirectory() as folder, chdir(folder):
         for output in reversed(list(run_examples(page))):
-            if not (output.agrees and "..." in output.shown.splitlines()):
-                text = text[: output.span[0]] + output.printed + text[output.span[1] :]
-        for picture in Path(folder).rglob("*.png"):
-            if f"](images/{picture.name})" in text:
-                shutil.copy(picture, page.parent / "images")
+            if not output.agrees:
+                line = text.count("\n", 0, output.span[0]) + 1
+                print(f"{page.name}, line {line}: the output has changed. Check the text about it.")
+            text = text[: output.span[0]] + output.fresh + text[output.span[1] :]
+        for made in Path(folder).rglob("*"):
+            if made.suffix in (".png", ".html") and f"](images/{made.stem}.png)" in text:
+                _keep_picture(made, page.parent / "images" / f"{made.stem}.png")
     page.write_text(text, encoding="utf-8")
 
 
@@ -112,7 +167,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("pages", type=Path, nargs="+")
+    parser.add_argument("pages", type=Path, nargs="*", default=PAGES)
     for page in parser.parse_args().pages:
         refresh(page.resolve())
 

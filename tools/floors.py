@@ -9,7 +9,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-FOR_DEVELOPERS = ("bench", "lint", "test")
+FOR_DEVELOPERS = ("bench", "docs", "lint", "test")
 """The extras that are not for users, and so promise nothing about old versions."""
 
 FLOOR = re.compile(r"([\w.-]+)(?:\[[^]]*\])?[^;]*?>=\s*([\w.]+)")
