@@ -13,7 +13,6 @@ EXAMPLE = re.compile(r"^```(python|console)", re.MULTILINE)
 NEED_NGSPICE = {"tutorial.md"}
 WARNINGS = {
     "coarse-and-fine.md": ["needs_samples"],
-    "drivers.md": ["needs_samples"],
     "models.md": ["needs_samples"],
     "rare-events.md": ["no_run_fails", "outside_the_runs"],
 }
