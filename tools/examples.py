@@ -12,7 +12,8 @@ A page's fenced blocks are taken in order, in one new folder and one namespace:
 - Other blocks, such as `sh`, are not run.
 
 If the page shows images/NAME.png, that is replaced by the NAME.png that an example saves, or by the
-top of its NAME.html. tests/test_docs.py fails if a page's output is out of date.
+top of its NAME.html. A command in an `sh` block that writes such a file is run for that purpose.
+tests/test_docs.py fails if a page's output is out of date.
 """
 
 import argparse
@@ -40,6 +41,7 @@ BLOCK = re.compile(
 )
 COMMAND = re.compile(r"^\$ (?P<line>.*)\n(?P<output>(?:(?!\$ ).*\n)*)", re.MULTILINE)
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?")
+DRAWING = re.compile(r"^gprisk .* --(?:plot|report) (?P<name>\w+)\.(?:png|html)$", re.MULTILINE)
 GAP = "..."
 
 TOLERANCE = Decimal("0.05")
@@ -65,9 +67,13 @@ class Output(NamedTuple):
         """Whether the page has the words that were printed, and nearly the figures."""
         fresh = self.fresh
         return _words(self.shown) == _words(fresh) and all(
-            abs(old - new) <= max(TOLERANCE * abs(old), Decimal(1).scaleb(old.as_tuple().exponent))
-            for old, new in zip(_figures(self.shown), _figures(fresh), strict=True)
+            map(_close, _figures(self.shown), _figures(fresh))
         )
+
+
+def _close(shown: Decimal, printed: Decimal) -> bool:
+    last_digit = Decimal(1).scaleb(int(shown.as_tuple().exponent))
+    return abs(shown - printed) <= max(TOLERANCE * abs(shown), last_digit)
 
 
 def _words(text: str) -> list[list[str]]:
@@ -157,6 +163,9 @@ def refresh(page: Path) -> None:
                 line = text.count("\n", 0, output.span[0]) + 1
                 print(f"{page.name}, line {line}: the output has changed. Check the text about it.")
             text = text[: output.span[0]] + output.fresh + text[output.span[1] :]
+        for command in DRAWING.finditer(text):
+            if f"](images/{command['name']}.png)" in text:
+                _run(command[0])
         for made in Path(folder).rglob("*"):
             if made.suffix in (".png", ".html") and f"](images/{made.stem}.png)" in text:
                 _keep_picture(made, page.parent / "images" / f"{made.stem}.png")
