@@ -1,6 +1,10 @@
 """Points a second of the whole of `failure_risk`, beside peers that compute the same mean."""
 
+from argparse import Namespace
+from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -9,19 +13,31 @@ from scipy import special, stats
 import gprisk
 from benchmarks.harness import SINGLE_FIT, designed, header, interleaved, options, row, seconds
 from benchmarks.peers import PEERS, Predictor
+from benchmarks.sweep_problems import SweepProblem, sweep_problem
+from gprisk.risk.sampling import policy
 
+SMOOTH = ["borehole", "oscillator", "damped", "opamp", *(f"smooth-{1000 + at}" for at in range(3))]
+LIKE_THE_PEERS = SINGLE_FIT | {"response": "smooth", "outliers": "keep", "noise": "constant"}
 BLOCKS = (64, 256, 1024, 4096, 16384)
-PEER_SECONDS = 0.4
-SPEC = gprisk.Spec(lower=0)
+PEER_SECONDS, OUR_SECONDS, MOST_POINTS = 0.4, 2.0, 2**23
+ERROR_SEEDS, ERROR_SHARE = 5, 4
 
 
-def peer_risk(predict: Predictor, inputs: gprisk.Inputs, points: int, block: int) -> float:
-    u = stats.qmc.Sobol(len(inputs.names), seed=0).random(points)
-    X = np.column_stack([law.ppf(u[:, at]) for at, law in enumerate(inputs.laws.values())])
-    moments = (predict(part) for part in np.split(X, points // block))
-    return (
-        sum(special.ndtr(-mean / np.maximum(std, 1e-300)).sum() for mean, std in moments) / points
-    )
+def peer_risk(models: list[Predictor], problem: SweepProblem, points: int, block: int) -> float:
+    laws = problem.inputs.laws.values()
+    u = stats.qmc.Sobol(len(laws), seed=0).random(points)
+    X, failing = np.column_stack([law.ppf(u[:, at]) for at, law in enumerate(laws)]), 0.0
+    for part in np.split(X, points // block):
+        passing = np.ones(block)
+        for predict, limits in zip(models, problem.limits, strict=True):
+            mean, std = predict(part)
+            std = np.maximum(std, 1e-300)
+            below, above = (
+                special.ndtr((x - mean) / std) if np.isfinite(x) else x > 0 for x in limits
+            )
+            passing *= above - np.asarray(below, float)
+        failing += (1 - passing).sum()
+    return failing / points
 
 
 def best_block(predict: Predictor, X: np.ndarray) -> tuple[int, float]:
@@ -35,30 +51,55 @@ def best_block(predict: Predictor, X: np.ndarray) -> tuple[int, float]:
     return min(costs.items(), key=lambda item: item[1])
 
 
-def compare(problem: str, runs: int, device: str, repeats: int, peers: list[str]) -> None:
-    inputs, X, y = designed(problem, runs)
-    _, test_X, test_y = designed(problem, 1024, seed=1)
-    size = (
-        2**22 if problem == "borehole" else 2 ** (19 if runs <= 100 else 17 if runs <= 500 else 15)
-    )
+def long_enough(risk: Callable[..., object]) -> int:
+    """Return the number of points, a power of two, at which a sweep takes some seconds."""
+    points = 2**12
+    while points < MOST_POINTS and (taken := seconds(partial(risk, samples=points))) < OUR_SECONDS:
+        points = min(points * (4 if taken < OUR_SECONDS / 3 else 2), MOST_POINTS)
+    return points
+
+
+def error_ratio(risk: Callable[..., gprisk.RiskDistribution], points: int) -> float:
+    """Return the sampling error over that of a sweep which skips none of the same points."""
+
+    def means() -> np.ndarray:
+        return np.array([risk(samples=points, seed=seed).mean for seed in range(ERROR_SEEDS)])
+
+    with patch.object(policy, "LONG_SWEEP", 0):
+        thinned = means()
+    with patch.object(policy, "LONG_SWEEP", np.inf):
+        whole = means()
+    return float(np.sqrt(1 + np.mean((thinned - whole) ** 2) / whole.var(ddof=1)))
+
+
+def compare(name: str, runs: int, given: Namespace) -> float:
+    """Print a row, and return how many times as fast as the fastest peer the single fit is."""
+    problem, device = sweep_problem(name), given.device
+    (X, Y), (test_X, test_Y) = problem.runs(runs, 0), problem.runs(512, 1)
     predicted, points, works = {}, {}, {}
-    for name, keywords in {"gprisk": SINGLE_FIT, "defaults": {}}.items():
-        model = gprisk.fit(X, y, device=device, **keywords)
-        predicted[name], points[name] = model.predict(test_X).median.cpu().numpy(), size
-        works[name] = partial(
-            gprisk.failure_risk, model, inputs, SPEC, samples=size, sampler="plain"
-        )
-    for name in peers:
-        predict = PEERS[name](X, y, device)
-        predicted[name] = np.concatenate([predict(part)[0] for part in np.split(test_X, 4)])
-        block, cost = best_block(predict, test_X)
-        points[name] = block * 2 ** max(round(np.log2(PEER_SECONDS / cost / block)), 0)
-        works[name] = partial(peer_risk, predict, inputs, points[name], block)
-    timings = interleaved(works, repeats)
-    rates = {name: points[name] / timing.median for name, timing in timings.items()}
-    errors = {name: np.std(values - test_y) / np.std(test_y) for name, values in predicted.items()}
-    cells = (f"{rates[n] / 1e3:,.1f} ± {timings[n].spread:.0%} ({errors[n]:.0e})" for n in rates)
-    row(problem, runs, *cells, f"{rates['gprisk'] / max(rates[name] for name in peers):.1f}×")
+    fits = {"gprisk": LIKE_THE_PEERS} | ({"defaults": {}} if runs <= given.defaults_up_to else {})
+    for label, keywords in fits.items():
+        model = gprisk.fit(X, Y, device=device, **keywords)
+        risk = partial(gprisk.failure_risk, model, problem.inputs, problem.specs, sampler="plain")
+        predicted[label] = model.predict(test_X).median.cpu().numpy()
+        points[label] = long_enough(risk)
+        works[label] = partial(risk, samples=points[label])
+    for label in given.peers:
+        models = [PEERS[label](X, y, device) for y in Y.T]
+        predicted[label] = np.column_stack([predict(test_X)[0] for predict in models])
+        block, cost = best_block(models[0], test_X)
+        points[label] = block * 2 ** max(round(np.log2(PEER_SECONDS / cost / block)), 0)
+        works[label] = partial(peer_risk, models, problem, points[label], block)
+    timings, cells = interleaved(works, given.repeats), defaultdict[str, str](str)
+    rates = {label: points[label] / timing.median for label, timing in timings.items()}
+    for label, rate in rates.items():
+        error = (np.std(predicted[label] - test_Y, 0) / np.std(test_Y, 0)).max()
+        cells[label] = f"{rate / 1e3:,.{int(rate < 1e5)}f} ({error:.0e})"
+    ratio = rates["gprisk"] / max(rates[label] for label in given.peers)
+    error = error_ratio(works["gprisk"], max(points["gprisk"] // ERROR_SHARE, 2**15))
+    shown = (cells[label] for label in ("gprisk", "defaults", *given.peers))
+    row(name, runs, *shown, f"{ratio:.1f}×", f"{error:.2f}")
+    return ratio
 
 
 def dense(device: str, repeats: int, runs: int = 2000, points: int = 2**14) -> None:
@@ -83,13 +124,27 @@ def dense(device: str, repeats: int, runs: int = 2000, points: int = 2**14) -> N
 
 def main() -> None:
     given = options(
-        __doc__, problems=["borehole", "rough"], runs=[100, 500, 2000], peers=list(PEERS), repeats=5
+        __doc__,
+        problems=[*SMOOTH, "rough"],
+        runs=[100, 500, 2000],
+        peers=list(PEERS),
+        defaults_up_to=500,
+        repeats=3,
     )
     print("Thousands of points a second, and each model's test error over the output's std.")
-    header("problem", "runs", "gprisk", "with defaults", *given.peers, "against the fastest")
-    for problem in given.problems:
-        for runs in given.runs:
-            compare(problem, runs, given.device, given.repeats, given.peers)
+    ours = "gprisk", "with defaults"
+    header("problem", "runs", *ours, *given.peers, "against the fastest", "sampling error")
+    for runs in given.runs:
+        ratios = {name: compare(name, runs, given) for name in given.problems}
+        if ratios.keys() >= set(SMOOTH):
+            mean = stats.gmean([ratios[name] for name in SMOOTH])
+            row(
+                "geometric mean, without `rough`",
+                runs,
+                *[""] * (2 + len(given.peers)),
+                f"{mean:.1f}×",
+                "",
+            )
     if 2000 in given.runs:
         dense(given.device, given.repeats)
 

@@ -79,10 +79,12 @@ class Inputs:
 
     @property
     def names(self) -> list[str]:
+        """The inputs' names, in the order of the columns of X."""
         return list(self._laws)
 
     @property
     def laws(self) -> Mapping[str, Any]:
+        """Each input's distribution, by its name."""
         return MappingProxyType(self._laws)
 
     @property

@@ -44,6 +44,13 @@ def test_sur_is_the_mean_over_simulated_updates(name, q):
     assert (-rooted(batch)).exp().item() == pytest.approx((weights @ each.sqrt()).item(), rel=0.02)
 
 
+@pytest.mark.parametrize("name", MODELS)
+def test_pending_points_count_as_the_first_of_every_batch(name):
+    model, pending, batches = MODELS[name](Y[:, :1]), POINTS[:5], POINTS[5:13].view(4, 2, 2)
+    whole = ExcursionSUR(model, SPEC, POINTS)(torch.cat([pending.expand(4, -1, -1), batches], 1))
+    torch.testing.assert_close(ExcursionSUR(model, SPEC, POINTS, X_pending=pending)(batches), whole)
+
+
 @pytest.mark.parametrize("name", ["student", "botorch"])
 def test_pointwise_functions_are_their_integrals(name):
     model, x = MODELS[name](Y[:, :1]), POINTS[3:4]

@@ -63,6 +63,15 @@ def test_suggest_serves_a_user_who_runs_by_hand(cli, cli_json):
     assert not Path("study.db").exists()
 
 
+def test_one_chosen_run_among_random_ones_ends_the_plain_count(cli_json):
+    write("print('g =', r - s)", PLAIN + "[stop]\nmax_runs = 41\n")
+    Path("study.toml").write_text('runs = "runs.csv"\n' + Path("study.toml").read_text())
+    points = stats.norm([4, 2]).ppf(stats.qmc.Halton(2, seed=0).random(40)).tolist()
+    Path("runs.csv").write_text("r,s,g\n" + "".join(f"{r},{s},{r - s}\n" for r, s in points))
+    assert cli_json("assess", "study.toml")["checks"]["count"] is not None
+    assert cli_json("run", "study.toml")["checks"]["count"] is None
+
+
 @pytest.mark.parametrize(
     ("script", "status", "message"),
     [

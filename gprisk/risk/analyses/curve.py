@@ -145,6 +145,8 @@ class RiskCurve(WithWarnings):
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the figures as plain numbers, lists and text, which JSON can hold."""
+
         def ends(band: tuple[Tensor, Tensor]) -> dict[str, list[float]]:
             return {"lower": band[0].tolist(), "upper": band[1].tolist()}
 

@@ -44,20 +44,25 @@ class OutputQuantile(WithWarnings):
 
     @property
     def mean(self) -> float:
+        """The expected value of the output's quantile."""
         return float(self._sample.mean())
 
     @property
     def std(self) -> float:
+        """The standard deviation of what is known of it."""
         return float(self._sample.std())
 
     @property
     def median(self) -> float:
+        """The value that it is as likely to lie above as below."""
         return self.quantile(0.5)
 
     def quantile(self, probability: float) -> float:
+        """Return the value that it stays below with this probability."""
         return float(self._sample.quantile(np.array(check_level("probability", probability))))
 
     def interval(self, level: float = 0.9) -> tuple[float, float]:
+        """Return the equal-tailed interval that holds it with the probability `level`."""
         tail = (1 - check_level("level", level)) / 2
         return self.quantile(tail), self.quantile(1 - tail)
 
@@ -66,6 +71,7 @@ class OutputQuantile(WithWarnings):
         return float(best_estimate(self._sample, loss))
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the figures as plain numbers, lists and text, which JSON can hold."""
         figures = {
             name: getattr(self, name) for name in ("level", "mean", "median", "std", "predictive")
         }

@@ -68,10 +68,12 @@ class SobolIndices(WithWarnings):
 
     @property
     def first(self) -> Tensor:
+        """Each input's first-order index: the share of the variance that it explains alone."""
         return self._centre[:, 0].clamp(0, 1)
 
     @property
     def total(self) -> Tensor:
+        """Each input's total index, which includes all of its interactions."""
         return self._centre[:, 1].clamp(0, 1)
 
     def interval(self, level: float = 0.9, order: str = "total") -> tuple[Tensor, Tensor]:
@@ -86,6 +88,7 @@ class SobolIndices(WithWarnings):
         return low, high
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the figures as plain numbers, lists and text, which JSON can hold."""
         columns = {order: getattr(self, order).tolist() for order in ORDERS}
         for order in ORDERS:
             columns[f"{order}_interval"] = torch.stack(self.interval(0.9, order), -1).tolist()

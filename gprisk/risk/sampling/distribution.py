@@ -94,14 +94,17 @@ class RiskDistribution(WithWarnings):
 
     @property
     def mean(self) -> Figure:
+        """The expected risk, which is the usual estimate."""
         return self._figure(self._mixture.mean())
 
     @property
     def std(self) -> Figure:
+        """The standard deviation of the risk's distribution."""
         return self._figure(self._mixture.std())
 
     @cached_property
     def median(self) -> Figure:
+        """The value that the risk is as likely to lie above as below."""
         return self.quantile(0.5)
 
     def interval(self, level: float = 0.9, *, shortest: bool = False) -> tuple[Figure, Figure]:
@@ -125,6 +128,7 @@ class RiskDistribution(WithWarnings):
         return self._figure(self._mixture.cdf(as_tensor(risk, "risk").detach().cpu().numpy()))
 
     def pdf(self, risk: Any) -> Figure:
+        """Return the density of the risk's distribution at these values."""
         return self._figure(self._mixture.pdf(as_tensor(risk, "risk").detach().cpu().numpy()))
 
     def decide(self, loss: Loss) -> Figure:
@@ -247,6 +251,8 @@ class RiskDistribution(WithWarnings):
         return pandas.DataFrame(columns, pandas.Index(list(self.labels or [0])))
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the figures as plain numbers, lists and text, which JSON can hold."""
+
         def plain(value: Figure) -> Any:
             return value.tolist() if isinstance(value, Tensor) else value
 
