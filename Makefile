@@ -49,7 +49,7 @@ site: .venv/.docs
 	$(BIN)/python -m mkdocs build --strict
 
 bench: .venv/.bench
-	for name in sweep fits paths startup memory batches; do \
+	for name in sweep fits waits paths startup memory batches; do \
 	    $(BIN)/python -m benchmarks.$$name || exit; done
 	$(BIN)/python -m benchmarks.curves --parts speed
 
