@@ -24,3 +24,9 @@ def test_a_jump_is_bracketed_to_rounding_and_an_end_is_returned_exactly():
     )
     np.testing.assert_allclose(found, steps.clamp(0, 1), rtol=0, atol=1e-15)
     assert found[[0, 1, 4, 5]].tolist() == [0, 0, 1, 1]
+
+
+def test_on_a_flat_stretch_at_zero_the_root_is_its_start():
+    ends = torch.tensor([[-2.0], [9.0]], dtype=torch.float64)
+    found = first_reaching_zero(lambda x, _: (x / 3).floor() - 1, *ends, 1e-12)
+    np.testing.assert_allclose(found, 3, rtol=1e-14)

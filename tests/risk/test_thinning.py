@@ -14,7 +14,6 @@ from gprisk.risk.events.event import SYSTEM
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling import policy
 from gprisk.risk.sampling.integrator import Integrator
-from gprisk.risk.sampling.points.thinning import MOST_WEIGHT
 
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.uniform(), "c": stats.gumbel_r()})
 SPECS = [Spec(upper=5.0, output=0), Spec(-2.5, 2.5, output=1)]
@@ -29,6 +28,10 @@ def fitted():
 
 def integrator(specs=SPECS):
     return Integrator.plain(RiskProblem.of(fitted(), INPUTS, specs), seed=0)
+
+
+def thinned_integrator(specs=SPECS, count=2**22):
+    return integrator(specs).thinned(count, slice(None))
 
 
 def estimate(integrator, points):
@@ -47,38 +50,49 @@ def test_a_long_sweep_gives_the_models_own_risks_from_a_fraction_of_its_points(m
     monkeypatch.setattr(policy, "LONG_SWEEP", 0)
     kept, original = [], Integrator._at
     monkeypatch.setattr(Integrator, "_at", lambda self, x: kept.append(len(x)) or original(self, x))
-    risk = gprisk.failure_risk(fitted(), INPUTS, SPECS, samples=2**16, sampler="plain")
-    predicted = fitted().predict(INPUTS.sample(2**16))
+    risk = gprisk.failure_risk(fitted(), INPUTS, SPECS, samples=2**17, sampler="plain")
+    predicted = fitted().predict(INPUTS.sample(2**17))
     passing = predicted.cdf([5.0, 2.5]) - predicted.cdf([-np.inf, -2.5])
-    assert sum(kept) < 2**16 / 4
+    assert sum(kept) < 2**17 / 4
     for found, failing in zip(
         (risk, *risk.per_spec), (1 - passing.prod(-1), *(1 - passing).T), strict=True
     ):
         count = float(failing.sum())
-        assert abs(found.mean * (2**16 + 2) - 1 - count) < 0.1 * count**0.5
+        assert abs(found.mean * (2**17 + 2) - 1 - count) < 0.1 * count**0.5
 
 
 def test_a_useless_quadratic_adds_no_bias_and_its_error_is_stated():
-    dense, thinned = estimate(integrator(), 2**14), integrator().thinned()
+    dense, thinned = estimate(integrator(), 2**14), thinned_integrator()
     offsets = (np.arange(64) + 0.5) / 64
     found = [estimate(blinded(thinned, offset), 2**14) for offset in offsets]
     means, stds = np.array([[x.mixture().mean(), x.sampling_std()] for x in found]).T
     # Over these offsets each point is kept exactly twice.
     assert means.mean() == pytest.approx(dense.mixture().mean(), rel=1e-6)
-    assert stds.mean() == pytest.approx(dense.sampling_std() * MOST_WEIGHT**0.5, rel=0.1)
+    assert stds.mean() == pytest.approx(dense.sampling_std() * 32**0.5, rel=0.1)
     assert means.std() < 1.2 * stds.mean()
 
 
-def test_points_that_were_skipped_do_not_count_towards_a_bound():
-    thinned = replace(
-        integrator(Spec(upper=1e3, output=0)), thinning=integrator().thinned().thinning
-    )
-    bound = estimate(blinded(thinned, 0.3), 2**14).mixture().quantile(np.array(0.95))
-    assert bound == pytest.approx(stats.beta(1, 2**14 / MOST_WEIGHT).ppf(0.95), rel=0.05)
+def test_few_failures_lower_the_weights_and_then_end_the_thinning():
+    spec = Spec(upper=5.0, output=0)
+    failures = 2**16 * float(estimate(integrator(spec), 2**14).share())
+    weight = thinned_integrator(spec, 2**16).thinning.most_weight
+    assert weight**2 == pytest.approx(0.05 * failures, rel=0.2)
+    assert thinned_integrator(spec, 2**11).thinning is None
+
+
+@pytest.mark.may_warn("needs_samples", "spec_unresolved")
+@pytest.mark.parametrize("sampler", ["plain", "auto"])
+def test_a_spec_that_never_fails_has_the_bound_of_a_whole_sweep(monkeypatch, sampler):
+    specs, bounds = [SPECS[0], Spec(upper=1e3, output=1)], []
+    for long_sweep in (np.inf, 0):
+        monkeypatch.setattr(policy, "LONG_SWEEP", long_sweep)
+        risk = gprisk.failure_risk(fitted(), INPUTS, specs, samples=2**15, sampler=sampler)
+        bounds.append(risk.per_spec[1].interval(0.9))
+    assert bounds[1] == pytest.approx(bounds[0], rel=1e-3, abs=0)
 
 
 def test_the_sum_does_not_depend_on_how_the_sweep_is_cut():
-    thinned = integrator().thinned()
+    thinned = thinned_integrator()
     whole, parts = thinned.tally(range(9000)), map(thinned.tally, (range(3), range(3, 9000)))
     joined = next(parts) + next(parts)
     assert joined.points == 9000
@@ -88,4 +102,4 @@ def test_the_sum_does_not_depend_on_how_the_sweep_is_cut():
 
 
 def test_a_risk_near_a_half_is_not_thinned():
-    assert integrator(Spec(upper=0.8, output=0)).thinned().thinning is None
+    assert thinned_integrator(Spec(upper=0.8, output=0)).thinning is None

@@ -109,7 +109,6 @@ class Marginals:
         dofs = " or ".join(f"{dof:g}" for dof in torch.as_tensor(self.dof).unique().tolist())
         return f"Marginals(shape={tuple(self.mean.shape)}, dof={dofs})"
 
-    @torch.no_grad()
     def _quantile(self, level: Tensor, standard: Tensor) -> Tensor:
         """Return the mixtures' quantiles, given the `standard` ones of their components.
 
@@ -124,11 +123,22 @@ class Marginals:
             return _probit(self._at(at)._cdf(centre + unit * place.sinh())) - _taken(wanted, at)
 
         low, high = places.amin(-2, keepdim=True), places.amax(-2, keepdim=True)
-        found = first_reaching_zero(excess, low, high, PROBIT_TOLERANCE).where(level < 1, high)
+        with torch.no_grad():
+            found = first_reaching_zero(excess, low, high, PROBIT_TOLERANCE).where(level < 1, high)
+        between = centre + unit * found.sinh()
+        if ends.requires_grad:
+            between = self._with_gradient(between.detach(), level)
         # A component without spread has all its weight at one value, which is returned exactly.
         miss, nearest = (places - found).abs().min(-2, keepdim=True)
         is_there = miss < 1e-14 * (1 + found.abs())
-        return torch.where(is_there, ends.gather(-2, nearest), centre + unit * found.sinh())
+        return torch.where(is_there, ends.gather(-2, nearest), between)
+
+    def _with_gradient(self, quantile: Tensor, level: Tensor) -> Tensor:
+        """Attach the gradient that follows from cdf(quantile) = level."""
+        moving = quantile.clone().requires_grad_()
+        (density,) = torch.autograd.grad(self._cdf(moving).sum(), moving)
+        excess = self._cdf(quantile) - level
+        return quantile - (excess - excess.detach()) * (1 / density).nan_to_num(0, 0, 0)
 
     def _at(self, points: Tensor | slice) -> "Marginals":
         """Return the marginals at some of the m points."""

@@ -171,7 +171,7 @@ class RiskDistribution(WithWarnings):
 
     @property
     def samples(self) -> int:
-        """The number of points at which the model was evaluated."""
+        """The number of points over which the risk was integrated."""
         return self._row.asked.samples
 
     @property

@@ -44,7 +44,7 @@ class Estimate:
     samples: int
     noise_variance: np.ndarray  # studies
     plug_in: np.ndarray  # studies: the share of points at which the predictor fails
-    variances: np.ndarray | None = None  # of each scenario's risk, if the points had weights
+    variances: np.ndarray | None = None  # of each scenario's risk, unless it is a plain count's
     probits: np.ndarray = field(default_factory=CELL_PROBITS.copy)  # Φ⁻¹ of each one's rank
     sampler: str = "plain"  # "rare" if the points of any study had weights
 
@@ -65,15 +65,13 @@ class Estimate:
         relative = estimate.failures / max(mean * samples, LEAST_RISK)
         return replace(estimate, variances=variance * relative, sampler=sampler)
 
-    def of_thinned(self, added: np.ndarray, most_weight: float) -> Self:
-        """Return the estimate of one study whose counts have these `added` variances.
+    def with_variance(self, added: np.ndarray) -> Self:
+        """Return the estimate whose counts have these variances as well, `scenarios`.
 
-        If hardly any point fails, one that was skipped may have, so the bound is raised by the
-        weight that it would have had.
+        Its counts then include the Beta distributions' prior of one point.
         """
-        unseen = most_weight * (self.failures @ self.weights < MERE_BOUND)
-        variances = self._sampling_variances() + (added + unseen**2) / self.samples**2
-        return replace(self, failures=self._means() * self.samples + unseen, variances=variances)
+        variances = self._sampling_variances() + added / self.samples**2
+        return replace(self, failures=self._means() * self.samples, variances=variances)
 
     def share(self) -> np.ndarray:
         """Return ΣM/N, the mean without the Beta distributions' prior."""

@@ -71,15 +71,18 @@ class Histogram:
     def __add__(self, other: Self) -> Self:
         return type(self)(self.counts + other.counts, self.points + other.points)
 
-    def failures(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return n(α) in each cell of α, `studies x rows x cells`, and ∂ΣM/∂log(noise std)."""
+    def failures(self, power: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Return n(α) in each cell of α, `studies x rows x cells`, and ∂ΣM/∂log(noise std).
+
+        With noise, a point counts as a share of a failure. That share is raised to the `power`.
+        """
         counts = self.counts.cpu().numpy()
         used = np.flatnonzero(counts[..., 1:-1].reshape(-1, LEVELS, len(NODES) - 2).any((0, 2)))
         failures = counts[..., -1].sum(-1)[..., None] + np.zeros(len(CELL_PROBITS))
         slope = np.zeros(counts.shape[:-2])
         density = -_PROBITS * np.exp(-(_PROBITS**2) / 2) / math.sqrt(2 * math.pi)
         for level in used.tolist():
-            failures += counts[..., level, 1:-1] @ _failing_share(level)
+            failures += counts[..., level, 1:-1] @ _failing_share(level) ** power
             slope += counts[..., level, 1:-1] @ density * (1 - _epistemic_share(level))
         return failures.clip(0), slope
 

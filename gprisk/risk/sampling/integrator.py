@@ -73,12 +73,12 @@ class Integrator:
         return replace(self, failure=self.problem.failure.screened(tolerance, pilot))
 
     @torch.no_grad()
-    def thinned(self) -> Self:
-        """Return the same with a `Thinning` if one pays, and screens for the points it keeps."""
+    def thinned(self, count: int, rows: slice) -> Self:
+        """Return the same with any thinning that is `planned`, and screens for the points kept."""
         lean = self._lean()
         if not isinstance(lean.points, PlainPoints) or self.paths or self.laws:
             return self
-        thinning = Thinning.planned(lean.problem, self.failure, lean.points, PILOT, self.seed)
+        thinning = Thinning.planned(lean.problem, self.failure, lean.points, count, rows, self.seed)
         if thinning is None:
             return self
         pilot = lean.problem.model_points(thinning.block(0, int(PILOT / 2 / thinning.kept))[0])
@@ -121,7 +121,8 @@ class Integrator:
         """Return the estimates that follow from a tally. `cells` weights the cells of α."""
         names = self.problem.event.rows
         noise = [self.failure.noise(name).log_std_variance for name in names]
-        each = zip(names, tally.estimates(cells, noise, self.laws), strict=True)
+        most_weight = 1.0 if self.thinning is None else self.thinning.most_weight
+        each = zip(names, tally.estimates(cells, noise, self.laws, most_weight), strict=True)
         if not self.problem.varies:
             each = zip(names, [row.without_sampling_error() for _, row in each], strict=True)
         return {name: replace(row, stalled=self.stalled) for name, row in each}

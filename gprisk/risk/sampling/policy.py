@@ -19,7 +19,7 @@ from gprisk.numerics.arguments import check_seed
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.remote import Workers, mapped
 from gprisk.risk.events.by_path import PathFailure
-from gprisk.risk.events.event import SYSTEM, WORST_CASE, row_at
+from gprisk.risk.events.event import SYSTEM, SYSTEM_ROW, WORST_CASE, row_at
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.rare.denoising import MANY_SCORES
 from gprisk.risk.rare.steering import steered_inputs
@@ -147,11 +147,9 @@ def integrate(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tal
     """Choose the sampler for one study, and sweep all the points that are wanted."""
     progress, workers = sampling.progress, sampling.workers
     if sampling.samples:
-        integrator = integrator_for(problem, sampling)
-        if _is_worth_thinning(problem, sampling.samples):
-            integrator = integrator.thinned()
+        integrator = _thinned(integrator_for(problem, sampling), sampling, sampling.samples)
         return integrator, integrator.tally(range(sampling.samples), progress, workers)
-    (integrator, tally), has_tried = _first_look(problem, sampling), False
+    integrator, tally = _first_look(problem, sampling)
     while True:
         # After growing 16 times, the need is worked out afresh.
         room = min(MOST_UNDECIDED / max(tally.undecided, 1), 16)
@@ -161,17 +159,24 @@ def integrate(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tal
         if not doublings:
             return integrator, tally
         span = range(tally.points, tally.points << doublings)
-        if not has_tried and _is_worth_thinning(problem, len(span)):
-            integrator, has_tried = integrator.thinned(), True
+        integrator = _thinned(integrator, sampling, len(span))
         tally += integrator.tally(span, progress, workers)
 
 
-def _is_worth_thinning(problem: RiskProblem, points: int) -> bool:
-    """Whether a sweep is long enough to repay the plan. A model without runs is never thinned."""
-    if problem.model.runs is None or problem.studies or not problem.varies:
-        return False
-    work = points * len(problem.model.runs.X) * problem.model.components
-    return points >= FIRST_SAMPLES and work * len(problem.failure.outputs) >= LONG_SWEEP
+def _thinned(integrator: Integrator, sampling: Sampling, count: int) -> Integrator:
+    """Thin a sweep that is long enough to repay the plan. A model without runs is never thinned.
+
+    Skipped points cannot bound a risk that no point shows. So every row must have many failures,
+    unless those that have few will get an integration of their own.
+    """
+    problem, model = integrator.problem, integrator.problem.model
+    if integrator.thinning or model.runs is None or problem.studies or not problem.varies:
+        return integrator
+    work = count * len(model.runs.X) * model.components * len(problem.failure.outputs)
+    if count < FIRST_SAMPLES or work < LONG_SWEEP:
+        return integrator
+    is_final = sampling.sampler == "plain" or len(problem.corners) > MOST_CORNERS_ALONE
+    return integrator.thinned(count, slice(None) if is_final else slice(SYSTEM_ROW, SYSTEM_ROW + 1))
 
 
 def integrate_roughly(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tally]:
@@ -259,7 +264,7 @@ def _is_unresolved(beside: Estimate, sampling: Sampling) -> bool:
 def _is_better(own: Estimate, beside: Estimate) -> bool:
     """Whether a spec's own integration tells more than the system's points did."""
     if own.sampler == beside.sampler == "plain":
-        return own.samples > beside.samples
+        return own.effective_samples() > beside.effective_samples()
     return bool(beside.effective_failures() < max(own.effective_failures(), MERE_BOUND))
 
 

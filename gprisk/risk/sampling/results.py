@@ -115,7 +115,7 @@ class GroupRisks(RiskDistribution):
 
     @property
     def samples(self) -> int:
-        """The most points at which any group's model was evaluated."""
+        """The most points over which any group's risk was integrated."""
         return max(own.samples for own in self._members.values() if own is not None)
 
     def at(self, alpha: float) -> RiskDistribution:

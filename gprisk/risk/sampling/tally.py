@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -16,7 +16,6 @@ from gprisk.risk.events.probability import FailureProbability
 from gprisk.risk.sampling.estimate import Estimate, RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.points.blocks import REPLICATES, PointBlock
-from gprisk.risk.sampling.points.thinning import MOST_WEIGHT
 
 ALLOWANCE = 1.4
 """Multiplies the variance that the replicates show. That variance is itself off by a quarter, and
@@ -88,9 +87,14 @@ class Tally:
         return replace(self, by_law=sums, squares_by_law=squares)
 
     def __add__(self, other: Self) -> Self:
-        pairs = ((getattr(self, x.name), getattr(other, x.name)) for x in fields(self))
-        sums: list[Any] = [b if a is None else a if b is None else a + b for a, b in pairs]
-        return type(self)(*sums)
+        """Add two tallies of the same kind of points, of which either may have been thinned."""
+        sums = {
+            field.name: getattr(self, field.name) + getattr(other, field.name)
+            for field in fields(self)
+            if getattr(self, field.name) is not None and field.name != "skipping"
+        }
+        ours, theirs = self.skipping, other.skipping
+        return type(self)(**sums, skipping=ours + theirs if ours and theirs else ours or theirs)
 
     @property
     def points(self) -> int:
@@ -110,17 +114,22 @@ class Tally:
         return effective.nan_to_num(0).cpu().numpy()
 
     def estimates(
-        self, cells: np.ndarray, noise_variances: list[np.ndarray], laws: LawDraws | None
+        self,
+        cells: np.ndarray,
+        noise_variances: list[np.ndarray],
+        laws: LawDraws | None,
+        most_weight: float,
     ) -> list[RowEstimate]:
         """Return each row's estimate. `cells` weights the cells of α.
 
-        `noise_variances` has, for each row, the variance of the log of the noise's std.
+        `noise_variances` has, for each row, the variance of the log of the noise's std. If points
+        were skipped, the variance allows for one failure of the `most_weight` that none has shown.
         """
         failures, slopes = self.histogram.failures()
         plug_in = self.plug_in.cpu().numpy() / self.points
         variances = self._weighted_variances(failures)
         by_path, by_law = (x if x is None else x.cpu().numpy() for x in (self.by_path, self.by_law))
-        added = None if self.skipping is None else self.skipping.failures()[0]
+        added = None if self.skipping is None else self.skipping.failures(power=2)[0]
         found = []
         for row, noise_variance in enumerate(noise_variances):
             asked = pointwise = Estimate(
@@ -133,7 +142,7 @@ class Tally:
                 sampler="plain" if variances is None else "rare",
             )
             if added is not None:
-                asked = pointwise = pointwise.of_thinned(added[..., row, :], MOST_WEIGHT)
+                asked = pointwise = pointwise.with_variance(added[..., row, :] + most_weight**2)
             if by_path is not None:
                 asked = pointwise.over_paths(by_path[:, row].clip(0, self.points))
             with_laws = None

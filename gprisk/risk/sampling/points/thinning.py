@@ -22,8 +22,15 @@ from gprisk.risk.events.probability import SystemFailure
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.points.blocks import PlainPoints
 
-MOST_WEIGHT = 32.0
-"""At least one point in so many goes to the model, wherever it lies."""
+PILOT = 2048
+"""The quadratics are fitted to so many points, and checked on as many others."""
+
+LEAST_WEIGHT, MOST_WEIGHT = 3.0, 32.0
+"""Far from the limits, one point in so many goes to the model. The first is the least that pays."""
+
+ONE_UNSEEN = 0.05
+"""A failure that no pilot point showed may lie among the skipped points. So the weights are kept so
+low that one such failure has at most this share of the variance of the expected count."""
 
 WIDENING = 3.0
 """The quadratics are fitted to points whose squared normal scores sum to so much more than usual,
@@ -42,6 +49,12 @@ ADDED_VARIANCE = 0.001
 """The variance that thinning may add at the pilot points, as a share of that of independent points.
 It is so small because the error of Sobol points is itself far below that of independent ones."""
 
+SLIGHT_ROW = 0.03
+"""A row that hardly fails counts as having this share of the largest row's variance."""
+
+ENLARGEMENTS = tuple(2 ** (step / 2) for step in range(8))
+"""The factors on the quadratics' errors that are tried, until the added variance is small."""
+
 MOST_KEPT = 0.5
 """Thinning does not pay if it keeps more than this share of the points."""
 
@@ -59,29 +72,41 @@ class Thinning:
     reach: Tensor  # D x 1: see `_scores`
     forms: Tensor  # K x (D + 1) x (D + 1): each limit's quadratic, in units of its error
     offset: float  # of the numbers that q is compared with
+    most_weight: float  # 1/q far from every limit
     kept: float = 1.0  # the share of the points that it is expected to keep
 
     @classmethod
     def planned(
-        cls, problem: RiskProblem, failure: SystemFailure, points: PlainPoints, size: int, seed: int
+        cls,
+        problem: RiskProblem,
+        failure: SystemFailure,
+        points: PlainPoints,
+        count: int,
+        rows: slice,
+        seed: int,
     ) -> Self | None:
-        """Return the thinning that the first `size` points suggest, or None if it would not pay."""
+        """Return the thinning for a sweep of `count` points, or None if it would not pay.
+
+        Each of these `rows` must have so many failures that one which is skipped does not matter.
+        """
         if len(points.inputs.names) > MOST_INPUTS:
             return None
-        reach, wide = _reach(points), _widened(points.sobol.block(size, size))
+        failing = failure(problem.model_points(points.block(0, PILOT).values)).probability
+        expected = count * float(failing[rows].mean(-1).min())
+        most_weight = min((ONE_UNSEEN * expected) ** 0.5, MOST_WEIGHT)
+        if not most_weight >= LEAST_WEIGHT:
+            return None
+        reach, wide = _reach(points), _widened(points.sobol.block(PILOT, PILOT))
         values = points.inputs.from_uniform(uniform_from_digits(wide))
         distances = _distances(failure, problem.model_points(values))
         forms = _fitted(_scores(wide, reach).double(), distances).float()
-        scores = _scores(points.sobol.digits(0, size), reach)
-        pilot = problem.model_points(points.block(0, size).values)
+        scores, variances = _scores(points.sobol.digits(0, PILOT), reach), failing.var(-1)
         offset = float(RandomStream(seed, "thinning", problem.device).uniform(1))
-        rows = failure(pilot).probability
-        # A row that hardly ever fails here is judged by the system's variance.
-        allowed = ADDED_VARIANCE * rows.var(-1).clamp_min(rows.var(-1).max() / MOST_WEIGHT)
-        for doubling in range(8):
-            found = cls(points, reach, forms / 2 ** (doubling / 2), offset)
+        allowed = ADDED_VARIANCE * variances.clamp_min(SLIGHT_ROW * variances.max())
+        for factor in ENLARGEMENTS:
+            found = cls(points, reach, forms / factor, offset, most_weight)
             chances = found._chances(scores).double()
-            if ((rows.square() * (1 / chances - 1)).mean(-1) <= allowed).all():
+            if ((failing.square() * (1 / chances - 1)).mean(-1) <= allowed).all():
                 kept = float(chances.mean())
                 return replace(found, kept=kept) if kept <= MOST_KEPT else None
         return None
@@ -114,7 +139,8 @@ class Thinning:
         """Return q, `m`. It is 1 within one error of a limit, and then falls as a fourth power."""
         terms = (self.forms.flatten(0, 1) @ scores).unflatten(0, self.forms.shape[:2])
         distances = terms.mul_(scores).sum(1).amin(0).div_(_spread(scores))
-        return distances.clamp_min_(1).square_().square_().clamp_max_(MOST_WEIGHT).reciprocal_()
+        weights = distances.clamp_min_(1).square_().square_()
+        return weights.clamp_max_(self.most_weight).reciprocal_()
 
 
 def _widened(uniforms: Tensor) -> Tensor:
