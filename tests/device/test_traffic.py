@@ -1,17 +1,20 @@
 """What a block of the sweep would cost a GPU, counted on the simulated device."""
 
+import math
 from itertools import pairwise
+from unittest.mock import patch
 
 import pytest
 import torch
 
 import gprisk
 from gprisk.problems import PROBLEMS
+from gprisk.risk.sampling import policy
 from tests.device.simulated import COUNTS, NAME
 
 
-def blocks(device, samples):
-    """Return the counts and the points of each block after the first."""
+def blocks(device, samples, long_sweep=math.inf):
+    """Return the counts and the points of each block after the first. By default none is thinned."""
     problem = PROBLEMS["borehole"]
     inputs = gprisk.Inputs(problem.inputs)
     X = inputs.design(150)
@@ -21,7 +24,8 @@ def blocks(device, samples):
     def mark(done, _):
         marks.append(COUNTS + type(COUNTS)(points=done))
 
-    gprisk.failure_risk(model, inputs, gprisk.Spec(0), samples=samples, progress=mark)
+    with patch.object(policy, "LONG_SWEEP", long_sweep):
+        gprisk.failure_risk(model, inputs, gprisk.Spec(0), samples=samples, progress=mark)
     return [after - before for before, after in pairwise(marks)]
 
 
@@ -31,6 +35,15 @@ def test_a_block_waits_for_the_host_only_a_few_times(device):
     assert max(block["synchronisations"] for block in counts) <= 5
     assert max(block["uploads"] for block in counts) == 0
     assert max(block["launches"] for block in counts) <= 450
+
+
+def test_a_thinned_block_waits_once_more_for_each_of_its_tiles(device, monkeypatch):
+    monkeypatch.setattr(torch.get_device_module(NAME), "memory", 2**26)
+    block = blocks(device, 2**20, long_sweep=0)[-1]
+    print(dict(block))
+    assert block["points"] >= 8 * 2**15
+    assert block["synchronisations"] <= 5 + block["points"] // 2**14
+    assert block["uploads"] == 0
 
 
 @pytest.mark.parametrize("memory", [2**26, 2**28])

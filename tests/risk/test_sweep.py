@@ -12,6 +12,7 @@ import gprisk
 from gprisk import Spec
 from gprisk.models.core.profiles import KERNELS
 from gprisk.risk.events.problem import RiskProblem
+from gprisk.risk.sampling import policy
 
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.uniform(), "c": stats.gumbel_r()})
 
@@ -82,10 +83,12 @@ class LargestTensor(TorchDispatchMode):
 
 
 @pytest.mark.may_warn("needs_samples")
-def test_no_tensor_grows_with_the_sample():
+@pytest.mark.parametrize(("long_sweep", "least"), [(np.inf, 2**17), (0, 2**19)])
+def test_no_tensor_grows_with_the_sample(monkeypatch, long_sweep, least):
+    monkeypatch.setattr(policy, "LONG_SWEEP", long_sweep)
     model, specs = random_case(1)
     sizes = []
-    for samples in (2**17, 2**19):
+    for samples in (least, 4 * least):
         with LargestTensor() as largest:
             gprisk.failure_risk(model, INPUTS, specs, samples=samples)
         sizes.append(largest.size)

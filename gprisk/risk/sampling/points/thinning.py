@@ -15,7 +15,7 @@ from torch import Tensor
 
 from gprisk.inputs.joint import roles_of
 from gprisk.inputs.margins import Margin, normal_from_uniform
-from gprisk.numerics.devices import tile_size
+from gprisk.numerics.devices import HOST, tile_size
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import BITS, uniform_from_digits
 from gprisk.risk.events.probability import SystemFailure
@@ -124,7 +124,7 @@ class Thinning:
     @property
     def _tile(self) -> int:
         width = self.forms.shape[:2].numel()
-        return 1 << max((8 * tile_size(self.forms.device) // width).bit_length() - 1, 6)
+        return 1 << max((4 * tile_size(self.forms.device) // width).bit_length() - 1, 6)
 
     def _kept(self, start: int, count: int) -> tuple[Tensor, Tensor]:
         """Return the digits, `D x k`, and the q, `k`, of those of these points that are kept."""
@@ -188,7 +188,7 @@ def _distances(failure: SystemFailure, pilot: Tensor) -> Tensor:
 def _fitted(scores: Tensor, distances: Tensor) -> Tensor:
     """Return the quadratic forms of the `distances`, each divided by its largest harmful error."""
     size = len(scores)
-    rows, columns = torch.triu_indices(size, size, device=scores.device)
+    rows, columns = torch.triu_indices(size, size, device=HOST).to(scores.device)
     terms, spread = scores[rows] * scores[columns], _spread(scores)
     ridge = 1e-9 * torch.eye(len(terms), dtype=terms.dtype, device=terms.device)
     forms = scores.new_zeros(len(distances), size, size)
