@@ -53,7 +53,8 @@ def best_block(predict: Predictor, X: np.ndarray) -> tuple[int, float]:
 
 def long_enough(risk: Callable[..., object]) -> int:
     """Return the number of points, a power of two, at which a sweep takes some seconds."""
-    points = 2**12
+    points = 2**16
+    risk(samples=2**8)  # the first call also inverts the factor of K
     while points < MOST_POINTS and (taken := seconds(partial(risk, samples=points))) < OUR_SECONDS:
         points = min(points * (4 if taken < OUR_SECONDS / 3 else 2), MOST_POINTS)
     return points
@@ -145,7 +146,7 @@ def main() -> None:
                 f"{mean:.1f}×",
                 "",
             )
-    if 2000 in given.runs:
+    if 2000 in given.runs and "rough" in given.problems:
         dense(given.device, given.repeats)
 
 

@@ -14,7 +14,7 @@ from tests.device.simulated import COUNTS, NAME
 
 
 def blocks(device, samples, long_sweep=math.inf):
-    """Return the counts and the points of each block after the first. By default none is thinned."""
+    """Return the counts and the points of each block after the first. By default, unthinned."""
     problem = PROBLEMS["borehole"]
     inputs = gprisk.Inputs(problem.inputs)
     X = inputs.design(150)
