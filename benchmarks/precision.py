@@ -15,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import gprisk
 from benchmarks.harness import SINGLE_FIT, designed, header, options, row
 from gprisk.models.predictive.exceedances import screening
+from gprisk.risk.sampling import policy
 
 CASES = ["borehole", "borehole+noise", "rough", "rough+noise"]
 
@@ -45,7 +46,7 @@ def compare(case: str, runs: int, seed: int, samples: int, price: float) -> tupl
 
     def swept(**settings: float) -> tuple[float, np.ndarray]:
         start = time.process_time()
-        with patch.multiple(screening, **settings):
+        with patch.multiple(screening, **settings), patch.object(policy, "LONG_SWEEP", np.inf):
             spec = gprisk.Spec(lower=0)
             risk = gprisk.failure_risk(model, inputs, spec, samples=samples, sampler="plain")
         return time.process_time() - start, np.array([risk.mean, *risk.interval()])
