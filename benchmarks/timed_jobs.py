@@ -9,19 +9,18 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 import tomllib
 import warnings
 from collections.abc import Callable
-from contextlib import redirect_stdout, suppress
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
 import gprisk
+from benchmarks.harness import designed, seconds
 from gprisk.cli import main as command_line
-from gprisk.problems import PROBLEMS
 
 CASES = Path(__file__).parent / "cases"
 OPAMP = Path(__file__).parents[1] / "examples/opamp/opamp.toml"
@@ -30,23 +29,16 @@ STEPS = 4
 Figures = dict[str, float]
 
 
-def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
-def designed(name: str, runs: int, seed: int) -> tuple[gprisk.Inputs, np.ndarray, np.ndarray]:
-    inputs = gprisk.Inputs(PROBLEMS[name].inputs)
-    X = inputs.design(runs, seed=seed).numpy()
-    return inputs, X, PROBLEMS[name].g(X)
-
-
 def command(*arguments: object) -> float:
-    with redirect_stdout(io.StringIO()), suppress(SystemExit):
-        start = time.perf_counter()
-        command_line(list(map(str, arguments)))
-    return time.perf_counter() - start
+    def run() -> None:
+        try:
+            command_line(list(map(str, arguments)))
+        except SystemExit as end:
+            if end.code:  # the time of a command that failed means nothing
+                raise
+
+    with redirect_stdout(io.StringIO()):
+        return seconds(run)
 
 
 def fit_and_risk(seed: int) -> Figures:

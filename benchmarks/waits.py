@@ -32,7 +32,7 @@ def measured(source: Path, job: str, seed: int) -> dict[str, float]:
     """Run a job with the package that is in the folder `source`."""
     name, *arguments = job.split()
     command = [sys.executable, ROOT / "benchmarks/timed_jobs.py", name, str(seed), *arguments]
-    environment = os.environ | {"PYTHONPATH": str(source)}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(ROOT)])}
     return json.loads(
         subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
     )

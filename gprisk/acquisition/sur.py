@@ -94,15 +94,13 @@ class ExcursionSUR(LookaheadAcquisition):
         if self.X_pending is None or self.X_pending.dim() > 2:  # each batch may have its own
             batches, pending = self.with_pending(X), None
         else:
-            batches, pending = (
-                self.placed(X if X.dim() > 2 else X[None]),
-                self.placed(self.X_pending),
-            )
-        each = [(x, x.reduction(pending)) for x in self._watched]
+            batches = self.placed(X if X.dim() > 2 else X[None])
+            pending = self.placed(self.X_pending)
+        fields = [(x, x.reduction(pending)) for x in self._watched]
         distances = max(each.near.distance.numel() for each in self._watched)
         width = distances * max(len(NODES), batches.shape[-2])
         parts = batches.flatten(0, -3).split(max(4 * tile_size(batches.device) // width, 1))
-        terms = ([self._log_terms(x, explained(part)) for x, explained in each] for part in parts)
+        terms = ([self._log_terms(x, explained(part)) for x, explained in fields] for part in parts)
         return -torch.cat(list(map(self._total, terms))).view(batches.shape[:-2])
 
     def _log_terms(self, watched: Watched, explained: Tensor) -> Tensor:

@@ -92,7 +92,7 @@ class Integrator:
         if proposal is None:
             return replace(self, stalled=True)
         points = WeightedPoints(problem.inputs, proposal, steered, self.seed)
-        weighted = replace(self, points=points, stalled=stalled, thinning=None)
+        weighted = replace(self, points=points, stalled=stalled)
         block = weighted.points.block(0, PILOT)
         pilot = problem.model_points(block.values)
         risk = float(block.total(problem.failure(pilot).system)) / PILOT

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from scipy import stats
@@ -93,21 +93,27 @@ class Chooser:
     @torch.no_grad()
     def learn(self, strategy: str, pending: Tensor, count: int) -> Tensor:
         """Return `count` points that the strategy wants, each chosen given the earlier ones."""
-        pool = self._pool()
+        values, scores, weights = self._pool()
+        log_doubt = self._log_doubt_if_noisy(values, weights) if strategy == "sur" else None
+        if log_doubt is None:
+            choose = partial(self._by_strategy, strategy, values, scores, weights)
+        else:
+            choose = partial(self._amid_noise, values, weights, log_doubt)
         for done in range(0, count, ROUND):
-            chosen = self._round(strategy, pool, pending, min(ROUND, count - done))
-            pending = torch.cat([pending, chosen])
+            pending = torch.cat([pending, choose(pending, min(ROUND, count - done))])
         return pending[len(pending) - count :]
 
-    def _round(
-        self, strategy: str, pool: tuple[Tensor, Tensor, Tensor], pending: Tensor, count: int
+    def _by_strategy(
+        self,
+        strategy: str,
+        values: Tensor,
+        scores: Tensor,
+        weights: Tensor,
+        pending: Tensor,
+        count: int,
     ) -> Tensor:
-        """Return `count` points, among one set of candidates from the `pool`."""
+        """Return `count` points, among one set of candidates from the points of `_pool`."""
         model, specs = self.model, self.integrator.problem.event.specs
-        values, scores, weights = pool
-        log_doubt = self._log_doubt_if_noisy(values, weights) if strategy == "sur" else None
-        if log_doubt is not None:
-            return self._amid_noise(values, weights, log_doubt, pending, count)
         if strategy == "sur":
             log_misclassified = UFunction(model, specs)(values[:, None])
             at, log_shares = self._resample(

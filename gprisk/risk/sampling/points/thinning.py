@@ -15,12 +15,13 @@ from torch import Tensor
 
 from gprisk.inputs.joint import roles_of
 from gprisk.inputs.margins import Margin, normal_from_uniform
-from gprisk.numerics.devices import HOST, tile_size
+from gprisk.numerics.devices import HOST
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import BITS, uniform_from_digits
 from gprisk.risk.events.probability import SystemFailure
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.points.blocks import PlainPoints
+from gprisk.risk.sampling.sweep import block_size
 
 PILOT = 2048
 """The quadratics are fitted to so many points, and checked on as many others."""
@@ -113,18 +114,13 @@ class Thinning:
 
     def block(self, start: int, count: int) -> tuple[Tensor, Tensor]:
         """Return those of `count` points that are kept, `k x D`, and their weights, `k`."""
-        size = self._tile
+        size = block_size(self.forms.device, self.forms.shape[:2].numel())
         tiles = (
             self._kept(at, min(size, start + count - at))
             for at in range(start, start + count, size)
         )
         digits, chances = (torch.cat(parts, -1) for parts in zip(*tiles, strict=True))
         return self.points.inputs.from_uniform(uniform_from_digits(digits)), 1 / chances.double()
-
-    @property
-    def _tile(self) -> int:
-        width = self.forms.shape[:2].numel()
-        return 1 << max((4 * tile_size(self.forms.device) // width).bit_length() - 1, 6)
 
     def _kept(self, start: int, count: int) -> tuple[Tensor, Tensor]:
         """Return the digits, `D x k`, and the q, `k`, of those of these points that are kept."""
