@@ -35,7 +35,7 @@ def shared_fits(monkeypatch):
     """Let commands and studies reuse a fit. `gprisk.fit` itself always does its work."""
     from tests.remembered import remembered_refit
 
-    monkeypatch.setattr("gprisk.study.active.snapshot.refit", remembered_refit)
+    monkeypatch.setattr("gprisk.study.active.steps.snapshot.refit", remembered_refit)
 
 
 @pytest.fixture(autouse=True)

@@ -22,11 +22,16 @@ NEGLIGIBLE = 12.0
 MOST_FIELDS = 16
 """Of more fields, as along a curve, only those with the most doubt are watched."""
 
+LEAST_SHARE = 1e-3
+"""A field is watched only at the points where it holds this share of the doubt. Most points lie
+near one limit, so the cost hardly grows with the outputs."""
+
 
 class Watched(NamedTuple):
-    """One field at the integration points."""
+    """One field at some of the integration points."""
 
     field: Lookahead
+    at: Tensor  # their places among all the points
     moments: Moments
     reduction: Reduction
     near: Nearness
@@ -80,14 +85,20 @@ class ExcursionSUR(LookaheadAcquisition):
             moments, reductions = zip(
                 *(x.variance_reduction(self.points) for x in fields), strict=True
             )
-            each = zip(fields, moments, reductions, self._boundary.nearness(moments), strict=True)
-            self._watched = [Watched(*parts) for parts in each]
-            if len(fields) > MOST_FIELDS:
-                sizes = [
-                    self._total([self._log_terms(x, x.moments.scale * 0)]) for x in self._watched
-                ]
-                kept = torch.stack(sizes).topk(MOST_FIELDS).indices.tolist()
-                self._watched = [self._watched[at] for at in kept]
+            every = torch.arange(len(points), device=device)
+            each = zip(moments, reductions, self._boundary.nearness(moments), strict=True)
+            whole = [Watched(x, every, *parts) for x, parts in zip(fields, each, strict=True)]
+            now = torch.stack([log_total([self._log_terms(x, 0 * x.moments.scale)]) for x in whole])
+            self._log_now = now.logsumexp(0).clamp_min(-1e300)
+            shares = (now - self._log_now).exp()
+            sizes = (self.power * now + self.log_weights).logsumexp(-1)
+            is_watched = shares.masked_fill(shares == shares.amax(0), 1) >= LEAST_SHARE
+            is_watched[sizes.argsort(descending=True)[MOST_FIELDS:]] = False
+            self._unwatched = (shares * ~is_watched).sum(0)
+            places = (marks.nonzero()[:, 0] for marks in is_watched)
+            self._watched = [
+                self._narrowed(x, at) for x, at in zip(whole, places, strict=True) if len(at)
+            ]
 
     def forward(self, X: Tensor) -> Tensor:
         """Map `b x q x D` points to `b` values."""
@@ -103,15 +114,28 @@ class ExcursionSUR(LookaheadAcquisition):
         terms = ([self._log_terms(x, explained(part)) for x, explained in fields] for part in parts)
         return -torch.cat(list(map(self._total, terms))).view(batches.shape[:-2])
 
+    def _narrowed(self, whole: Watched, at: Tensor) -> Watched:
+        """Return a field that is watched at all the points, at only some of them."""
+        if len(at) == len(whole.at):
+            return whole
+        near = Nearness(*(x.expand_as(whole.near.distance)[..., at] for x in whole.near))
+        return Watched(whole.field, at, *whole.field.variance_reduction(self.points[at]), near)
+
     def _log_terms(self, watched: Watched, explained: Tensor) -> Tensor:
         """Map the removed shares of c(x, x), `... x components x N`, to a field's terms."""
-        field, _, _, near = watched
+        field, near = watched.field, watched.near
         return (
             log_misclassified(near.distance, explained[..., None, :], field.dof) + near.log_weight
         )
 
     def _total(self, terms: list[Tensor]) -> Tensor:
-        return (self.power * log_total(terms) + self.log_weights).logsumexp(-1)
+        """Return the log of the doubt that is left, given the terms of the watched fields."""
+        left = self._unwatched.expand(*terms[0].shape[:-3], -1)
+        for watched, own in zip(self._watched, terms, strict=True):
+            shares = (log_total([own]) - self._log_now[watched.at]).exp()
+            left = left.index_add(-1, watched.at, shares)
+        log_left = left.clamp_min(1e-300).log() + self._log_now
+        return (self.power * log_left + self.log_weights).logsumexp(-1)
 
 
 class NoisySUR(ExcursionSUR):
@@ -122,8 +146,8 @@ class NoisySUR(ExcursionSUR):
     """
 
     def _log_terms(self, watched: Watched, explained: Tensor) -> Tensor:
-        field, (_, scale), _, near = watched
-        share = (scale / scale.hypot(field.noise_scale(self.points)))[:, None]
+        field, at, (_, scale), _, near = watched
+        share = (scale / scale.hypot(field.noise_scale(self.points[at])))[:, None]
         left = share.log() + (-explained.clamp_max(1 - 1e-12)).log1p()[..., None, :] / 2
         return student_log_pdf(near.distance * share, field.dof) + left + near.log_weight
 

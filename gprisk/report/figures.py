@@ -18,7 +18,7 @@ from gprisk.report.drawing import charts, costs, plots
 from gprisk.report.drawing.axes import LONGEST_TICK, lettered
 from gprisk.report.drawing.lettering import find_fonts, part_ticks
 from gprisk.report.findings import Findings
-from gprisk.study.active.stopping import GoalStep
+from gprisk.study.active.steps.stopping import GoalStep
 from gprisk.study.commands.appraisal.capability import Capability
 from gprisk.study.commands.assess import Assessment, OutputCheck
 from gprisk.study.commands.fitted import FittedStudy

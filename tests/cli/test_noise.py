@@ -188,7 +188,7 @@ def test_a_simulator_names_the_outputs_once_and_then_its_journal_does(
         seen.append((options["coupling"], options["noise"], options["censor"]))
         raise InputError("seen")
 
-    monkeypatch.setattr("gprisk.study.active.snapshot.refit", stop)
+    monkeypatch.setattr("gprisk.study.active.steps.snapshot.refit", stop)
     cli("run", "study.toml")
     cli("suggest", "study.toml", "-n", 20)
     assert seen == [("independent", {"v_1": "constant", "v_2": "constant"}, {"v_1": None})] * 2

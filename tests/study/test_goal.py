@@ -7,7 +7,7 @@ from scipy import stats
 
 from benchmarks.harness import SINGLE_FIT
 from gprisk import Goal, InputError, Spec, Study
-from gprisk.study.active.stopping import GoalRule, GoalStep
+from gprisk.study.active.steps.stopping import GoalRule, GoalStep
 from tests.warned import warns
 
 N = stats.norm

@@ -15,7 +15,7 @@ import gprisk
 from benchmarks.harness import SINGLE_FIT
 from gprisk import InputError, Spec, Study
 from gprisk.problems import PROBLEMS
-from gprisk.study.active.stopping import Step, StopRule
+from gprisk.study.active.steps.stopping import Step, StopRule
 from gprisk.study.campaign.journal import Journal
 from tests.warned import warns
 

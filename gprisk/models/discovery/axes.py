@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from gprisk.models.discovery import settled
 from gprisk.models.discovery.screening import may_scatter
 from gprisk.models.discovery.studies import Discovery, Explained
 from gprisk.models.process.fitting import Observed
@@ -37,6 +38,7 @@ def discovered(
     """
     given, categories = observed.X, discovery.fitter.categories
     observed = discovery.within_ends(observed._replace(X=categories(given)))
+    warm_start, plain_at = settled.unmarked(warm_start)
     smooth, warm_start = discovery.smooth(observed, warm_start)
     if smooth.batch_shape:
         explained = discovery.explained(observed, smooth)
@@ -45,8 +47,11 @@ def discovered(
             smooth.train_X = categories.coded(smooth.train_X)
             explained = as_given(explained, given)
         return Discovered(smooth, explained, warm_start)
-    study, is_plain = discovery.study(observed, smooth)
-    logs = LogInputs.of(observed.X) if _leans_on_the_prior(study, smooth, discovery) else None
+    is_settled = plain_at is not None and not keep_all and settled.is_settled(smooth, plain_at)
+    study, is_plain = discovery.study(observed, smooth, is_settled=is_settled)
+    is_settled &= is_plain
+    tries_logs = not is_settled and _leans_on_the_prior(study, smooth, discovery)
+    logs = LogInputs.of(observed.X) if tries_logs else None
     if logs is not None:
         other = observed._replace(X=logs(observed.X))
         rival = discovery.smooth(other, None)[0]
@@ -55,6 +60,8 @@ def discovered(
             smooth, study, is_plain = rival, its_study, its_plain
         else:
             logs = None
+    if is_plain and logs is None and not keep_all:
+        warm_start = settled.marked(warm_start, plain_at if plain_at and is_settled else len(given))
     if 0 < int((~study.values.isnan().any(-1)).sum()) < len(smooth.train_X):  # it holds wild runs
         smooth = discovery.smooth(study.observed._replace(Y=study.values), None)[0]
     if logs is not None or categories:

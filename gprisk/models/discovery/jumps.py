@@ -31,6 +31,9 @@ at its median always gains much, and then the inputs do not foretell the labels.
 FOR_LABELS = ((0.0, -5.0), (-0.3, -2.5), (-1.4, -4.0))
 """The kernels by which that price is guessed. They are given as `REFERENCES` are."""
 
+LEAST_OF_THE_GUESS = 0.5
+"""Labels are classified only if their process gains this share of that guess."""
+
 JUMP_PRICE = 8.0
 """−2 log of the prior odds of a jump, which are about 1 to 50."""
 
@@ -61,13 +64,18 @@ def with_jumps(
         gain, labels = _best_split(scanned, fitter.seed, hint)
         if not _is_new(labels, [*splits, *(column.X[:1] == column.X).mT]):
             break
-        if (splits or not is_asked) and not _may_pay(scanned, gain, labels):
+        is_owed = is_asked and not splits
+        if gain <= LEAST_GAIN and not is_owed:
+            break
+        guess = _guessed_price(scanned, labels)
+        if gain <= OF_THE_LABELS * guess and not is_owed:
             break
         splits.append(rarer(labels))
         hint = None
         shared, surface = _shared(column, splits, fitter)
         price += JUMP_PRICE
-        if shared + price + LEAST_SURFACE_GAIN > to_beat and (found or not is_asked):
+        least_price = max(LEAST_SURFACE_GAIN, LEAST_OF_THE_GUESS * guess)
+        if shared + price + least_price > to_beat and not is_owed:
             break
         guide = Guide(replace(surface, sides=(0.0,) * len(splits)), float(column.y.median()))
         gate, of_labels = classify(column.X, column.rows, splits[-1], guide)
@@ -92,19 +100,15 @@ def _best_split(scanned: Scanned, seed: int, hint: Tensor | None) -> tuple[float
     return float(best.gain), best.labels[0]
 
 
-def _may_pay(scanned: Scanned, gain: float, labels: Tensor) -> bool:
-    """Whether a split with this gain is worth a fit.
+def _guessed_price(scanned: Scanned, labels: Tensor) -> float:
+    """Return a guess at the deviance of `n` labels, which costs far less than a classifier.
 
-    The price of its labels is guessed by logistic regressions of them, each on one leave-one-out
+    It is that of the best of several logistic regressions of them, each on one leave-one-out
     prediction of the labels or of the targets.
     """
-    if gain <= LEAST_GAIN:
-        return False
     references = References.at(in_usual_lengths(scanned.points), FOR_LABELS)
     predicted = references.left_out(torch.stack([labels.double(), scanned.targets[0]])[None])
-    return gain > OF_THE_LABELS * float(
-        _logistic_deviances(predicted[0].flatten(0, 1), labels).min()
-    )
+    return float(_logistic_deviances(predicted[0].flatten(0, 1), labels).min())
 
 
 def _logistic_deviances(predictors: Tensor, labels: Tensor) -> Tensor:

@@ -195,10 +195,15 @@ class Discovery:
         return (found & ~smooth.failed.flatten()).nonzero()[:, 0].tolist()
 
     @torch.no_grad()
-    def study(self, observed: Observed, smooth: StudentProcess) -> tuple[Explained, bool]:
-        """Return the explained study, and whether `smooth` says all the same."""
+    def study(
+        self, observed: Observed, smooth: StudentProcess, *, is_settled: bool = False
+    ) -> tuple[Explained, bool]:
+        """Return the explained study, and whether `smooth` says all the same.
+
+        If the study `is_settled`, or has many outputs, only odd values get a closer look.
+        """
         closer = [True] * smooth.num_outputs
-        if self._shares(observed):  # a closer look at each of many outputs would cost too much
+        if is_settled or self._shares(observed):
             closer = are_odd(*_flat(Observed(smooth.train_X, smooth.train_Y))).tolist()
         found = [self._output(observed, smooth, at, is_odd) for at, is_odd in enumerate(closer)]
         is_whole = len(smooth.train_X) == len(observed.X)

@@ -96,7 +96,7 @@ class FieldLookahead:
         def explained(batches: Tensor) -> Tensor:
             own, covariance = self._covariance(batches, noisy=True)
             of_own = through_pending(own, batches)
-            cross = own.unit_covariance(watched, self.field.prior(points, batches).mT)
+            cross = own.unit_covariance(watched, self.field.prior(batches, points))
             cross = cross - product(of_watched, of_own.mT).mT
             added = whiten(stable_cholesky(covariance - of_own @ of_own.mT)[0], cross.mT)
             return ((already + added.square().sum(-1)) / unit_variance)[..., 0, :, :]

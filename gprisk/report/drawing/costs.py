@@ -10,7 +10,7 @@ from gprisk.errors import InputError
 from gprisk.report.drawing.axes import BLUE, GREEN, GREY, RED, as_risks, lettered, new_axes
 from gprisk.risk.optimising.binding import Binding
 from gprisk.risk.optimising.optimum import Optimum
-from gprisk.study.active.stopping import GoalStep
+from gprisk.study.active.steps.stopping import GoalStep
 
 LEAST_OF_THE_TARGET = 1e-3
 """A band whose lower end is far below the lowest target is cut at this share of it."""

@@ -22,7 +22,7 @@ from gprisk.risk.events.event import SYSTEM, row_at
 from gprisk.risk.events.probability import FailureProbability, SystemFailure
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.rare.regions import FailureRegion, failure_regions
-from gprisk.risk.rare.search import find_proposal
+from gprisk.risk.rare.search import Search, find_proposal
 from gprisk.risk.rare.steering import idle_inputs, over_inputs, steered_inputs
 from gprisk.risk.sampling.estimate import RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
@@ -85,17 +85,20 @@ class Integrator:
         return replace(self.screened(pilot), thinning=thinning)
 
     @torch.no_grad()
-    def towards_failures(self) -> Self:
-        """Return the integrator by importance sampling; or this one, if no search succeeds."""
+    def towards_failures(self, search: Search | None = None) -> Self:
+        """Return the integrator by importance sampling; or this one, if no search succeeds.
+
+        The `search` of a like problem, with the same steered inputs, takes the place of a new one.
+        """
         problem, steered = self.problem, steered_inputs(self.problem)
-        proposal, stalled = find_proposal(over_inputs(problem, steered), self.seed)
+        proposal, stalled = search or find_proposal(over_inputs(problem, steered), self.seed)
         if proposal is None:
             return replace(self, stalled=True)
         points = WeightedPoints(problem.inputs, proposal, steered, self.seed)
         weighted = replace(self, points=points, stalled=stalled)
-        block = weighted.points.block(0, PILOT)
+        block, few = weighted.points.block(0, PILOT), slice(0, PILOT // 8)
         pilot = problem.model_points(block.values)
-        risk = float(block.total(problem.failure(pilot).system)) / PILOT
+        risk = float(block.total(problem.failure(pilot[few]).system, few)) / few.stop  # roughly
         return weighted.screened(pilot, min(TOLERANCE, 1e-6 * risk + 1e-30))
 
     def probability(self, values: Tensor) -> Tensor:
@@ -167,7 +170,8 @@ class Integrator:
         """Each row's κ, if an output has boundaries and the points are worth a pilot sample."""
         if self.problem.studies or not self.problem.varies or not self.problem.model.apart:
             return None
-        block = self.points.block(0, 4 * PILOT)
+        # Far more of the weighted points than of plain ones lie near a boundary.
+        block = self.points.block(0, 4 * PILOT if self.sampler == "plain" else PILOT)
         points = self.problem.model_points(block.values)
         return coherences(self.failure, points, block.weights_or_ones(), self.seed)
 

@@ -22,6 +22,7 @@ from gprisk.risk.events.by_path import PathFailure
 from gprisk.risk.events.event import SYSTEM, SYSTEM_ROW, WORST_CASE, row_at
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.rare.denoising import MANY_SCORES
+from gprisk.risk.rare.search import Search
 from gprisk.risk.rare.steering import steered_inputs
 from gprisk.risk.sampling.estimate import MERE_BOUND, ROUGH, Estimate, RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
@@ -61,6 +62,9 @@ MOST_CORNERS_ALONE = 12
 
 LONG_SWEEP = 2**25
 """A sweep is thinned if the full model would need so many kernel values for its points."""
+
+ROUGH_SHARE = 0.25
+"""A sampling std of this share of the model's widens an interval by 3%."""
 
 LAW_DRAWS = 1024
 
@@ -179,13 +183,23 @@ def _thinned(integrator: Integrator, sampling: Sampling, count: int) -> Integrat
     return integrator.thinned(count, slice(None) if is_final else slice(SYSTEM_ROW, SYSTEM_ROW + 1))
 
 
-def integrate_roughly(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tally]:
-    """`integrate`, but stop at a quarter of the points if their error is a tenth of the model's."""
-    integrator, quarter = integrator_for(problem, sampling), sampling.first_samples // 4
-    tally = integrator.tally(range(quarter))
-    estimate = integrator.rows(tally)[SYSTEM].asked
-    if estimate.sampling_std() > estimate.model_std() / 10:
-        tally += integrator.tally(range(quarter, sampling.first_samples))
+def integrate_roughly(
+    problem: RiskProblem, sampling: Sampling, search: Search | None = None
+) -> tuple[Integrator, Tally]:
+    """`integrate`, but stop at a quarter or a half of the points if their error hardly matters.
+
+    A `search` that is given takes the place of a new one.
+    """
+    if search is None:
+        integrator = integrator_for(problem, sampling)
+    else:
+        integrator = _plain([problem], sampling).towards_failures(search)
+    tally = integrator.tally(range(sampling.first_samples // 4))
+    while tally.points < sampling.first_samples:
+        estimate = integrator.rows(tally)[SYSTEM].asked
+        if estimate.sampling_std() <= ROUGH_SHARE * estimate.model_std():
+            break
+        tally += integrator.tally(range(tally.points, 2 * tally.points))
     return integrator, tally
 
 

@@ -25,7 +25,7 @@ from gprisk.study.active.design_space import DesignSpace
 STRATEGIES = ("sur", "entropy", "u", "eff")
 
 # The ablation of these constants is in docs/benchmarks.md, under "Constants".
-POOL, INTEGRATION_POINTS, CANDIDATES = 8192, 320, 160
+POOL, INTEGRATION_POINTS, CANDIDATES = 4096, 320, 160
 """SUR resamples its integration points from the pool, and tries some of them as the next run.
 Its cost is the product of the last two."""
 
@@ -43,6 +43,9 @@ NEGLECTED = 0.03
 BALL_POINTS, FAR_CANDIDATES = 1024, 16
 """So many points fill the ball within that distance. A few of them join every strategy's
 candidates, so that there are some even when the pool has all collapsed onto earlier runs."""
+
+RIVALS = 16
+"""A run that explores is the most doubtful of so many points of a design."""
 
 NEAR_A_CRASH = 0.2
 """A point within about this many stds of the runs from a failed one is held back. The model of
@@ -152,6 +155,23 @@ class Chooser:
         for _ in range(count):
             merit = self._gaps(values, pending) * good * self._log_success(values).exp()
             pending = torch.cat([pending, values[merit.argmax()][None]])
+        return pending[len(pending) - count :]
+
+    @torch.no_grad()
+    def explore(self, pending: Tensor, count: int) -> Tensor:
+        """Return points of a fresh design, each the likeliest of `RIVALS` to be misclassified.
+
+        A model may be far too sure of the places that it has not seen, and still rank them well.
+        Only its ranks count here, so the runs spread over all the places where it would be least
+        surprised by a failure, however small it makes the probability.
+        """
+        seed = int(self.random.uniform(1) * 2**52)
+        values = self.space.one_design(RIVALS * count, seed).to(pending.device)
+        merit = UFunction(self.model, self.integrator.problem.event.specs)(values[:, None])
+        merit = merit.nan_to_num(-1e300, neginf=-1e300) + self._log_success(values)
+        for rivals, own in zip(values.split(RIVALS), merit.split(RIVALS), strict=True):
+            own = own.masked_fill(self._gaps(rivals, pending) < SAME_POINT, -torch.inf)
+            pending = torch.cat([pending, rivals[own.argmax()][None]])
         return pending[len(pending) - count :]
 
     def _pool(self) -> tuple[Tensor, Tensor, Tensor]:

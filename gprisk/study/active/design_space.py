@@ -33,6 +33,10 @@ LONG_STUDY, LONG_STUDY_PER_INPUT = 100, 25
 """Exploring begins at twice the runs that any reference problem which settles has needed. So it
 costs those nothing, and spends half the runs of the others."""
 
+EXPLORES, EXPLORES_BLINDLY = 2, 8
+"""In a long study, one run in the first number explores, and one in the second does so without the
+model. Only those look where the model is surest."""
+
 SAME = 1e-3
 """Points this near, in interquartile ranges, are one: a table or a float32 may have rounded it."""
 
@@ -91,13 +95,19 @@ class DesignSpace:
                 parts[:, at] = role.steps.nearest(parts[:, at])
         return torch.cat([parts, points[:, len(self.roles) :]], -1)
 
-    def explores_at(self, place: int) -> bool:
-        """Whether this run extends the design. In a long study, every other one does.
+    def is_long(self, runs: int) -> bool:
+        """Whether a study of so many runs explores.
 
-        A response that so many runs have not settled may hide failure regions that the model,
-        fitted mostly where it has looked, is sure do not exist.
+        A response that they have not settled may hide failure regions that the model, fitted mostly
+        where it has looked, is sure do not exist.
         """
-        return place >= max(LONG_STUDY, LONG_STUDY_PER_INPUT * self.dimension) and place % 2 == 0
+        return runs >= max(LONG_STUDY, LONG_STUDY_PER_INPUT * self.dimension)
+
+    def explorers(self, places: range) -> tuple[int, int]:
+        """Return how many runs at these places extend the design, and how many more explore."""
+        late = [place for place in places if self.is_long(place)]
+        blind = sum(place % EXPLORES_BLINDLY == 0 for place in late)
+        return blind, sum(place % EXPLORES == 0 for place in late) - blind
 
     def same(self, one: Sequence[float], other: Sequence[float]) -> bool:
         gaps = zip(one, other, self.spread.tolist(), strict=True)
@@ -107,7 +117,7 @@ class DesignSpace:
         """Return the next `count` points of the first design, and of further ones after it."""
         chosen, size, extra = known[:0], max(self.first_design, count), 0
         while len(chosen) < count:
-            for point in self._one_design(size, (self.seed + extra) % 2**63):
+            for point in self.one_design(size, (self.seed + extra) % 2**63):
                 gaps = ((torch.cat([known, chosen]) - point) / self.spread).abs().amax(1)
                 # Well clear of `same`; less so with each design that had too few new points.
                 if (gaps > 10 * SAME * 0.25**extra).all() or extra >= MOST_DESIGNS:
@@ -115,7 +125,7 @@ class DesignSpace:
             extra += 1
         return chosen[:count]
 
-    def _one_design(self, size: int, seed: int) -> Tensor:
+    def one_design(self, size: int, seed: int) -> Tensor:
         """Return so many points. The corners are spread among them as a category's levels are."""
         if self.columns.corners is None:
             return self.nearest(self._inside(widened_design(self.inputs, size, seed, WIDENING)))

@@ -21,8 +21,8 @@ from gprisk.study.active.choosing import STRATEGIES, Chooser
 from gprisk.study.active.columns import RunColumns
 from gprisk.study.active.crashes import Crashes
 from gprisk.study.active.design_space import DesignSpace
-from gprisk.study.active.history import History
-from gprisk.study.active.stopping import GoalRule, StopRule
+from gprisk.study.active.steps.history import History
+from gprisk.study.active.steps.stopping import GoalRule, StopRule
 from gprisk.study.active.store import Columns, RunStore
 from gprisk.study.active.targets.curve import CurveTarget
 from gprisk.study.active.targets.goal import GoalTarget
@@ -119,7 +119,8 @@ class Policy:
         if len(old) == count:
             return old
         purposes, points = self.choose(count - len(old), rule)
-        if set(purposes) != {"design"}:
+        is_long = self.space.is_long(len(self.store.runs)) and not self.is_designing()
+        if is_long or set(purposes) != {"design"}:  # the model had a say
             self.history.note()
         return old + self.store.add(purposes, points)
 
@@ -128,9 +129,8 @@ class Policy:
         tried, pending = self.store.X, self.store.X_pending
         known = torch.cat([tried, pending])
         designed = sum(self.is_designing(len(pending) + at) for at in range(count))
-        designed += sum(
-            map(self.space.explores_at, range(len(known) + designed, len(known) + count))
-        )
+        blind, guided = self.space.explorers(range(len(known) + designed, len(known) + count))
+        designed += blind
         points = self.space.design(known, designed)
         purposes: list[Purpose] = ["design"] * designed
         if designed == count:
@@ -138,9 +138,12 @@ class Policy:
         chooser, probes = self._chooser(tried, len(pending)), 0
         if rule is not None:
             wanted = rule.probes_wanted(self.history.steps, self.store.probes(finished=False))
-            probes = min(wanted, count - designed)
-        learned = count - designed - probes
+            probes = min(wanted, count - designed - guided)
+        learned = count - designed - guided - probes
         points = torch.cat([pending, points]).to(chooser.tried.device)
+        if guided:
+            points = torch.cat([points, chooser.explore(points, guided)])
+            purposes += ["design"] * guided
         if probes:
             points = torch.cat([points, chooser.probe(points, probes)])
             purposes += ["probe"] * probes

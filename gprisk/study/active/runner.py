@@ -8,7 +8,7 @@ import numpy as np
 
 from gprisk.errors import InputError
 from gprisk.study.active.policy import Policy
-from gprisk.study.active.stopping import StopRule
+from gprisk.study.active.steps.stopping import StopRule
 from gprisk.study.active.store import Columns, RunStore
 from gprisk.study.campaign.dispatch import Dispatcher, Work
 from gprisk.study.campaign.entries import Entry, Outcome

@@ -19,8 +19,8 @@ from gprisk.risk import Goal
 from gprisk.risk.optimising.optimum import Optimum
 from gprisk.study.active.policy import Policy
 from gprisk.study.active.runner import Plan, PythonSimulator, drive
-from gprisk.study.active.snapshot import StudyRisk
-from gprisk.study.active.stopping import GoalStep, Step
+from gprisk.study.active.steps.snapshot import StudyRisk
+from gprisk.study.active.steps.stopping import GoalStep, Step
 from gprisk.study.active.targets.curve import CurveTarget
 from gprisk.study.active.targets.goal import GoalSnapshot
 

@@ -15,8 +15,8 @@ from gprisk.risk.optimising.designs import Designs
 from gprisk.risk.optimising.optimum import Optimum, optimum_of
 from gprisk.study.active.columns import categories_of
 from gprisk.study.active.policy import Policy
-from gprisk.study.active.snapshot import fit_runs
-from gprisk.study.active.stopping import GoalStep, Step
+from gprisk.study.active.steps.snapshot import fit_runs
+from gprisk.study.active.steps.stopping import GoalStep, Step
 from gprisk.study.active.targets.curve import CurveTarget
 from gprisk.study.config.joint_law import joint_law
 from gprisk.study.config.study_file import StudyFile

@@ -21,7 +21,7 @@ from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.policy import Sampling
 from gprisk.risk.sampling.sweep import Progress
 from gprisk.study.active.crashes import Unexplained
-from gprisk.study.active.snapshot import as_tensors, fit_runs
+from gprisk.study.active.steps.snapshot import as_tensors, fit_runs
 from gprisk.study.commands.fitted import fit_keywords
 from gprisk.study.config.columns import CORNER
 from gprisk.study.config.joint_law import joint_law

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from gprisk.risk import RiskDistribution
 from gprisk.risk.optimising.optimum import Optimum
 from gprisk.risk.sampling.estimate import Estimate, YieldEstimate
-from gprisk.study.active.stopping import COST_WIDTH, RISK_WIDTH
+from gprisk.study.active.steps.stopping import COST_WIDTH, RISK_WIDTH
 from gprisk.study.commands.appraisal.shares import percent
 
 SETTLED, ROUGH = 0.2, 1.0

@@ -16,7 +16,7 @@ from gprisk.risk.analyses.grids import as_grid
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.risk.sampling.policy import integrator_for
-from gprisk.study.active.snapshot import Snapshot, near_failures
+from gprisk.study.active.steps.snapshot import Snapshot, near_failures
 
 POINTS, SAMPLES, PATHS = 25, 512, 64
 

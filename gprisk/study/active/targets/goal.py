@@ -23,8 +23,8 @@ from gprisk.risk.optimising.optimum import Optimum, optimum_of
 from gprisk.risk.optimising.search import QUICK, Search
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.study.active.design_space import FARTHEST
-from gprisk.study.active.snapshot import Fit, Snapshot, StudyRisk
-from gprisk.study.active.stopping import GoalStep
+from gprisk.study.active.steps.snapshot import Fit, Snapshot, StudyRisk
+from gprisk.study.active.steps.stopping import GoalStep
 
 REACH = 2.0
 """The first design passes the bounds of a moved variable by so many of its stds."""

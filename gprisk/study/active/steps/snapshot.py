@@ -1,7 +1,7 @@
 """What a study knows after some number of runs."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -27,7 +27,8 @@ from gprisk.risk.sampling.results import risk_of_tally
 from gprisk.risk.sampling.tally import Tally
 from gprisk.study.active.columns import RunColumns
 from gprisk.study.active.crashes import CrashBounds, Unexplained
-from gprisk.study.active.stopping import GoalStep, Step
+from gprisk.study.active.steps.kept import KeptSearch
+from gprisk.study.active.steps.stopping import GoalStep, Step
 from gprisk.study.campaign.runs import unmeasured_in
 from gprisk.study.tables.runs import Run
 
@@ -58,7 +59,7 @@ class StudyRisk(RiskDistribution):
     def of(
         cls, risk: RiskDistribution, problem: RiskProblem, sampling: Sampling, reason: str | None
     ) -> Self:
-        parts = {field.name: getattr(risk, field.name) for field in fields(risk)}
+        parts = {each.name: getattr(risk, each.name) for each in fields(risk)}
         bounds = Unexplained.of(problem, risk, sampling).bounds
         return cls(**parts, stop_reason=reason, crash_bounds=bounds)
 
@@ -116,13 +117,21 @@ class Snapshot:
     integrator: Integrator
     tally: Tally
     step: Step | GoalStep
+    kept: KeptSearch | None = field(default=None, kw_only=True)  # for the next step
 
     @classmethod
-    def of(cls, fit: Fit, columns: RunColumns, specs: Specs) -> "Snapshot":
+    def of(cls, fit: Fit, columns: RunColumns, specs: Specs, kept: KeptSearch | None) -> "Snapshot":
+        """Return the snapshot of a fit. The `kept` search of an earlier one serves, if it may."""
         problem = RiskProblem.of(fit.model, columns.inputs, specs, corners=columns.corners)
-        integrator, tally = integrate_roughly(problem, near_failures(fit.step_seed))
+        search = kept and kept.for_problem(problem, len(fit.runs))
+        integrator, tally = integrate_roughly(problem, near_failures(fit.step_seed), search)
         risk = RiskDistribution(integrator.rows(tally)[SYSTEM], problem.device)
-        return Snapshot(fit, integrator, tally, Step(len(fit.runs), risk.mean, *risk.interval(0.9)))
+        step = Step(len(fit.runs), risk.mean, *risk.interval(0.9))
+        if kept is None or search is None:
+            kept = KeptSearch.of(integrator, step)
+        elif not kept.lower <= step.mean <= kept.upper:
+            return cls.of(fit, columns, specs, None)
+        return Snapshot(fit, integrator, tally, step, kept=kept)
 
     @property
     def model(self) -> StudentProcess:

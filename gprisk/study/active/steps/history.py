@@ -19,8 +19,9 @@ from gprisk.models.entry.options import values_within_ends
 from gprisk.risk.events.combinations import Specs
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.study.active.columns import RunColumns
-from gprisk.study.active.snapshot import Fit, Snapshot, fit_runs
-from gprisk.study.active.stopping import GoalStep, Step
+from gprisk.study.active.steps.kept import KeptSearch
+from gprisk.study.active.steps.snapshot import Fit, Snapshot, fit_runs
+from gprisk.study.active.steps.stopping import GoalStep, Step
 from gprisk.study.active.store import RunStore
 from gprisk.study.active.targets.goal import GoalTarget
 from gprisk.study.tables.runs import Run
@@ -69,12 +70,13 @@ class History:
                 )
             noted = self._noted()
             earlier = [count for count in noted if count < len(runs)]
-            warm_start = noted[max(earlier)]["fit"] if earlier else None
+            last = noted[max(earlier)] if earlier else {"fit": None}
             specs = self.store.columns.specs
             told = {entry.id for entry in self.store.entries if entry.purpose == "told"}
-            fit = Fit(runs, *fit_runs(runs, warm_start, told, **self.options), self.options["seed"])
+            model, warm_start = fit_runs(runs, last["fit"], told, **self.options)
+            fit = Fit(runs, model, warm_start, self.options["seed"])
             if self.goal is None:
-                self._latest = Snapshot.of(fit, self.columns, specs)
+                self._latest = Snapshot.of(fit, self.columns, specs, self._kept(last))
             else:
                 self._latest = self.goal.snapshot(fit, specs, self.columns.corners)
         return self._latest
@@ -93,6 +95,8 @@ class History:
         latest, journal = self.latest, self.store.journal
         step = {"risk": list(latest.step[1:]), "fit": latest.fit.warm_start}
         step |= _basis(latest.fit.runs)
+        if latest.kept is not None:
+            step["search"] = latest.kept._asdict()
         if journal.steps.get((self._key, latest.step.runs)) != step:
             journal.note_step(self._key, latest.step.runs, step)
 
@@ -107,6 +111,16 @@ class History:
         problem.check_varies()
         if self.goal is not None:
             self.goal.designs(model, outputs.specs, self.columns.corners)
+
+    def _kept(self, step: dict[str, Any]) -> KeptSearch | None:
+        """Return a noted step's search, if all the runs since then were chosen near known failures.
+
+        Any other run, such as a probe, may have found failures elsewhere.
+        """
+        if "search" not in step:
+            return None
+        since = (x for x in self.store.entries if x.id > step["last"] or x.id in step["without"])
+        return KeptSearch(**step["search"]) if all(x.purpose == "learn" for x in since) else None
 
     def _noted(self) -> dict[int, dict[str, Any]]:
         """Return the journal's steps of this setup and of these runs, by their number of runs."""
