@@ -94,7 +94,7 @@ class Screen(Protocol):
         """Return `Tails.above`, and a mask, `m`, of the points at which it is not proved.
 
         A cheaper way to the model's own probabilities returns all of `Tails`, and a mask of the
-        points at which they are not accurate enough.
+        points at which they are not accurate enough. For a batch, the mask is `studies x m`.
         """
 
 

@@ -19,7 +19,6 @@ from gprisk.models.search.objective import Objective
 from gprisk.models.search.references import References
 from gprisk.models.search.structure import NEAR, directed, has_few_ties, usual_families, with_family
 from gprisk.numerics.devices import tile_size
-from gprisk.numerics.random_stream import RandomStream
 
 LEAST_RUNS = 12
 KNOTS, LOG_RATIOS = 96, (-5, -3.5, -2.5, -1.8, -1.2, -0.7, -0.3, 0.3, 0.7, 1.2, 1.8, 2.5, 3.5, 5)
@@ -44,16 +43,14 @@ class Scan(NamedTuple):
     settings: Tensor  # problems x 2: those of the reference that it suits best
 
 
-def kinked_forms(
-    objective: Objective, found: Candidates, choices: Choices, random: RandomStream
-) -> Candidates | None:
+def kinked_forms(objective: Objective, found: Candidates, choices: Choices) -> Candidates | None:
     """Return candidates with a kink, or None if no problem has one. `found` holds the others."""
     transform = objective.layout.transform  # a kink would take the place of one that was asked for
     is_asked = choices.response == "piecewise" and transform in ("auto", "none")
     is_allowed = choices.response == "auto" and transform == "auto"
     if not (is_asked or is_allowed) or objective.runs < LEAST_RUNS:
         return None
-    size = max(tile_size(random.device) // objective.runs**2, 1)
+    size = max(tile_size(objective.points.device) // objective.runs**2, 1)
     chunks = zip(objective.points.split(size), objective.targets.split(size), strict=True)
     best = Scan(*map(torch.cat, zip(*(scan(*chunk) for chunk in chunks), strict=True)))
     wanted = (best.gain[:, None] > LEAST_GAIN) | is_asked
@@ -72,7 +69,7 @@ def kinked_forms(
         for code in choices.families
     ]
     if objective.layout.rank:
-        others += directed(objective, leader, objective.layout.rank, families, random)[2:]
+        others += directed(objective, leader, families[1])
     slack = 3 * NEAR * (best.gain[:, None] > CLEAR_GAIN)
     is_near = (leader.score < found.best().score + slack) | is_asked
     return kinked + descend(objective, reduce(add, others).where(is_near))

@@ -76,7 +76,7 @@ def search(
     if found is not None:
         kept += found.best(KEPT_FORMS)
     found = plain if found is None else plain + found
-    if (kinked := kinked_forms(objective, found, choices, random)) is not None:
+    if (kinked := kinked_forms(objective, found, choices)) is not None:
         found += kinked
         if choices.response == "piecewise":
             has_none = kinked.best().score.isinf().cpu().numpy()

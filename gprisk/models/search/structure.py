@@ -60,7 +60,11 @@ def simpler_forms(
             bases.altered(SIDE, side).where(has_few_ties(objective, side)) for side in (1, -1)
         ]
     if rank:
-        starts += directed(objective, plain.best(), rank, (smooth, usual), random)
+        ridge = smoothest_direction(objective.points, objective.targets, random)[:, None]
+        starts += [
+            _along(objective, plain.best(), ridge, *x) for x in ((smooth, 0.7), (usual, 2.0))
+        ]
+        starts += directed(objective, plain.best(), usual)
     found = descend(objective, reduce(add, starts))
 
     best = found.best()
@@ -91,33 +95,26 @@ def has_few_ties(objective: Objective, side: int) -> Tensor:
     return ties <= max(2, objective.runs // 20)
 
 
-def directed(
-    objective: Objective,
-    best: Candidates,
-    rank: int,
-    families: tuple[int, int],
-    random: RandomStream,
-) -> list[Candidates]:
-    """Return starts with up to `rank` directions, made from the `best` plain candidate."""
-    at = torch.arange(len(best.raw), device=best.raw.device)
+def directed(objective: Objective, best: Candidates, family: int) -> list[Candidates]:
+    """Return a start for each number of directions, from the gradients of the `best` candidate."""
+    at, rank = torch.arange(len(best.raw), device=best.raw.device), objective.layout.rank
     active = active_directions(objective.slopes_at_runs(at, best.forms[:, 0], best.raw[:, 0]), rank)
-    ridge = smoothest_direction(objective.points, objective.targets, random)[:, None]
+    return [_along(objective, best, active[:, : count + 1], family, 2.0) for count in range(rank)]
 
-    def start(directions: Tensor, family: int, length: float) -> Candidates:
-        """Return a start with the length scale `length`, in stds, along these directions."""
-        candidate = best.altered(RANK, directions.shape[1]).altered(FAMILY, family)
-        values = objective.layout.values(candidate.raw[:, 0])
-        scaled = directions * 2 * objective.layout.inputs**0.5 / length
-        values["directions"][:, : directions.shape[1]] = scaled
-        values["log_length"].fill_(0.5)
-        values["raw_shape"].fill_(1.0)
-        if objective.layout.noise == "fitted":
-            values["log_noise"].fill_(-7.0)
-        return candidate
 
-    smooth, usual = families
-    starts = [start(ridge, smooth, 0.7), start(ridge, usual, 2.0), start(active[:, :1], usual, 2.0)]
-    return [*starts, start(active, usual, 2.0)] if rank > 1 else starts
+def _along(
+    objective: Objective, best: Candidates, directions: Tensor, family: int, length: float
+) -> Candidates:
+    """Return a start like `best`, with the length scale `length`, in stds, along the directions."""
+    candidate = best.altered(RANK, directions.shape[1]).altered(FAMILY, family)
+    values = objective.layout.values(candidate.raw[:, 0])
+    scaled = directions * 2 * objective.layout.inputs**0.5 / length
+    values["directions"][:, : directions.shape[1]] = scaled
+    values["log_length"].fill_(0.5)
+    values["raw_shape"].fill_(1.0)
+    if objective.layout.noise == "fitted":
+        values["log_noise"].fill_(-7.0)
+    return candidate
 
 
 def with_family(objective: Objective, best: Candidates, family: int) -> Candidates:

@@ -62,11 +62,29 @@ class OutputFailure:
             return self._of(self.exceedance.tails(points))
         found, is_open = self.screens[stage](points)
         result = self._of(found if isinstance(found, Tails) else Tails(found))
+        if is_open.dim() > 1:
+            return self._with_open_points(result, points, is_open, stage + 1)
         left = is_open.nonzero()[:, 0]
         if len(left):
             rest = self(points.mT.index_select(1, left).mT, stage + 1)
             for whole, part in zip(result, rest, strict=True):
                 whole.index_copy_(-1, left, part)
+        return result
+
+    def _with_open_points(
+        self, result: FailureProbability, points: Tensor, is_open: Tensor, stage: int
+    ) -> FailureProbability:
+        """Work out the points that a screen of a batch leaves open, which differ among its studies.
+
+        Each study gets as many as the one with the most, so that they make one tensor.
+        """
+        count = int(is_open.sum(-1).max())
+        if count == is_open.shape[-1]:
+            return self(points, stage)
+        left = is_open.byte().topk(max(count, 1), sorted=False).indices
+        own = points.expand(*is_open.shape, -1).take_along_dim(left[..., None], -2)
+        for whole, part in zip(result, self(own, stage), strict=True):
+            whole.scatter_(-1, left[..., None, :].expand_as(part), part)
         return result
 
     def margins(self, points: Tensor, caution: float, wanted: Collection[OutputEvent]) -> ByLeaf:

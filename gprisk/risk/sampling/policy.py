@@ -334,7 +334,7 @@ def _plain(problems: Sequence[RiskProblem], sampling: Sampling) -> Integrator:
         random = RandomStream(sampling.seed, "laws", problem.device)
         plain = replace(plain, laws=LawDraws(measured, sampling.law_draws, random))
     few = sampling.first_samples * len(problems) <= 2 * PILOT  # planning would not pay
-    if few or problem.studies or sampling.sampler == "rare":
+    if few or (problem.studies and not problem.model.batch_shape) or sampling.sampler == "rare":
         return plain
     values = plain.points.block(0, -(-PILOT // len(problems))).values
     return plain.screened(torch.cat([each.model_points(values) for each in problems]))

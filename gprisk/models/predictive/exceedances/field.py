@@ -14,12 +14,14 @@ from gprisk.models.core.field import Field
 from gprisk.models.local.process import SurfaceProcess
 from gprisk.models.paths import LatentPaths
 from gprisk.models.predictive.exceedances import screening
+from gprisk.models.predictive.exceedances.first_draw import FirstDraw
 from gprisk.models.predictive.exceedances.float32 import Float32Field
 from gprisk.models.predictive.exceedances.inflation import LooInflation
 from gprisk.models.predictive.exceedances.thresholds import Rounding, continued
 from gprisk.models.predictive.protocol import Limits, Noise, Screen, Tails
+from gprisk.numerics.linalg import broadcast_shapes
 from gprisk.numerics.spread import mean_and_std
-from gprisk.numerics.student import for_each_dof, student_far_tail
+from gprisk.numerics.student import for_each_dof, student_far_tail, student_quantile
 
 TINY = 1e-300
 NEGLIGIBLE_NOISE = 0.02
@@ -27,6 +29,9 @@ NEGLIGIBLE_NOISE = 0.02
 
 SAME_LIMIT = 0.01
 """Latent limits that differ by less than this share of the runs' std count as one."""
+
+FEWEST_DRAWS = 4
+"""With fewer draws, the first is too large a part of the work to screen a batch."""
 
 STRAIGHT_ON = 0.3
 """The prior probability that an output goes straight on past its runs, and not as its warp does."""
@@ -119,9 +124,11 @@ class FieldExceedance:
     def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
         """Return the stages that `screening.plan` picks, and the model in float32 if that pays.
 
-        A batch of studies gets none.
+        A batch of studies is screened by its first draws, and a batch of limits is not screened.
         """
-        if self.limits.dim() > 1 or self.field.studies:
+        if self.field.studies:
+            return self._screens_of_a_batch(tolerance)
+        if self.limits.dim() > 1:
             return ()
         chain = screening.Chain.empty(pilot)
         if self._straight_limits is None and not self._noise_varies:
@@ -132,6 +139,28 @@ class FieldExceedance:
         order = (~chain.is_open).int().argsort(stable=True)  # those that it will get come first
         rounded, _ = screening.in_float32(self.field, pilot[order.to(pilot.device)])
         return [*chain.stages, partial(self._in_float32, rounded)] if rounded else chain.stages
+
+    def _screens_of_a_batch(self, tolerance: float) -> Sequence[Screen]:
+        field, (*studies, count) = self.field, self.limits.shape
+        is_shared = broadcast_shapes(studies, field.studies) != field.studies
+        if is_shared or field.weights.shape[-1] < FEWEST_DRAWS or self._noise_varies:
+            return ()
+        fewest = float(torch.as_tensor(field.dof).min())
+        sure = -student_quantile(self.limits.new_tensor(tolerance / count), fewest)
+        return [
+            FirstDraw(partial(self._scores, field.take(0, 0)), partial(self._scores, field), sure)
+        ]
+
+    def _scores(self, field: Field, points: Tensor) -> Tensor:
+        """Return (m(x) − limit)/scale, `studies x components x K x m`.
+
+        The `field` is the whole one, or its first draw.
+        """
+        moments = field.moments(points)
+        kept = slice(None if field.weights.shape[-1] > 1 else 1)
+        gap, unit_variance, _ = self._against_limits(points, moments, kept)
+        variance = self._by_draw(self.field.variance)[..., kept, :, :]
+        return gap.mul_((unit_variance * variance).clamp_min_(TINY).rsqrt_())
 
     def _in_float32(self, field: Float32Field, points: Tensor) -> tuple[Tails, Tensor]:
         """Return the tails in float32, and mark the points at which they are too coarse."""
@@ -175,21 +204,25 @@ class FieldExceedance:
             yield constant_output(label).about(is_flat.cpu().numpy())
 
     def _against_limits(
-        self, points: Tensor, moments: tuple[Tensor, Tensor] | None = None
+        self,
+        points: Tensor,
+        moments: tuple[Tensor, Tensor] | None = None,
+        kept: slice = slice(None),
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Return m(x) − limit, f²·c(x, x) + g, and g. They broadcast to `studies x draws x K x m`.
 
         f is the inflation of the scale, and g the nugget that counts in the risk. `moments` are
-        the field's at these points, if they are at hand.
+        the field's at these points, if they are at hand. They may be of the `kept` draws alone.
         """
         location, unit_variance = (
-            self._by_component(x[..., 0, :, None, :]) for x in moments or self.field.moments(points)
+            self._by_component(x[..., 0, :, None, :])[..., kept, :, :]
+            for x in moments or self.field.moments(points)
         )
-        noise = self._counted_noise
+        noise = self._counted_noise[..., kept, :, :]
         if self._noise_varies:
             noise = noise * self.field.relative_noise(points)
         inflated = torch.addcmul(noise, unit_variance, self._factors.square())
-        return location - self._latent_limits, inflated, noise
+        return location - self._latent_limits[..., kept, :, :], inflated, noise
 
     @property
     def _noise_varies(self) -> bool:
