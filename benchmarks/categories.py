@@ -12,18 +12,11 @@ import torch
 from scipy import stats
 
 import gprisk
+from benchmarks.harder_problems import CASES
 from benchmarks.harness import header, options, row, workers
 from benchmarks.outputs import DATA
 from benchmarks.scores import Outcome, outcome_of, table_of
 from gprisk import Choice, Spec
-
-SECTIONS = [0.0833, 0.139, 0.380, 0.0796, 0.133, 0.363, 0.0859, 0.136, 0.360, 0.0922, 0.138, 0.369]
-BEAM = {
-    "length": stats.uniform(10, 10),
-    "area": stats.uniform(1, 1),
-    "section": Choice([f"section {at}" for at in range(12)]),
-}
-BEAM_RISK = 1.16752e-2
 
 KINDS = "offset", "shift", "gain", "unrelated", "idle", "two", "noisy", "flag", "jump"
 """What a level does: it adds to the output, shifts the inputs, scales the output, has a function of
@@ -31,19 +24,15 @@ its own, or does nothing. "two" has one category that adds and one that shifts. 
 level adds to an output that has noise, or is only seen to pass or fail, or jumps with an input."""
 
 
-def cantilever(x: np.ndarray) -> np.ndarray:
-    length, area, section = x.T
-    return 0.005 - 5e4 * length**3 / (6e11 * area**2 * np.take(SECTIONS, section.astype(int)))
-
-
 def beam(is_study: bool, seed: int) -> Outcome:
-    inputs, spec = gprisk.Inputs(BEAM), Spec(lower=0)
+    laws, cantilever, truth, spec = CASES["cantilever"]
+    inputs = gprisk.Inputs(laws)
     if is_study:
         risk = gprisk.Study(inputs, spec, seed=seed).run(cantilever, max_runs=80)
-        return outcome_of(risk, BEAM_RISK, 80)
+        return outcome_of(risk, truth, 80)
     X = inputs.design(60, seed=seed).numpy()
     model = gprisk.fit(X, cantilever(X), categories=[2], seed=seed)
-    return outcome_of(gprisk.failure_risk(model, inputs, spec, samples=2**15), BEAM_RISK, 60)
+    return outcome_of(gprisk.failure_risk(model, inputs, spec, samples=2**15), truth, 60)
 
 
 def drawn(kind: str, seed: int) -> Outcome:

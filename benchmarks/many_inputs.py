@@ -17,10 +17,11 @@ import numpy as np
 from scipy import stats
 
 import gprisk
+from benchmarks.harder_problems import CASES
 from benchmarks.harness import options, workers
 from benchmarks.scores import Outcome, outcome_from, outcome_of, table_of
 from benchmarks.simulators import Recipe
-from gprisk.problems import PROBLEMS, lognormal
+from gprisk.problems import PROBLEMS
 
 SHARED = Path(__file__).parents[2] / "shared"
 COLUMN = """\
@@ -61,18 +62,9 @@ def judged(
     return outcome_of(risk, truth, runs)
 
 
-def rp63(runs: int, seed: int, is_random: bool = False) -> Outcome:
-    """One input is linear, and the squares of the other 99 all count alike."""
-
-    def simulate(x: np.ndarray) -> np.ndarray:
-        return x[:, 0] - 0.1 * (x[:, 1:] ** 2).sum(1)
-
-    return judged([stats.norm()] * 100, simulate, -4.5, 3.7694e-4, runs, seed, is_random)
-
-
-def long_sum(seed: int) -> Outcome:
-    laws, limit = [lognormal(1, 0.2)] * 1000, 1000 + 0.6 * 1000**0.5
-    return judged(laws, lambda x: x.sum(1), limit, 1.466e-3, 1300, seed)
+def published(name: str, runs: int, seed: int, is_random: bool = False) -> Outcome:
+    laws, simulate, truth, _ = CASES[name]
+    return judged([*laws.values()], lambda x: -simulate(x), 0, truth, runs, seed, is_random)
 
 
 def drawn(kind: str, seed: int) -> Outcome:
@@ -125,11 +117,11 @@ def column(seed: int) -> Outcome:
 
 
 PARTS = {
-    "rp63": partial(rp63, 400),
-    "rp63-150": partial(rp63, 150),
-    "rp63-150-random": partial(rp63, 150, is_random=True),
-    "rp63-80": partial(rp63, 80),
-    "long_sum": long_sum,
+    "rp63": partial(published, "rp63", 400),
+    "rp63-150": partial(published, "rp63", 150),
+    "rp63-150-random": partial(published, "rp63", 150, is_random=True),
+    "rp63-80": partial(published, "rp63", 80),
+    "long_sum": partial(published, "long_sum", 1300),
     **{kind: partial(drawn, kind) for kind in ("few", "tail", "all", "noisy")},
     **{name: partial(hidden, name) for name in ("four_branch", "oscillator")},
     "column": column,

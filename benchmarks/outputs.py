@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 import gprisk
+from benchmarks.harder_problems import CASES
 from benchmarks.harness import header, interleaved, options, row, workers
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
@@ -87,18 +88,18 @@ def crossed_barrel(seeds: range, jobs: int) -> None:
 
 def first_passage(seeds: range, jobs: int) -> None:
     """A curve of 200 steps, which dips below 0 with the probability 0.1845. It is timed."""
-    inputs, times = gprisk.Inputs(dict.fromkeys("ab", stats.norm(3.5, 0.3))), np.linspace(0, 5, 200)
+    case = CASES["first_passage"]
+    inputs = gprisk.Inputs(case.laws)
     errors, ratios = [], []
     for seed in seeds:
         X = inputs.design(20, seed=seed).numpy()
-        a, b = X[:, :1], X[:, 1:]
-        Y = a**2 * b - 5 * a * times + (b + 1) * times**2 - 20
+        Y = case.simulate(X)
 
         def job(Y: np.ndarray, X: np.ndarray = X) -> float:
             spec = gprisk.Spec(lower=0, output=range(Y.shape[1]))
             return gprisk.failure_risk(gprisk.fit(X, Y), inputs, spec).mean
 
-        errors.append(abs(job(Y) / 0.1845 - 1))
+        errors.append(abs(job(Y) / case.risk - 1))
         lowest = Y[:, [Y.mean(0).argmin()]]
         timings = interleaved({"one": partial(job, lowest), "all": partial(job, Y)}, 3)
         ratios.append(timings["all"].median / timings["one"].median)

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import stats
 
 import gprisk
+from benchmarks.harder_problems import CASES
 from benchmarks.simulators import draw
-from gprisk.problems import PROBLEMS, Problem, lognormal
 
 OPAMP = Path(__file__).parents[1] / "examples/opamp/opamp.cir.in"
 OPAMP_NORMALS = {
@@ -22,33 +22,6 @@ OPAMP_NORMALS = {
 OPAMP_LAWS = {name: stats.norm(*each) for name, each in OPAMP_NORMALS.items()}
 OPAMP_LAWS |= {"cl": stats.uniform(4e-12, 2e-12), "ibias": stats.lognorm(0.1, scale=20e-6)}
 OPAMP_LIMITS = {"ugf": (9.8e6, np.inf), "pm": (54.5, np.inf), "vos": (-8e-3, 8e-3)}
-
-DAMPED = (
-    (1.5, 0.1),
-    (0.01, 0.1),
-    (1, 0.2),
-    (0.01, 0.2),
-    (0.05, 0.4),
-    (0.02, 0.5),
-    (100, 0.1),
-    (15, 0.1),
-)
-"""The mean and the coefficient of variation of each input of `damped`, from UQTestFuns."""
-
-
-def damped(x: np.ndarray) -> np.ndarray:
-    """A damped oscillator with two degrees of freedom, under white noise."""
-    mass, light, spring, soft, zp, zs, density, capacity = x.T
-    wp, ws = np.sqrt(spring / mass), np.sqrt(soft / light)
-    w, z = (wp + ws) / 2, (zp + zs) / 2
-    coupling = z * zs / (zp * zs * (4 * z**2 + ((wp - ws) / w) ** 2) + light / mass * z**2)
-    tuning = (zp * wp**3 + zs * ws**3) * wp / (4 * z * w**4)
-    return capacity - 3 * soft * np.sqrt(np.pi * density / (4 * zs * ws**3) * coupling * tuning)
-
-
-ALL_PROBLEMS = PROBLEMS | {
-    "damped": Problem([lognormal(mean, mean * share) for mean, share in DAMPED], damped, 4.8e-3)
-}
 
 
 class SweepProblem(NamedTuple):
@@ -90,7 +63,5 @@ def sweep_problem(name: str) -> SweepProblem:
         return SweepProblem(
             inputs, lambda X: case.simulate(X, random)[:, None], [(-np.inf, case.limit)]
         )
-    problem = ALL_PROBLEMS[name]
-    return SweepProblem(
-        gprisk.Inputs(problem.inputs), lambda X: problem.g(X)[:, None], [(0, np.inf)]
-    )
+    laws, simulate, *_ = CASES[name]
+    return SweepProblem(gprisk.Inputs(laws), lambda X: simulate(X)[:, None], [(0, np.inf)])

@@ -14,48 +14,25 @@ import numpy as np
 from scipy import stats
 
 import gprisk
+from benchmarks.harder_problems import CASES
 from benchmarks.harness import options, workers
 from benchmarks.scores import Outcome, outcome_from, outcome_of, table_of
 from benchmarks.simulators import Recipe
-from gprisk import AtLeast, Spec
+from gprisk import Spec
 from gprisk.study.commands.example import write_example
 
 MIRROR = {"any corner": 0.0296, "ff_hot": 0.0171, "ss_cold": 0.0125, "ff_cold": 0.00455}
 
 
-def three_members(seed: int) -> Outcome:
-    """A parallel system, which fails when all three of its members do."""
-
-    def members(x: np.ndarray) -> np.ndarray:
-        a, b = x.T
-        wave = 2 + np.sin(2.5 * a) - (a**2 + 4) * (b - 1) / 20
-        return np.column_stack([wave, b - 4 - (a + 2) ** 4, b - 2 - (a - 4) ** 3])
-
-    inputs = {"a": stats.norm(1.5, 1), "b": stats.norm(2.5, 1)}
-    study = gprisk.Study(inputs, AtLeast(1, Spec(lower=0, output=[0, 1, 2])), seed=seed)
-    return outcome_of(study.run(members, max_runs=40), 3.3635e-4, 40)
-
-
-def rp60(is_study: bool, seed: int) -> Outcome:
-    """A member in series with three that share a load, and that carry it on when one has failed."""
-
-    def members(x: np.ndarray) -> np.ndarray:
-        strengths, load = x[:, :4], x[:, 4:]
-        return np.column_stack([strengths - load, strengths[:, 1:] - load / 2])
-
-    def varied(mean: float, share: float) -> object:
-        return stats.lognorm(np.log1p(share**2) ** 0.5, scale=mean / (1 + share**2) ** 0.5)
-
-    laws = [*(varied(mean, 0.1) for mean in (2200, 2100, 2300, 2000)), varied(1200, 0.4)]
-    inputs = gprisk.Inputs(dict(zip("abcds", laws, strict=True)))
-    a, b, c, d, *shared = (Spec(lower=0, output=at) for at in range(7))
-    system = [a, AtLeast(1, [shared, d, [b, c]])]
+def published(name: str, runs: int, is_study: bool, seed: int) -> Outcome:
+    laws, simulate, truth, system = CASES[name]
+    inputs = gprisk.Inputs(laws)
     if is_study:
-        risk = gprisk.Study(inputs, system, seed=seed).run(members, max_runs=30)
+        risk = gprisk.Study(inputs, system, seed=seed).run(simulate, max_runs=runs)
     else:
-        X = inputs.design(30, seed=seed).numpy()
-        risk = gprisk.failure_risk(gprisk.fit(X, members(X), seed=seed), inputs, system, seed=seed)
-    return outcome_of(risk, 4.484e-2, 30)
+        X = inputs.design(runs, seed=seed).numpy()
+        risk = gprisk.failure_risk(gprisk.fit(X, simulate(X), seed=seed), inputs, system, seed=seed)
+    return outcome_of(risk, truth, runs)
 
 
 def drawn(seed: int) -> Outcome:
@@ -95,9 +72,9 @@ def mirror(seed: int) -> list[Outcome]:
 
 
 PARTS = {
-    "three_members": ("`three_members`, a study", three_members),
-    "rp60": ("`rp60`, a study", partial(rp60, True)),
-    "rp60-fixed": ("`rp60`, fixed runs", partial(rp60, False)),
+    "three_members": ("`three_members`, a study", partial(published, "three_members", 40, True)),
+    "rp60": ("`rp60`, a study", partial(published, "rp60", 30, True)),
+    "rp60-fixed": ("`rp60`, fixed runs", partial(published, "rp60", 30, False)),
     "drawn": ("drawn corners, a study", drawn),
 }
 

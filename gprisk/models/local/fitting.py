@@ -20,6 +20,9 @@ NEIGHBOURS = (16, 24, 32, 48, 64, 96, 128)
 TRIED = 1000
 """The number of neighbours is chosen by the leave-one-out errors of so many runs."""
 
+FIRST_TRIED = 4
+"""Larger numbers than the first so many are tried only if the error is still falling."""
+
 CLOSE_ENOUGH = 1e-4
 """No neighbours are sought if the sites leave less than this share of the output's std."""
 
@@ -89,18 +92,20 @@ def _with_detail(process: LocalProcess, shuffled: Tensor, rounding: float) -> Lo
         return process
     table, omission = field.table, field.omitting(tried, has_neighbours=True)
     plain = table.targets[tried] - omission.moments[0][0, 0]
-    # The first k rows of a Cholesky factor are those of the k nearest neighbours alone.
-    terms = [
-        torch.stack([seen.explained * kriging.residual, kriging.residual.square()])[:, :, 0]
-        for kriging, seen in Neighbourhoods.of(detail, field, table).solved(
-            table.runs[tried], omission
-        )
-    ]
-    locations, squares = torch.cat(terms, 1).cumsum(-1)[..., [k - 1 for k in NEIGHBOURS]]
-    sizes = (plain[:, None] - locations).square().mean(0).sqrt()
+    for counts in (NEIGHBOURS[:FIRST_TRIED], NEIGHBOURS):
+        near = Neighbourhoods.of(replace(detail, neighbours=counts[-1]), field, table)
+        # The first k rows of a Cholesky factor are those of the k nearest neighbours alone.
+        terms = [
+            torch.stack([seen.explained * kriging.residual, kriging.residual.square()])[:, :, 0]
+            for kriging, seen in near.solved(table.runs[tried], omission)
+        ]
+        locations, squares = torch.cat(terms, 1).cumsum(-1)[..., [k - 1 for k in counts]]
+        sizes = (plain[:, None] - locations).square().mean(0).sqrt()
+        at = int((sizes <= (1 + MOST_LOSS) * sizes.min()).int().argmax())
+        if at < len(counts) - 2:
+            break
     if not sizes.min() < (1 - LEAST_GAIN) * plain.square().mean().sqrt():
         return process
-    at = int((sizes <= (1 + MOST_LOSS) * sizes.min()).int().argmax())
     level = float(squares[:, at].mean() / NEIGHBOURS[at] / field.prior_variance)
     noise, white = float(table.noise.mean()), detail.nugget * level
     share = 1.0 if process.is_known else _share_of_noise(white, noise)
