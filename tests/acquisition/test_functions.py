@@ -114,3 +114,15 @@ def test_the_plug_in_volume_is_the_predictors_excursion():
     model = MODELS["student"](Y[:, :1])
     expected = (model.predict(inputs.sample(4096)).mean > 1.2).double().mean().item()
     assert gprisk.failure_risk(model, inputs, SPEC, samples=4096).plug_in == pytest.approx(expected)
+
+
+def test_watching_each_output_only_near_its_own_limit_hardly_changes_the_criterion(monkeypatch):
+    inputs = gprisk.Inputs(dict.fromkeys("ab", stats.norm()))
+    X, points = inputs.design(12), inputs.sample(256)
+    model = gprisk.fit(X, X + 0.4 * (2 * X.flip(-1)).sin(), coupling="independent", **SINGLE_FIT)
+    specs, batches = gprisk.Spec(upper=1.0, output=[0, 1]), inputs.sample(20, seed=1).view(10, 2, 2)
+    narrowed = ExcursionSUR(model, specs, points)
+    assert all(len(each.at) < 256 for each in narrowed._watched)
+    monkeypatch.setattr("gprisk.acquisition.sur.LEAST_SHARE", 0.0)
+    whole = ExcursionSUR(model, specs, points)
+    torch.testing.assert_close(narrowed(batches), whole(batches), rtol=0, atol=1e-3)

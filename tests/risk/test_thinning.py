@@ -9,11 +9,13 @@ import torch
 from scipy import stats
 
 import gprisk
+from benchmarks.harder_problems import CASES
 from gprisk import Spec
 from gprisk.risk.events.event import SYSTEM
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling import policy
 from gprisk.risk.sampling.integrator import Integrator
+from gprisk.risk.sampling.points.sketches import OVERSTATING, Network, Quadratics
 
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.uniform(), "c": stats.gumbel_r()})
 SPECS = [Spec(upper=5.0, output=0), Spec(-2.5, 2.5, output=1)]
@@ -40,9 +42,10 @@ def estimate(integrator, points):
 
 def blinded(thinned, offset):
     """Return the integrator whose quadratics put every point far from every limit."""
-    forms = torch.zeros_like(thinned.thinning.forms)
+    forms = torch.zeros_like(thinned.thinning.sketch.forms)
     forms[:, -1, -1] = 1e6
-    return replace(thinned, thinning=replace(thinned.thinning, forms=forms, offset=offset))
+    blind = replace(thinned.thinning, sketch=Quadratics(forms), offset=offset)
+    return replace(thinned, thinning=blind)
 
 
 @pytest.mark.may_warn("needs_samples")
@@ -103,3 +106,32 @@ def test_the_sum_does_not_depend_on_how_the_sweep_is_cut():
 
 def test_a_risk_near_a_half_is_not_thinned():
     assert thinned_integrator(Spec(upper=0.8, output=0)).thinning is None
+
+
+def test_the_gradient_of_a_network_is_that_of_autograd():
+    random = torch.Generator().manual_seed(0)
+    shapes = (5, 4), (5, 6), (2, 6), (4, 30), (2, 30), (2, 30)
+    *layers, scores, distances, weights = (torch.randn(x, generator=random) for x in shapes)
+    found = Network(tuple(layers))._gradient(scores, distances, weights.abs_())
+    errors = Network(tuple(x.requires_grad_() for x in layers))(scores) - distances
+    loss = (weights * errors.square() * torch.where(errors > 0, OVERSTATING, 1)).sum() / 2
+    expected = torch.cat([x.flatten() for x in torch.autograd.grad(loss, layers)])
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
+
+
+def test_a_network_thins_a_resonance_that_quadratics_cannot_follow():
+    laws, damped, _, spec = CASES["damped"]
+    inputs = gprisk.Inputs(laws)
+    X = inputs.design(150, seed=0).numpy()
+    model = gprisk.fit(X, damped(X), response="smooth", transform="none", directions="axes")
+    whole = Integrator.plain(RiskProblem.of(model, inputs, spec), seed=0)
+    with torch.inference_mode():
+        thinned = whole.thinned(2**23, slice(None))
+    assert isinstance(thinned.thinning.sketch, Network)
+    assert thinned.thinning.kept < 0.2
+    dense, found = estimate(whole, 2**16), estimate(thinned, 2**16)
+    assert abs(found.mixture().mean() - dense.mixture().mean()) < 0.2 * dense.sampling_std()
+
+
+def test_no_network_is_trained_where_quadratics_do():
+    assert isinstance(thinned_integrator().thinning.sketch, Quadratics)

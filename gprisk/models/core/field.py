@@ -163,9 +163,10 @@ class Field:
     def _tiles(self, points: Tensor) -> tuple[Tensor, ...]:
         residual = self.kriging.residual
         least = LEAST_TILE_POINTS // residual.shape[:-2].numel() ** 0.5
-        return points.split(
-            int(max(2 * tile_size(points.device) // residual.numel(), least, 1)), -2
-        )
+        size = max(2 * tile_size(points.device) // residual.numel(), least)
+        # With many inputs, the points' coordinates under each draw are the largest temporaries.
+        of_inputs = 4 * tile_size(points.device) // (residual.shape[:-2].numel() * points.shape[-1])
+        return points.split(int(max(min(size, max(of_inputs, least / 8)), 1)), -2)
 
     def joint(self, points: Tensor) -> MultivariateStudent:
         """Return the joint latent posterior at `... x q x D` points. Its batch is `... x batch`."""

@@ -71,32 +71,39 @@ class FieldLookahead:
         projection = self.field.project(points)
         prior = self.field.correlation.diagonal(lifted(points))
         unit_variance = projection.unit_variance(prior) + LEAST_UNIT_VARIANCE
-        reduction = partial(self._after, points, projection, unit_variance)
+        to_points = self.field.correlation.against(lifted(points))
+        reduction = partial(self._after, to_points, projection, unit_variance)
         return self._moments(projection.location, unit_variance), reduction
 
     def _after(
-        self, points: Tensor, watched: Projection, unit_variance: Tensor, pending: Tensor | None
+        self,
+        to_points: Callable[[Tensor], Tensor],
+        watched: Projection,
+        unit_variance: Tensor,
+        pending: Tensor | None,
     ) -> Callable[[Tensor], Tensor]:
         """Return the function that gives c(x, B)·(c(B, B) + g·I)⁻¹·c(B, x)/c(x, x).
 
         B is the pending points P and a batch. The batch's part follows from the same formula, with
-        the covariances that are left given P.
+        the covariances that are left given P. `to_points` gives correlations with the points x.
         """
-        pending = points[:0] if pending is None else pending
+        pending = self.field.runs[:0] if pending is None else pending
         ahead, covariance = self._covariance(pending, noisy=True)
         factor = stable_cholesky(covariance)[0]
 
-        def through_pending(seen: Projection, at: Tensor) -> Tensor:
-            """Return L⁻¹c(P, x) for the points `at`, `... x m x p`, where L is that `factor`."""
-            return whiten(factor, seen.unit_covariance(ahead, self.field.prior(at, pending)))
+        to_pending = self.field.correlation.against(lifted(pending))
 
-        of_watched = through_pending(watched, points)
+        def through_pending(seen: Projection, prior: Tensor) -> Tensor:
+            """Return L⁻¹c(P, x), `... x m x p`, given k(x, P). L is that `factor`."""
+            return whiten(factor, seen.unit_covariance(ahead, prior))
+
+        of_watched = through_pending(watched, to_points(lifted(pending)).mT)
         already = of_watched.square().sum(-1)
 
         def explained(batches: Tensor) -> Tensor:
             own, covariance = self._covariance(batches, noisy=True)
-            of_own = through_pending(own, batches)
-            cross = own.unit_covariance(watched, self.field.prior(batches, points))
+            of_own = through_pending(own, to_pending(lifted(batches)))
+            cross = own.unit_covariance(watched, to_points(lifted(batches)))
             cross = cross - product(of_watched, of_own.mT).mT
             added = whiten(stable_cholesky(covariance - of_own @ of_own.mT)[0], cross.mT)
             return ((already + added.square().sum(-1)) / unit_variance)[..., 0, :, :]

@@ -27,6 +27,7 @@ from gprisk.risk.rare.steering import steered_inputs
 from gprisk.risk.sampling.estimate import MERE_BOUND, ROUGH, Estimate, RowEstimate
 from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.integrator import PILOT, Integrator, Rows
+from gprisk.risk.sampling.points.thinning import point_cost
 from gprisk.risk.sampling.sweep import Progress
 from gprisk.risk.sampling.tally import Tally
 
@@ -151,7 +152,7 @@ def integrate(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tal
     """Choose the sampler for one study, and sweep all the points that are wanted."""
     progress, workers = sampling.progress, sampling.workers
     if sampling.samples:
-        integrator = _thinned(integrator_for(problem, sampling), sampling, sampling.samples)
+        integrator = _for_a_given_count(problem, sampling, sampling.samples)
         return integrator, integrator.tally(range(sampling.samples), progress, workers)
     integrator, tally = _first_look(problem, sampling)
     while True:
@@ -167,17 +168,24 @@ def integrate(problem: RiskProblem, sampling: Sampling) -> tuple[Integrator, Tal
         tally += integrator.tally(span, progress, workers)
 
 
+def _for_a_given_count(problem: RiskProblem, sampling: Sampling, count: int) -> Integrator:
+    if sampling.sampler != "plain":
+        return _thinned(integrator_for(problem, sampling), sampling, count)
+    # A thinning plans screens for the points that it keeps, so any earlier ones would be wasted.
+    integrator = _thinned(_unscreened(problem, sampling), sampling, count)
+    return integrator if integrator.thinning else _screened(integrator, [problem], sampling)
+
+
 def _thinned(integrator: Integrator, sampling: Sampling, count: int) -> Integrator:
     """Thin a sweep that is long enough to repay the plan. A model without runs is never thinned.
 
     Skipped points cannot bound a risk that no point shows. So every row must have many failures,
     unless those that have few will get an integration of their own.
     """
-    problem, model = integrator.problem, integrator.problem.model
-    if integrator.thinning or model.runs is None or problem.studies or not problem.varies:
+    problem = integrator.problem
+    if integrator.thinning or problem.model.runs is None or problem.studies or not problem.varies:
         return integrator
-    work = count * len(model.runs.X) * model.components * len(problem.failure.outputs)
-    if count < FIRST_SAMPLES or work < LONG_SWEEP:
+    if count < FIRST_SAMPLES or count * point_cost(problem) < LONG_SWEEP:
         return integrator
     is_final = sampling.sampler == "plain" or len(problem.corners) > MOST_CORNERS_ALONE
     return integrator.thinned(count, slice(None) if is_final else slice(SYSTEM_ROW, SYSTEM_ROW + 1))
@@ -325,14 +333,23 @@ def joined(parts: Sequence[Rows], shape: tuple[int, ...]) -> Rows:
 
 def _plain(problems: Sequence[RiskProblem], sampling: Sampling) -> Integrator:
     """Return the first problem's plain integrator, with screens that suit all of them."""
-    problem, inputs = problems[0], problems[0].inputs
-    plain = Integrator.plain(problem, sampling.seed)
+    return _screened(_unscreened(problems[0], sampling), problems, sampling)
+
+
+def _unscreened(problem: RiskProblem, sampling: Sampling) -> Integrator:
+    """Return the plain integrator, with any paths and draws of the measured laws."""
+    plain, inputs = Integrator.plain(problem, sampling.seed), problem.inputs
     if sampling.paths:
         plain = replace(plain, paths=PathFailure.of(problem.failure, sampling.paths, sampling.seed))
     if sampling.law_draws and inputs.measured:
         measured = {inputs.names.index(name): each for name, each in inputs.measured.items()}
         random = RandomStream(sampling.seed, "laws", problem.device)
         plain = replace(plain, laws=LawDraws(measured, sampling.law_draws, random))
+    return plain
+
+
+def _screened(plain: Integrator, problems: Sequence[RiskProblem], sampling: Sampling) -> Integrator:
+    problem = plain.problem
     few = sampling.first_samples * len(problems) <= 2 * PILOT  # planning would not pay
     if few or (problem.studies and not problem.model.batch_shape) or sampling.sampler == "rare":
         return plain

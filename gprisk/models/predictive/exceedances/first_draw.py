@@ -3,8 +3,8 @@
 Studies of a batch have too few runs for a subset to save much, but they have several draws. Let
 t = (m − u)/scale be a point's score under a draw. The draws' scores differ mostly by a factor, that
 of their scales. No bound on it is known, so it is measured: each call works out all the draws at a
-sample of its own points, and finds the largest ratio of the first draw's score to another's. A point
-is decided if its first score, divided by a multiple of that ratio, still leaves no doubt.
+sample of its own points, and finds the largest ratio of the first draw's score to another's. A
+point is decided if its first score, divided by a multiple of that ratio, still leaves no doubt.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 SAMPLE = 256
-"""The ratio is measured on the first so many points of a call. Those of a sweep are evenly spread."""
+"""The ratio is measured on the first so many points of a call, which a sweep spreads evenly."""
 
 ALLOWANCE = 1.5
 """The ratio that is allowed for, over the largest in the sample. The tolerance is a margin too: a

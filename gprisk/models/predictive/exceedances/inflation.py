@@ -142,7 +142,7 @@ class LooInflation:
             special.betainc(missed * count + 1e-9, (1 - missed) * count + 1, 0.1),
             special.chdtrc(count, count * squares),
         )
-        matters = (weights * errors**2).sum(-1) > HARMLESS**2
+        matters = (weights * errors.clip(-1e100, 1e100) ** 2).sum(-1) > HARMLESS**2
         fails = (np.minimum(*p_values) < SIGNIFICANCE) & matters
         order = scores.argsort(-1)  # np.quantile takes weights only from NumPy 2.0 on
         reached = np.take_along_axis(weights, order, -1).cumsum(-1) >= 0.9

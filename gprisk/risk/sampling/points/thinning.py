@@ -1,30 +1,38 @@
 """Skipping most of the plain points that lie far from every limit, without bias.
 
-A quadratic in the inputs' scores is fitted to the model's distance from each limit. It costs a few
-nanoseconds a point in float32, however many runs there are. A point that it puts near a limit, or
-past one, goes to the model. Any other goes there with a probability q(x) > 0, and then has the
-weight 1/q. So every sum over the points is unbiased however poor the quadratic is (Horvitz and
-Thompson 1952), and the variance that the skipping adds is estimated from the same points.
+A sketch, which is cheap however many runs there are, is fitted to the model's distance from each
+limit. A point that it puts near a limit, or past one, goes to the model. Any other goes there with
+a probability q(x) > 0, and then has the weight 1/q. So every sum over the points is unbiased
+however poor the sketch is (Horvitz and Thompson 1952), and the variance that the skipping adds is
+estimated from the same points.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import torch
 from torch import Tensor
 
 from gprisk.inputs.joint import roles_of
 from gprisk.inputs.margins import Margin, normal_from_uniform
-from gprisk.numerics.devices import HOST
+from gprisk.models.predictive.exceedances import screening
 from gprisk.numerics.random_stream import RandomStream
 from gprisk.numerics.sobol import BITS, uniform_from_digits
 from gprisk.risk.events.probability import SystemFailure
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling.points.blocks import PlainPoints
+from gprisk.risk.sampling.points.sketches import Network, Quadratics, Sketch, spread
 from gprisk.risk.sampling.sweep import block_size
 
-PILOT = 2048
-"""The quadratics are fitted to so many points, and checked on as many others."""
+PILOT, NETWORK_PILOT = 2048, 8192
+"""Quadratics are fitted to the first number of points, and a network to the second. Either is
+checked on the first number of others."""
+
+SPARE = 1e-20, 1e-3
+"""A point whose M lies between these is too doubtful for a screen, but hardly adds to the sums. A
+network is tried if quadratics keep so many such points that it would pay."""
+
+NETWORK_COST, TRAINING_COST = 15, 2**26
+"""What a network costs at a point, and what its training does, in values of a kernel."""
 
 LEAST_WEIGHT, MOST_WEIGHT = 3.0, 32.0
 """Far from the limits, one point in so many goes to the model. The first is the least that pays."""
@@ -34,17 +42,11 @@ ONE_UNSEEN = 0.05
 low that one such failure has at most this share of the variance of the expected count."""
 
 WIDENING = 3.0
-"""The quadratics are fitted to points whose squared normal scores sum to so much more than usual,
+"""A sketch is fitted to points whose squared normal scores sum to so much more than usual,
 since their errors matter most in the tails."""
 
 CAUTION = 2.0
-"""The quadratics are fitted to the distance from a limit, less so many predictive scales."""
-
-LEEWAY = 0.5
-"""A quadratic may overstate a point's distance by this share of it, which does no harm."""
-
-ALLOWANCE = 1.4
-"""The error that is allowed for, over the largest that the quadratic makes where it is fitted."""
+"""A sketch is fitted to the distance from a limit, less so many predictive scales."""
 
 ADDED_VARIANCE = 0.001
 """The variance that thinning may add at the pilot points, as a share of that of independent points.
@@ -54,7 +56,7 @@ SLIGHT_ROW = 0.03
 """A row that hardly fails counts as having this share of the largest row's variance."""
 
 ENLARGEMENTS = tuple(2 ** (step / 2) for step in range(8))
-"""The factors on the quadratics' errors that are tried, until the added variance is small."""
+"""The factors on a sketch's errors that are tried, until the added variance is small."""
 
 MOST_KEPT = 0.5
 """Thinning does not pay if it keeps more than this share of the points."""
@@ -71,7 +73,8 @@ class Thinning:
 
     points: PlainPoints
     reach: Tensor  # D x 1: see `_scores`
-    forms: Tensor  # K x (D + 1) x (D + 1): each limit's quadratic, in units of its error
+    sketch: Sketch
+    enlargement: float  # of its errors
     offset: float  # of the numbers that q is compared with
     most_weight: float  # 1/q far from every limit
     kept: float = 1.0  # the share of the points that it is expected to keep
@@ -85,7 +88,7 @@ class Thinning:
         count: int,
         rows: slice,
         seed: int,
-    ) -> Self | None:
+    ) -> "Thinning | None":
         """Return the thinning for a sweep of `count` points, or None if it would not pay.
 
         Each of these `rows` must have so many failures that one which is skipped does not matter.
@@ -97,24 +100,36 @@ class Thinning:
         most_weight = min((ONE_UNSEEN * expected) ** 0.5, MOST_WEIGHT)
         if not most_weight >= LEAST_WEIGHT:
             return None
-        reach, wide = _reach(points), _widened(points.sobol.block(PILOT, PILOT))
-        values = points.inputs.from_uniform(uniform_from_digits(wide))
-        distances = _distances(failure, problem.model_points(values))
-        forms = _fitted(_scores(wide, reach).double(), distances).float()
+        reach, random = _reach(points), RandomStream(seed, "thinning", problem.device)
         scores, variances = _scores(points.sobol.digits(0, PILOT), reach), failing.var(-1)
-        offset = float(RandomStream(seed, "thinning", problem.device).uniform(1))
+        offset = float(random.uniform(1))
         allowed = ADDED_VARIANCE * variances.clamp_min(SLIGHT_ROW * variances.max())
-        for factor in ENLARGEMENTS:
-            found = cls(points, reach, forms / factor, offset, most_weight)
-            chances = found._chances(scores).double()
-            if ((failing.square() * (1 / chances - 1)).mean(-1) <= allowed).all():
-                kept = float(chances.mean())
-                return replace(found, kept=kept) if kept <= MOST_KEPT else None
-        return None
+
+        def pilot(size: int) -> tuple[Tensor, Tensor]:
+            wide = _widened(points.sobol.block(size, size))
+            values = points.inputs.from_uniform(uniform_from_digits(wide))
+            return _scores(wide, reach), _distances(failure, problem.model_points(values))
+
+        def by(sketch: Sketch) -> Thinning:
+            """Return the thinning that adds little variance. If there is none, it keeps all."""
+            for factor in ENLARGEMENTS:
+                found = cls(points, reach, sketch, factor, offset, most_weight)
+                chances = found._chances(scores).double()
+                if ((failing.square() * (1 / chances - 1)).mean(-1) <= allowed).all():
+                    return replace(found, kept=float(chances.mean()))
+            return found
+
+        found = by(Quadratics.fitted(*pilot(PILOT)))
+        chances = found._chances(scores) if found.kept < 1 else 1.0
+        is_spare = (failing.amax(0) > SPARE[0]) & (failing.amax(0) < SPARE[1])
+        if _pays_to_train(problem, count, float((is_spare * (chances - 1 / most_weight)).mean())):
+            trained = by(Network.fitted(*pilot(NETWORK_PILOT), random))
+            found = min(found, trained, key=lambda x: x.kept)
+        return found if found.kept <= MOST_KEPT else None
 
     def block(self, start: int, count: int) -> tuple[Tensor, Tensor]:
         """Return those of `count` points that are kept, `k x D`, and their weights, `k`."""
-        size = block_size(self.forms.device, self.forms.shape[:2].numel())
+        size = block_size(self.reach.device, self.sketch.width)
         tiles = (
             self._kept(at, min(size, start + count - at))
             for at in range(start, start + count, size)
@@ -133,10 +148,25 @@ class Thinning:
 
     def _chances(self, scores: Tensor) -> Tensor:
         """Return q, `m`. It is 1 within one error of a limit, and then falls as a fourth power."""
-        terms = (self.forms.flatten(0, 1) @ scores).unflatten(0, self.forms.shape[:2])
-        distances = terms.mul_(scores).sum(1).amin(0).div_(_spread(scores))
+        distances = self.sketch(scores).amin(0).div_(spread(scores).mul_(self.enlargement))
         weights = distances.clamp_min_(1).square_().square_()
         return weights.clamp_max_(self.most_weight).reciprocal_()
+
+
+def point_cost(problem: RiskProblem) -> int:
+    """Return the values of a kernel that the full model needs for one point."""
+    runs = problem.model.runs
+    return (
+        0 if runs is None else len(runs.X) * problem.model.components * len(problem.failure.outputs)
+    )
+
+
+def _pays_to_train(problem: RiskProblem, count: int, spare: float) -> bool:
+    """Whether a network would pay, if it spared the model this share of `count` points."""
+    assert problem.model.runs is not None
+    runs = len(problem.model.runs.X)
+    cost = point_cost(problem) * screening.cost(runs) / runs
+    return count * (spare * cost - NETWORK_COST) > TRAINING_COST + NETWORK_PILOT * cost
 
 
 def _widened(uniforms: Tensor) -> Tensor:
@@ -166,11 +196,6 @@ def _scores(digits: Tensor, reach: Tensor) -> Tensor:
     return scores
 
 
-def _spread(scores: Tensor) -> Tensor:
-    """Return how a quadratic's error grows away from the centre, `m`."""
-    return scores.square().sum(0).div_(len(scores)).add_(1)
-
-
 def _distances(failure: SystemFailure, pilot: Tensor) -> Tensor:
     """Return the cautious distance from each limit, `K x m`. It is positive on its usual side."""
     found = []
@@ -179,21 +204,3 @@ def _distances(failure: SystemFailure, pilot: Tensor) -> Tensor:
         gap, scale = (torch.tensordot(weights, x, 1) for x in output.exceedance.gaps(pilot))
         found.append(gap * gap.median(-1, keepdim=True).values.sign() - CAUTION * scale)
     return torch.cat(found).nan_to_num(0, 0, 0)
-
-
-def _fitted(scores: Tensor, distances: Tensor) -> Tensor:
-    """Return the quadratic forms of the `distances`, each divided by its largest harmful error."""
-    size = len(scores)
-    rows, columns = torch.triu_indices(size, size, device=HOST).to(scores.device)
-    terms, spread = scores[rows] * scores[columns], _spread(scores)
-    ridge = 1e-9 * torch.eye(len(terms), dtype=terms.dtype, device=terms.device)
-    forms = scores.new_zeros(len(distances), size, size)
-    for form, distance in zip(forms, distances, strict=True):
-        unit = distance.std() + 1e-3 * distance.abs().max() + 1e-300
-        distance = distance / unit
-        # It is near the limit that the fit must be good.
-        weighted = terms / (spread * (distance.abs() + 1)).square()
-        coefficients = torch.linalg.solve(weighted @ terms.mT + ridge, weighted @ distance)
-        errors = (coefficients @ terms - distance - LEEWAY * distance.abs()) / spread
-        form[rows, columns] = coefficients / (ALLOWANCE * errors.max().clamp_min(0.01))
-    return forms

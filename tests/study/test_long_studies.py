@@ -1,0 +1,107 @@
+"""What a long study does differently: it explores, and it repeats less of its work at each step."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import gprisk
+from benchmarks.harness import SINGLE_FIT
+from gprisk.models.discovery.explaining import Explainer
+from gprisk.models.entry.fitting import refit
+from gprisk.risk.sampling import integrator
+
+SQUARE = gprisk.Inputs(dict.fromkeys("ab", stats.uniform()))
+NORMAL = gprisk.Inputs({"a": stats.norm(), "b": stats.norm(), "c": gprisk.Choice(["x", "y"])})
+PLAIN = {"kernel": "matern52", **SINGLE_FIT}
+
+
+def counted(monkeypatch, owner, name):
+    calls, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *args: calls.append(1) or original(*args))
+    return calls
+
+
+def test_half_of_a_long_study_explores_and_most_of_that_where_failure_is_nearest():
+    def slope(X):
+        return 1.8 - X.sum(1) + 0.01 * (9 * X[:, 0]).sin()
+
+    study = gprisk.Study(SQUARE, gprisk.Spec(lower=0), fit_options=PLAIN)
+    study.tell(X := SQUARE.design(104, seed=5), slope(X))
+    points = study.ask(48)
+    assert [x.purpose for x in study._store.pending] == ["design"] * 24 + ["learn"] * 24
+    assert len(points.unique(dim=0)) == 48
+    # The mean over the square is 0.8, and that of the least of 16 points is about 0.1.
+    blind, guided = slope(points[:6]).abs().mean(), slope(points[6:24]).abs().mean()
+    assert blind > 0.5
+    assert guided < 0.25
+
+
+def plane(X):
+    return 3 - X[:, 0] - 0.1 * X[:, 2]
+
+
+def stepped(study, steps):
+    for _ in range(steps):
+        study.tell(X := study.ask(), plane(X))
+    return study
+
+
+def known_study(path=None):
+    study = gprisk.Study(NORMAL, gprisk.Spec(lower=0), fit_options=PLAIN, path=path)
+    if not len(study.X):
+        study.tell(X := NORMAL.design(40), plane(X))
+    return study
+
+
+@pytest.mark.may_warn("needs_samples")
+def test_one_search_serves_until_the_runs_have_grown_by_a_tenth(monkeypatch):
+    searches = counted(monkeypatch, integrator, "find_proposal")
+    study = stepped(known_study(), 3)
+    assert study.risk().mean == pytest.approx(stats.norm.sf([3, 2.9]).mean(), rel=0.02)
+    assert len(searches) == 1
+    stepped(study, 3)
+    assert len(searches) == 2
+
+
+def test_a_run_from_elsewhere_gets_a_new_search(monkeypatch):
+    searches = counted(monkeypatch, integrator, "find_proposal")
+    study = stepped(known_study(), 1)
+    study.tell(X := NORMAL.sample(1), plane(X))
+    study.ask()
+    assert len(searches) == 2
+
+
+def test_a_risk_that_leaves_its_interval_gets_a_new_search(monkeypatch):
+    searches = counted(monkeypatch, integrator, "find_proposal")
+    study = known_study()
+    study.tell(X := study.ask(), plane(X) - 1)
+    study.ask()
+    assert len(searches) == 2
+
+
+def test_a_resumed_study_takes_up_the_same_search(tmp_path):
+    with known_study(tmp_path / "journal") as first:
+        stepped(first, 2)
+    with known_study(tmp_path / "journal") as resumed:
+        assert torch.equal(stepped(resumed, 1).X, stepped(known_study(), 3).X)
+
+
+def ridge(count):
+    X = np.random.default_rng(0).uniform(size=(count, 2))
+    return X, np.sin(4 * X[:, 0]) + np.abs(X[:, 1] - 0.5)
+
+
+def test_a_look_that_found_nothing_is_repeated_once_the_runs_have_grown_by_a_fifth(monkeypatch):
+    looks, warm_start, seen = counted(monkeypatch, Explainer, "__call__"), None, []
+    for count in (110, 120, 130, 133):
+        warm_start = refit(*ridge(count), warm_start, **PLAIN)[1]
+        seen.append(len(looks))
+    assert seen == [1, 1, 1, 2]
+
+
+def test_a_new_wild_run_is_found_at_once():
+    (X, y), warm_start = ridge(112), refit(*ridge(110), None, **PLAIN)[1]
+    y[-1] -= 3.21
+    findings = refit(X, y, warm_start, **PLAIN)[0].describe()[0]["findings"]
+    assert [111] in [x["runs"] for x in findings]
