@@ -92,7 +92,7 @@ class ExcursionSUR(LookaheadAcquisition):
             self._log_now = now.logsumexp(0).clamp_min(-1e300)
             shares = (now - self._log_now).exp()
             sizes = (self.power * now + self.log_weights).logsumexp(-1)
-            is_watched = shares.masked_fill(shares == shares.amax(0), 1) >= LEAST_SHARE
+            is_watched = ~(shares < LEAST_SHARE) | (shares == shares.amax(0))
             is_watched[sizes.argsort(descending=True)[MOST_FIELDS:]] = False
             self._unwatched = (shares * ~is_watched).sum(0)
             places = (marks.nonzero()[:, 0] for marks in is_watched)
@@ -159,7 +159,7 @@ def log_misclassified(distance: Tensor, explained: Tensor, dof: float) -> Tensor
     it is (1/π) ∫ (1 + h²/(ν·cos²θ))^(−ν/2) dθ, for θ from 0 to arccos √r. The arguments
     broadcast together.
     """
-    h2, r = distance.square().clamp_min(1e-30), explained.clamp(1e-14, 1 - 1e-14)
+    h2, r = distance.square().clamp(1e-30, 1e200), explained.clamp(1e-14, 1 - 1e-14)
     if math.isinf(dof):
         peak, rate, reach = -h2 / 2, h2 / 2, NEGLIGIBLE
     else:

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -126,3 +128,6 @@ def test_watching_each_output_only_near_its_own_limit_hardly_changes_the_criteri
     monkeypatch.setattr("gprisk.acquisition.sur.LEAST_SHARE", 0.0)
     whole = ExcursionSUR(model, specs, points)
     torch.testing.assert_close(narrowed(batches), whole(batches), rtol=0, atol=1e-3)
+    assert torch.equal(pickle.loads(pickle.dumps(narrowed))(batches), narrowed(batches))
+    far = ExcursionSUR(model, gprisk.Spec(-1e300, 1.0, output=[0, 1]), points)
+    torch.testing.assert_close(far(batches), whole(batches))

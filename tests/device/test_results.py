@@ -93,7 +93,7 @@ def test_every_analysis_runs_there(device):
 def test_a_batch_is_fitted_and_averaged_there(device):
     runs, y = X.view(3, 20, 3), Y[:, 0].exp().view(3, 20)
     there, here = (
-        gprisk.failure_risk(gprisk.fit(runs, y, device=place), INPUTS, Spec(upper=4), samples=512)
+        gprisk.failure_risk(gprisk.fit(runs, y, device=place), INPUTS, Spec(upper=4), samples=8192)
         for place in (device, "cpu")
     )
     assert there.mean.device == device

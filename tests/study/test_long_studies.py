@@ -10,6 +10,8 @@ from benchmarks.harness import SINGLE_FIT
 from gprisk.models.discovery.explaining import Explainer
 from gprisk.models.entry.fitting import refit
 from gprisk.risk.sampling import integrator
+from gprisk.study.active.columns import RunColumns
+from gprisk.study.active.steps.snapshot import Fit, Snapshot
 
 SQUARE = gprisk.Inputs(dict.fromkeys("ab", stats.uniform()))
 NORMAL = gprisk.Inputs({"a": stats.norm(), "b": stats.norm(), "c": gprisk.Choice(["x", "y"])})
@@ -37,6 +39,16 @@ def test_half_of_a_long_study_explores_and_most_of_that_where_failure_is_nearest
     assert guided < 0.25
 
 
+def test_exploring_keeps_away_from_where_runs_crash():
+    def crashing(X):
+        return (3 - X[:, 0] + 0.2 * X[:, 1].sin()).masked_fill(X[:, 1] > 1.5, torch.nan)
+
+    inputs = gprisk.Inputs(dict.fromkeys("ab", stats.norm()))
+    study = gprisk.Study(inputs, gprisk.Spec(lower=0), fit_options=PLAIN)
+    study.tell(X := inputs.design(104, seed=5), crashing(X))
+    assert crashing(study.ask(32)[4:16]).isnan().sum() <= 3
+
+
 def plane(X):
     return 3 - X[:, 0] - 0.1 * X[:, 2]
 
@@ -54,14 +66,29 @@ def known_study(path=None):
     return study
 
 
-@pytest.mark.may_warn("needs_samples")
 def test_one_search_serves_until_the_runs_have_grown_by_a_tenth(monkeypatch):
     searches = counted(monkeypatch, integrator, "find_proposal")
-    study = stepped(known_study(), 3)
-    assert study.risk().mean == pytest.approx(stats.norm.sf([3, 2.9]).mean(), rel=0.02)
+    study = stepped(known_study(), 4)
+    assert study.history[-1].mean == pytest.approx(stats.norm.sf([3, 2.9]).mean(), rel=0.02)
     assert len(searches) == 1
-    stepped(study, 3)
+    stepped(study, 2)
     assert len(searches) == 2
+
+
+@pytest.mark.may_warn("needs_samples")
+def test_a_kept_search_that_misses_a_region_gives_no_result_and_stops_no_study():
+    inputs, spec = gprisk.Inputs({f"x{at}": stats.norm() for at in range(20)}), gprisk.Spec(upper=5)
+    X = inputs.design(60)
+    model = gprisk.fit(X, X[:, 0] + 0.01 * X[:, 1].sin(), trend="linear", **PLAIN)
+    model = model.condition_on_observations(6 * torch.eye(20)[:1].double(), torch.tensor([[6.0]]))
+    columns = RunColumns.of(inputs, None, None)
+    one_sided = Snapshot.of(Fit([None] * 60, model, None, 0), columns, [spec], None)
+    narrow = one_sided.kept._replace(stds=[1.0] * len(one_sided.kept.stds))  # without its guard
+    both = Snapshot.of(Fit([None] * 61, model, None, 0), columns, [gprisk.Spec(-5, 5)], narrow)
+    assert both.step.mean == pytest.approx(stats.norm.sf(5), rel=0.1)
+    assert one_sided.is_confirmed
+    assert not both.is_confirmed
+    assert both.result(None).mean == pytest.approx(2 * stats.norm.sf(5), rel=0.1)
 
 
 def test_a_run_from_elsewhere_gets_a_new_search(monkeypatch):
@@ -80,11 +107,16 @@ def test_a_risk_that_leaves_its_interval_gets_a_new_search(monkeypatch):
     assert len(searches) == 2
 
 
-def test_a_resumed_study_takes_up_the_same_search(tmp_path):
+def test_a_resumed_study_takes_up_the_same_search(tmp_path, monkeypatch):
     with known_study(tmp_path / "journal") as first:
         stepped(first, 2)
+    unbroken, searches = (
+        stepped(known_study(), 3),
+        counted(monkeypatch, integrator, "find_proposal"),
+    )
     with known_study(tmp_path / "journal") as resumed:
-        assert torch.equal(stepped(resumed, 1).X, stepped(known_study(), 3).X)
+        assert torch.equal(stepped(resumed, 1).X, unbroken.X)
+    assert not searches
 
 
 def ridge(count):
@@ -100,8 +132,10 @@ def test_a_look_that_found_nothing_is_repeated_once_the_runs_have_grown_by_a_fif
     assert seen == [1, 1, 1, 2]
 
 
-def test_a_new_wild_run_is_found_at_once():
-    (X, y), warm_start = ridge(112), refit(*ridge(110), None, **PLAIN)[1]
-    y[-1] -= 3.21
+@pytest.mark.parametrize("place", [111, 105])
+def test_a_new_wild_run_is_found_at_once_even_if_it_ends_after_later_ones(place):
+    X, y = ridge(112)
+    warm_start = refit(*(np.delete(x, place, 0) for x in (X, y)), None, **PLAIN)[1]
+    y[place] -= 3.21
     findings = refit(X, y, warm_start, **PLAIN)[0].describe()[0]["findings"]
-    assert [111] in [x["runs"] for x in findings]
+    assert [place] in [x["runs"] for x in findings]

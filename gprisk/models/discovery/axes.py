@@ -38,7 +38,7 @@ def discovered(
     """
     given, categories = observed.X, discovery.fitter.categories
     observed = discovery.within_ends(observed._replace(X=categories(given)))
-    warm_start, plain_at = settled.unmarked(warm_start)
+    warm_start, look = settled.unmarked(warm_start)
     smooth, warm_start = discovery.smooth(observed, warm_start)
     if smooth.batch_shape:
         explained = discovery.explained(observed, smooth)
@@ -47,7 +47,7 @@ def discovered(
             smooth.train_X = categories.coded(smooth.train_X)
             explained = as_given(explained, given)
         return Discovered(smooth, explained, warm_start)
-    is_settled = plain_at is not None and not keep_all and settled.is_settled(smooth, plain_at)
+    is_settled = look is not None and not keep_all and look.stands_for(smooth)
     study, is_plain = discovery.study(observed, smooth, is_settled=is_settled)
     is_settled &= is_plain
     tries_logs = not is_settled and _leans_on_the_prior(study, smooth, discovery)
@@ -61,7 +61,9 @@ def discovered(
         else:
             logs = None
     if is_plain and logs is None and not keep_all:
-        warm_start = settled.marked(warm_start, plain_at if plain_at and is_settled else len(given))
+        warm_start = settled.marked(
+            warm_start, look if look and is_settled else settled.Look.at(smooth)
+        )
     if 0 < int((~study.values.isnan().any(-1)).sum()) < len(smooth.train_X):  # it holds wild runs
         smooth = discovery.smooth(study.observed._replace(Y=study.values), None)[0]
     if logs is not None or categories:

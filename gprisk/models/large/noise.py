@@ -23,7 +23,9 @@ from gprisk.numerics.random_stream import RandomStream
 JUDGES, FIRST_JUDGES = 10_000, 2500
 """The law of the noise is fitted to at most so many runs. Its settings are first tried on fewer."""
 
-FEW_JUDGES = 400
+FEW_JUDGES, LITTLE_NOISE = 400, 1 / 3
+"""No scatter is sought if noise is less than this share of the variance foretold for so many."""
+
 KEPT_SETTINGS = 3
 
 SIGNIFICANCE = 1e-3
@@ -54,8 +56,8 @@ def with_any_scatter(surface: Surface, column: Column, seed: int) -> Explanation
     field, judges = surface.field, _judges(column, seed)
     if not may_scatter(field, column.y[judges][None]):
         return Explanation(surface, 0.0)
-    if field.noise * field.variance < field.left_out(judges[:FEW_JUDGES])[2].mean() / 3:
-        return Explanation(surface, 0.0)  # the errors are clearly not mostly noise
+    if field.noise * field.variance < LITTLE_NOISE * field.left_out(judges[:FEW_JUDGES])[2].mean():
+        return Explanation(surface, 0.0)
     _, location, squared_scale = field.left_out(judges)
     scores = ((field.scale.to_latent(column.y[judges]) - location) * squared_scale.rsqrt())[0]
     points = torch.cat([column.X[judges], location[0].mT], -1)

@@ -21,7 +21,7 @@ TRIED = 1000
 """The number of neighbours is chosen by the leave-one-out errors of so many runs."""
 
 FIRST_TRIED = 4
-"""Larger numbers than the first so many are tried only if the error is still falling."""
+"""So many of the `NEIGHBOURS` are tried first, and the others only if the error still falls."""
 
 CLOSE_ENOUGH = 1e-4
 """No neighbours are sought if the sites leave less than this share of the output's std."""

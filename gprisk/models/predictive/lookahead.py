@@ -71,27 +71,22 @@ class FieldLookahead:
         projection = self.field.project(points)
         prior = self.field.correlation.diagonal(lifted(points))
         unit_variance = projection.unit_variance(prior) + LEAST_UNIT_VARIANCE
-        to_points = self.field.correlation.against(lifted(points))
-        reduction = partial(self._after, to_points, projection, unit_variance)
+        reduction = partial(self._after, points, projection, unit_variance)
         return self._moments(projection.location, unit_variance), reduction
 
     def _after(
-        self,
-        to_points: Callable[[Tensor], Tensor],
-        watched: Projection,
-        unit_variance: Tensor,
-        pending: Tensor | None,
+        self, points: Tensor, watched: Projection, unit_variance: Tensor, pending: Tensor | None
     ) -> Callable[[Tensor], Tensor]:
         """Return the function that gives c(x, B)·(c(B, B) + g·I)⁻¹·c(B, x)/c(x, x).
 
         B is the pending points P and a batch. The batch's part follows from the same formula, with
-        the covariances that are left given P. `to_points` gives correlations with the points x.
+        the covariances that are left given P.
         """
-        pending = self.field.runs[:0] if pending is None else pending
+        pending = points[:0] if pending is None else pending
         ahead, covariance = self._covariance(pending, noisy=True)
         factor = stable_cholesky(covariance)[0]
 
-        to_pending = self.field.correlation.against(lifted(pending))
+        to_points, to_pending = map(self.field.correlation.against, map(lifted, (points, pending)))
 
         def through_pending(seen: Projection, prior: Tensor) -> Tensor:
             """Return L⁻¹c(P, x), `... x m x p`, given k(x, P). L is that `factor`."""

@@ -88,10 +88,10 @@ class Noise(NamedTuple):
 
 
 class Screen(Protocol):
-    """A cheap test that proves, for most points, on which side of each limit they lie."""
+    """A cheap test that shows, for most points, on which side of each limit they lie."""
 
     def __call__(self, points: Tensor) -> tuple[Tensor | Tails, Tensor]:
-        """Return `Tails.above`, and a mask, `m`, of the points at which it is not proved.
+        """Return `Tails.above`, and a mask, `m`, of the points at which it is not shown.
 
         A cheaper way to the model's own probabilities returns all of `Tails`, and a mask of the
         points at which they are not accurate enough. For a batch, the mask is `studies x m`.
@@ -136,7 +136,8 @@ class Exceedance(Protocol):
     def screens(self, tolerance: float, pilot: Tensor) -> Sequence[Screen]:
         """Return the screens that save time on points like `pilot`, to be tried in turn, if any.
 
-        A point that one of them decides is wrong with a probability below `tolerance`.
+        A point that one of them decides is wrong with a probability below `tolerance`. That is
+        proved for one study, and rests on a measured margin for a batch.
         """
 
     def paths(self, count: int, seed: int) -> ExceedancePaths | None:

@@ -137,7 +137,7 @@ class SystemFailure:
     def screened(self, tolerance: float, pilot: Tensor) -> Self:
         """Return a copy with the screens that save time on `pilot`.
 
-        Where they decide a point, they change M by at most `tolerance`.
+        Where they decide a point, they change M by less than `tolerance`: see `Exceedance.screens`.
         """
         share = tolerance / len(self.outputs)
         outputs = [replace(x, screens=x.exceedance.screens(share, pilot)) for x in self.outputs]

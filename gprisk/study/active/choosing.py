@@ -168,10 +168,15 @@ class Chooser:
         seed = int(self.random.uniform(1) * 2**52)
         values = self.space.one_design(RIVALS * count, seed).to(pending.device)
         merit = UFunction(self.model, self.integrator.problem.event.specs)(values[:, None])
-        merit = merit.nan_to_num(-1e300, neginf=-1e300) + self._log_success(values)
+        # Where runs fail the model stays in doubt, and that would outweigh any penalty.
+        may_crash = self._log_success(values) < CRASH_AVERSION * math.log(0.5)
+        merit = merit.nan_to_num(-1e200, neginf=-1e200).masked_fill(may_crash, -1e300)
         for rivals, own in zip(values.split(RIVALS), merit.split(RIVALS), strict=True):
-            own = own.masked_fill(self._gaps(rivals, pending) < SAME_POINT, -torch.inf)
-            pending = torch.cat([pending, rivals[own.argmax()][None]])
+            is_new = self._gaps(rivals, pending) >= SAME_POINT
+            best = rivals[own.masked_fill(~is_new, -torch.inf).argmax()][None]
+            if not is_new.any():
+                best = self.space.design(torch.cat([self.tried, pending]).cpu(), 1).to(best)
+            pending = torch.cat([pending, best])
         return pending[len(pending) - count :]
 
     def _pool(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -34,8 +34,8 @@ LONG_STUDY, LONG_STUDY_PER_INPUT = 100, 25
 costs those nothing, and spends half the runs of the others."""
 
 EXPLORES, EXPLORES_BLINDLY = 2, 8
-"""In a long study, one run in the first number explores, and one in the second does so without the
-model. Only those look where the model is surest."""
+"""In a long study every second run explores, and every eighth does so without the model, so that
+some runs test even the places of which it is surest."""
 
 SAME = 1e-3
 """Points this near, in interquartile ranges, are one: a table or a float32 may have rounded it."""
@@ -95,17 +95,13 @@ class DesignSpace:
                 parts[:, at] = role.steps.nearest(parts[:, at])
         return torch.cat([parts, points[:, len(self.roles) :]], -1)
 
-    def is_long(self, runs: int) -> bool:
-        """Whether a study of so many runs explores.
-
-        A response that they have not settled may hide failure regions that the model, fitted mostly
-        where it has looked, is sure do not exist.
-        """
-        return runs >= max(LONG_STUDY, LONG_STUDY_PER_INPUT * self.dimension)
-
     def explorers(self, places: range) -> tuple[int, int]:
-        """Return how many runs at these places extend the design, and how many more explore."""
-        late = [place for place in places if self.is_long(place)]
+        """Return how many runs at these places extend the design, and how many more explore.
+
+        A response that a long study has not settled may hide failure regions that the model, fitted
+        mostly where it has looked, is sure do not exist.
+        """
+        late = [x for x in places if x >= max(LONG_STUDY, LONG_STUDY_PER_INPUT * self.dimension)]
         blind = sum(place % EXPLORES_BLINDLY == 0 for place in late)
         return blind, sum(place % EXPLORES == 0 for place in late) - blind
 

@@ -21,7 +21,7 @@ from gprisk.study.active.choosing import STRATEGIES, Chooser
 from gprisk.study.active.columns import RunColumns
 from gprisk.study.active.crashes import Crashes
 from gprisk.study.active.design_space import DesignSpace
-from gprisk.study.active.steps.history import History
+from gprisk.study.active.history import History
 from gprisk.study.active.steps.stopping import GoalRule, StopRule
 from gprisk.study.active.store import Columns, RunStore
 from gprisk.study.active.targets.curve import CurveTarget
@@ -119,8 +119,7 @@ class Policy:
         if len(old) == count:
             return old
         purposes, points = self.choose(count - len(old), rule)
-        is_long = self.space.is_long(len(self.store.runs)) and not self.is_designing()
-        if is_long or set(purposes) != {"design"}:  # the model had a say
+        if self._designed_and_guided(len(points))[0] < len(points):  # the model had a say
             self.history.note()
         return old + self.store.add(purposes, points)
 
@@ -128,9 +127,7 @@ class Policy:
         """Return the purposes of new points, and those points, `count x D`. Nothing is recorded."""
         tried, pending = self.store.X, self.store.X_pending
         known = torch.cat([tried, pending])
-        designed = sum(self.is_designing(len(pending) + at) for at in range(count))
-        blind, guided = self.space.explorers(range(len(known) + designed, len(known) + count))
-        designed += blind
+        designed, guided = self._designed_and_guided(count)
         points = self.space.design(known, designed)
         purposes: list[Purpose] = ["design"] * designed
         if designed == count:
@@ -151,6 +148,14 @@ class Policy:
             points = torch.cat([points, chooser.learn(self.strategy, points, learned)])
             purposes += ["learn"] * learned
         return purposes, points[-count:].cpu()
+
+    def _designed_and_guided(self, count: int) -> tuple[int, int]:
+        """Return how many of `count` new points are the design's, and how many others explore."""
+        pending = len(self.store.pending)
+        known = len(self.store.runs) + pending
+        designed = sum(self.is_designing(pending + at) for at in range(count))
+        blind, guided = self.space.explorers(range(known + designed, known + count))
+        return designed + blind, guided
 
     def _chooser(self, tried: Tensor, pending: int) -> Chooser:
         """Return the chooser for the latest model. Its seed depends on how many runs there are."""

@@ -147,9 +147,8 @@ class FieldExceedance:
             return ()
         fewest = float(torch.as_tensor(field.dof).min())
         sure = -student_quantile(self.limits.new_tensor(tolerance / count), fewest)
-        return [
-            FirstDraw(partial(self._scores, field.take(0, 0)), partial(self._scores, field), sure)
-        ]
+        first, every = (partial(self._scores, x) for x in (field.take(0, 0), field))
+        return [FirstDraw(first, every, sure, self.skipped)]
 
     def _scores(self, field: Field, points: Tensor) -> Tensor:
         """Return (m(x) − limit)/scale, `studies x components x K x m`.

@@ -34,16 +34,17 @@ class FirstDraw:
     first: Scores  # under the first draw alone
     every: Scores
     sure: Tensor  # the score beyond which a draw is wrong with a probability below the tolerance
+    skipped: Tensor | None = None  # studies: those that get their answer elsewhere
 
     def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
         sample = self.every(points[..., :SAMPLE, :])
         least = self._least_score(sample)
-        shares = _is_open(sample[..., :1, :, :], least).double().mean(-1)
+        shares = self._is_open(sample[..., :1, :, :], least).double().mean(-1)
         if points.shape[-2] < 4 * SAMPLE or shares.max() > MOST_OPEN:
             scores = sample.new_zeros(*least.shape[:-1], points.shape[-2])
         else:
             scores = self.first(points)
-        is_open = _is_open(scores, least)
+        is_open = self._is_open(scores, least)
         return scores.gt_(0), is_open
 
     def _least_score(self, sample: Tensor) -> Tensor:
@@ -57,7 +58,7 @@ class FirstDraw:
         ratio = (first.abs() / weakest).where(is_sure, 1).amax(-1, keepdim=True)
         return (ALLOWANCE * self.sure * ratio).where(is_sure.any(-1, keepdim=True), torch.inf)
 
-
-def _is_open(scores: Tensor, least: Tensor) -> Tensor:
-    """Mark the points, `studies x m`, that the first draw's scores do not decide. NaN does not."""
-    return ~(scores.abs() > least).all(-2)[..., 0, :]
+    def _is_open(self, scores: Tensor, least: Tensor) -> Tensor:
+        """Mark the points, `studies x m`, that the first scores do not decide. NaN does not."""
+        is_open = ~(scores.abs() > least).all(-2)[..., 0, :]
+        return is_open if self.skipped is None else is_open & ~self.skipped[..., None]

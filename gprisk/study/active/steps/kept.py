@@ -1,7 +1,8 @@
 """The search for failures that one step of a study hands on to the next.
 
 Once the risk is about known, one more run hardly moves the failures, and a search for them is the
-dearest part of a step. Importance sampling is unbiased with any proposal, so an older one serves.
+dearest part of a step. An older proposal could still miss a region that the model has gained since.
+So it only guides the next few runs: a study neither stops nor gives a result without a new search.
 """
 
 from typing import NamedTuple, Self

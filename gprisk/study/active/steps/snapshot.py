@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -123,6 +124,10 @@ class Snapshot:
     def of(cls, fit: Fit, columns: RunColumns, specs: Specs, kept: KeptSearch | None) -> "Snapshot":
         """Return the snapshot of a fit. The `kept` search of an earlier one serves, if it may."""
         problem = RiskProblem.of(fit.model, columns.inputs, specs, corners=columns.corners)
+        return Snapshot._of_problem(fit, problem, kept)
+
+    @classmethod
+    def _of_problem(cls, fit: Fit, problem: RiskProblem, kept: KeptSearch | None) -> "Snapshot":
         search = kept and kept.for_problem(problem, len(fit.runs))
         integrator, tally = integrate_roughly(problem, near_failures(fit.step_seed), search)
         risk = RiskDistribution(integrator.rows(tally)[SYSTEM], problem.device)
@@ -130,8 +135,15 @@ class Snapshot:
         if kept is None or search is None:
             kept = KeptSearch.of(integrator, step)
         elif not kept.lower <= step.mean <= kept.upper:
-            return cls.of(fit, columns, specs, None)
+            return cls._of_problem(fit, problem, None)
         return Snapshot(fit, integrator, tally, step, kept=kept)
+
+    @cached_property
+    def _afresh(self) -> "Snapshot":
+        """The snapshot by a search of its own, which is this one unless it took an older search."""
+        if self.kept is None or self.kept.runs == self.step.runs:
+            return self
+        return self._of_problem(self.fit, self.integrator.problem, None)
 
     @property
     def model(self) -> StudentProcess:
@@ -161,9 +173,14 @@ class Snapshot:
 
     @property
     def is_confirmed(self) -> bool:
-        """Whether a study may stop here: some run fails a spec, and some run passes them all."""
-        fails = self.integrator.problem.failing_runs()
-        return fails is not None and bool(fails.any() and not fails.all())
+        """Whether a study may stop here: some run fails a spec, and some run passes them all.
+
+        If the step took an older search, a new one must agree with it.
+        """
+        fails, step = self.integrator.problem.failing_runs(), self.step
+        if fails is None or fails.all() or not fails.any():
+            return False
+        return self._afresh is self or step.lower <= self._afresh.step.mean <= step.upper
 
     @property
     def sampling(self) -> Sampling:
@@ -172,7 +189,7 @@ class Snapshot:
 
     def result(self, stop_reason: str | None, caveats: Sequence[Caveat] = ()) -> StudyRisk:
         """Return the step's risk in full: with measured laws, each spec, and all its warnings."""
-        integrator, tally = self.integrator, self.tally
+        integrator, tally = self._afresh.integrator, self._afresh.tally
         if integrator.problem.inputs.measured:
             integrator, tally = integrate(integrator.problem, self.sampling)
         risk = risk_of_tally(integrator, tally, self.sampling)

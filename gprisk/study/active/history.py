@@ -113,9 +113,9 @@ class History:
             self.goal.designs(model, outputs.specs, self.columns.corners)
 
     def _kept(self, step: dict[str, Any]) -> KeptSearch | None:
-        """Return a noted step's search, if all the runs since then were chosen near known failures.
+        """Return a noted step's search, if all the runs since then were the strategy's.
 
-        Any other run, such as a probe, may have found failures elsewhere.
+        Any other run, such as a probe, is more likely to have found failures elsewhere.
         """
         if "search" not in step:
             return None
