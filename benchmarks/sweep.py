@@ -15,12 +15,14 @@ from benchmarks.harness import SINGLE_FIT, designed, header, interleaved, option
 from benchmarks.peers import PEERS, Predictor
 from benchmarks.sweep_problems import SweepProblem, sweep_problem
 from gprisk.risk.sampling import policy
+from gprisk.risk.sampling.integrator import Integrator
 
 SMOOTH = ["borehole", "oscillator", "damped", "opamp", *(f"smooth-{1000 + at}" for at in range(3))]
 LIKE_THE_PEERS = SINGLE_FIT | {"response": "smooth", "outliers": "keep", "noise": "constant"}
 BLOCKS = (64, 256, 1024, 4096, 16384)
-PEER_SECONDS, OUR_SECONDS, MOST_POINTS = 0.4, 2.0, 2**23
-ERROR_SEEDS, ERROR_SHARE = 5, 4
+PEER_SECONDS, POINTS, FEW_POINTS = 0.4, policy.MOST_SAMPLES, 2**16
+ERROR_SEEDS, ERROR_WORK = 5, 2**28
+"""The sampling error is measured on so many points times runs, rounded to a power of two."""
 
 
 def peer_risk(models: list[Predictor], problem: SweepProblem, points: int, block: int) -> float:
@@ -51,22 +53,17 @@ def best_block(predict: Predictor, X: np.ndarray) -> tuple[int, float]:
     return min(costs.items(), key=lambda item: item[1])
 
 
-def long_enough(risk: Callable[..., object]) -> int:
-    """Return the number of points, a power of two, at which a sweep takes some seconds."""
-    points = 2**16
-    risk(samples=2**8)  # the first call also inverts the factor of K
-    while points < MOST_POINTS and (taken := seconds(partial(risk, samples=points))) < OUR_SECONDS:
-        points = min(points * (4 if taken < OUR_SECONDS / 3 else 2), MOST_POINTS)
-    return points
-
-
 def error_ratio(risk: Callable[..., gprisk.RiskDistribution], points: int) -> float:
-    """Return the sampling error over that of a sweep which skips none of the same points."""
+    """Return the sampling error over that of a sweep which skips none of the same points.
+
+    They are the first so many `points` of the timed sweep, and are thinned as they are there.
+    """
 
     def means() -> np.ndarray:
         return np.array([risk(samples=points, seed=seed).mean for seed in range(ERROR_SEEDS)])
 
-    with patch.object(policy, "LONG_SWEEP", 0):
+    plan = Integrator.thinned
+    with patch.object(Integrator, "thinned", lambda self, _, rows: plan(self, POINTS, rows)):
         thinned = means()
     with patch.object(policy, "LONG_SWEEP", np.inf):
         whole = means()
@@ -83,7 +80,8 @@ def compare(name: str, runs: int, given: Namespace) -> float:
         model = gprisk.fit(X, Y, device=device, **keywords)
         risk = partial(gprisk.failure_risk, model, problem.inputs, problem.specs, sampler="plain")
         predicted[label] = model.predict(test_X).median.cpu().numpy()
-        points[label] = long_enough(risk)
+        risk(samples=2**8)  # the first call also inverts the factor of K
+        points[label] = POINTS
         works[label] = partial(risk, samples=points[label])
     for label in given.peers:
         models = [PEERS[label](X, y, device) for y in Y.T]
@@ -97,9 +95,10 @@ def compare(name: str, runs: int, given: Namespace) -> float:
         error = (np.std(predicted[label] - test_Y, 0) / np.std(test_Y, 0)).max()
         cells[label] = f"{rate / 1e3:,.{int(rate < 1e5)}f} ({error:.0e})"
     ratio = rates["gprisk"] / max(rates[label] for label in given.peers)
-    error = error_ratio(works["gprisk"], max(points["gprisk"] // ERROR_SHARE, 2**15))
+    short = seconds(partial(works["gprisk"], samples=FEW_POINTS))
+    error = error_ratio(works["gprisk"], 2 ** round(np.log2(ERROR_WORK / runs)))
     shown = (cells[label] for label in ("gprisk", "defaults", *given.peers))
-    row(name, runs, *shown, f"{ratio:.1f}×", f"{error:.2f}")
+    row(name, runs, *shown, f"{ratio:.1f}×", f"{error:.2f}", f"{short:.2g} s")
     return ratio
 
 
@@ -129,12 +128,13 @@ def main() -> None:
         problems=[*SMOOTH, "rough"],
         runs=[100, 500, 2000],
         peers=list(PEERS),
-        defaults_up_to=500,
+        defaults_up_to=100,
         repeats=3,
     )
     print("Thousands of points a second, and each model's test error over the output's std.")
     ours = "gprisk", "with defaults"
-    header("problem", "runs", *ours, *given.peers, "against the fastest", "sampling error")
+    last = "against the fastest", "sampling error", f"{FEW_POINTS:,} points take"
+    header("problem", "runs", *ours, *given.peers, *last)
     for runs in given.runs:
         ratios = {name: compare(name, runs, given) for name in given.problems}
         if ratios.keys() >= set(SMOOTH):
@@ -144,7 +144,7 @@ def main() -> None:
                 runs,
                 *[""] * (2 + len(given.peers)),
                 f"{mean:.1f}×",
-                "",
+                *[""] * 2,
             )
     if 2000 in given.runs and "rough" in given.problems:
         dense(given.device, given.repeats)
