@@ -90,6 +90,12 @@ class History:
             steps[self._latest.step.runs] = self._latest.step
         return [steps[runs] for runs in sorted(steps) if runs <= len(self.store.runs)]
 
+    @property
+    def shown_steps(self) -> list[Step | GoalStep]:
+        """The `steps` for a user, whose last agrees with any result. No choice depends on them."""
+        latest = self._latest
+        return [latest.shown_step if latest and x is latest.step else x for x in self.steps]
+
     def note(self) -> None:
         """Write the latest step to the journal."""
         latest, journal = self.latest, self.store.journal

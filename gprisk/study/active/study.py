@@ -100,7 +100,7 @@ class Study:
 
         With a goal, a step also has its best design's `cost`, `feasible` and `saving`.
         """
-        return self._history.steps
+        return self._history.shown_steps
 
     @property
     def optimum(self) -> Optimum:

@@ -146,6 +146,11 @@ class Snapshot:
         return self._of_problem(self.fit, self.integrator.problem, None)
 
     @property
+    def shown_step(self) -> Step | GoalStep:
+        """The step that agrees with the `result`, once that has had a search of its own."""
+        return self._afresh.step if "_afresh" in vars(self) else self.step
+
+    @property
     def model(self) -> StudentProcess:
         return self.fit.model
 
