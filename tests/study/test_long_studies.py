@@ -139,3 +139,14 @@ def test_a_new_wild_run_is_found_at_once_even_if_it_ends_after_later_ones(place)
     y[place] -= 3.21
     findings = refit(X, y, warm_start, **PLAIN)[0].describe()[0]["findings"]
     assert [place] in [x["runs"] for x in findings]
+
+
+@pytest.mark.parametrize(("limit", "is_failing"), [(0.0, True), (3.5, False)])
+def test_a_probe_tests_the_failing_parts_only_if_they_are_many(limit, is_failing):
+    inputs = gprisk.Inputs(dict.fromkeys("ab", stats.norm()))
+    study = gprisk.Study(inputs, gprisk.Spec(upper=limit), fit_options=PLAIN)
+    X = 2 * inputs.design(40)
+    X = X[X[:, 0] < limit + 0.3]  # so the widest gap among the runs is where parts fail
+    study.tell(X, X[:, 0])
+    probe = study._policy._chooser(X, 0).probe(X[:0], 1)
+    assert bool(probe[0, 0] > limit) == is_failing

@@ -44,6 +44,10 @@ BALL_POINTS, FAR_CANDIDATES = 1024, 16
 """So many points fill the ball within that distance. A few of them join every strategy's
 candidates, so that there are some even when the pool has all collapsed onto earlier runs."""
 
+LARGE_RISK = 0.1
+"""From this risk on, a probe is worth as much among the bad parts as among the good. A smaller risk
+could be many times too low by a mistake about good parts, and so they come first."""
+
 RIVALS = 16
 """A run that explores is the most doubtful of so many points of a design."""
 
@@ -148,12 +152,21 @@ class Chooser:
 
     @torch.no_grad()
     def probe(self, pending: Tensor, count: int) -> Tensor:
-        """Return points that the model calls good, far from every run: tests of its confidence."""
-        values = self._allowed(self._plausible())
-        good = 1 - self._failure(values).system
+        """Return points that the model is sure of, far from every run: tests of its confidence.
+
+        The candidates are plausible parts that it calls good, and typical ones that it calls bad.
+        """
+        plausible = self._allowed(self._plausible())
+        parts, _, weights = self._pool()
+        shares = (weights * self._failure(parts).system).clamp_min(1e-300)
+        failing = self._allowed(parts[self._resample(shares.log(), CANDIDATES)[0]])
+        good = 1 - self._failure(plausible).system
         good = good + 1e-2  # if the model calls every point bad, distance still ranks them
+        bad = self._failure(failing).system * min(self.risk / LARGE_RISK, 1)
+        values = torch.cat([plausible, failing])
+        worth = torch.cat([good, bad]) * self._log_success(values).exp()
         for _ in range(count):
-            merit = self._gaps(values, pending) * good * self._log_success(values).exp()
+            merit = self._gaps(values, pending) * worth
             pending = torch.cat([pending, values[merit.argmax()][None]])
         return pending[len(pending) - count :]
 
