@@ -3,7 +3,9 @@
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -15,14 +17,13 @@ from benchmarks.harness import SINGLE_FIT, designed, header, interleaved, option
 from benchmarks.peers import PEERS, Predictor
 from benchmarks.sweep_problems import SweepProblem, sweep_problem
 from gprisk.risk.sampling import policy
-from gprisk.risk.sampling.integrator import Integrator
+from gprisk.risk.sampling.points.thinning import Thinning
 
 SMOOTH = ["borehole", "oscillator", "damped", "opamp", *(f"smooth-{1000 + at}" for at in range(3))]
 LIKE_THE_PEERS = SINGLE_FIT | {"response": "smooth", "outliers": "keep", "noise": "constant"}
 BLOCKS = (64, 256, 1024, 4096, 16384)
 PEER_SECONDS, POINTS, FEW_POINTS = 0.4, policy.MOST_SAMPLES, 2**16
-ERROR_SEEDS, ERROR_WORK = 5, 2**28
-"""The sampling error is measured on so many points times runs, rounded to a power of two."""
+ERROR_SEEDS = 5
 
 
 def peer_risk(models: list[Predictor], problem: SweepProblem, points: int, block: int) -> float:
@@ -53,21 +54,24 @@ def best_block(predict: Predictor, X: np.ndarray) -> tuple[int, float]:
     return min(costs.items(), key=lambda item: item[1])
 
 
-def error_ratio(risk: Callable[..., gprisk.RiskDistribution], points: int) -> float:
+def error_ratio(risk: Callable[..., gprisk.RiskDistribution]) -> float:
     """Return the sampling error over that of a sweep which skips none of the same points.
 
-    They are the first so many `points` of the timed sweep, and are thinned as they are there.
+    That sweep would take hours. But thinning is unbiased, so two thinnings of the same points show
+    the variance that it adds, and the rest of the variance between seeds is the points' own.
     """
+    plan = Thinning.planned
 
-    def means() -> np.ndarray:
-        return np.array([risk(samples=points, seed=seed).mean for seed in range(ERROR_SEEDS)])
+    def other(*arguments: Any) -> Thinning | None:
+        found = plan(*arguments)
+        return found and replace(found, offset=np.random.default_rng(arguments[-1]).uniform())
 
-    plan = Integrator.thinned
-    with patch.object(Integrator, "thinned", lambda self, _, rows: plan(self, POINTS, rows)):
-        thinned = means()
-    with patch.object(policy, "LONG_SWEEP", np.inf):
-        whole = means()
-    return float(np.sqrt(1 + np.mean((thinned - whole) ** 2) / whole.var(ddof=1)))
+    first = [risk(seed=seed).mean for seed in range(ERROR_SEEDS)]
+    with patch.object(Thinning, "planned", other):
+        second = [risk(seed=seed).mean for seed in range(ERROR_SEEDS)]
+    added = np.mean(np.subtract(first, second) ** 2) / 2
+    whole = np.var([first, second], axis=1, ddof=1).mean()
+    return float(np.sqrt(whole / (whole - added))) if whole > added else np.inf
 
 
 def compare(name: str, runs: int, given: Namespace) -> float:
@@ -96,7 +100,7 @@ def compare(name: str, runs: int, given: Namespace) -> float:
         cells[label] = f"{rate / 1e3:,.{int(rate < 1e5)}f} ({error:.0e})"
     ratio = rates["gprisk"] / max(rates[label] for label in given.peers)
     short = seconds(partial(works["gprisk"], samples=FEW_POINTS))
-    error = error_ratio(works["gprisk"], 2 ** round(np.log2(ERROR_WORK / runs)))
+    error = error_ratio(works["gprisk"])
     shown = (cells[label] for label in ("gprisk", "defaults", *given.peers))
     row(name, runs, *shown, f"{ratio:.1f}×", f"{error:.2f}", f"{short:.2g} s")
     return ratio

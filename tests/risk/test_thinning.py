@@ -16,6 +16,7 @@ from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling import policy
 from gprisk.risk.sampling.integrator import Integrator
 from gprisk.risk.sampling.points.sketches import OVERSTATING, Network, Quadratics
+from gprisk.risk.sampling.points.thinning import ADDED_VARIANCE, _allowed_variance
 
 INPUTS = gprisk.Inputs({"a": stats.norm(), "b": stats.uniform(), "c": stats.gumbel_r()})
 SPECS = [Spec(upper=5.0, output=0), Spec(-2.5, 2.5, output=1)]
@@ -135,3 +136,11 @@ def test_a_network_thins_a_resonance_that_quadratics_cannot_follow():
 
 def test_no_network_is_trained_where_quadratics_do():
     assert isinstance(thinned_integrator().thinning.sketch, Quadratics)
+
+
+@pytest.mark.parametrize("size", [1e-4, 1.0, 4.0])
+def test_a_model_in_doubt_may_gain_less_variance(size):
+    """If M is Beta(a, b), then Var(M) is p(1 − p)/(a + b + 1)."""
+    failing = stats.beta(0.1 * size, 0.9 * size).ppf((np.arange(10_000) + 0.5) / 10_000)
+    allowed = float(_allowed_variance(torch.tensor(failing)[None]))
+    assert allowed == pytest.approx(ADDED_VARIANCE * 0.09 / (size + 1) ** 3, rel=0.01)

@@ -50,7 +50,8 @@ CAUTION = 2.0
 
 ADDED_VARIANCE = 0.001
 """The variance that thinning may add at the pilot points, as a share of that of independent points.
-It is so small because the error of Sobol points is itself far below that of independent ones."""
+It is so small because the error of Sobol points is itself far below that of independent ones.
+It holds if M is 0 or 1 at most points: see `_allowed_variance`."""
 
 SLIGHT_ROW = 0.03
 """A row that hardly fails counts as having this share of the largest row's variance."""
@@ -101,9 +102,8 @@ class Thinning:
         if not most_weight >= LEAST_WEIGHT:
             return None
         reach, random = _reach(points), RandomStream(seed, "thinning", problem.device)
-        scores, variances = _scores(points.sobol.digits(0, PILOT), reach), failing.var(-1)
+        scores, allowed = _scores(points.sobol.digits(0, PILOT), reach), _allowed_variance(failing)
         offset = float(random.uniform(1))
-        allowed = ADDED_VARIANCE * variances.clamp_min(SLIGHT_ROW * variances.max())
 
         def pilot(size: int) -> tuple[Tensor, Tensor]:
             wide = _widened(points.sobol.block(size, size))
@@ -159,6 +159,18 @@ def point_cost(problem: RiskProblem) -> int:
     return (
         0 if runs is None else len(runs.X) * problem.model.components * len(problem.failure.outputs)
     )
+
+
+def _allowed_variance(failing: Tensor) -> Tensor:
+    """Return the variance that thinning may add to each row, given its M at `rows x m` points.
+
+    The sharpness Var(M)/(p(1 − p)) is 1 for an indicator, and small for a model in doubt. That
+    model's M is smooth, and Sobol points integrate it far better, so less may be added.
+    """
+    means, variances = failing.mean(-1), failing.var(-1, correction=0)
+    sharpness = variances / (means * (1 - means)).clamp_min(1e-300)
+    own = variances * sharpness.clamp_max(1).square()
+    return ADDED_VARIANCE * own.clamp_min(SLIGHT_ROW * own.max())
 
 
 def _pays_to_train(problem: RiskProblem, count: int, spare: float) -> bool:
