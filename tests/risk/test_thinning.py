@@ -15,6 +15,7 @@ from gprisk.risk.events.event import SYSTEM
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.sampling import policy
 from gprisk.risk.sampling.integrator import Integrator
+from gprisk.risk.sampling.points import thinning
 from gprisk.risk.sampling.points.sketches import OVERSTATING, Network, Quadratics
 from gprisk.risk.sampling.points.thinning import ADDED_VARIANCE, _allowed_variance
 
@@ -144,3 +145,10 @@ def test_a_model_in_doubt_may_gain_less_variance(size):
     failing = stats.beta(0.1 * size, 0.9 * size).ppf((np.arange(10_000) + 0.5) / 10_000)
     allowed = float(_allowed_variance(torch.tensor(failing)[None]))
     assert allowed == pytest.approx(ADDED_VARIANCE * 0.09 / (size + 1) ** 3, rel=0.01)
+
+
+def test_nothing_is_skipped_if_no_variance_may_be_added(monkeypatch):
+    usual = thinned_integrator().thinning
+    monkeypatch.setattr(thinning, "_allowed_variance", lambda x: 0 * x[:, 0] - 1)
+    assert usual.kept < 0.25
+    assert thinned_integrator().thinning is None

@@ -1,5 +1,7 @@
 """What a long study does differently: it explores, and it repeats less of its work at each step."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -12,6 +14,7 @@ from gprisk.models.entry.fitting import refit
 from gprisk.risk.sampling import integrator
 from gprisk.study.active.columns import RunColumns
 from gprisk.study.active.steps.snapshot import Fit, Snapshot
+from gprisk.study.active.steps.stopping import Step, StopRule
 
 SQUARE = gprisk.Inputs(dict.fromkeys("ab", stats.uniform()))
 NORMAL = gprisk.Inputs({"a": stats.norm(), "b": stats.norm(), "c": gprisk.Choice(["x", "y"])})
@@ -76,7 +79,7 @@ def test_one_search_serves_until_the_runs_have_grown_by_a_tenth(monkeypatch):
 
 
 @pytest.mark.may_warn("needs_samples")
-def test_a_kept_search_that_misses_a_region_gives_no_result_and_stops_no_study():
+def test_a_kept_search_that_misses_a_region_gives_no_result():
     inputs, spec = gprisk.Inputs({f"x{at}": stats.norm() for at in range(20)}), gprisk.Spec(upper=5)
     X = inputs.design(60)
     model = gprisk.fit(X, X[:, 0] + 0.01 * X[:, 1].sin(), trend="linear", **PLAIN)
@@ -86,9 +89,38 @@ def test_a_kept_search_that_misses_a_region_gives_no_result_and_stops_no_study()
     narrow = one_sided.kept._replace(stds=[1.0] * len(one_sided.kept.stds))  # without its guard
     both = Snapshot.of(Fit([None] * 61, model, None, 0), columns, [gprisk.Spec(-5, 5)], narrow)
     assert both.step.mean == pytest.approx(stats.norm.sf(5), rel=0.1)
-    assert one_sided.is_confirmed
-    assert not both.is_confirmed
     assert both.result(None).mean == pytest.approx(2 * stats.norm.sf(5), rel=0.1)
+
+
+@pytest.mark.parametrize("is_refuted", [False, True])
+def test_a_study_stops_only_if_a_new_search_agrees_and_else_goes_on_from_it(
+    monkeypatch, is_refuted
+):
+    study, rule = stepped(known_study(), 3), StopRule(0.2)
+    monkeypatch.setattr(StopRule, "probes_wanted", lambda *_: 0)
+    older = study._history.latest
+    assert (older.kept.runs, older.afresh.kept.runs) == (40, 43)
+    if is_refuted:
+        vars(older)["afresh"] = replace(older.afresh, step=Step(43, 0.02, 0.0199, 0.0201))
+    assert study._policy.may_stop(rule) != is_refuted
+    assert study._history.latest is older.afresh
+
+
+def test_a_pause_before_a_point_of_the_design_changes_no_step(tmp_path):
+    def slope(X):
+        return 1.5 - X.sum(1) + 0.05 * np.sin(9 * X[:, 0])
+
+    def ended(name, *budgets):
+        for budget in budgets:
+            spec, path = gprisk.Spec(lower=0), tmp_path / name
+            with gprisk.Study(SQUARE, spec, fit_options=PLAIN, path=path) as study:
+                if not len(study.X):
+                    study.tell(X := SQUARE.design(103), slope(X.numpy()))
+                study.run(slope, max_runs=budget)
+                found = study.X.tolist(), study.history
+        return found
+
+    assert ended("unbroken", 106) == ended("paused", 104, 106)
 
 
 def test_a_run_from_elsewhere_gets_a_new_search(monkeypatch):

@@ -92,9 +92,13 @@ class History:
 
     @property
     def shown_steps(self) -> list[Step | GoalStep]:
-        """The `steps` for a user, whose last agrees with any result. No choice depends on them."""
+        """The `steps` for a user, with the latest one's `shown_step`. No choice depends on them."""
         latest = self._latest
         return [latest.shown_step if latest and x is latest.step else x for x in self.steps]
+
+    def search_afresh(self) -> None:
+        """Give the latest step a search of its own, which later steps then keep."""
+        self._latest = self.latest.afresh
 
     def note(self) -> None:
         """Write the latest step to the journal."""

@@ -105,13 +105,17 @@ class Policy:
         return None if relative_width is None else StopRule(relative_width)
 
     def may_stop(self, rule: StopRule | None) -> bool:
-        """Whether the rule holds, after the first design, and the latest snapshot confirms it."""
+        """Whether the rule holds, after the first design, and the latest snapshot confirms it.
+
+        A step that took an older search may have missed a region, so it is first made afresh.
+        """
         if rule is None or self.is_designing():
             return False
-        latest = self.history.latest
-        return rule.holds(self.history.steps, self.store.probes(finished=True)) and (
-            latest.is_confirmed
-        )
+        latest, probes = self.history.latest, self.store.probes(finished=True)
+        if not (rule.holds(self.history.steps, probes) and latest.is_confirmed):
+            return False
+        self.history.search_afresh()
+        return rule.holds(self.history.steps, probes)
 
     def ask(self, count: int, rule: StopRule | None = None) -> list[Entry]:
         """Return `count` pending entries: abandoned ones first, and then new ones."""
@@ -119,7 +123,8 @@ class Policy:
         if len(old) == count:
             return old
         purposes, points = self.choose(count - len(old), rule)
-        if self._designed_and_guided(len(points))[0] < len(points):  # the model had a say
+        # Every step after the first design is noted, as it would be if the study paused there.
+        if not self.is_designing(len(self.store.pending) + len(points) - 1):
             self.history.note()
         return old + self.store.add(purposes, points)
 
@@ -127,7 +132,9 @@ class Policy:
         """Return the purposes of new points, and those points, `count x D`. Nothing is recorded."""
         tried, pending = self.store.X, self.store.X_pending
         known = torch.cat([tried, pending])
-        designed, guided = self._designed_and_guided(count)
+        designed = sum(self.is_designing(len(pending) + at) for at in range(count))
+        blind, guided = self.space.explorers(range(len(known) + designed, len(known) + count))
+        designed += blind
         points = self.space.design(known, designed)
         purposes: list[Purpose] = ["design"] * designed
         if designed == count:
@@ -148,14 +155,6 @@ class Policy:
             points = torch.cat([points, chooser.learn(self.strategy, points, learned)])
             purposes += ["learn"] * learned
         return purposes, points[-count:].cpu()
-
-    def _designed_and_guided(self, count: int) -> tuple[int, int]:
-        """Return how many of `count` new points are the design's, and how many others explore."""
-        pending = len(self.store.pending)
-        known = len(self.store.runs) + pending
-        designed = sum(self.is_designing(pending + at) for at in range(count))
-        blind, guided = self.space.explorers(range(known + designed, known + count))
-        return designed + blind, guided
 
     def _chooser(self, tried: Tensor, pending: int) -> Chooser:
         """Return the chooser for the latest model. Its seed depends on how many runs there are."""

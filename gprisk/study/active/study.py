@@ -98,7 +98,8 @@ class Study:
     def history(self) -> list[Step | GoalStep]:
         """The risk at each refit: its `runs`, `mean`, and the `lower` and `upper` ends at 90%.
 
-        With a goal, a step also has its best design's `cost`, `feasible` and `saving`.
+        With a goal, a step also has its best design's `cost`, `feasible` and `saving`. A result may
+        sample the last step anew, and this then shows that sample until there are more runs.
         """
         return self._history.shown_steps
 

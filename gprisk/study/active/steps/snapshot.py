@@ -139,7 +139,7 @@ class Snapshot:
         return Snapshot(fit, integrator, tally, step, kept=kept)
 
     @cached_property
-    def _afresh(self) -> "Snapshot":
+    def afresh(self) -> "Snapshot":
         """The snapshot by a search of its own, which is this one unless it took an older search."""
         if self.kept is None or self.kept.runs == self.step.runs:
             return self
@@ -147,8 +147,8 @@ class Snapshot:
 
     @property
     def shown_step(self) -> Step | GoalStep:
-        """The step that agrees with the `result`, once that has had a search of its own."""
-        return self._afresh.step if "_afresh" in vars(self) else self.step
+        """The step by a search of its own, if a `result` has made one, and else as it is."""
+        return self.afresh.step if "afresh" in vars(self) else self.step
 
     @property
     def model(self) -> StudentProcess:
@@ -178,14 +178,9 @@ class Snapshot:
 
     @property
     def is_confirmed(self) -> bool:
-        """Whether a study may stop here: some run fails a spec, and some run passes them all.
-
-        If the step took an older search, a new one must agree with it.
-        """
-        fails, step = self.integrator.problem.failing_runs(), self.step
-        if fails is None or fails.all() or not fails.any():
-            return False
-        return self._afresh is self or step.lower <= self._afresh.step.mean <= step.upper
+        """Whether a study may stop here: some run fails a spec, and some run passes them all."""
+        fails = self.integrator.problem.failing_runs()
+        return fails is not None and bool(fails.any() and not fails.all())
 
     @property
     def sampling(self) -> Sampling:
@@ -194,7 +189,7 @@ class Snapshot:
 
     def result(self, stop_reason: str | None, caveats: Sequence[Caveat] = ()) -> StudyRisk:
         """Return the step's risk in full: with measured laws, each spec, and all its warnings."""
-        integrator, tally = self._afresh.integrator, self._afresh.tally
+        integrator, tally = self.afresh.integrator, self.afresh.tally
         if integrator.problem.inputs.measured:
             integrator, tally = integrate(integrator.problem, self.sampling)
         risk = risk_of_tally(integrator, tally, self.sampling)
