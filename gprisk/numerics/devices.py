@@ -61,6 +61,16 @@ def on_the_host() -> AbstractContextManager[object]:
     return nullcontext() if torch.get_default_device() == HOST else torch.device(HOST)
 
 
+def without_bookkeeping(device: torch.device) -> AbstractContextManager[object]:
+    """Return a context for a loop over small tensors, in which autograd keeps no records at all.
+
+    Even under `no_grad` those take a fifth of such a loop's time. Autograd refuses the tensors that
+    are made here, so a result must be copied out. The simulated device cannot check this mode, so
+    only the CPU takes it.
+    """
+    return torch.inference_mode() if device.type == "cpu" else torch.no_grad()
+
+
 def check_worker_device(device: torch.device) -> None:
     """Raise an `InputError` unless this worker can compute on the device of the model."""
     try:

@@ -183,3 +183,13 @@ X30, Y30 = runs()
 def test_mistakes_are_named(X, Y, options, message):
     with pytest.raises(InputError, match=message):
         gprisk.fit(X, Y, **options)
+
+
+@pytest.mark.parametrize("hyperparameters", ["mode", "auto"])
+def test_autograd_may_use_every_tensor_of_a_fitted_model(hyperparameters):
+    model = gprisk.fit(*runs(), hyperparameters=hyperparameters)
+    held = [*model.parameters(), *model.buffers(), *vars(model).values()]
+    assert not any(x.is_inference() for x in held if isinstance(x, torch.Tensor))
+    point = torch.tensor([[0.3, 0.4]], dtype=torch.float64, requires_grad=True)
+    model.posterior(point).mean.sum().backward()
+    assert point.grad[0].tolist() == pytest.approx([2 * np.cos(0.6), 0.8], rel=0.02)

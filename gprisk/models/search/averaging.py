@@ -17,6 +17,7 @@ from gprisk.models.core.parameters import FORM, Layout
 from gprisk.models.search.candidates import Candidates
 from gprisk.models.search.descent import occam_prices
 from gprisk.models.search.objective import Objective
+from gprisk.numerics.devices import without_bookkeeping
 from gprisk.numerics.linalg import unwhiten
 from gprisk.numerics.random_stream import RandomStream
 
@@ -69,8 +70,10 @@ def average(objective: Objective, found: Candidates, count: int, seed: int) -> A
 
     draws = modes.pick(chosen)
     factor = factor.take_along_dim(chosen[..., None, None], 1).nan_to_num(1.0) / WIDER
-    converged = _run_chains(objective, draws, factor, seed)
-    return Average(draws, weights / weights.sum(-1, keepdim=True), converged, modes.score[:, 0])
+    with without_bookkeeping(factor.device):
+        converged = _run_chains(objective, draws, factor, seed)
+    weights = weights / weights.sum(-1, keepdim=True)
+    return Average(draws, weights, converged.clone(), modes.score[:, 0])
 
 
 def _repeats(modes: Candidates, factor: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor
 from gprisk.models.core.parameters import FORM
 from gprisk.models.search.candidates import Candidates
 from gprisk.models.search.objective import Objective
+from gprisk.numerics.devices import without_bookkeeping
 from gprisk.numerics.linalg import cholesky_or_nan
 from gprisk.numerics.newton import minimise
 
@@ -42,17 +43,17 @@ def descend(objective: Objective, starts: Candidates) -> Candidates:
         value, gradient, curvature = objective(rows // count, forms[rows.cpu().numpy()], raw)
         return value + guess[rows], gradient, curvature
 
-    minima = minimise(
-        guessed,
-        starts.raw.flatten(0, 1)[:, :size],
-        (torch.where(free, lower, mean), torch.where(free, upper, mean)),
-        active=starts.score.flatten().isfinite(),
-        rivals=count,
-        tolerance=max(
-            TOLERANCE, (objective.runs / 1000) ** 2
-        ),  # many runs leave more rounding noise
-        lead=LEAD if size == plain else 2 * LEAD,
-    )
+    tolerance = max(TOLERANCE, (objective.runs / 1000) ** 2)  # many runs leave more rounding noise
+    with without_bookkeeping(free.device):
+        minima = minimise(
+            guessed,
+            starts.raw.flatten(0, 1)[:, :size],
+            (torch.where(free, lower, mean), torch.where(free, upper, mean)),
+            active=starts.score.flatten().isfinite(),
+            rivals=count,
+            tolerance=tolerance,
+            lead=LEAD if size == plain else 2 * LEAD,
+        )
     score = minima.value - guess
     if size > plain:
         features = score.new_tensor(objective.layout.features(forms))
