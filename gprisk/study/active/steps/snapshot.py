@@ -189,9 +189,10 @@ class Snapshot:
 
     def result(self, stop_reason: str | None, caveats: Sequence[Caveat] = ()) -> StudyRisk:
         """Return the step's risk in full: with measured laws, each spec, and all its warnings."""
-        integrator, tally = self.afresh.integrator, self.afresh.tally
-        if integrator.problem.inputs.measured:
-            integrator, tally = integrate(integrator.problem, self.sampling)
+        if self.integrator.problem.inputs.measured:
+            integrator, tally = integrate(self.integrator.problem, self.sampling)
+        else:
+            integrator, tally = self.afresh.integrator, self.afresh.tally
         risk = risk_of_tally(integrator, tally, self.sampling)
         risk = replace(risk, warnings=(*risk.warnings, *caveats))
         return StudyRisk.of(risk, integrator.problem, self.sampling, stop_reason)
