@@ -38,7 +38,7 @@ def test_each_risk_is_the_mean_of_the_full_prediction(monkeypatch, noise):
     torch.testing.assert_close(found.interval(0.9), whole.interval(0.9), rtol=1e-6, atol=0)
 
 
-def opened(factors):
+def opened(factors, skipped=None):
     """Return which points stay open, if each study's second score is its first times a factor."""
     scores = 100 * torch.tensor(np.random.default_rng(0).normal(size=2048))
     each = torch.tensor([[1.0, x] for x in factors])[..., None, None]
@@ -46,7 +46,7 @@ def opened(factors):
     def every(points):
         return each * points[:, 0]
 
-    screen = FirstDraw(lambda points: every(points)[:, :1], every, torch.tensor(5.0))
+    screen = FirstDraw(lambda points: every(points)[:, :1], every, torch.tensor(5.0), skipped)
     return screen(scores[:, None])[1], scores
 
 
@@ -58,3 +58,9 @@ def test_the_margin_grows_with_the_widest_draw():
 @pytest.mark.parametrize("factor", [-1.0, torch.nan])
 def test_nothing_is_decided_where_the_draws_conflict(factor):
     assert opened([factor])[0].all()
+
+
+def test_a_study_that_is_answered_elsewhere_leaves_no_point_open():
+    is_open, scores = opened([torch.nan, 1.0], skipped=torch.tensor([True, False]))
+    assert not is_open[0].any()
+    assert torch.equal(is_open[1], scores.abs() <= 1.5 * 5)

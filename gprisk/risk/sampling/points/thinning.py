@@ -54,7 +54,7 @@ It is so small because the error of Sobol points is itself far below that of ind
 It holds if M is 0 or 1 at most points: see `_allowed_variance`."""
 
 SLIGHT_ROW = 0.03
-"""A row that hardly fails counts as having this share of the largest row's variance."""
+"""A row that hardly fails may still gain this share of the most variance that any row may."""
 
 ENLARGEMENTS = tuple(2 ** (step / 2) for step in range(8))
 """The factors on a sketch's errors that are tried, until the added variance is small."""
@@ -169,7 +169,7 @@ def _allowed_variance(failing: Tensor) -> Tensor:
     """
     means, variances = failing.mean(-1), failing.var(-1, correction=0)
     sharpness = variances / (means * (1 - means)).clamp_min(1e-300)
-    own = variances * sharpness.clamp_max(1).square()
+    own = variances * sharpness.square()
     return ADDED_VARIANCE * own.clamp_min(SLIGHT_ROW * own.max())
 
 
