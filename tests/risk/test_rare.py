@@ -1,11 +1,16 @@
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 from scipy.special import ndtri
 
 import gprisk
 from gprisk import Inputs, Spec
 from gprisk.problems import PROBLEMS
+from gprisk.risk.events.probability import FailureProbability
+from gprisk.risk.sampling.histogram import Histogram
+from gprisk.risk.sampling.points.blocks import PointBlock
+from gprisk.risk.sampling.tally import ALLOWANCE, Tally
 from tests.warned import warns
 
 
@@ -71,3 +76,20 @@ def test_a_limit_that_is_never_reached_is_said_to_be():
         risk = gprisk.failure_risk(lambda x: np.tanh(x[:, 0]), normals(1), Spec(upper=2))
     low, high = risk.interval()
     assert 0 < 10 * low < high < 1e-18
+
+
+def test_a_faint_doubt_about_many_points_leaves_the_sampling_error_of_the_sure_failures():
+    """Points beyond 3 fail, and those from 0 to 3 may. They are drawn independently about 2."""
+    count, errors = 2**13, []
+    for seed in range(20):
+        x = torch.tensor(np.random.default_rng(seed).normal(2, 1, count))
+        failing = torch.where(x > 3, 1, 0.002 * (x > 0).double())[None]
+        block = PointBlock(x[:, None], x[:, None], (2 - 2 * x).exp())
+        tally = Tally.of(FailureProbability(failing, 0 * failing, failing.round()), block, 0)
+        found = tally.estimates(Histogram.WIDTHS, [np.zeros(())], None, 1.0)[0].asked
+        low, high = found.mixture().quantile(np.array([0.25, 0.75]))
+        of_mean = (failing[0] * block.weights).var() / count
+        errors.append([(high - low) / 1.349, found.sampling_std() / float(of_mean) ** 0.5])
+    # The mean of w² over the sure failures is e⁴·Φ(−5).
+    exact = ((np.exp(4) * stats.norm.sf(5) - stats.norm.sf(3) ** 2) / count) ** 0.5
+    assert np.mean(errors, 0) == pytest.approx(ALLOWANCE**0.5 * np.array([exact, 1]), rel=0.1)

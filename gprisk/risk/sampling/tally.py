@@ -14,7 +14,7 @@ from gprisk.risk.events.by_path import PathFailures
 from gprisk.risk.events.event import SYSTEM_ROW
 from gprisk.risk.events.probability import FailureProbability
 from gprisk.risk.sampling.estimate import Estimate, RowEstimate
-from gprisk.risk.sampling.histogram import Histogram
+from gprisk.risk.sampling.histogram import NODES, Histogram
 from gprisk.risk.sampling.points.blocks import REPLICATES, PointBlock
 
 ALLOWANCE = 1.4
@@ -154,12 +154,27 @@ class Tally:
     def _weighted_variances(self, failures: np.ndarray) -> np.ndarray | None:
         """Return the sampling variance of each cell's risk, `rows x cells`, for weighted points.
 
-        It is that of independent points, scaled by what the replicates show Sobol points to gain.
+        It is that of independent points, scaled by what the replicates show Sobol points to gain
+        on the mean. The cells with the most, whose risks lie far from the others anyway, are then
+        cut back until the average over the cells is the variance of the mean.
         """
         if self.squared is None or self.replicates is None:
             return None
-        squares = self.squared.failures()[0] / self.points
-        independent = np.maximum(squares - (failures / self.points) ** 2, 0) / self.points
+        risks, squares = failures / self.points, self.squared.failures()[0] / self.points
+        of_cells = np.maximum(squares - risks**2, 0) / self.points
+        average = of_cells @ Histogram.WIDTHS
+        # M² is the integral of 2α·1{M > α}.
+        of_mean = (squares @ np.diff(NODES**2) - (risks @ Histogram.WIDTHS) ** 2) / self.points
         seen = self.replicates.cpu().numpy().var(-1, ddof=1) * REPLICATES / self.points**2
-        expected = independent @ Histogram.WIDTHS
-        return independent * ALLOWANCE * np.minimum(seen / np.maximum(expected, 1e-300), 2)[:, None]
+        stated = ALLOWANCE * np.minimum(seen, 2 * average)
+        gains = stated / (of_mean.clip(1e-12 * average, average) + 1e-300)
+        return np.stack(list(map(_cut_to_average, of_cells * gains[:, None], stated)))
+
+
+def _cut_to_average(values: np.ndarray, average: float) -> np.ndarray:
+    """Return the values of the cells of α, held below the ceiling that gives them this average."""
+    order = values.argsort()
+    ceilings, widths = np.append(0, values[order]), Histogram.WIDTHS[order]
+    reaching = widths[::-1].cumsum()[::-1]  # the width of the cells at or above each ceiling
+    averages = np.append(0, (np.diff(ceilings) * reaching).cumsum())
+    return np.minimum(values, np.interp(average, averages, ceilings))
