@@ -106,6 +106,21 @@ def test_a_study_stops_only_if_a_new_search_agrees_and_else_goes_on_from_it(
     assert study._history.latest is older.afresh
 
 
+def test_a_study_that_is_reopened_after_its_stop_goes_on_from_the_new_search(monkeypatch, tmp_path):
+    monkeypatch.setattr(StopRule, "probes_wanted", lambda *_: 0)
+
+    def stopped(name):
+        study = stepped(known_study(tmp_path / name), 3)
+        assert study._history.latest.kept.runs == 40
+        assert study.run(plane, max_runs=50, relative_width=0.2).stop_reason == "relative_width"
+        return study
+
+    stopped("reopened").close()
+    with stopped("open") as first, known_study(tmp_path / "reopened") as second:
+        assert torch.equal(first.ask(), second.ask())
+        assert first.history == second.history
+
+
 def test_a_pause_before_a_point_of_the_design_changes_no_step(tmp_path):
     def slope(X):
         return 1.5 - X.sum(1) + 0.05 * np.sin(9 * X[:, 0])

@@ -76,7 +76,8 @@ class History:
             model, warm_start = fit_runs(runs, last["fit"], told, **self.options)
             fit = Fit(runs, model, warm_start, self.options["seed"])
             if self.goal is None:
-                self._latest = Snapshot.of(fit, self.columns, specs, self._kept(last))
+                kept = None if _searched_afresh(noted, len(runs)) else self._kept(last)
+                self._latest = Snapshot.of(fit, self.columns, specs, kept)
             else:
                 self._latest = self.goal.snapshot(fit, specs, self.columns.corners)
         return self._latest
@@ -163,6 +164,11 @@ class History:
             return bool(sums[bisect_right(ids, step["last"])] - later == step["digest"])
 
         return is_valid
+
+
+def _searched_afresh(noted: dict[int, dict[str, Any]], runs: int) -> bool:
+    """Whether a step of so many runs was noted with a search of its own, as it is at a stop."""
+    return runs in noted and noted[runs].get("search", {"runs": runs})["runs"] == runs
 
 
 def _basis(runs: Sequence[Run]) -> dict[str, Any]:
