@@ -64,9 +64,9 @@ def on_the_host() -> AbstractContextManager[object]:
 def without_bookkeeping(device: torch.device) -> AbstractContextManager[object]:
     """Return a context for a loop over small tensors, in which autograd keeps no records at all.
 
-    Even under `no_grad` those take a fifth of such a loop's time. Autograd refuses the tensors that
-    are made here, so a result must be copied out. The simulated device cannot check this mode, so
-    only the CPU takes it.
+    Even under `no_grad` those take a fifth of such a loop's time. A tensor that is made here can
+    later be neither differentiated nor changed in place, so a result must be copied out. Only the
+    CPU takes this mode, since the tests' stand-in for a GPU cannot check it.
     """
     return torch.inference_mode() if device.type == "cpu" else torch.no_grad()
 

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -8,10 +10,13 @@ import gprisk
 from gprisk import Inputs, Spec
 from gprisk.problems import PROBLEMS
 from gprisk.risk.events.probability import FailureProbability
+from gprisk.risk.sampling.estimate import Estimate
 from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.points.blocks import PointBlock
 from gprisk.risk.sampling.tally import ALLOWANCE, Tally
 from tests.warned import warns
+
+COUNT = 2**13
 
 
 def normals(dimension):
@@ -78,18 +83,41 @@ def test_a_limit_that_is_never_reached_is_said_to_be():
     assert 0 < 10 * low < high < 1e-18
 
 
-def test_a_faint_doubt_about_many_points_leaves_the_sampling_error_of_the_sure_failures():
+@cache
+def faintly_doubtful(faint):
     """Points beyond 3 fail, and those from 0 to 3 may. They are drawn independently about 2."""
-    count, errors = 2**13, []
+    found = []
     for seed in range(20):
-        x = torch.tensor(np.random.default_rng(seed).normal(2, 1, count))
-        failing = torch.where(x > 3, 1, 0.002 * (x > 0).double())[None]
+        x = torch.tensor(np.random.default_rng(seed).normal(2, 1, COUNT))
+        failing = torch.where(x > 3, 1, faint * (x > 0).double())[None]
         block = PointBlock(x[:, None], x[:, None], (2 - 2 * x).exp())
         tally = Tally.of(FailureProbability(failing, 0 * failing, failing.round()), block, 0)
-        found = tally.estimates(Histogram.WIDTHS, [np.zeros(())], None, 1.0)[0].asked
-        low, high = found.mixture().quantile(np.array([0.25, 0.75]))
-        of_mean = (failing[0] * block.weights).var() / count
-        errors.append([(high - low) / 1.349, found.sampling_std() / float(of_mean) ** 0.5])
-    # The mean of w² over the sure failures is e⁴·Φ(−5).
-    exact = ((np.exp(4) * stats.norm.sf(5) - stats.norm.sf(3) ** 2) / count) ** 0.5
-    assert np.mean(errors, 0) == pytest.approx(ALLOWANCE**0.5 * np.array([exact, 1]), rel=0.1)
+        found.append(tally.estimates(Histogram.WIDTHS, [np.zeros(())], None, 1.0)[0].asked)
+    return found
+
+
+def stated_std(beyond, within=0.0):
+    """The exact std of such a sum, with the allowance. The mean of w²·1{x > u} is e⁴·Φ(−u − 2)."""
+    tails = stats.norm.sf([[3, 0], [5, 2]])
+    mean = tails[0] @ [beyond - within, within]
+    square = np.exp(4) * tails[1] @ [beyond**2 - within**2, within**2]
+    return pytest.approx((ALLOWANCE * (square - mean**2) / COUNT) ** 0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("faint", [2e-3, 1e-6])
+def test_a_faint_doubt_about_many_points_leaves_each_figure_its_own_sampling_error(faint):
+    found = faintly_doubtful(faint)
+    quartiles = np.mean([x.mixture().quantile(np.array([0.25, 0.75])) for x in found], 0)
+    assert np.ptp(quartiles) / 1.349 == stated_std(1)
+    assert np.mean([x.sampling_std() for x in found]) == stated_std(1, faint)
+    assert np.mean([x.at(ndtri(faint / 10)).sampling_std() for x in found]) == stated_std(1, 1)
+
+
+def test_the_error_of_such_a_mean_outlasts_a_batch_and_laws_that_are_known_exactly():
+    first, second = faintly_doubtful(2e-3)[0], faintly_doubtful(1e-6)[0]
+    batch = Estimate.joined([first, second], (2,))
+    swapped = batch.with_studies(np.array([True, True]), [second, first])
+    scaled = first.scaled_by(np.full(4, 0.002), np.full(4, 0.25))
+    each = [*batch.sampling_std(), swapped.of_study((1,)).sampling_std(), scaled.sampling_std()]
+    expected = [x.sampling_std() for x in (first, second, first, first)]
+    assert each == pytest.approx(expected, rel=1e-3)

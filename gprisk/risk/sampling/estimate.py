@@ -37,6 +37,9 @@ class Estimate:
     A scenario is one way in which the model's uncertainty may turn out: a cell of the tolerance
     α, or a path. They are in order of falling count. Each gives Beta(n + 1, N − n + 1), which is
     widened by `noise_variance`, the part that is due to the uncertain level of the noise.
+
+    The scenarios' sampling errors partly cancel in their mean, above all if a few have a far larger
+    risk than the rest. `in_mean` is the mean's sampling variance over the scenarios' average one.
     """
 
     weights: np.ndarray  # scenarios
@@ -47,6 +50,7 @@ class Estimate:
     variances: np.ndarray | None = None  # of each scenario's risk, unless it is a plain count's
     probits: np.ndarray = field(default_factory=CELL_PROBITS.copy)  # Φ⁻¹ of each one's rank
     sampler: str = "plain"  # "rare" if the points of any study had weights
+    in_mean: np.ndarray | float = 1.0  # studies
 
     NEGLIGIBLE = NEGLIGIBLE_RISK
 
@@ -121,6 +125,7 @@ class Estimate:
             failures=self.failures @ nearness,
             variances=None if self.variances is None else self.variances @ nearness,
             probits=np.zeros(1),
+            in_mean=1.0,
         )
 
     def far_tail_share(self) -> float:
@@ -145,12 +150,14 @@ class Estimate:
         below, sums = (np.append(0, x.cumsum()) for x in (masses, masses * products[order]))
         pooled = np.diff(np.interp(NODES, below / below[-1], sums)) / np.diff(NODES)
         shares = np.sort(flip(pooled.clip(LEAST_RISK, 1)))[::-1]
+        relative = (flip(shares) / flip(mean)) ** 2
         return replace(
             self,
             weights=np.diff(NODES),
             failures=shares * self.samples,
-            variances=(self.sampling_std() * flip(shares) / flip(mean)) ** 2,
+            variances=self.sampling_std() ** 2 * relative,
             probits=CELL_PROBITS,
+            in_mean=1 / max(relative @ np.diff(NODES), 1),
         )
 
     @classmethod
@@ -171,6 +178,7 @@ class Estimate:
             plug_in=join(part.plug_in for part in parts),
             variances=join((p._sampling_variances() for p in parts), -1) if weighted else None,
             sampler="rare" if weighted else "plain",
+            in_mean=join(part._in_each_mean() for part in parts),
         )
 
     def with_studies(self, where: np.ndarray, parts: Sequence[Self]) -> Self:
@@ -181,6 +189,8 @@ class Estimate:
         variances[where] = [part._sampling_variances() for part in parts]
         noise[where] = [part.noise_variance for part in parts]
         plug_in[where] = [part.plug_in for part in parts]
+        in_mean = self._in_each_mean()
+        in_mean[where] = [part.in_mean for part in parts]
         sampler = "rare" if any(each.sampler == "rare" for each in (self, *parts)) else "plain"
         return replace(
             self,
@@ -189,6 +199,7 @@ class Estimate:
             noise_variance=noise,
             plug_in=plug_in,
             sampler=sampler,
+            in_mean=in_mean,
         )
 
     def of_study(self, place: tuple[int, ...]) -> Self:
@@ -200,6 +211,7 @@ class Estimate:
             noise_variance=np.asarray(np.broadcast_to(self.noise_variance, shape)[place]),
             plug_in=np.asarray(np.broadcast_to(self.plug_in, shape)[place]),
             variances=None if self.variances is None else self.variances[place],
+            in_mean=self._in_each_mean()[place],
         )
 
     def in_common_form(self) -> "Estimate":
@@ -215,9 +227,9 @@ class Estimate:
         """Return the estimate of one study with another risk added to every scenario."""
         mixture = other.mixture()
         failures = (self._means() + mixture.mean()).clip(max=1) * self.samples
-        return replace(
-            self, failures=failures, variances=self._sampling_variances() + mixture.std() ** 2
-        )
+        variances = self._sampling_variances() + mixture.std() ** 2
+        in_mean = (self.sampling_std() ** 2 + mixture.std() ** 2) / (variances @ self.weights)
+        return replace(self, failures=failures, variances=variances, in_mean=in_mean)
 
     def blanked(self, where: np.ndarray) -> Self:
         """Return the estimate that has NaN for these studies."""
@@ -247,8 +259,8 @@ class Estimate:
         return np.sqrt(deviations**2 @ self.weights + self.noise_variance)
 
     def sampling_std(self) -> np.ndarray:
-        """Return the std that is due to the finite number of points, `studies`."""
-        return np.sqrt(self._sampling_variances() @ self.weights)
+        """Return the std of the mean that is due to the finite number of points, `studies`."""
+        return np.sqrt(self._sampling_variances() @ self.weights * self.in_mean)
 
     def shortfall(self, precision: float) -> float:
         """Return the largest of the `shortfalls` of the studies."""
@@ -276,6 +288,9 @@ class Estimate:
         # No sample proves a risk of 0 or 1: the floor is one point's part in the mean.
         floor = np.maximum(shares @ self.weights / self.samples, LEAST_RISK)
         return shares.clip(floor[..., None], 1 - 1 / (self.samples + 2))
+
+    def _in_each_mean(self) -> np.ndarray:
+        return np.full(self.failures.shape[:-1], self.in_mean)
 
     def _sampling_variances(self) -> np.ndarray:
         means = self._means()

@@ -14,13 +14,17 @@ from gprisk.risk.events.by_path import PathFailures
 from gprisk.risk.events.event import SYSTEM_ROW
 from gprisk.risk.events.probability import FailureProbability
 from gprisk.risk.sampling.estimate import Estimate, RowEstimate
-from gprisk.risk.sampling.histogram import NODES, Histogram
+from gprisk.risk.sampling.histogram import Histogram
 from gprisk.risk.sampling.points.blocks import REPLICATES, PointBlock
 
 ALLOWANCE = 1.4
 """Multiplies the variance that the replicates show. That variance is itself off by a quarter, and
 skewed weights make it low just when the estimate is. Without the factor, 90% intervals hold in 86%
 of cases, and with it in 90%: see docs/benchmarks.md, under "Constants"."""
+
+MOST_RATIO = 2.0
+"""The replicates are not believed if they show more than this times the variance of independent
+points."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Tally:
     plug_in: Tensor  # studies x rows: the points at which the predictor itself fails
     squared: Histogram | None = None  # the histogram by squared weights
     replicates: Tensor | None = None  # rows x REPLICATES: ΣM in each replicate
+    squares: Tensor | None = None  # rows: the sum of the squares of the weighted M
     by_path: Tensor | None = None  # paths x rows: each path's failing points
     undecided: int = 0  # the points at which paths were evaluated
     by_law: Tensor | None = None  # law draws x rows: ΣM under each draw of the measured laws
@@ -47,8 +52,8 @@ class Tally:
         before = start % REPLICATES
         padding = before, -(before + len(block.values)) % REPLICATES
         terms = torch.nn.functional.pad(failure.probability * block.weights, padding)
-        replicates = terms.unflatten(-1, (-1, REPLICATES)).sum(-2)
-        return replace(tally, squared=squared[0], replicates=replicates)
+        replicates, squares = terms.unflatten(-1, (-1, REPLICATES)).sum(-2), terms.square().sum(-1)
+        return replace(tally, squared=squared[0], replicates=replicates, squares=squares)
 
     @classmethod
     def of_thinned(cls, failure: FailureProbability, weights: Tensor, count: int) -> Self:
@@ -127,7 +132,7 @@ class Tally:
         """
         failures, slopes = self.histogram.failures()
         plug_in = self.plug_in.cpu().numpy() / self.points
-        variances = self._weighted_variances(failures)
+        weighted = self._weighted_variances(failures)
         by_path, by_law = (x if x is None else x.cpu().numpy() for x in (self.by_path, self.by_law))
         added = None if self.skipping is None else self.skipping.failures(power=2)[0]
         found = []
@@ -138,9 +143,12 @@ class Tally:
                 samples=self.points,
                 noise_variance=(slopes[..., row] / self.points) ** 2 * noise_variance,
                 plug_in=plug_in[..., row],
-                variances=None if variances is None else variances[row],
-                sampler="plain" if variances is None else "rare",
             )
+            if weighted is not None:
+                variances, in_mean = (x[row] for x in weighted)
+                asked = pointwise = replace(
+                    pointwise, variances=variances, in_mean=in_mean, sampler="rare"
+                )
             if added is not None:
                 asked = pointwise = pointwise.with_variance(added[..., row, :] + most_weight**2)
             if by_path is not None:
@@ -151,30 +159,24 @@ class Tally:
             found.append(RowEstimate(asked, pointwise, with_laws))
         return found
 
-    def _weighted_variances(self, failures: np.ndarray) -> np.ndarray | None:
-        """Return the sampling variance of each cell's risk, `rows x cells`, for weighted points.
+    def _weighted_variances(self, failures: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return each cell's sampling variance, `rows x cells`, and `Estimate.in_mean`, `rows`.
 
-        It is that of independent points, scaled by what the replicates show Sobol points to gain
-        on the mean. The cells with the most, whose risks lie far from the others anyway, are then
-        cut back until the average over the cells is the variance of the mean.
+        The first is that of independent points, times a ratio that is measured on the mean: the
+        variance that its replicates show, over the one that independent points would give it.
+        Returns None if the points have no weights.
         """
-        if self.squared is None or self.replicates is None:
+        if self.squared is None or self.replicates is None or self.squares is None:
             return None
-        risks, squares = failures / self.points, self.squared.failures()[0] / self.points
-        of_cells = np.maximum(squares - risks**2, 0) / self.points
-        average = of_cells @ Histogram.WIDTHS
-        # M² is the integral of 2α·1{M > α}.
-        of_mean = (squares @ np.diff(NODES**2) - (risks @ Histogram.WIDTHS) ** 2) / self.points
-        seen = self.replicates.cpu().numpy().var(-1, ddof=1) * REPLICATES / self.points**2
-        stated = ALLOWANCE * np.minimum(seen, 2 * average)
-        gains = stated / (of_mean.clip(1e-12 * average, average) + 1e-300)
-        return np.stack(list(map(_cut_to_average, of_cells * gains[:, None], stated)))
-
-
-def _cut_to_average(values: np.ndarray, average: float) -> np.ndarray:
-    """Return the values of the cells of α, held below the ceiling that gives them this average."""
-    order = values.argsort()
-    ceilings, widths = np.append(0, values[order]), Histogram.WIDTHS[order]
-    reaching = widths[::-1].cumsum()[::-1]  # the width of the cells at or above each ceiling
-    averages = np.append(0, (np.diff(ceilings) * reaching).cumsum())
-    return np.minimum(values, np.interp(average, averages, ceilings))
+        count, sums = self.points, self.replicates.cpu().numpy()
+        of_cells, of_mean = (
+            np.maximum(squares / count - (totals / count) ** 2, 0) / count
+            for squares, totals in (
+                (self.squared.failures(power=2)[0], failures),
+                (self.squares.cpu().numpy(), sums.sum(-1)),
+            )
+        )
+        seen = sums.var(-1, ddof=1) * REPLICATES / count**2
+        ratios = ALLOWANCE * np.minimum(seen, MOST_RATIO * of_mean) / (of_mean + 1e-300)
+        average = np.maximum(of_cells @ Histogram.WIDTHS, of_mean)
+        return of_cells * ratios[:, None], (of_mean + 1e-300) / (average + 1e-300)
