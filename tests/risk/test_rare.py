@@ -1,3 +1,4 @@
+import warnings
 from functools import cache
 
 import numpy as np
@@ -11,7 +12,7 @@ from gprisk import Inputs, Spec
 from gprisk.problems import PROBLEMS
 from gprisk.risk.events.probability import FailureProbability
 from gprisk.risk.sampling.estimate import Estimate
-from gprisk.risk.sampling.histogram import Histogram
+from gprisk.risk.sampling.histogram import tolerance_weights
 from gprisk.risk.sampling.points.blocks import PointBlock
 from gprisk.risk.sampling.tally import ALLOWANCE, Tally
 from tests.warned import warns
@@ -84,15 +85,15 @@ def test_a_limit_that_is_never_reached_is_said_to_be():
 
 
 @cache
-def faintly_doubtful(faint):
+def faintly_doubtful(faint, tolerance=None):
     """Points beyond 3 fail, and those from 0 to 3 may. They are drawn independently about 2."""
-    found = []
+    found, cells = [], tolerance_weights(tolerance)
     for seed in range(20):
         x = torch.tensor(np.random.default_rng(seed).normal(2, 1, COUNT))
         failing = torch.where(x > 3, 1, faint * (x > 0).double())[None]
         block = PointBlock(x[:, None], x[:, None], (2 - 2 * x).exp())
         tally = Tally.of(FailureProbability(failing, 0 * failing, failing.round()), block, 0)
-        found.append(tally.estimates(Histogram.WIDTHS, [np.zeros(())], None, 1.0)[0].asked)
+        found.append(tally.estimates(cells, [np.zeros(())], None, 1.0)[0].asked)
     return found
 
 
@@ -121,3 +122,31 @@ def test_the_error_of_such_a_mean_outlasts_a_batch_and_laws_that_are_known_exact
     each = [*batch.sampling_std(), swapped.of_study((1,)).sampling_std(), scaled.sampling_std()]
     expected = [x.sampling_std() for x in (first, second, first, first)]
     assert each == pytest.approx(expected, rel=1e-3)
+    ends = np.array([0.05, 0.95])
+    assert np.ptp(scaled.mixture().quantile(ends)) == pytest.approx(
+        np.ptp(first.mixture().quantile(ends)), rel=1e-3
+    )
+
+
+def test_a_tolerance_that_leaves_out_the_faint_doubt_has_the_error_of_the_sure_failures():
+    found = faintly_doubtful(2e-3, stats.beta(5, 5))
+    assert np.mean([x.sampling_std() for x in found]) == stated_std(1)
+
+
+def test_an_unseen_risk_adds_its_variance_to_that_of_the_mean():
+    seen, unseen = faintly_doubtful(2e-3)[0], Estimate.from_count(np.zeros(()), 20_000)
+    expected = np.hypot(seen.sampling_std(), stats.beta(1, 20_001).std())
+    assert seen.plus(unseen).sampling_std() == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_spec_of_a_batch_whose_points_see_only_its_faint_doubt_is_integrated_alone():
+    inputs, limits = normals(12), torch.tensor([5.0, 5.5], dtype=torch.float64)
+    X = inputs.design(20, seed=1)
+    Y = X[:, :2] + 0.05 * torch.stack([X[:, 2], 3 * X[:, 3] * X[:, 4]], 1).sin()
+    options = {"kernel": "matern52", "trend": "linear", "response": "smooth"}
+    model = gprisk.fit(X, Y, hyperparameters="mode", **options)
+    specs = [Spec(upper=3.5, output=0), Spec(upper=limits, output=1)]
+    with warnings.catch_warnings(action="ignore", category=gprisk.ReliabilityWarning):
+        risk = gprisk.failure_risk(model, inputs, specs, samples=COUNT)
+    ratios = np.asarray(risk.per_spec[1].mean) / stats.norm.sf(limits)
+    assert ratios == pytest.approx(1, abs=0.5)  # the ripple and the model's doubt add a third

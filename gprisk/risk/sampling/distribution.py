@@ -181,7 +181,7 @@ class RiskDistribution(WithWarnings):
 
     @property
     def sampling_std(self) -> Figure:
-        """The part of `std` that more samples would remove."""
+        """The Monte Carlo error of `mean`, which more samples would remove."""
         return self._figure(self._row.asked.sampling_std())
 
     @property

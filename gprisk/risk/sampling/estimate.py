@@ -39,7 +39,8 @@ class Estimate:
     widened by `noise_variance`, the part that is due to the uncertain level of the noise.
 
     The scenarios' sampling errors partly cancel in their mean, above all if a few have a far larger
-    risk than the rest. `in_mean` is the mean's sampling variance over the scenarios' average one.
+    risk than the rest. So the mean has a sampling variance of its own, `mean_variance`. The
+    average of the scenarios' variances bounds it, and stands in for it where it is not known.
     """
 
     weights: np.ndarray  # scenarios
@@ -50,7 +51,7 @@ class Estimate:
     variances: np.ndarray | None = None  # of each scenario's risk, unless it is a plain count's
     probits: np.ndarray = field(default_factory=CELL_PROBITS.copy)  # Φ⁻¹ of each one's rank
     sampler: str = "plain"  # "rare" if the points of any study had weights
-    in_mean: np.ndarray | float = 1.0  # studies
+    mean_variance: np.ndarray | float = np.inf  # studies; infinite where it is not known
 
     NEGLIGIBLE = NEGLIGIBLE_RISK
 
@@ -125,7 +126,7 @@ class Estimate:
             failures=self.failures @ nearness,
             variances=None if self.variances is None else self.variances @ nearness,
             probits=np.zeros(1),
-            in_mean=1.0,
+            mean_variance=np.inf,
         )
 
     def far_tail_share(self) -> float:
@@ -139,25 +140,31 @@ class Estimate:
 
         Each scenario's risk is multiplied by each sample's risk over their weighted mean. Above a
         risk of 1/2, the yields are scaled instead. The products are pooled into the cells of α
-        again.
+        again, and so are their sampling variances.
         """
         means, mean = self._means(), float(self._means() @ self.weights)
         flip = (lambda x: 1 - x) if mean > 0.5 else (lambda x: x)
         ratios = flip(risks.clip(0, 1))
-        products = np.outer(flip(means), ratios / max(ratios @ weights, 1e-300)).ravel()
+        ratios = ratios / max(ratios @ weights, 1e-300)
+        products = np.outer(flip(means), ratios).ravel()
         order = products.argsort()
         masses = np.outer(self.weights, weights).ravel()[order]
-        below, sums = (np.append(0, x.cumsum()) for x in (masses, masses * products[order]))
-        pooled = np.diff(np.interp(NODES, below / below[-1], sums)) / np.diff(NODES)
-        shares = np.sort(flip(pooled.clip(LEAST_RISK, 1)))[::-1]
-        relative = (flip(shares) / flip(mean)) ** 2
+        below = np.append(0, masses.cumsum())
+
+        def pooled(values: np.ndarray) -> np.ndarray:
+            sums = np.append(0, (masses * values.ravel()[order]).cumsum())
+            return np.diff(np.interp(NODES, below / below[-1], sums)) / np.diff(NODES)
+
+        shares = flip(pooled(products).clip(LEAST_RISK, 1))
+        variances = pooled(np.outer(self._sampling_variances(), ratios**2)).clip(0)
+        falling = shares.argsort()[::-1]
         return replace(
             self,
             weights=np.diff(NODES),
-            failures=shares * self.samples,
-            variances=self.sampling_std() ** 2 * relative,
+            failures=shares[falling] * self.samples,
+            variances=variances[falling],
             probits=CELL_PROBITS,
-            in_mean=1 / max(relative @ np.diff(NODES), 1),
+            mean_variance=self.sampling_std() ** 2,
         )
 
     @classmethod
@@ -178,7 +185,7 @@ class Estimate:
             plug_in=join(part.plug_in for part in parts),
             variances=join((p._sampling_variances() for p in parts), -1) if weighted else None,
             sampler="rare" if weighted else "plain",
-            in_mean=join(part._in_each_mean() for part in parts),
+            mean_variance=join(part.sampling_std() ** 2 for part in parts),
         )
 
     def with_studies(self, where: np.ndarray, parts: Sequence[Self]) -> Self:
@@ -189,8 +196,8 @@ class Estimate:
         variances[where] = [part._sampling_variances() for part in parts]
         noise[where] = [part.noise_variance for part in parts]
         plug_in[where] = [part.plug_in for part in parts]
-        in_mean = self._in_each_mean()
-        in_mean[where] = [part.in_mean for part in parts]
+        mean_variance = np.array(self.sampling_std() ** 2)
+        mean_variance[where] = [part.sampling_std() ** 2 for part in parts]
         sampler = "rare" if any(each.sampler == "rare" for each in (self, *parts)) else "plain"
         return replace(
             self,
@@ -199,7 +206,7 @@ class Estimate:
             noise_variance=noise,
             plug_in=plug_in,
             sampler=sampler,
-            in_mean=in_mean,
+            mean_variance=mean_variance,
         )
 
     def of_study(self, place: tuple[int, ...]) -> Self:
@@ -211,7 +218,7 @@ class Estimate:
             noise_variance=np.asarray(np.broadcast_to(self.noise_variance, shape)[place]),
             plug_in=np.asarray(np.broadcast_to(self.plug_in, shape)[place]),
             variances=None if self.variances is None else self.variances[place],
-            in_mean=self._in_each_mean()[place],
+            mean_variance=np.broadcast_to(self.mean_variance, shape)[place],
         )
 
     def in_common_form(self) -> "Estimate":
@@ -221,6 +228,7 @@ class Estimate:
         """
         failures, variances = self._means() * NOMINAL, self._sampling_variances()
         own = Estimate(**vars(self))
+        own = replace(own, mean_variance=self.sampling_std() ** 2)
         return replace(own, failures=failures, samples=NOMINAL, variances=variances)
 
     def plus(self, other: Self) -> Self:
@@ -228,8 +236,8 @@ class Estimate:
         mixture = other.mixture()
         failures = (self._means() + mixture.mean()).clip(max=1) * self.samples
         variances = self._sampling_variances() + mixture.std() ** 2
-        in_mean = (self.sampling_std() ** 2 + mixture.std() ** 2) / (variances @ self.weights)
-        return replace(self, failures=failures, variances=variances, in_mean=in_mean)
+        of_mean = self.sampling_std() ** 2 + mixture.std() ** 2
+        return replace(self, failures=failures, variances=variances, mean_variance=of_mean)
 
     def blanked(self, where: np.ndarray) -> Self:
         """Return the estimate that has NaN for these studies."""
@@ -260,7 +268,8 @@ class Estimate:
 
     def sampling_std(self) -> np.ndarray:
         """Return the std of the mean that is due to the finite number of points, `studies`."""
-        return np.sqrt(self._sampling_variances() @ self.weights * self.in_mean)
+        least, most = self._least_variances(), self._sampling_variances()
+        return np.sqrt(np.clip(self.mean_variance, least @ self.weights, most @ self.weights))
 
     def shortfall(self, precision: float) -> float:
         """Return the largest of the `shortfalls` of the studies."""
@@ -289,14 +298,15 @@ class Estimate:
         floor = np.maximum(shares @ self.weights / self.samples, LEAST_RISK)
         return shares.clip(floor[..., None], 1 - 1 / (self.samples + 2))
 
-    def _in_each_mean(self) -> np.ndarray:
-        return np.full(self.failures.shape[:-1], self.in_mean)
+    def _least_variances(self) -> np.ndarray:
+        """Return the variance of one point's part in each scenario, which no weights can cancel."""
+        return (self._means() / self.samples) ** 2 + LEAST_RISK**2
 
     def _sampling_variances(self) -> np.ndarray:
+        if self.variances is not None:
+            return self.variances + self._least_variances()
         means = self._means()
-        if self.variances is None:
-            return means * (1 - means) / (self.samples + 3)
-        return self.variances + (means / self.samples) ** 2 + LEAST_RISK**2
+        return means * (1 - means) / (self.samples + 3)
 
 
 class YieldEstimate(Estimate):

@@ -23,8 +23,7 @@ skewed weights make it low just when the estimate is. Without the factor, 90% in
 of cases, and with it in 90%: see docs/benchmarks.md, under "Constants"."""
 
 MOST_RATIO = 2.0
-"""The replicates are not believed if they show more than this times the variance of independent
-points."""
+"""The variance that the replicates show is capped at this times that of independent points."""
 
 
 @dataclass(frozen=True)
@@ -132,7 +131,7 @@ class Tally:
         """
         failures, slopes = self.histogram.failures()
         plug_in = self.plug_in.cpu().numpy() / self.points
-        weighted = self._weighted_variances(failures)
+        weighted = self._weighted_variances(failures, cells)
         by_path, by_law = (x if x is None else x.cpu().numpy() for x in (self.by_path, self.by_law))
         added = None if self.skipping is None else self.skipping.failures(power=2)[0]
         found = []
@@ -145,9 +144,9 @@ class Tally:
                 plug_in=plug_in[..., row],
             )
             if weighted is not None:
-                variances, in_mean = (x[row] for x in weighted)
+                variances, of_mean = (x[row] for x in weighted)
                 asked = pointwise = replace(
-                    pointwise, variances=variances, in_mean=in_mean, sampler="rare"
+                    pointwise, variances=variances, mean_variance=of_mean, sampler="rare"
                 )
             if added is not None:
                 asked = pointwise = pointwise.with_variance(added[..., row, :] + most_weight**2)
@@ -159,11 +158,15 @@ class Tally:
             found.append(RowEstimate(asked, pointwise, with_laws))
         return found
 
-    def _weighted_variances(self, failures: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return each cell's sampling variance, `rows x cells`, and `Estimate.in_mean`, `rows`.
+    def _weighted_variances(
+        self, failures: np.ndarray, cells: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return each cell's sampling variance, `rows x cells`, and that of their mean, `rows`.
 
         The first is that of independent points, times a ratio that is measured on the mean: the
         variance that its replicates show, over the one that independent points would give it.
+        The replicates are of the mean under a uniform α. If `cells` weights α otherwise, the cells'
+        errors are taken not to cancel, which bounds the error of their mean.
         Returns None if the points have no weights.
         """
         if self.squared is None or self.replicates is None or self.squares is None:
@@ -178,5 +181,6 @@ class Tally:
         )
         seen = sums.var(-1, ddof=1) * REPLICATES / count**2
         ratios = ALLOWANCE * np.minimum(seen, MOST_RATIO * of_mean) / (of_mean + 1e-300)
-        average = np.maximum(of_cells @ Histogram.WIDTHS, of_mean)
-        return of_cells * ratios[:, None], (of_mean + 1e-300) / (average + 1e-300)
+        if not np.array_equal(cells, Histogram.WIDTHS):
+            of_mean = (np.sqrt(of_cells) @ cells) ** 2
+        return of_cells * ratios[:, None], of_mean * ratios

@@ -167,7 +167,10 @@ class History:
 
 
 def _searched_afresh(noted: dict[int, dict[str, Any]], runs: int) -> bool:
-    """Whether a step of so many runs was noted with a search of its own, as it is at a stop."""
+    """Whether a step of so many runs was noted with a search of its own, as it is at a stop.
+
+    A step whose note names no search kept none, and so made its own.
+    """
     return runs in noted and noted[runs].get("search", {"runs": runs})["runs"] == runs
 
 
