@@ -9,7 +9,7 @@ from scipy import special
 
 from gprisk.numerics.beta_mixture import BetaMixture
 from gprisk.risk.events.probability import NEGLIGIBLE_RISK
-from gprisk.risk.sampling.histogram import CELL_PROBITS, NODES
+from gprisk.risk.sampling.histogram import CELL_PROBITS, NODES, Histogram
 
 LEAST_RISK = 1e-20
 """No risk is put below this."""
@@ -153,14 +153,14 @@ class Estimate:
 
         def pooled(values: np.ndarray) -> np.ndarray:
             sums = np.append(0, (masses * values.ravel()[order]).cumsum())
-            return np.diff(np.interp(NODES, below / below[-1], sums)) / np.diff(NODES)
+            return np.diff(np.interp(NODES, below / below[-1], sums)) / Histogram.WIDTHS
 
         shares = flip(pooled(products).clip(LEAST_RISK, 1))
         variances = pooled(np.outer(self._sampling_variances(), ratios**2)).clip(0)
         falling = shares.argsort()[::-1]
         return replace(
             self,
-            weights=np.diff(NODES),
+            weights=Histogram.WIDTHS,
             failures=shares[falling] * self.samples,
             variances=variances[falling],
             probits=CELL_PROBITS,
@@ -226,10 +226,13 @@ class Estimate:
 
         It is of the risk, with variances, and its counts are out of a nominal number of points.
         """
-        failures, variances = self._means() * NOMINAL, self._sampling_variances()
-        own = Estimate(**vars(self))
-        own = replace(own, mean_variance=self.sampling_std() ** 2)
-        return replace(own, failures=failures, samples=NOMINAL, variances=variances)
+        return replace(
+            Estimate(**vars(self)),
+            failures=self._means() * NOMINAL,
+            samples=NOMINAL,
+            variances=self._sampling_variances(),
+            mean_variance=self.sampling_std() ** 2,
+        )
 
     def plus(self, other: Self) -> Self:
         """Return the estimate of one study with another risk added to every scenario."""

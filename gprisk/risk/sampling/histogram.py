@@ -105,14 +105,14 @@ def _failing_share(level: int) -> np.ndarray:
         return (_PROBITS[:, None] > CELL_PROBITS).astype(float)
     lower = _PROBITS[_PROBITS <= 0]
     share = special.ndtr((lower[:, None] - math.sqrt(rho) * CELL_PROBITS) / math.sqrt(1 - rho))
-    share *= (special.ndtr(lower) / (share @ np.diff(NODES)))[:, None]
+    share *= (special.ndtr(lower) / (share @ Histogram.WIDTHS))[:, None]
     return np.vstack([share, 1 - share[-2::-1, ::-1]])
 
 
 def tolerance_weights(law: Any) -> np.ndarray:
     """Return the probability of each cell of α under a SciPy distribution; None is uniform."""
     if law is None:
-        return np.diff(NODES)
+        return Histogram.WIDTHS.copy()
     try:
         low, high = law.support()
         below = np.asarray(law.cdf(NODES[1:]), dtype=float)
