@@ -222,6 +222,20 @@ def test_a_batch_of_studies_takes_many_coupled_specs():
     np.testing.assert_allclose(each, fails.mean(1), atol=0.01)
 
 
+@pytest.mark.parametrize("limit", [2.5, torch.tensor([2.5, 2.6])], ids=["one study", "a batch"])
+def test_deferred_risks_have_the_users_tolerance(limit):
+    x = INPUTS.design(8)
+    Y = (x[:, :1] + (2 * x[:, 1:]).sin()) + 0.01 * torch.arange(26)
+    options = {"kernel": "matern52", "trend": "linear", "response": "smooth"}
+    model = gprisk.fit(x, Y, hyperparameters="mode", **options)
+    lenient = {"samples": 2**13, "sampler": "plain", "tolerance": stats.beta(20, 1)}
+    among, alone = (
+        gprisk.failure_risk(model, INPUTS, Spec(upper=limit, output=outputs), **lenient)
+        for outputs in (range(26), 0)
+    )
+    np.testing.assert_allclose(among.per_spec[0].mean, alone.mean, rtol=0.3)
+
+
 def test_deferred_risks_are_those_of_the_model_as_it_was():
     model = copy.deepcopy(curve())
     risk = gprisk.failure_risk(model, INPUTS, Spec(upper=1.25, output=range(10, 36)), samples=1024)

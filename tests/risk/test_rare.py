@@ -139,14 +139,33 @@ def test_an_unseen_risk_adds_its_variance_to_that_of_the_mean():
     assert seen.plus(unseen).sampling_std() == pytest.approx(expected, rel=1e-3)
 
 
-def test_a_spec_of_a_batch_whose_points_see_only_its_faint_doubt_is_integrated_alone():
-    inputs, limits = normals(12), torch.tensor([5.0, 5.5], dtype=torch.float64)
-    X = inputs.design(20, seed=1)
-    Y = X[:, :2] + 0.05 * torch.stack([X[:, 2], 3 * X[:, 3] * X[:, 4]], 1).sin()
+@cache
+def rippled(ripple):
+    """Two outputs, which are each nearly one of 12 normal inputs."""
+    X = normals(12).design(20, seed=1)
+    Y = X[:, :2] + ripple * torch.stack([X[:, 2], 3 * X[:, 3] * X[:, 4]], 1).sin()
     options = {"kernel": "matern52", "trend": "linear", "response": "smooth"}
-    model = gprisk.fit(X, Y, hyperparameters="mode", **options)
-    specs = [Spec(upper=3.5, output=0), Spec(upper=limits, output=1)]
+    return gprisk.fit(X, Y, hyperparameters="mode", **options)
+
+
+def quiet_risk(model, specs):
     with warnings.catch_warnings(action="ignore", category=gprisk.ReliabilityWarning):
-        risk = gprisk.failure_risk(model, inputs, specs, samples=COUNT)
-    ratios = np.asarray(risk.per_spec[1].mean) / stats.norm.sf(limits)
-    assert ratios == pytest.approx(1, abs=0.5)  # the ripple and the model's doubt add a third
+        return gprisk.failure_risk(model, normals(12), specs, samples=COUNT)
+
+
+@pytest.mark.parametrize(("ripple", "limit"), [(0.05, 5.0), (0.07, 5.25)])
+def test_a_spec_of_a_batch_whose_points_see_only_its_doubt_is_integrated_alone(ripple, limit):
+    model, limits = rippled(ripple), torch.tensor([limit, 5.5], dtype=torch.float64)
+    specs = [Spec(upper=3.5, output=0), Spec(upper=limits, output=1)]
+    beside = quiet_risk(model, specs).per_spec[1][0]
+    alone = quiet_risk(model, Spec(upper=limit, output=1))
+    assert [beside.mean, *beside.interval()] == pytest.approx([alone.mean, *alone.interval()], 0.1)
+    low, high = beside.interval()
+    assert low < stats.norm.sf(limit) < high
+
+
+def test_a_rare_yield_has_the_sampling_error_of_the_same_rare_risk():
+    risk, passing = (
+        quiet_risk(rippled(0.2), Spec(output=1, **{side: 4.5})) for side in ("upper", "lower")
+    )
+    assert passing.sampling_std == pytest.approx(risk.sampling_std, rel=0.3)

@@ -106,7 +106,7 @@ def _with_own(
 def _resolved_rows(sampling: Sampling, problem: RiskProblem) -> Rows:
     integrator, tally = integrate(problem, sampling)
     rows = with_specs_resolved(integrator.rows(tally, sampling.cells), problem, sampling)
-    return integrator.deferred_rows() | rows if problem.event.deferred else rows
+    return integrator.deferred_rows(sampling.cells) | rows if problem.event.deferred else rows
 
 
 def _swept(problem: RiskProblem, sampling: Sampling, samples: int) -> Rows:

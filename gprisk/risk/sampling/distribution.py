@@ -181,7 +181,10 @@ class RiskDistribution(WithWarnings):
 
     @property
     def sampling_std(self) -> Figure:
-        """The Monte Carlo error of `mean`, which more samples would remove."""
+        """The error of `mean` from the finite number of points, which more samples would remove.
+
+        With `law="paths"`, the finite number of paths adds an error of about `model_std / √paths`.
+        """
         return self._figure(self._row.asked.sampling_std())
 
     @property

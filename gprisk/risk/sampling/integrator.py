@@ -130,11 +130,11 @@ class Integrator:
             each = zip(names, [row.without_sampling_error() for _, row in each], strict=True)
         return {name: replace(row, stalled=self.stalled) for name, row in each}
 
-    def deferred_rows(self) -> Rows:
+    def deferred_rows(self, cells: np.ndarray = Histogram.WIDTHS) -> Rows:
         """Return the rows that the event has deferred, from the first few of these points."""
         problem = self.problem.with_all_rows()
         whole = replace(self, problem=problem, failure=problem.failure, paths=None, thinning=None)
-        return whole.rows(whole.tally(range(DEFERRED_SAMPLES)))
+        return whole.rows(whole.tally(range(DEFERRED_SAMPLES)), cells)
 
     @torch.no_grad()
     def regions(self) -> tuple[FailureRegion, ...]:

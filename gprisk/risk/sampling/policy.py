@@ -305,7 +305,9 @@ def with_specs_of_a_batch_resolved(
     rows, allowed = dict(rows), MOST_SPECS_ALONE
     work = partial(rows_of, sampling.for_a_part("rare", sampling.first_samples))
     for name, spec in problem.event.spec_rows.items() if sampling.sampler != "plain" else ():
-        wanted = rows[name].pointwise.effective_failures() < sampling.wanted_failures
+        beside = rows[name].pointwise
+        wanted = beside.effective_failures() < sampling.wanted_failures
+        wanted |= was_rare & (beside.shortfalls(ROUGH) > 1)
         if wanted.any() and problem.studies and not (same := problem.with_specs([spec])).studies:
             # Only the limits of other specs vary, so one integration serves all the studies.
             rows[name] = rows[name].with_studies(wanted, [work(same)[SYSTEM]])

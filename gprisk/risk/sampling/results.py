@@ -67,7 +67,7 @@ def risk_of_tally(integrator: Integrator, tally: Tally, sampling: Sampling) -> R
     caveats = *risk.warnings, *sample_caveats(integrator, tally)
     if problem.event.deferred:
         kept = replace(problem, model=copy.deepcopy(problem.model))  # the user's may yet change
-        later = LaterRows(replace(integrator, problem=kept))
+        later = LaterRows(replace(integrator, problem=kept), sampling.cells)
         corners = {k: replace(x, _beside=Deferred(later, k)) for k, x in risk.per_corner.items()}
         risk = replace(risk, _beside=Deferred(later), per_corner=corners)
     return replace(risk, warnings=caveats, regions=integrator.regions())
@@ -171,10 +171,11 @@ class LaterRows:
     """The rows that an event has deferred, which are worked out once."""
 
     integrator: Integrator
+    cells: np.ndarray  # the weights of α's cells
 
     @cached_property
     def found(self) -> tuple[RiskProblem, Rows]:
-        return self.integrator.problem.with_all_rows(), self.integrator.deferred_rows()
+        return self.integrator.problem.with_all_rows(), self.integrator.deferred_rows(self.cells)
 
 
 @dataclass(frozen=True)

@@ -181,6 +181,7 @@ class Tally:
         )
         seen = sums.var(-1, ddof=1) * REPLICATES / count**2
         ratios = ALLOWANCE * np.minimum(seen, MOST_RATIO * of_mean) / (of_mean + 1e-300)
-        if not np.array_equal(cells, Histogram.WIDTHS):
+        # A yield's cells come in reverse, and the widths are symmetric only to rounding.
+        if not np.allclose(cells, Histogram.WIDTHS, rtol=1e-5, atol=0):
             of_mean = (np.sqrt(of_cells) @ cells) ** 2
         return of_cells * ratios[:, None], of_mean * ratios
