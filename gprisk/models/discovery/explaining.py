@@ -44,6 +44,10 @@ LATENT_GAP = 1.5
 OUT_OF_SIGHT = 30.0
 """Runs so many stds from the rest share no surface with them."""
 
+OF_THE_GAP = 0.5
+"""A run beyond a gap lies on the surface of the others if that misses it by less than this share of
+the gap. Across a jump, the miss is about the whole gap or more."""
+
 BROAD = 0.25
 """If even the typical run is missed by this share of the std, scatter is tried before all else."""
 
@@ -147,7 +151,8 @@ class Explainer:
         odd = _odd_runs(column, evened, misfit)
         if odd is not None and first is not smooth and not _surprise(first, column, odd):
             odd = None
-        if odd is not None and (apart := self._apart(column, odd, first, depth)) is not None:
+        odd, main = self._unreached(column, odd, depth)
+        if odd is not None and main and (apart := self._apart(column, odd, main, first)):
             found.append(apart)
             rest = column.y[~odd]
             if (column.y[odd] - rest.mean()).abs().max() > OUT_OF_SIGHT * rest.std():
@@ -199,11 +204,26 @@ class Explainer:
             main = replace(main, response=end)
         return self._split(column, ties, main, as_level(column.y[ties], rest))
 
+    def _unreached(
+        self, column: Column, odd: Tensor | None, depth: int
+    ) -> tuple[Tensor | None, Explanation | None]:
+        """Return the odd runs that the others' surface does not reach, and the others' explanation.
+
+        Runs that were chosen near a limit have nearly one value, which leaves a gap in the values
+        of a continuous response. Their surface then crosses the gap, and foretells runs beyond it.
+        """
+        while odd is not None and odd.any():
+            main = self._part(column.where(~odd), column.y[odd], depth)
+            reached = _reached(column, odd, main_surface(main.response))
+            if not reached.any():
+                return odd, main
+            odd = values.beyond_a_gap_from(column.y, ~odd | reached)
+        return None, None
+
     def _apart(
-        self, column: Column, odd: Tensor, rival: Explanation, depth: int
+        self, column: Column, odd: Tensor, main: Explanation, rival: Explanation
     ) -> Explanation | None:
         """Explain runs that lie far from the rest, unless their values alone lose to `rival`."""
-        main = self._part(column.where(~odd), column.y[odd], depth)
         if main_surface(main.response) is None:
             return None
         far, rest = column.y[odd], column.y[~odd]
@@ -265,10 +285,25 @@ def _surprise(explanation: Explanation, column: Column, marked: Tensor) -> bool:
 
 def _are_gross(column: Column, marked: Tensor, surface: Surface) -> bool:
     """Whether most of the marked runs lie far off the surface through the others."""
+    misfit = _misfits(column.where(marked), surface).median()
+    return bool(misfit > 0.8 * scans.LEAST_MISFIT * column.y[~marked].std())
+
+
+def _reached(column: Column, odd: Tensor, surface: Surface | None) -> Tensor:
+    """Mark the odd runs that lie beyond a gap, and yet on the surface through the others."""
+    reached = torch.zeros_like(odd)
+    if surface is not None:
+        far, (least, most) = column.where(odd), column.y[~odd].aminmax()
+        gap = torch.maximum(least - far.y, far.y - most).min()
+        reached[odd] = _misfits(far, surface) < OF_THE_GAP * gap
+    return reached
+
+
+def _misfits(column: Column, surface: Surface) -> Tensor:
+    """Return how far each of `n` runs lies from the surface's median."""
     field = surface.field
-    predicted = field.scale.from_latent(field.location(surface.placed(column.X[marked])))[0]
-    misfits = (column.y[marked] - predicted.median(0).values).abs()
-    return bool(misfits.median() > 0.8 * scans.LEAST_MISFIT * column.y[~marked].std())
+    predicted = field.scale.from_latent(field.location(surface.placed(column.X)))[0]
+    return (column.y - predicted.median(0).values).abs()
 
 
 def _are_far(column: Column, ties: Tensor) -> bool:

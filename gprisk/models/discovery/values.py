@@ -70,7 +70,18 @@ def beyond_a_gap(values: Tensor) -> Tensor:
     """Mark the runs that a wide gap parts from the bulk, which is the shortest half of them."""
     in_order, half = values.sort(-1).values, values.shape[-1] // 2
     width, start = (in_order[:, half:] - in_order[:, :-half]).min(-1, keepdim=True)
-    middle = in_order.gather(-1, start) + width / 2
+    return _beyond_a_gap(values, in_order.gather(-1, start) + width / 2, width)
+
+
+def beyond_a_gap_from(values: Tensor, bulk: Tensor) -> Tensor:
+    """Mark those of `n` values that a wide gap parts from the range of the marked `bulk`."""
+    least, most = values[bulk].aminmax()
+    return _beyond_a_gap(values[None], (least + most) / 2, (most - least) / 2)[0] & ~bulk
+
+
+def _beyond_a_gap(values: Tensor, middle: Tensor, width: Tensor) -> Tensor:
+    """Mark the runs beyond a gap, for a bulk with this middle and interquartile range."""
+    in_order = values.sort(-1).values
     below, above = in_order[:, :-1], in_order[:, 1:]
     reach = torch.minimum((below - middle).abs(), (above - middle).abs())
     least_gap = torch.maximum(GAP_OVER_STD * width / 1.349, GAP_OVER_REACH * reach)
