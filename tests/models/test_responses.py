@@ -233,6 +233,30 @@ def test_a_sentinel_in_a_batch_of_logarithms_spoils_nothing():
     np.testing.assert_allclose(model.predict(NEW).median, [9 + NEW[:, 1].numpy()] * 2, atol=0.02)
 
 
+def runs_near_a_limit(seed):
+    """Return 20 runs that fill a square, and 30 that lie where |a| is nearly 5."""
+    random = np.random.default_rng(seed)
+    near = random.choice([-5, 5], 30) + 0.05 * random.standard_normal(30), random.uniform(-2, 2, 30)
+    return np.vstack([random.uniform(-4, 4, (20, 2)), np.stack(near, 1)])
+
+
+@pytest.mark.may_warn("needs_samples", "student_tails")
+@pytest.mark.parametrize("seed", range(3))
+def test_the_gap_that_runs_near_a_limit_leave_in_the_values_is_no_jump(seed):
+    runs = runs_near_a_limit(seed)
+    model = gprisk.fit(runs, 5 - np.hypot(runs[:, 0], 0.5 * np.maximum(runs[:, 1] - 2, 0)))
+    assert "jump" not in found(model)
+    risk = gprisk.failure_risk(model, INPUTS, Spec(lower=0), samples=2**13)
+    assert risk.interval() == pytest.approx([2 * stats.norm.sf(5)] * 2, rel=0.1)
+
+
+def test_a_jump_is_found_beyond_the_gap_that_runs_near_a_limit_leave():
+    runs = runs_near_a_limit(0)
+    beyond = runs[:, 1] > 2.5
+    model = gprisk.fit(runs, 5 - np.abs(runs[:, 0]) + 40 * beyond)
+    assert found(model)["jump"]["runs"] == np.flatnonzero(beyond).tolist()
+
+
 def test_an_input_of_two_levels_is_no_jump():
     random = np.random.default_rng(1)
     runs = np.column_stack([X, random.integers(0, 2, len(X))])
