@@ -1,14 +1,14 @@
 """The explanations of one output: a flag, a plateau, runs far from the rest, or jumps."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
-import torch
 from torch import Tensor
 
 from gprisk.errors import InputError
 from gprisk.models.core.field import Field
 from gprisk.models.core.trends import RepeatedTerms, runs_for_variance, term_count
-from gprisk.models.discovery import scans, values
+from gprisk.models.discovery import odd_runs, values
 from gprisk.models.discovery.explanations import Column, Explanation, averaged
 from gprisk.models.discovery.jumps import with_jumps
 from gprisk.models.discovery.levels import as_flag, as_level, price_of_a_place
@@ -16,17 +16,15 @@ from gprisk.models.discovery.noisy import Ends, with_scatter
 from gprisk.models.discovery.screening import (
     LEAST_RUNS,
     Misfit,
-    Scanned,
     can_be_scanned,
     is_coarse,
     may_scatter,
 )
 from gprisk.models.discovery.wild import as_glitches, as_region
 from gprisk.models.process.fitting import Fitter
-from gprisk.models.responses.components import Components
 from gprisk.models.responses.pieces import Surface
 from gprisk.models.responses.scattered import ScatteredSurface
-from gprisk.models.responses.tree import left_out, main_surface
+from gprisk.models.responses.tree import main_surface
 from gprisk.numerics.spread import rounding_step
 from gprisk.numerics.ties import censored_sides
 
@@ -38,21 +36,11 @@ FEWEST_FOR_A_SURFACE = 8
 HEAVY_TAILS = 6.0
 """Above this kurtosis, any wide gap or stray run may be only a long tail, which a warp explains."""
 
-LATENT_GAP = 1.5
-"""A gap must then survive that warp, and be so many stds of the other runs wide."""
-
 OUT_OF_SIGHT = 30.0
 """Runs so many stds from the rest share no surface with them."""
 
-OF_THE_GAP = 0.5
-"""A run beyond a gap lies on the surface of the others if that misses it by less than this share of
-the gap. Across a jump, the miss is about the whole gap or more."""
-
 BROAD = 0.25
 """If even the typical run is missed by this share of the std, scatter is tried before all else."""
-
-BY_CHANCE = 0.002
-"""Amid scatter, a run is suspect if chance gives one so far out this seldom, among all the runs."""
 
 NOISY_PLATEAU = 0.05, 0.3
 """Ties are no plateau if the other runs have this much fitted noise, or leave-one-out errors of
@@ -148,10 +136,8 @@ class Explainer:
         if not (misfit.is_rough or is_asked):
             return found
         evened = _evened(column, field)
-        odd = _odd_runs(column, evened, misfit)
-        if odd is not None and first is not smooth and not _surprise(first, column, odd):
-            odd = None
-        odd, main = self._unreached(column, odd, depth)
+        scatter = None if first is smooth else first
+        odd, main = self._odd_runs(column, evened, misfit, scatter, depth)
         if odd is not None and main and (apart := self._apart(column, odd, main, first)):
             found.append(apart)
             rest = column.y[~odd]
@@ -204,20 +190,30 @@ class Explainer:
             main = replace(main, response=end)
         return self._split(column, ties, main, as_level(column.y[ties], rest))
 
-    def _unreached(
-        self, column: Column, odd: Tensor | None, depth: int
-    ) -> tuple[Tensor | None, Explanation | None]:
-        """Return the odd runs that the others' surface does not reach, and the others' explanation.
+    def _odd_runs(
+        self,
+        column: Column,
+        evened: Tensor,
+        misfit: Misfit,
+        scatter: Explanation | None,
+        depth: int,
+    ) -> tuple[Tensor, Explanation] | tuple[None, None]:
+        """Mark the runs beyond a gap, or else any strays, and explain the other runs.
 
-        Runs that were chosen near a limit have nearly one value, which leaves a gap in the values
-        of a continuous response. Their surface then crosses the gap, and foretells runs beyond it.
+        If the output has an explanation by `scatter`, a marked run must lie beyond its tails.
         """
-        while odd is not None and odd.any():
-            main = self._part(column.where(~odd), column.y[odd], depth)
-            reached = _reached(column, odd, main_surface(main.response))
-            if not reached.any():
-                return odd, main
-            odd = values.beyond_a_gap_from(column.y, ~odd | reached)
+        gaps = partial(odd_runs.beyond_gaps, column, evened)
+        for find in (gaps, partial(odd_runs.strays, column, evened, misfit)):
+            odd = find()
+            if odd.any() and scatter and not odd_runs.surprise(scatter, column, odd):
+                break
+            while odd.any():
+                main = self._part(column.where(~odd), column.y[odd], depth)
+                surface = main_surface(main.response)
+                still = odd_runs.beyond_its_reach(column, odd, surface) if surface else odd
+                if still.equal(odd):
+                    return odd, main
+                odd = still
         return None, None
 
     def _apart(
@@ -244,7 +240,7 @@ class Explainer:
         """Average two readings of the marked runs: a region of their own, or values not real."""
         real, surface = as_region(column, marked, main, own), main_surface(main.response)
         allowed = real if self.response != "smooth" else None
-        if self.outliers == "keep" or surface is None or not _are_gross(column, marked, surface):
+        if self.outliers == "keep" or not (surface and odd_runs.are_gross(column, marked, surface)):
             return allowed
         glitches = as_glitches(column, marked, main)
         return averaged([glitches, real]) if glitches.deviance < real.deviance or allowed else None
@@ -256,54 +252,6 @@ def _evened(column: Column, field: Field) -> Tensor:
     if field.scale.warp is None or squares.square().mean() < HEAVY_TAILS * squares.mean().square():
         return column.y
     return field.targets[0, field.weights.argmax()]
-
-
-def _odd_runs(column: Column, evened: Tensor, misfit: Misfit) -> Tensor | None:
-    """Mark the runs that lie far from the rest, if there are any."""
-    odd = values.beyond_a_gap(column.y[None])[0]
-    rest = evened[~odd]
-    for beyond in (evened - rest.max(), rest.min() - evened):
-        side = odd & (beyond > 0)
-        if side.any() and beyond[side].min() < LATENT_GAP * rest.std():
-            odd = odd & ~side
-    if not odd.any() and misfit.is_surprise.any() and can_be_scanned(column.X):
-        references, _, targets = Scanned.of(column.X[None], evened[None])
-        strays = scans.strays(references, targets)[0]
-        odd = strays & (strays & misfit.is_surprise).any()
-    return odd if odd.any() else None
-
-
-def _surprise(explanation: Explanation, column: Column, marked: Tensor) -> bool:
-    """Whether any marked run lies beyond even the tails of this explanation's scatter."""
-    # A response knows its runs by their rows in the whole study. The other rows are filled with 0.
-    runs = column.X.new_zeros(int(column.rows.max()) + 1, column.X.shape[-1])
-    runs = runs.index_copy(0, column.rows, column.X)
-    predicted = Components.stacked([left_out(explanation.response, runs)]).marginals(True)
-    below = predicted.cdf(runs[:, 0].index_copy(0, column.rows, column.y))[column.rows[marked]]
-    return bool(torch.minimum(below, 1 - below).min() < BY_CHANCE / len(column.y))
-
-
-def _are_gross(column: Column, marked: Tensor, surface: Surface) -> bool:
-    """Whether most of the marked runs lie far off the surface through the others."""
-    misfit = _misfits(column.where(marked), surface).median()
-    return bool(misfit > 0.8 * scans.LEAST_MISFIT * column.y[~marked].std())
-
-
-def _reached(column: Column, odd: Tensor, surface: Surface | None) -> Tensor:
-    """Mark the odd runs that lie beyond a gap, and yet on the surface through the others."""
-    reached = torch.zeros_like(odd)
-    if surface is not None:
-        far, (least, most) = column.where(odd), column.y[~odd].aminmax()
-        gap = torch.maximum(least - far.y, far.y - most).min()
-        reached[odd] = _misfits(far, surface) < OF_THE_GAP * gap
-    return reached
-
-
-def _misfits(column: Column, surface: Surface) -> Tensor:
-    """Return how far each of `n` runs lies from the surface's median."""
-    field = surface.field
-    predicted = field.scale.from_latent(field.location(surface.placed(column.X)))[0]
-    return (column.y - predicted.median(0).values).abs()
 
 
 def _are_far(column: Column, ties: Tensor) -> bool:

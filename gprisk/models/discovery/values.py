@@ -74,7 +74,10 @@ def beyond_a_gap(values: Tensor) -> Tensor:
 
 
 def beyond_a_gap_from(values: Tensor, bulk: Tensor) -> Tensor:
-    """Mark those of `n` values that a wide gap parts from the range of the marked `bulk`."""
+    """Mark those of `n` values that a wide gap parts from the range of the marked `bulk`.
+
+    The bulk is taken to fill its range evenly, so that half of the range holds half of it.
+    """
     least, most = values[bulk].aminmax()
     return _beyond_a_gap(values[None], (least + most) / 2, (most - least) / 2)[0] & ~bulk
 
