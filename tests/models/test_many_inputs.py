@@ -13,6 +13,7 @@ from gprisk.models.process.training import objective_of
 from gprisk.models.sparsity.leading import Leading
 from gprisk.models.sparsity.minor import MinorObjective
 from gprisk.problems import PROBLEMS
+from tests.warned import warns
 
 QUICK = {"kernel": "rbf", "response": "smooth"} | SINGLE_FIT
 
@@ -202,3 +203,15 @@ def test_the_gradient_of_the_shared_length_scales_is_that_of_finite_differences(
     slopes = torch.cat([(value(step) - value(-step)) / 2e-5 for step in steps])
     assert objective.layout.values(raw)["minor"].numel() == 2
     torch.testing.assert_close(objective(at, forms, raw)[1][0], slopes, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.may_warn("too_few_runs", "no_run_fails", "needs_samples")
+def test_paths_are_advised_when_the_inputs_that_matter_outnumber_the_runs():
+    inputs = normals(100)
+    X = inputs.design(30, seed=2)
+    model = gprisk.fit(X, X.sum(1) / 10)
+    with warns("student_tails"):
+        risk = gprisk.failure_risk(model, inputs, Spec(upper=3), law="paths", samples=2**13)
+    assert any('law="paths"' in warning for warning in risk.warnings)
+    low, high = risk.interval()
+    assert low < stats.norm.sf(3) < high

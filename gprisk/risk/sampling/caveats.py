@@ -13,6 +13,7 @@ from gprisk.risk.events.probability import NEGLIGIBLE_RISK
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import Spec
 from gprisk.risk.rare.denoising import MANY_SCORES
+from gprisk.risk.rare.steering import steered_inputs
 from gprisk.risk.sampling.distribution import RiskDistribution, positions
 from gprisk.risk.sampling.estimate import MERE_BOUND, ROUGH, Estimate, RowEstimate
 from gprisk.risk.sampling.integrator import PILOT, Integrator
@@ -147,9 +148,21 @@ def estimate_caveats(
         yield Caveat(
             "student_tails",
             "Student tails at points far from any run dominate the mean: most of it comes from "
-            f"parts that are over 99% sure to be good. The median, {risk.median:.3g}, is the "
-            "better guess, and runs out there would settle it.",
+            f"parts that are over 99% sure to be good. {_advice_on_tails(problem, risk)}",
         )
+
+
+def _advice_on_tails(problem: RiskProblem, risk: RiskDistribution) -> str:
+    """With fewer runs than inputs, a few of the doubtful parts do fail, as the mean supposes."""
+    runs = problem.model.runs
+    if runs is not None and runs.X.shape[-2] < len(steered_inputs(problem)):
+        return (
+            "With fewer runs than inputs, the median and the default interval can lie far below "
+            'the truth. Use law="paths", or make more runs.'
+        )
+    return (
+        f"The median, {risk.median:.3g}, is the better guess, and runs out there would settle it."
+    )
 
 
 def spec_caveats(
