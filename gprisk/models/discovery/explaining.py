@@ -20,7 +20,6 @@ from gprisk.models.discovery.screening import (
     is_coarse,
     may_scatter,
 )
-from gprisk.models.discovery.wild import as_glitches, as_region
 from gprisk.models.process.fitting import Fitter
 from gprisk.models.responses.pieces import Surface
 from gprisk.models.responses.scattered import ScatteredSurface
@@ -238,11 +237,11 @@ class Explainer:
         self, column: Column, marked: Tensor, main: Explanation, own: Explanation
     ) -> Explanation | None:
         """Average two readings of the marked runs: a region of their own, or values not real."""
-        real, surface = as_region(column, marked, main, own), main_surface(main.response)
+        real, surface = odd_runs.as_region(column, marked, main, own), main_surface(main.response)
         allowed = real if self.response != "smooth" else None
         if self.outliers == "keep" or not (surface and odd_runs.are_gross(column, marked, surface)):
             return allowed
-        glitches = as_glitches(column, marked, main)
+        glitches = odd_runs.as_glitches(column, marked, main)
         return averaged([glitches, real]) if glitches.deviance < real.deviance or allowed else None
 
 

@@ -12,9 +12,9 @@ from gprisk.models.core.trends import runs_to_fit, term_count
 from gprisk.models.discovery.explaining import Explainer
 from gprisk.models.discovery.explanations import Column, Explanation, Finding
 from gprisk.models.discovery.noisy import Ends
+from gprisk.models.discovery.odd_runs import with_sentinels
 from gprisk.models.discovery.screening import Misfit, are_odd, has_scatter, is_coarse, suspects
 from gprisk.models.discovery.values import is_binary, sentinels
-from gprisk.models.discovery.wild import with_sentinels
 from gprisk.models.joint.sharing import can_share, fit_shared
 from gprisk.models.process.batches import can_be_cut, cut
 from gprisk.models.process.checks import MAX_RUNS, check_finite

@@ -10,9 +10,9 @@ from gprisk.errors import InputError
 from gprisk.models.core.trends import term_count
 from gprisk.models.discovery.axes import Discovered, discovered
 from gprisk.models.discovery.explanations import Column, Explanation
+from gprisk.models.discovery.odd_runs import with_sentinels
 from gprisk.models.discovery.studies import Discovery, Explained
 from gprisk.models.discovery.values import is_binary
-from gprisk.models.discovery.wild import with_sentinels
 from gprisk.models.large import pilot
 from gprisk.models.large.membership import likeliest, surprises
 from gprisk.models.large.refining import Refiner
