@@ -211,7 +211,9 @@ def test_paths_are_advised_when_the_inputs_that_matter_outnumber_the_runs():
     X = inputs.design(30, seed=2)
     model = gprisk.fit(X, X.sum(1) / 10)
     with warns("student_tails"):
-        risk = gprisk.failure_risk(model, inputs, Spec(upper=3), law="paths", samples=2**13)
-    assert any('law="paths"' in warning for warning in risk.warnings)
-    low, high = risk.interval()
+        risk = gprisk.failure_risk(model, inputs, Spec(upper=3), samples=2**13)
+    with warns("student_tails"):
+        paths = gprisk.failure_risk(model, inputs, Spec(upper=3), law="paths", samples=2**13)
+    assert ['law="paths"' in " ".join(each.warnings) for each in (risk, paths)] == [True, False]
+    low, high = paths.interval()
     assert low < stats.norm.sf(3) < high

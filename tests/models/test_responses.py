@@ -257,10 +257,10 @@ def test_a_jump_is_found_beyond_the_gap_that_runs_near_a_limit_leave():
     assert found(model)["jump"]["runs"] == np.flatnonzero(beyond).tolist()
 
 
-@pytest.mark.parametrize("written", [-5.3, 9.3])
-def test_a_wild_run_is_found_beside_a_true_run_far_out(written):
+@pytest.mark.parametrize(("far", "written"), [(6, -5.3), (6, 9.3), (12, -4.3)])
+def test_a_wild_run_is_found_beside_a_true_run_far_out(far, written):
     random = np.random.default_rng(7)
-    runs = np.vstack([[6, 0], random.uniform(-1, 1, (39, 2))])
+    runs = np.vstack([[far, 0], random.uniform(-1, 1, (39, 2))])
     y = SHAPES["smooth"](*runs.T) + 0.05 * random.standard_normal(40)
     y[1] = written
     assert found(gprisk.fit(runs, y))["wild"]["runs"] == [1]

@@ -1,7 +1,6 @@
 """The explanations of one output: a flag, a plateau, runs far from the rest, or jumps."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 from torch import Tensor
 
@@ -201,19 +200,34 @@ class Explainer:
 
         If the output has an explanation by `scatter`, a marked run must lie beyond its tails.
         """
-        gaps = partial(odd_runs.beyond_gaps, column, evened)
-        for find in (gaps, partial(odd_runs.strays, column, evened, misfit)):
-            odd = find()
-            if odd.any() and scatter and not odd_runs.surprise(scatter, column, odd):
+
+        def is_scatter(odd: Tensor) -> bool:
+            return bool(scatter and odd.any() and not odd_runs.surprise(scatter, column, odd))
+
+        odd = odd_runs.beyond_gaps(column, evened)
+        if is_scatter(odd):
+            return None, None
+        odd, main = self._unreached(column, odd, depth)
+        if not odd.any():
+            odd = odd_runs.strays(column, evened, misfit) | odd_runs.set_aside(column, main)
+            if is_scatter(odd):
+                return None, None
+            odd, main = self._unreached(column, odd, depth)
+        return (odd, main) if main and odd.any() else (None, None)
+
+    def _unreached(
+        self, column: Column, odd: Tensor, depth: int
+    ) -> tuple[Tensor, Explanation | None]:
+        """Return the odd runs that the bulk's surface does not reach, and the bulk's last fit."""
+        main = None
+        while odd.any():
+            main = self._part(column.where(~odd), column.y[odd], depth)
+            surface = main_surface(main.response)
+            still = odd_runs.beyond_its_reach(column, odd, surface) if surface else odd
+            if still.equal(odd):
                 break
-            while odd.any():
-                main = self._part(column.where(~odd), column.y[odd], depth)
-                surface = main_surface(main.response)
-                still = odd_runs.beyond_its_reach(column, odd, surface) if surface else odd
-                if still.equal(odd):
-                    return odd, main
-                odd = still
-        return None, None
+            odd = still
+        return odd, main
 
     def _apart(
         self, column: Column, odd: Tensor, main: Explanation, rival: Explanation

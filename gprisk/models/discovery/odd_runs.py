@@ -61,6 +61,13 @@ def strays(column: Column, evened: Tensor, misfit: Misfit) -> Tensor:
     return found & (found & misfit.is_surprise).any()
 
 
+def set_aside(column: Column, explanation: Explanation | None) -> Tensor:
+    """Mark the runs that an explanation of some of the column takes for wild, if there is one."""
+    findings = explanation.findings if explanation else ()
+    wild = [run for finding in findings if finding.sets_aside for run in finding.runs]
+    return torch.isin(column.rows, column.rows.new_tensor(wild))
+
+
 def beyond_its_reach(column: Column, odd: Tensor, surface: Surface) -> Tensor:
     """Mark the odd runs that stay apart, given the surface through all the other runs.
 

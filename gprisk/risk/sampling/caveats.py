@@ -13,7 +13,7 @@ from gprisk.risk.events.probability import NEGLIGIBLE_RISK
 from gprisk.risk.events.problem import RiskProblem
 from gprisk.risk.events.spec import Spec
 from gprisk.risk.rare.denoising import MANY_SCORES
-from gprisk.risk.rare.steering import steered_inputs
+from gprisk.risk.rare.steering import idle_inputs
 from gprisk.risk.sampling.distribution import RiskDistribution, positions
 from gprisk.risk.sampling.estimate import MERE_BOUND, ROUGH, Estimate, RowEstimate
 from gprisk.risk.sampling.integrator import PILOT, Integrator
@@ -131,7 +131,7 @@ def _no_failure(problem: RiskProblem) -> Caveat:
 
 
 def estimate_caveats(
-    problem: RiskProblem, risk: RiskDistribution, row: RowEstimate
+    problem: RiskProblem, risk: RiskDistribution, row: RowEstimate, has_paths: bool
 ) -> Iterator[Caveat]:
     """Yield the warnings that follow from the estimate of the system's risk."""
     if risk.needs_samples:
@@ -148,20 +148,20 @@ def estimate_caveats(
         yield Caveat(
             "student_tails",
             "Student tails at points far from any run dominate the mean: most of it comes from "
-            f"parts that are over 99% sure to be good. {_advice_on_tails(problem, risk)}",
+            "parts that are over 99% sure to be good. "
+            + _advice_on_tails(problem, float(risk.median), has_paths),
         )
 
 
-def _advice_on_tails(problem: RiskProblem, risk: RiskDistribution) -> str:
+def _advice_on_tails(problem: RiskProblem, median: float, has_paths: bool) -> str:
     """With fewer runs than inputs, a few of the doubtful parts do fail, as the mean supposes."""
-    runs = problem.model.runs
-    if runs is not None and runs.X.shape[-2] < len(steered_inputs(problem)):
-        return (
-            "With fewer runs than inputs, the median and the default interval can lie far below "
-            'the truth. Use law="paths", or make more runs.'
-        )
+    runs, inputs = problem.model.runs, set(problem.columns) - idle_inputs(problem)
+    if has_paths or runs is None or runs.X.shape[-2] >= len(inputs):
+        return f"The median, {median:.3g}, is the better guess, and runs out there would settle it."
+    other_way = "" if lacks_covariance(problem.model) else ', or use law="paths"'
     return (
-        f"The median, {risk.median:.3g}, is the better guess, and runs out there would settle it."
+        "With fewer runs than inputs, the median and the interval can lie far below the truth. "
+        f"Make more runs{other_way}."
     )
 
 

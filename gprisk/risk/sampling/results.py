@@ -44,7 +44,7 @@ def risk_of_rows(problem: RiskProblem, rows: Rows, sampling: Sampling) -> RiskDi
     system, beside = _of_row(problem, rows, SYSTEM), _beside(problem, rows)
     caveats = (
         *problem_caveats(problem, sampling),
-        *estimate_caveats(problem, system, rows[SYSTEM]),
+        *estimate_caveats(problem, system, rows[SYSTEM], bool(sampling.paths)),
         *(
             each
             for spec in beside.specs
