@@ -32,8 +32,9 @@ transform = "none"
 [simulator]
 command = ["sh", "sim.sh", "{{r}}", "{{s}}"]
 """
+# A call's number is that of its own line, since two that start together would count the same lines.
 SCRIPT = """echo "$1 $2" >> {here}/calls
-calls=$(wc -l < {here}/calls)
+calls=$(grep -nxF -e "$1 $2" {here}/calls | tail -n 1 | cut -d: -f1)
 {before}
 awk "BEGIN {{ OFMT = \\"%.17g\\"; r = $1; s = $2; print \\"g =\\", {g}; print \\"h =\\", r + s }}"
 """
