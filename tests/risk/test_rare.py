@@ -164,6 +164,13 @@ def test_a_spec_of_a_batch_whose_points_see_only_its_doubt_is_integrated_alone(r
     assert low < stats.norm.sf(limit) < high
 
 
+def test_such_a_spec_has_its_closed_form_in_every_study_of_the_batch():
+    limits = torch.tensor([5.0, 5.5], dtype=torch.float64)
+    risk = quiet_risk(rippled(0.05), [Spec(upper=3.5, output=0), Spec(upper=limits, output=1)])
+    ratios = np.asarray(risk.per_spec[1].mean) / stats.norm.sf(limits)
+    assert ratios == pytest.approx(1, abs=0.5)  # the ripple and the model's doubt add a third
+
+
 def test_a_rare_yield_has_the_sampling_error_of_the_same_rare_risk():
     risk, passing = (
         quiet_risk(rippled(0.2), Spec(output=1, **{side: 4.5})) for side in ("upper", "lower")
