@@ -34,9 +34,6 @@ FEWEST_FOR_A_SURFACE = 8
 HEAVY_TAILS = 6.0
 """Above this kurtosis, any wide gap or stray run may be only a long tail, which a warp explains."""
 
-OUT_OF_SIGHT = 30.0
-"""Runs so many stds from the rest share no surface with them."""
-
 BROAD = 0.25
 """If even the typical run is missed by this share of the std, scatter is tried before all else."""
 
@@ -135,12 +132,13 @@ class Explainer:
             return found
         evened = _evened(column, field)
         scatter = None if first is smooth else first
-        odd, main = self._odd_runs(column, evened, misfit, scatter, depth)
-        if odd is not None and main and (apart := self._apart(column, odd, main, first)):
-            found.append(apart)
-            rest = column.y[~odd]
-            if (column.y[odd] - rest.mean()).abs().max() > OUT_OF_SIGHT * rest.std():
-                return found
+        odd = None
+        if parted := self._odd_runs(column, evened, misfit, scatter, depth):
+            odd, main = parted
+            if apart := self._apart(column, odd, main, first):
+                found.append(apart)
+                if odd_runs.are_out_of_sight(column, odd):
+                    return found
         if (
             self.response != "smooth"
             and not callable(self.fitter.trend)
@@ -195,25 +193,21 @@ class Explainer:
         misfit: Misfit,
         scatter: Explanation | None,
         depth: int,
-    ) -> tuple[Tensor, Explanation] | tuple[None, None]:
+    ) -> tuple[Tensor, Explanation] | None:
         """Mark the runs beyond a gap, or else any strays, and explain the other runs.
 
         If the output has an explanation by `scatter`, a marked run must lie beyond its tails.
         """
-
-        def is_scatter(odd: Tensor) -> bool:
-            return bool(scatter and odd.any() and not odd_runs.surprise(scatter, column, odd))
-
         odd = odd_runs.beyond_gaps(column, evened)
-        if is_scatter(odd):
-            return None, None
+        if odd_runs.are_scatter(column, odd, scatter):
+            return None
         odd, main = self._unreached(column, odd, depth)
         if not odd.any():
             odd = odd_runs.strays(column, evened, misfit) | odd_runs.set_aside(column, main)
-            if is_scatter(odd):
-                return None, None
+            if odd_runs.are_scatter(column, odd, scatter):
+                return None
             odd, main = self._unreached(column, odd, depth)
-        return (odd, main) if main and odd.any() else (None, None)
+        return (odd, main) if main and odd.any() else None
 
     def _unreached(
         self, column: Column, odd: Tensor, depth: int

@@ -37,10 +37,11 @@ class Finding:
     runs: tuple[int, ...]  # on the rarer side, on the plateau, wild and so on; counted from 0
     probability: float = 1.0  # that it is so; for wild runs, that their values are not real
 
-    @property
-    def sets_aside(self) -> bool:
-        """Whether its runs count as having no value."""
-        return self.kind == "wild" and self.probability >= 0.5
+
+def wild_runs(findings: Sequence[Finding]) -> list[int]:
+    """Return the runs that count as having no value, since theirs is probably not real."""
+    wild = (each for each in findings if each.kind == "wild" and each.probability >= 0.5)
+    return [run for finding in wild for run in finding.runs]
 
 
 class Column(NamedTuple):

@@ -12,7 +12,7 @@ from scipy import special
 from torch import Tensor
 
 from gprisk.models.discovery import scans, values
-from gprisk.models.discovery.explanations import Column, Explanation, Finding, averaged
+from gprisk.models.discovery.explanations import Column, Explanation, Finding, averaged, wild_runs
 from gprisk.models.discovery.levels import wild_deviance
 from gprisk.models.discovery.screening import Misfit, Scanned, can_be_scanned
 from gprisk.models.responses.classifying import classify
@@ -27,6 +27,9 @@ LATENT_GAP = 1.5
 OF_THE_GAP = 0.5
 """A run beyond a gap lies on the surface of the others if that misses it by less than this share of
 the gap. Across a jump, the miss is about the whole gap or more."""
+
+OUT_OF_SIGHT = 30.0
+"""Runs so many stds from the rest share no surface with them."""
 
 BY_CHANCE = 0.002
 """Amid scatter, a run is suspect if chance gives one so far out this seldom, among all the runs."""
@@ -63,8 +66,7 @@ def strays(column: Column, evened: Tensor, misfit: Misfit) -> Tensor:
 
 def set_aside(column: Column, explanation: Explanation | None) -> Tensor:
     """Mark the runs that an explanation of some of the column takes for wild, if there is one."""
-    findings = explanation.findings if explanation else ()
-    wild = [run for finding in findings if finding.sets_aside for run in finding.runs]
+    wild = wild_runs(explanation.findings) if explanation else []
     return torch.isin(column.rows, column.rows.new_tensor(wild))
 
 
@@ -84,14 +86,22 @@ def beyond_its_reach(column: Column, odd: Tensor, surface: Surface) -> Tensor:
     return odd & (~is_crossed | values.beyond_a_gap_from(column.y, ~odd | reached))
 
 
-def surprise(explanation: Explanation, column: Column, marked: Tensor) -> bool:
-    """Whether any marked run lies beyond even the tails of this explanation's scatter."""
+def are_out_of_sight(column: Column, marked: Tensor) -> bool:
+    """Whether a marked run lies so far from the others that no one surface could hold them all."""
+    rest = column.y[~marked]
+    return bool((column.y[marked] - rest.mean()).abs().max() > OUT_OF_SIGHT * rest.std())
+
+
+def are_scatter(column: Column, marked: Tensor, scatter: Explanation | None) -> bool:
+    """Whether some runs are marked, and all lie within the tails of an explanation by scatter."""
+    if scatter is None or not marked.any():
+        return False
     # A response knows its runs by their rows in the whole study. The other rows are filled with 0.
     runs = column.X.new_zeros(int(column.rows.max()) + 1, column.X.shape[-1])
     runs = runs.index_copy(0, column.rows, column.X)
-    predicted = Components.stacked([left_out(explanation.response, runs)]).marginals(True)
+    predicted = Components.stacked([left_out(scatter.response, runs)]).marginals(True)
     below = predicted.cdf(runs[:, 0].index_copy(0, column.rows, column.y))[column.rows[marked]]
-    return bool(torch.minimum(below, 1 - below).min() < BY_CHANCE / len(column.y))
+    return not torch.minimum(below, 1 - below).min() < BY_CHANCE / len(column.y)
 
 
 def are_gross(column: Column, marked: Tensor, surface: Surface) -> bool:

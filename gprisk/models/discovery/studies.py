@@ -10,7 +10,7 @@ from torch import Tensor
 from gprisk.errors import InputError
 from gprisk.models.core.trends import runs_to_fit, term_count
 from gprisk.models.discovery.explaining import Explainer
-from gprisk.models.discovery.explanations import Column, Explanation, Finding
+from gprisk.models.discovery.explanations import Column, Explanation, Finding, wild_runs
 from gprisk.models.discovery.noisy import Ends
 from gprisk.models.discovery.odd_runs import with_sentinels
 from gprisk.models.discovery.screening import Misfit, are_odd, has_scatter, is_coarse, suspects
@@ -51,9 +51,7 @@ class Explained:
         """Y, `n x outputs`, with NaN for the wild runs too that were set aside."""
         values = self.observed.Y.clone()
         for output, findings in enumerate(self.findings):
-            for finding in findings:
-                if finding.sets_aside:
-                    values[list(finding.runs), output] = torch.nan
+            values[wild_runs(findings), output] = torch.nan
         return values
 
     @property

@@ -278,9 +278,16 @@ def with_corners_resolved(rows: Rows, problem: RiskProblem, sampling: Sampling) 
 
 def _is_unresolved(beside: Estimate, sampling: Sampling) -> bool:
     """Whether the points that were chosen for the system leave this other risk too rough."""
-    has_too_few = beside.effective_failures() < sampling.wanted_failures
     could_be_finer = not sampling.samples or beside.sampler == "rare"
-    return bool(has_too_few or (could_be_finer and beside.shortfall(ROUGH) > 1))
+    return bool(_unresolved_studies(beside, sampling, could_be_finer))
+
+
+def _unresolved_studies(
+    beside: Estimate, sampling: Sampling, could_be_finer: np.ndarray | bool
+) -> np.ndarray:
+    """Mark the studies with too few failures, or with a rough risk that could be made finer."""
+    has_too_few = beside.effective_failures() < sampling.wanted_failures
+    return has_too_few | (could_be_finer & (beside.shortfalls(ROUGH) > 1))
 
 
 def _is_better(own: Estimate, beside: Estimate) -> bool:
@@ -305,9 +312,7 @@ def with_specs_of_a_batch_resolved(
     rows, allowed = dict(rows), MOST_SPECS_ALONE
     work = partial(rows_of, sampling.for_a_part("rare", sampling.first_samples))
     for name, spec in problem.event.spec_rows.items() if sampling.sampler != "plain" else ():
-        beside = rows[name].pointwise
-        wanted = beside.effective_failures() < sampling.wanted_failures
-        wanted |= was_rare & (beside.shortfalls(ROUGH) > 1)
+        wanted = _unresolved_studies(rows[name].pointwise, sampling, was_rare)
         if wanted.any() and problem.studies and not (same := problem.with_specs([spec])).studies:
             # Only the limits of other specs vary, so one integration serves all the studies.
             rows[name] = rows[name].with_studies(wanted, [work(same)[SYSTEM]])
