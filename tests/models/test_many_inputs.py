@@ -217,3 +217,17 @@ def test_paths_are_advised_when_the_inputs_that_matter_outnumber_the_runs():
     assert ['law="paths"' in " ".join(each.warnings) for each in (risk, paths)] == [True, False]
     low, high = paths.interval()
     assert low < stats.norm.sf(3) < high
+
+
+@pytest.mark.parametrize("failed", [0, 10])
+def test_the_median_is_not_advised_when_the_runs_with_values_hardly_outnumber_the_inputs(failed):
+    inputs = gprisk.Inputs({f"x{at}": stats.norm() for at in range(10)})
+    X = torch.cat([inputs.design(12, seed=0), inputs.sample(10, seed=1)[:failed]])
+    y = X.sum(1) / 10**0.5
+    y[12:] = torch.nan
+    with warns("student_tails", "no_run_fails"):
+        risk = gprisk.failure_risk(
+            gprisk.fit(X, y), inputs, Spec(upper=3.5, missing="ignore"), samples=2**13
+        )
+    assert risk.median < stats.norm.sf(3.5) / 100
+    assert "far below the truth" in " ".join(risk.warnings)

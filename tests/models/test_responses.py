@@ -266,6 +266,16 @@ def test_a_wild_run_is_found_beside_a_true_run_far_out(far, written):
     assert found(gprisk.fit(runs, y))["wild"]["runs"] == [1]
 
 
+def test_a_wild_run_that_heavy_tails_could_reach_is_not_left_to_a_jump():
+    random = np.random.default_rng(0)
+    runs = random.uniform(-1, 1, (40, 2))
+    y = runs[:, 0] + 0.3 * np.sin(runs[:, 1]) + 0.05 * random.standard_normal(40)
+    y[11] = -3.36
+    wild = found(gprisk.fit(np.delete(runs, 7, 0), np.delete(y, 7)))["wild"]
+    assert wild["runs"] == [10]
+    assert wild["probability"] > 0.9
+
+
 def test_an_input_of_two_levels_is_no_jump():
     random = np.random.default_rng(1)
     runs = np.column_stack([X, random.integers(0, 2, len(X))])

@@ -137,7 +137,7 @@ class Explainer:
             odd, main = parted
             if apart := self._apart(column, odd, main, first):
                 found.append(apart)
-                if odd_runs.are_out_of_sight(column, odd):
+                if odd_runs.any_is_out_of_sight(column, odd):
                     return found
         if (
             self.response != "smooth"
@@ -146,6 +146,11 @@ class Explainer:
         ):
             to_beat = min(each.deviance for each in found)
             found += with_jumps(column, evened, self.fitter, to_beat, is_asked, odd)
+        if scatter and not parted and any(each.deviance < scatter.deviance for each in found):
+            # Scatter that has lost to a jump no longer accounts for the odd runs.
+            parted = self._odd_runs(column, evened, misfit, None, depth)
+            if parted and (apart := self._apart(column, *parted, first)):
+                found.append(apart)
         has_kink = field.scale.kink is not None and bool(field.scale.kink[..., 1].any())
         return found[1:] if is_asked and found[1:] and not has_kink else found
 
@@ -196,6 +201,7 @@ class Explainer:
     ) -> tuple[Tensor, Explanation] | None:
         """Mark the runs beyond a gap, or else any strays, and explain the other runs.
 
+        If the gap dissolves, any wild runs that the bulk's fit found are marked with the strays.
         If the output has an explanation by `scatter`, a marked run must lie beyond its tails.
         """
         odd = odd_runs.beyond_gaps(column, evened)
@@ -203,7 +209,7 @@ class Explainer:
             return None
         odd, main = self._unreached(column, odd, depth)
         if not odd.any():
-            odd = odd_runs.strays(column, evened, misfit) | odd_runs.set_aside(column, main)
+            odd = odd_runs.strays(column, evened, misfit) | odd_runs.taken_for_wild(column, main)
             if odd_runs.are_scatter(column, odd, scatter):
                 return None
             odd, main = self._unreached(column, odd, depth)
@@ -212,7 +218,10 @@ class Explainer:
     def _unreached(
         self, column: Column, odd: Tensor, depth: int
     ) -> tuple[Tensor, Explanation | None]:
-        """Return the odd runs that the bulk's surface does not reach, and the bulk's last fit."""
+        """Return the odd runs that the bulk's surface does not reach, and the bulk's last fit.
+
+        That fit is of all the other runs. But if none stays odd, it lacks the last that rejoined.
+        """
         main = None
         while odd.any():
             main = self._part(column.where(~odd), column.y[odd], depth)

@@ -64,7 +64,7 @@ def strays(column: Column, evened: Tensor, misfit: Misfit) -> Tensor:
     return found & (found & misfit.is_surprise).any()
 
 
-def set_aside(column: Column, explanation: Explanation | None) -> Tensor:
+def taken_for_wild(column: Column, explanation: Explanation | None) -> Tensor:
     """Mark the runs that an explanation of some of the column takes for wild, if there is one."""
     wild = wild_runs(explanation.findings) if explanation else []
     return torch.isin(column.rows, column.rows.new_tensor(wild))
@@ -86,7 +86,7 @@ def beyond_its_reach(column: Column, odd: Tensor, surface: Surface) -> Tensor:
     return odd & (~is_crossed | values.beyond_a_gap_from(column.y, ~odd | reached))
 
 
-def are_out_of_sight(column: Column, marked: Tensor) -> bool:
+def any_is_out_of_sight(column: Column, marked: Tensor) -> bool:
     """Whether a marked run lies so far from the others that no one surface could hold them all."""
     rest = column.y[~marked]
     return bool((column.y[marked] - rest.mean()).abs().max() > OUT_OF_SIGHT * rest.std())

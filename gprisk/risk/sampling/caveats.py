@@ -24,6 +24,9 @@ from gprisk.risk.sampling.tally import Tally
 BEYOND = 0.02
 """A point is outside the runs if it passes their range by this share of it."""
 
+RUNS_FOR_AN_INPUT = 2
+"""With fewer, a fit may not have learned each input's slope, even if the response is a plane."""
+
 NAMED = 3
 
 NO_FAILURE_FOUND = Caveat(
@@ -154,15 +157,22 @@ def estimate_caveats(
 
 
 def _advice_on_tails(problem: RiskProblem, median: float, has_paths: bool) -> str:
-    """With fewer runs than inputs, a few of the doubtful parts do fail, as the mean supposes."""
-    runs, inputs = problem.model.runs, set(problem.columns) - idle_inputs(problem)
-    if has_paths or runs is None or runs.X.shape[-2] >= len(inputs):
+    """With few runs for the inputs, some of the doubtful parts do fail, as the mean supposes."""
+    if has_paths or not _has_few_runs(problem):
         return f"The median, {median:.3g}, is the better guess, and runs out there would settle it."
     other_way = "" if lacks_covariance(problem.model) else ', or use law="paths"'
     return (
-        "With fewer runs than inputs, the median and the interval can lie far below the truth. "
-        f"Make more runs{other_way}."
+        f"With fewer than {RUNS_FOR_AN_INPUT} runs for each input, the median and the interval can "
+        f"lie far below the truth. Make more runs{other_way}."
     )
+
+
+def _has_few_runs(problem: RiskProblem) -> bool:
+    """Whether an output with a spec has too few values for the inputs that are not idle."""
+    if (runs := problem.model.runs) is None:
+        return False
+    values = runs.Y[..., [leaf.output for leaf in problem.event.parts]].isfinite().sum(-2).min()
+    return bool(values < RUNS_FOR_AN_INPUT * len(set(problem.columns) - idle_inputs(problem)))
 
 
 def spec_caveats(
