@@ -13,7 +13,7 @@ from gprisk.models.process.training import objective_of
 from gprisk.models.sparsity.leading import Leading
 from gprisk.models.sparsity.minor import MinorObjective
 from gprisk.problems import PROBLEMS
-from tests.warned import warns
+from tests.warned import may_warn, warns
 
 QUICK = {"kernel": "rbf", "response": "smooth"} | SINGLE_FIT
 
@@ -231,3 +231,12 @@ def test_the_median_is_not_advised_when_the_runs_with_values_hardly_outnumber_th
         )
     assert risk.median < stats.norm.sf(3.5) / 100
     assert "far below the truth" in " ".join(risk.warnings)
+
+
+def test_constant_inputs_do_not_make_the_runs_too_few_for_the_median():
+    inputs = gprisk.Inputs({"a": stats.norm(), "b": stats.norm(), **dict.fromkeys("cdef", 1.0)})
+    X = inputs.design(10, seed=0)
+    model = gprisk.fit(X, X[:, 0] + 0.5 * X[:, 1].sin())
+    with may_warn("no_run_fails", "needs_samples", "outside_the_runs"), warns("student_tails"):
+        risk = gprisk.failure_risk(model, inputs, Spec(upper=11), samples=2**12)
+    assert "is the better guess" in " ".join(risk.warnings)

@@ -1,6 +1,7 @@
 """The reasons to distrust a risk: in the problem, in the points, and in the estimate."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import compress
 
 import numpy as np
 import torch
@@ -168,11 +169,12 @@ def _advice_on_tails(problem: RiskProblem, median: float, has_paths: bool) -> st
 
 
 def _has_few_runs(problem: RiskProblem) -> bool:
-    """Whether an output with a spec has too few values for the inputs that are not idle."""
+    """Whether an output with a spec has too few values for the inputs that may matter."""
     if (runs := problem.model.runs) is None:
         return False
     values = runs.Y[..., [leaf.output for leaf in problem.event.parts]].isfinite().sum(-2).min()
-    return bool(values < RUNS_FOR_AN_INPUT * len(set(problem.columns) - idle_inputs(problem)))
+    varied = compress(problem.columns, runs.X.diff(dim=0).any(0).tolist())
+    return bool(values < RUNS_FOR_AN_INPUT * len(set(varied) - idle_inputs(problem)))
 
 
 def spec_caveats(
